@@ -1,0 +1,47 @@
+"""Checks of arguments that several public classes share."""
+
+import math
+from typing import Any, TypeAlias
+
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_dpglm.graphs import known_value
+from pymc_dpglm.numerics.domains import Domain, domain_between
+
+Support: TypeAlias = tuple[float | None, float | None]
+
+
+def scalar(name: str, value: Any, *, positive: bool = False) -> TensorVariable:
+    """A number or a scalar expression as a float64 tensor. A value that is already known is checked now."""
+    try:
+        tensor = pt.as_tensor(value)
+    except (TypeError, ValueError, NotImplementedError):
+        raise TypeError(f"{name} must be a number or a scalar PyMC variable, but is {value!r}.") from None
+    if tensor.ndim != 0:
+        raise ValueError(f"{name} must be a scalar, but has {tensor.ndim} dimension(s).")
+    known = known_value(value)
+    if known is not None and not (math.isfinite(known) and (known > 0 or not positive)):
+        raise ValueError(f"{name} must be {'positive and ' * positive}finite, but is {known}.")
+    return pt.constant(value, dtype="float64") if isinstance(value, int | float) else tensor.astype("float64")
+
+
+def domain_from(support: Any) -> Domain:
+    """The domain for a `support` argument."""
+    advice = "support must be a pair (lower, upper) of numbers, with None for no bound"
+    try:
+        if isinstance(support, str):
+            raise TypeError
+        lower, upper = (None, None) if support is None else support
+        lower, upper = float(-math.inf if lower is None else lower), float(math.inf if upper is None else upper)
+    except (TypeError, ValueError):
+        raise ValueError(f"{advice}, but is {support!r}.") from None
+    if not lower < upper:
+        raise ValueError(f"{advice} and lower below upper, but is {support!r}.")
+    return domain_between(lower, upper)
+
+
+def describe(domain: Domain) -> str:
+    """A domain as a user would write its `support`."""
+    lower, upper = (f"{bound:.12g}" if math.isfinite(bound) else "None" for bound in (domain.lower, domain.upper))
+    return f"({lower}, {upper})"

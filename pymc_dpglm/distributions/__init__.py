@@ -1,0 +1,1 @@
+"""The CRM, the likelihood, their Ops and the defaults."""

@@ -1,0 +1,68 @@
+"""Small tools for evaluating pieces of a PyMC model's graph."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+
+Point: TypeAlias = dict[str, np.ndarray]
+
+UNCOMPILED = "FAST_COMPILE"
+"""The mode for a function that is called too few times to repay compiling."""
+
+
+def is_random(expression: Any) -> bool:
+    """Whether the expression depends on a random variable."""
+    return isinstance(expression, Variable) and any(
+        var.owner is not None and isinstance(var.owner.op, RandomVariable | MeasurableOp)
+        for var in ancestors([expression])
+    )
+
+
+def known_value(expression: Any) -> np.ndarray | None:
+    """The value of a number or of an expression in data. None if it is random or has a free input."""
+    if not isinstance(expression, Variable):
+        return np.asarray(expression)
+    inputs = (var for var in ancestors([expression]) if var.owner is None)
+    if is_random(expression) or not all(hasattr(var, "data") or hasattr(var, "get_value") for var in inputs):
+        return None
+    return np.asarray(expression.eval(mode=UNCOMPILED))
+
+
+def depends_on(expressions: Iterable[Variable], targets: Sequence[Variable], stop_at: Iterable[Variable] = ()) -> bool:
+    """Whether any target is among the expressions' ancestors, looking no further up than `stop_at`."""
+    return any(var in targets for var in ancestors(list(expressions), blockers=list(stop_at)))
+
+
+class PointFunction:
+    """Expressions in a model's value variables, compiled to take a point and then any extra inputs."""
+
+    def __init__(
+        self, model: pm.Model, outputs: Sequence[Variable], extra: Sequence[Variable] = (), **compile_kwargs: Any
+    ) -> None:
+        used = set(ancestors(outputs))
+        self.inputs = [var for var in model.value_vars if var in used]
+        arguments = [pytensor.In(var, borrow=True) for var in (*self.inputs, *extra)]
+        self._function = pm.compile(arguments, list(outputs), on_unused_input="ignore", **compile_kwargs)
+        self._function.trust_input = True
+        self._rngs = find_rng_nodes(outputs)
+
+    def __call__(self, point: Mapping[str, np.ndarray], *extra: np.ndarray) -> list[np.ndarray]:
+        if self._rngs:  # Any draws in the expressions are the same in every call.
+            reseed_rngs(self._rngs, 0)
+        return self._function(*(np.asarray(point[var.name], var.dtype) for var in self.inputs), *extra)
+
+
+def at_start(model: pm.Model, expressions: Sequence[Any]) -> list[np.ndarray]:
+    """The values of expressions in the model's random variables, at its initial point."""
+    outputs = model.replace_rvs_by_values([pt.as_tensor(expression) for expression in expressions])
+    function = PointFunction(model, outputs, mode=UNCOMPILED)
+    return function(model.initial_point(random_seed=0) if function.inputs else {})

@@ -1,0 +1,1 @@
+"""Tilting, mixture sums and Levy tails: arrays in, arrays out, and no PyMC."""

@@ -1,0 +1,1 @@
+"""Conditional distributions, diagnostics and plots."""

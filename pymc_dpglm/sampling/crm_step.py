@@ -1,0 +1,220 @@
+"""The PyMC step method for baselines."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.tensor import TensorVariable
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_dpglm.distributions.crm import is_baseline
+from pymc_dpglm.graphs import Point, PointFunction
+from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.sampling import sweep as exact
+from pymc_dpglm.sampling.paper import paper_sweep
+from pymc_dpglm.sampling.reading import BaselineReader, other_factors
+from pymc_dpglm.sampling.target import State, Target
+from pymc_dpglm.sampling.warm_up import Hold, dispersed
+
+_REPORTED_MOVES = ("hamiltonian", "conjugate", "locations", "alpha", "smallest", "split_merge", "outermost")
+
+
+class _Progress(NamedTuple):
+    """What one chain has learned about one baseline. Only the paper's sampler keeps u between sweeps."""
+
+    hold: Hold
+    sweeps: int
+    sizes: dict[str, float]
+    log_u: Floats
+
+
+@dataclass_state
+class CRMStepState(StepMethodState):
+    tune: bool
+    progress: list[_Progress]
+
+
+class CRMStep(BlockedStep):
+    """Sample the baselines of DPGLMs, and their concentrations. `pm.sample` assigns this step by itself.
+
+    Parameters
+    ----------
+    vars : list of TiltedGammaCRM variables, optional
+        By default all that the model has. A baseline's random `alpha` is sampled with it.
+    algorithm : {"exact", "paper"}, default "exact"
+        "exact" runs the paper's u, baseline and z updates under the full Metropolis-Hastings ratio, and further
+        moves that make the chain mix. "paper" runs steps 2 to 4 of [1]_ as printed. It is for comparison only:
+        its ratio is not exact, its atoms move slowly, and its intervals for the baseline are too narrow.
+
+    Notes
+    -----
+    It adds to ``sample_stats`` the ``occupied_atoms``, the ``rows_beyond_atoms``, the ``dpglm_log_likelihood``
+    and an ``accept_*`` probability for each main move, which is NaN where the move is not used. With several
+    baselines the first three are sums, and the last are means.
+
+    References
+    ----------
+    .. [1] Alam, Rathouz and Müller (2025). DPGLM: A Semiparametric Bayesian GLM with Inhomogeneous Normalized
+       Random Measures. arXiv:2502.17827.
+    """
+
+    name = "crm"
+    _state_class = CRMStepState
+    stats_dtypes_shapes = {
+        "occupied_atoms": (np.int64, []),
+        "rows_beyond_atoms": (np.int64, []),
+        "dpglm_log_likelihood": (np.float64, []),
+        **{f"accept_{move}": (np.float64, []) for move in _REPORTED_MOVES},
+    }
+
+    def __new__(cls, vars: Any = None, **kwargs: Any) -> "CRMStep":
+        return super().__new__(cls, _chosen(vars, pm.modelcontext(kwargs.get("model"))), **kwargs)
+
+    def __init__(
+        self,
+        vars: Sequence[TensorVariable] | None = None,
+        *,
+        algorithm: Literal["exact", "paper"] = "exact",
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        if algorithm not in ("exact", "paper"):
+            raise ValueError(f'algorithm must be "exact" or "paper", but is {algorithm!r}.')
+        model, compile_kwargs = pm.modelcontext(model), compile_kwargs or {}
+        variables = [model.values_to_rvs[var] for var in get_value_vars_from_user_vars(_chosen(vars, model), model)]
+        if strangers := [var.name for var in variables if self.competence(var, False) != Competence.IDEAL]:
+            raise ValueError(f"CRMStep samples TiltedGammaCRM variables, but was given {', '.join(strangers)}.")
+
+        self.algorithm, self.tune, self.rng = algorithm, True, get_random_generator(rng)
+        self._readers = [BaselineReader(model, var, compile_kwargs) for var in variables if is_baseline(var)]
+        moved = [var for reader in self._readers for var in (reader.value, reader.alpha_value) if var is not None]
+        self.vars = list(dict.fromkeys([*moved, *(model.rvs_to_values[var] for var in variables)]))
+        self._lone_alphas = [
+            (var.name, PointFunction(model, other_factors(model, [], [var]), **compile_kwargs))
+            for var in self.vars
+            if var not in moved
+        ]
+        self.progress = [_Progress(Hold(), 0, exact.initial_sizes(), np.empty(0)) for _ in self._readers]
+        for reader, progress in zip(self._readers, self.progress, strict=True):
+            self._check_uses(reader)
+            self._compile(reader, progress, model.initial_point(0) if initial_point is None else initial_point)
+
+    def _check_uses(self, reader: BaselineReader) -> None:
+        if self.algorithm == "paper" and (reader.has_other_uses or not reader.term_names):
+            raise ValueError(
+                f'algorithm="paper" needs {reader.name} to be used by plain DPGLM terms and by nothing else, '
+                'since the printed ratio knows no other factor. Use algorithm="exact".'
+            )
+        if reader.has_hidden_terms:
+            warnings.warn(
+                f"{reader.name} has a DPGLM likelihood inside another distribution or a potential. The sampler stays "
+                "exact, but cannot steer by those rows and may mix very slowly. Check R-hat on several chains.",
+                stacklevel=3,
+            )
+
+    @np.errstate(all="ignore")
+    def _compile(self, reader: BaselineReader, progress: _Progress, point: Point) -> None:
+        """Run a throwaway sweep, so that the numerics are compiled once and not in every chain's process."""
+        baseline, target = reader.read(point)
+        state = target.evaluate(baseline)
+        if math.isfinite(state.log_likelihood):
+            self._sweep(state, target, progress, np.random.default_rng(0))
+
+    def _sweep(self, state: State, target: Target, progress: _Progress, rng: Any) -> tuple[exact.Sweep, _Progress]:
+        if self.algorithm == "paper":
+            result, log_u = paper_sweep(state, target, progress.log_u, rng)
+            return result, progress._replace(log_u=log_u)
+        result = exact.sweep(state, target, progress.sizes, rng)
+        if self.tune:
+            sizes = exact.adapted(progress.sizes, result.acceptances, progress.sweeps)
+            progress = progress._replace(sweeps=progress.sweeps + 1, sizes=sizes)
+        return result, progress
+
+    @np.errstate(all="ignore")  # A wild proposal overflows to a NaN, which is a rejection.
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        results, log_likelihood = [], 0.0
+        for index, (reader, progress) in enumerate(zip(self._readers, self.progress, strict=True)):
+            baseline, target = reader.read(point)
+            state = target.evaluate(baseline)
+            if not math.isfinite(state.log_likelihood):
+                raise pm.exceptions.SamplingError(_zero_density(reader))
+            if self.tune and not progress.hold.over:
+                progress = progress._replace(hold=progress.hold.after(state.log_likelihood))
+                if progress.hold.over:
+                    baseline = dispersed(baseline, target.learns_alpha, self.rng)
+            else:
+                result, progress = self._sweep(state, target, progress, self.rng)
+                results.append(result)
+                state, baseline = result.state, result.state.baseline
+            self.progress[index] = progress
+            log_likelihood += state.log_likelihood
+            point = reader.write(point, baseline, target)
+        for name, log_factors in self._lone_alphas:
+            point = _random_walk(point, name, log_factors, self.rng)
+        return point, [_statistics(results, log_likelihood)]
+
+    @staticmethod
+    def competence(var: TensorVariable, has_grad: bool) -> Competence:
+        ours = is_baseline(var) or getattr(var.tag, "is_concentration", False)
+        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
+        column = TextColumn("{task.fields[occupied_atoms]}", table_column=Column("Atoms", ratio=1))
+        return [column], {"occupied_atoms": [0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, Any]], dict[str, Any]]]:
+        return (lambda stats: {"occupied_atoms": stats["occupied_atoms"]},)
+
+
+def _chosen(variables: Any, model: pm.Model) -> list[TensorVariable]:
+    if variables is not None:
+        return list(variables) if isinstance(variables, list | tuple) else [variables]
+    if baselines := [var for var in model.free_RVs if is_baseline(var)]:
+        return baselines
+    raise ValueError("CRMStep samples TiltedGammaCRM variables, but the model has none.")
+
+
+def _zero_density(reader: BaselineReader) -> str:
+    return (
+        f"The chain starts where {', '.join([reader.name, *reader.term_names])} have zero density. Each mean must "
+        "start inside the support and, under a compact kernel, inside the base. Use a link, or pass initvals."
+    )
+
+
+def _random_walk(point: Point, name: str, log_factors: PointFunction, rng: np.random.Generator) -> Point:
+    """Metropolis steps for an alpha that cannot move with its baseline, as when `pm.do` has fixed that."""
+    log_density = sum(log_factors(point))
+    for sd in (0.1, 0.3, 1.0, 3.0):
+        proposal = {**point, name: np.asarray(point[name] + sd * rng.standard_normal(), point[name].dtype)}
+        proposed = sum(log_factors(proposal))
+        if -rng.standard_exponential() < proposed - log_density:
+            point, log_density = proposal, proposed
+    return point
+
+
+def _statistics(results: list[exact.Sweep], log_likelihood: float) -> dict[str, Any]:
+    stats: dict[str, Any] = {
+        "occupied_atoms": sum(np.count_nonzero(result.labelling.counts) for result in results),
+        "rows_beyond_atoms": sum(len(result.labelling.beyond) for result in results),
+        "dpglm_log_likelihood": log_likelihood,
+    }
+    for move in _REPORTED_MOVES:
+        rates = [
+            rate for result in results for name, rates in result.acceptances.items() if name.startswith(move) for rate in rates
+        ]
+        stats[f"accept_{move}"] = sum(rates) / len(rates) if rates else math.nan
+    return stats
+
+
+pm.step_methods.STEP_METHODS.append(CRMStep)

@@ -1,0 +1,81 @@
+"""Moves of the jumps and of alpha, with z summed out."""
+
+import math
+
+import numpy as np
+
+from pymc_dpglm.numerics import levy
+from pymc_dpglm.numerics.compiling import Floats, Ints
+from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, metropolis
+
+
+def _below(baseline: Baseline, kept: int) -> tuple[Ints, float]:
+    """The slots after the `kept` largest jumps, in decreasing order, and E1 of the last kept jump."""
+    order = np.argsort(-baseline.log_jumps)
+    return order[kept:], levy.tail(baseline.log_jumps[order[kept - 1]]) if kept else 0.0
+
+
+def move_alpha(state: State, target: Target, kept: int, step: float, rng: np.random.Generator) -> Transition:
+    """A random walk of log alpha, in which all but the `kept` largest jumps keep their Ferguson-Klass spacings.
+
+    Given all H jumps alpha is known to 1 / sqrt(H). The fewer are kept, the further the prior lets it move.
+    """
+    baseline = state.baseline
+    change = step * rng.standard_normal()
+    slots, start = _below(baseline, kept)
+    old = baseline.log_jumps[slots]
+    new = levy.inverse_tails(start + (levy.tails(old) - start) * math.exp(-change))
+    proposal = baseline.replaced(slots, baseline.atoms[slots], new)._replace(alpha=baseline.alpha * math.exp(change))
+    log_jacobian = -len(slots) * change + np.exp(new).sum() - np.exp(old).sum()
+    return metropolis(state, target.evaluate(proposal), log_jacobian, rng)
+
+
+def redraw_smallest(state: State, target: Target, kept: int, rng: np.random.Generator) -> Transition:
+    """Draw all but the `kept` largest jumps, and their atoms, from the prior."""
+    baseline = state.baseline
+    slots, start = _below(baseline, kept)
+    log_jumps = levy.inverse_tails(start + rng.standard_exponential(len(slots)).cumsum() / baseline.alpha)
+    atoms = target.base.draw(len(slots), rng)
+
+    def log_proposal(atoms: Floats, log_jumps: Floats) -> float:
+        return (target.base.log_density(atoms) - np.exp(log_jumps)).sum() - baseline.alpha * levy.tail(log_jumps[-1])
+
+    log_correction = log_proposal(baseline.atoms[slots], baseline.log_jumps[slots]) - log_proposal(atoms, log_jumps)
+    return metropolis(state, target.evaluate(baseline.replaced(slots, atoms, log_jumps)), log_correction, rng)
+
+
+def _unseen(state: State, target: Target, proposal: Baseline, log_correction: float, rng: np.random.Generator) -> Transition:
+    """Accept or reject a change that the likelihood does not see."""
+    return metropolis(state, target.evaluate(proposal, lambda _: state.log_likelihood), log_correction, rng)
+
+
+def move_mass(state: State, target: Target, rng: np.random.Generator) -> Transition:
+    """Scale all jumps alike."""
+    baseline = state.baseline
+    sd = 2 / math.sqrt(min(baseline.alpha, len(baseline.atoms)))
+    proposal = baseline._replace(log_jumps=baseline.log_jumps + sd * rng.standard_normal())
+    return _unseen(state, target, proposal, 0.0, rng)
+
+
+def move_tilt(state: State, target: Target, step: float, rng: np.random.Generator) -> Transition:
+    """Tilt the jumps exponentially. `step` is the change in the log jumps at one standard deviation of the atoms."""
+    baseline = state.baseline
+    standard = (baseline.atoms - baseline.atoms.mean()) / baseline.atoms.std()
+    proposal = baseline._replace(log_jumps=baseline.log_jumps + step * rng.standard_normal() * standard)
+    return _unseen(state, target, proposal, 0.0, rng)
+
+
+def add_bump(state: State, target: Target, step: float, rng: np.random.Generator) -> Transition:
+    """Add a smooth bump to the log jumps."""
+    baseline = state.baseline
+    middle = target.base.draw(1, rng)
+    width = target.width(middle) * 10 ** rng.uniform(0.3, 1.2)
+    bump = step * rng.standard_normal() * np.exp(-0.5 * ((baseline.atoms - middle) / width) ** 2)
+    return metropolis(state, target.evaluate(baseline._replace(log_jumps=baseline.log_jumps + bump)), 0.0, rng)
+
+
+def shuffle(state: State, target: Target, rng: np.random.Generator) -> Transition:
+    """Put the atoms in a new random order. They have no identity, and `pm.sample` then raises no alarm on them."""
+    baseline = state.baseline
+    order = rng.permutation(len(baseline.atoms))
+    return _unseen(state, target, Baseline(baseline.atoms[order], baseline.log_jumps[order], baseline.alpha), 0.0, rng)

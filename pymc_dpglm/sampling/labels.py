@@ -1,0 +1,60 @@
+"""The latent z, as the atom that each row is assigned to, and the likelihood given it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_dpglm.numerics import mixture, tilting
+from pymc_dpglm.numerics.compiling import Floats, Ints
+from pymc_dpglm.numerics.mixture import BEYOND, Rows
+from pymc_dpglm.sampling.target import Baseline, State, Target
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """For each term the rows inside the atoms with their slots, and the means of the rows beyond the atoms."""
+
+    target: Target
+    rows: tuple[Rows, ...]
+    slots: tuple[Ints, ...]
+    beyond: Floats
+    counts: Ints
+
+    def log_kernels(self, atoms: Floats) -> Floats:
+        """For each atom, the sum of log K(y_i | atom) over its rows."""
+        totals = np.zeros(len(atoms))
+        for rows, slots in zip(self.rows, self.slots, strict=True):
+            totals += np.bincount(slots, mixture.log_kernels(rows.kernel, rows.y, atoms[slots]), len(atoms))
+        return totals
+
+    def log_likelihood(self, baseline: Baseline) -> float:
+        """log p(z | baseline), which is zero unless the same rows lie beyond the atoms. It leaves out K."""
+        _, atoms, log_weights = self.target.ascending(baseline)
+        if ((self.beyond > atoms[0]) & (self.beyond < atoms[-1])).any():
+            return -math.inf
+        total = self.counts @ self.target.log_weights(baseline)
+        for rows, slots in zip(self.rows, self.slots, strict=True):
+            if len(slots) and not atoms[0] < rows.mu.min() <= rows.mu.max() < atoms[-1]:
+                return -math.inf
+            tilted = tilting.tilts(atoms, log_weights, rows.mu)
+            total += tilted.theta @ (baseline.atoms[slots] - rows.mu) - tilted.log_total.sum()
+        return float(total)
+
+    def evaluate(self, baseline: Baseline) -> State:
+        """The state at a baseline, given z."""
+        return self.target.evaluate(baseline, self.log_likelihood)
+
+
+def draw_labels(baseline: Baseline, target: Target, rng: np.random.Generator) -> Labelling:
+    """The paper's step 4: each z_i from its full conditional."""
+    order, atoms, log_weights = target.ascending(baseline)
+    labelled, slots, beyond, counts = [], [], [np.empty(0)], np.zeros(len(atoms), np.intp)
+    for rows in target.terms:
+        labels = mixture.draw_labels(atoms, log_weights, rows, rng.random(len(rows.y)))
+        inside = labels != BEYOND
+        labelled.append(Rows(rows.kernel, rows.mu[inside], rows.y[inside]))
+        slots.append(order[labels[inside]])
+        beyond.append(rows.mu[~inside])
+        counts += np.bincount(slots[-1], minlength=len(atoms))
+    return Labelling(target, tuple(labelled), tuple(slots), np.concatenate(beyond), counts)

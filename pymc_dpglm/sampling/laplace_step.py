@@ -1,0 +1,195 @@
+"""The paper's update of beta: an independence proposal from the mode and the inverse Fisher information."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.blocking import DictToArrayBijection, RaveledVars
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.gradient import NullTypeGradError
+from pytensor.tensor import TensorVariable
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_dpglm.distributions import outcome_rv
+from pymc_dpglm.distributions.ops import Tilt
+from pymc_dpglm.graphs import Point, PointFunction, depends_on
+from pymc_dpglm.numerics import families
+from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.sampling.reading import other_factors, term_inputs
+from pymc_dpglm.sampling.target import acceptance_probability
+
+_DEGREES_OF_FREEDOM = 12
+"""Of the Student t proposal. With Normal tails, a chain that starts far from the mode never leaves."""
+_MOST_ITERATIONS = 50
+
+
+class Proposal(NamedTuple):
+    """A multivariate t about `mode`, whose scale matrix is `root @ root.T`."""
+
+    mode: Floats
+    root: Floats
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        stretch = math.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM))
+        return self.mode + stretch * self.root @ rng.standard_normal(len(self.mode))
+
+    def log_density(self, value: Floats) -> float:
+        standard = np.linalg.solve(self.root, value - self.mode)
+        return -(_DEGREES_OF_FREEDOM + len(value)) / 2 * math.log1p(standard @ standard / _DEGREES_OF_FREEDOM)
+
+
+def _inverse_root(information: Floats) -> Floats:
+    """A square root of the inverse. A prior that is not concave here counts by the size of its curvature."""
+    scales = np.sqrt(np.abs(np.diag(information)))
+    scales[scales == 0] = 1.0
+    values, vectors = np.linalg.eigh(information / np.outer(scales, scales))
+    return vectors / np.sqrt(np.abs(values).clip(min=1e-12)) / scales[:, None]
+
+
+def fisher_scoring(
+    start: Floats, log_density: Callable[[Floats], tuple[float, Floats]], information: Callable[[Floats], Floats]
+) -> Proposal | None:
+    """The mode to a tenth of a standard deviation, with the information there. None where that is not finite."""
+    mode, (value, gradient) = start, log_density(start)
+    for _ in range(_MOST_ITERATIONS):
+        matrix = information(mode)
+        if not (math.isfinite(value) and np.isfinite(matrix).all() and np.isfinite(gradient).all()):
+            return None
+        root = _inverse_root(matrix)
+        standard = root.T @ gradient
+        if standard @ standard < 0.01:
+            break
+        for length in 0.5 ** np.arange(30):
+            candidate = mode + length * root @ standard
+            candidate_value, candidate_gradient = log_density(candidate)
+            if candidate_value > value:
+                break
+        else:
+            break
+        mode, value, gradient = candidate, candidate_value, candidate_gradient
+    return Proposal(mode, root)
+
+
+@dataclass_state
+class LaplaceStepState(StepMethodState):
+    tune: bool
+    anchor: Floats
+
+
+class LaplaceStep(BlockedStep):
+    """Update the parents of a DPGLM's mean all at once, from their mode and inverse Fisher information.
+
+    This is step 1 of [1]_, with z summed out, the prior's curvature added to the information, and the tails of a
+    Student t. It suits a few coefficients with a nearly Normal posterior. Leave random effects to NUTS.
+
+    Parameters
+    ----------
+    vars : list of variables
+        Continuous variables on which the `mu` of some DPGLM depends.
+
+    References
+    ----------
+    .. [1] Alam, Rathouz and Müller (2025). DPGLM: A Semiparametric Bayesian GLM with Inhomogeneous Normalized
+       Random Measures. arXiv:2502.17827.
+    """
+
+    name = "laplace"
+    _state_class = LaplaceStepState
+    stats_dtypes_shapes = {"accept_laplace": (np.float64, [])}
+
+    def __init__(
+        self,
+        vars: Sequence[TensorVariable],
+        *,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        model, compile_kwargs = pm.modelcontext(model), compile_kwargs or {}
+        self.vars = get_value_vars_from_user_vars(vars, model)
+        self.tune, self.rng, self.anchor = True, get_random_generator(rng), np.empty(0)
+        terms = [var for var in model.basic_RVs if outcome_rv.is_dpglm(var)]
+        _check_parents(model, self.vars, terms)
+
+        log_density = model.logp()
+        moments = [moment for term in terms for moment in _moments(model, term)]
+        held = [pt.dvector() for _ in moments]
+        # At the held means, this has the prior's Hessian less the Fisher information, with no second derivative of mu.
+        quadratic = pt.sum(other_factors(model, terms, self.vars)) - sum(
+            ((mu - held_mu) ** 2 / held_variance).sum() / 2
+            for mu, held_mu, held_variance in zip(moments[::2], held[::2], held[1::2], strict=True)
+        )
+        direction = pt.dvector()
+        try:
+            gradient = self._gradient(log_density)
+            product = -self._gradient(self._gradient(quadratic) @ direction)
+        except (NullTypeGradError, NotImplementedError) as error:
+            raise ValueError("LaplaceStep needs two derivatives of mu and of the priors. Use NUTS instead.") from error
+        self._log_density = PointFunction(model, [log_density, gradient], **compile_kwargs)
+        self._moments = PointFunction(model, moments, **compile_kwargs)
+        self._information_times = PointFunction(model, [product], [*held, direction], **compile_kwargs)
+
+    def _gradient(self, cost: TensorVariable) -> TensorVariable:
+        parts = pytensor.grad(cost, self.vars, disconnected_inputs="ignore")
+        return pt.concatenate([part.ravel() for part in parts])
+
+    @np.errstate(all="ignore")
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        current, layout = DictToArrayBijection.map({var.name: point[var.name] for var in self.vars})
+
+        def at(value: Floats) -> Point:
+            return DictToArrayBijection.rmap(RaveledVars(value, layout), point)
+
+        def log_density(value: Floats) -> tuple[float, Floats]:
+            density, gradient = self._log_density(at(value))
+            return float(density), np.array(gradient)
+
+        def information(value: Floats) -> Floats:
+            there = at(value)
+            moments = self._moments(there)
+            return np.array([np.array(self._information_times(there, *moments, unit)[0]) for unit in np.eye(len(value))])
+
+        # The search starts from a point that is fixed after tuning, so the proposal does not depend on the
+        # current value even where the search stops early.
+        if not len(self.anchor):
+            self.anchor = current
+        proposal = fisher_scoring(self.anchor, log_density, information)
+        if self.tune:
+            self.anchor = current if proposal is None else proposal.mode
+        if proposal is None:
+            return point, [{"accept_laplace": 0.0}]
+        value = proposal.draw(self.rng)
+        log_ratio = log_density(value)[0] - log_density(current)[0] + proposal.log_density(current) - proposal.log_density(value)
+        acceptance = acceptance_probability(log_ratio)
+        return at(value) if self.rng.random() < acceptance else point, [{"accept_laplace": acceptance}]
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
+        column = TextColumn("{task.fields[accept_laplace]:0.2f}", table_column=Column("Accept", ratio=1))
+        return [column], {"accept_laplace": [0.0] * n_chains}
+
+
+def _check_parents(model: pm.Model, values: list[TensorVariable], terms: list[TensorVariable]) -> None:
+    means = [outcome_rv.Parameters.of(term.owner.inputs).mu for term in terms]
+    for variable in (model.values_to_rvs[value] for value in values):
+        if not (variable.dtype.startswith("float") and depends_on(means, [variable])):
+            raise ValueError(
+                f"LaplaceStep samples continuous parents of a DPGLM's mu, and {variable.name} is not one. "
+                "Leave it out, and pm.sample will give it a step."
+            )
+
+
+def _moments(model: pm.Model, term: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """The rows' means, and roughly their variances: b''(theta) and the kernel's share."""
+    mu, _, scale = term_inputs(model, term)
+    [baseline] = model.replace_rvs_by_values([outcome_rv.Parameters.of(term.owner.inputs).baseline])
+    spread = families.domain_of(term.owner.op.kernel(1.0)).spread(mu, pt)
+    return mu, Tilt()(mu, baseline)[1] + (scale * spread) ** 2

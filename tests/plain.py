@@ -1,0 +1,78 @@
+"""The plain twin of the numerics: dense NumPy and SciPy, bisection for theta, and no shortcuts."""
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_dpglm.numerics import families
+
+
+def kernel_distribution(kernel, z):
+    """SciPy's form of K(. | z). A Gamma kernel below an upper bound has none: mirror the outcome instead."""
+    scale, lower, upper = kernel
+    match kernel:
+        case families.Normal():
+            return stats.norm(z, scale)
+        case families.Gamma():
+            return stats.gamma(scale**-2, loc=lower, scale=(z - lower) * scale**2)
+        case families.Beta():
+            share = (z - lower) / (upper - lower)
+            return stats.beta(share / scale**2, (1 - share) / scale**2, loc=lower, scale=upper - lower)
+        case families.Uniform():
+            return stats.uniform(z - scale, 2 * scale)
+        case families.Triangular():
+            return stats.triang(0.5, z - scale, 2 * scale)
+        case families.Epanechnikov():
+            return stats.beta(2, 2, loc=z - scale, scale=2 * scale)
+
+
+def _mirrored(kernel):
+    return isinstance(kernel, families.Gamma) and kernel.lower == -np.inf
+
+
+def log_kernel(kernel, y, z):
+    if _mirrored(kernel):
+        return log_kernel(families.Gamma(kernel.scale, -kernel.upper, np.inf), -y, -z)
+    return kernel_distribution(kernel, z).logpdf(y)
+
+
+def kernel_cdf(kernel, y, z):
+    if _mirrored(kernel):
+        return kernel_distribution(families.Gamma(kernel.scale, -kernel.upper, np.inf), -z).sf(-y)
+    return kernel_distribution(kernel, z).cdf(y)
+
+
+def theta(atoms, log_weights, mu):
+    """The tilt for each mean inside the atoms. Leading axes of the baseline broadcast against mu."""
+    distances = atoms - np.asarray(mu)[..., None]
+    unit = np.ptp(atoms, axis=-1)
+    low, high = np.full(distances.shape[:-1], -40.0), np.full(distances.shape[:-1], 40.0)
+    for _ in range(62):
+        middle = (low + high) / 2
+        probs = special.softmax(log_weights + (np.sinh(middle) / unit)[..., None] * distances, axis=-1)
+        too_high = (probs * distances).sum(-1) > 0
+        low, high = np.where(too_high, low, middle), np.where(too_high, middle, high)
+    return np.sinh(middle) / unit
+
+
+def latent(atoms, log_weights, mu):
+    """The values of z and their log probabilities, each (..., H). Beyond the atoms every value is mu."""
+    means = np.asarray(mu)[..., None]
+    log_probs = special.log_softmax(log_weights + theta(atoms, log_weights, mu)[..., None] * (atoms - means), -1)
+    beyond = (means <= atoms.min(-1, keepdims=True)) | (means >= atoms.max(-1, keepdims=True))
+    return np.where(beyond, means, atoms), np.where(beyond, -np.log(atoms.shape[-1]), log_probs)
+
+
+def log_density(atoms, log_weights, kernel, mu, y):
+    z, log_probs = latent(atoms, log_weights, mu)
+    with np.errstate(divide="ignore"):
+        return special.logsumexp(log_probs + log_kernel(kernel, np.asarray(y)[..., None], z), axis=-1)
+
+
+def cdf(atoms, log_weights, kernel, mu, y):
+    z, log_probs = latent(atoms, log_weights, mu)
+    return (np.exp(log_probs) * kernel_cdf(kernel, np.asarray(y)[..., None], z)).sum(-1)
+
+
+def variance(atoms, log_weights, mu):
+    z, log_probs = latent(atoms, log_weights, mu)
+    return (np.exp(log_probs) * (z - np.asarray(mu)[..., None]) ** 2).sum(-1)
