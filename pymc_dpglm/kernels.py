@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 from pymc_dpglm import checks
 from pymc_dpglm.graphs import known_value
 from pymc_dpglm.numerics import families
-from pymc_dpglm.numerics.domains import Domain, HalfLine, Interval, Line
+from pymc_dpglm.numerics.domains import Domain, HalfLine, Interval, Line, same_domain
 
 __all__ = ["Beta", "Epanechnikov", "Gamma", "Normal", "Triangular", "Uniform"]
 
@@ -55,7 +55,7 @@ class _BoundedKernel(_Kernel):
         return domain
 
     def _domain(self, support: Domain | None) -> Domain:
-        if support and self._own_domain and support != self._own_domain:
+        if support and self._own_domain and not same_domain(support, self._own_domain):
             raise ValueError(
                 f"The kernel's support is {checks.describe(self._own_domain)}, but the DPGLM's is "
                 f"{checks.describe(support)}. Give only one of them."
@@ -91,7 +91,7 @@ class Gamma(_BoundedKernel):
     """
 
     _family = families.Gamma
-    _standard = HalfLine(0.0, float("inf"))
+    _standard = HalfLine(0.0, 1.0)
     _needs = "one bound, such as (0, None)"
 
     @staticmethod

@@ -8,7 +8,7 @@ from pytensor.graph.basic import Variable
 from pymc_dpglm import checks
 from pymc_dpglm.graphs import known_value
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import Domain, Interval
+from pymc_dpglm.numerics.domains import Domain
 
 _FEWEST_ROWS = 3
 
@@ -46,7 +46,7 @@ def check_outcomes(name: str, outcomes: Floats, support: Domain, *, allow_bounds
         )
     stated = f"support is {checks.describe(support)}"
     if above := int((y > support.upper).sum()):
-        percentages = support == Interval(0.0, 1.0) and y.max() <= 100
+        percentages = (support.lower, support.upper) == (0, 1) and y.max() <= 100
         advice = "For percentages pass support=(0, 100)." if percentages else "Correct them or widen the support."
         raise ValueError(
             f"{name} has {_count(above)} above {support.upper:.12g} (the largest is {y.max():.12g}), "

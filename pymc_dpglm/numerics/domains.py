@@ -4,14 +4,14 @@ Methods that take `xp` work on NumPy arrays or, given `pytensor.tensor`, on symb
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from pymc_dpglm.numerics.compiling import compiled_method
 
-@dataclass(frozen=True)
-class Line:
+
+class Line(NamedTuple):
     """The real line, with variance function 1."""
 
     lower: float = -math.inf
@@ -19,7 +19,7 @@ class Line:
 
     def spread(self, z: Any, xp: Any = np) -> Any:
         """The square root of the variance function, which is the slope of `unstabilise`."""
-        return xp.ones_like(z)
+        return 0.0 * z + 1.0
 
     def deviance(self, z: Any, mean: Any, xp: Any = np) -> Any:
         """The unit deviance of z about a mean."""
@@ -38,40 +38,38 @@ class Line:
         return position
 
 
-@dataclass(frozen=True)
-class HalfLine:
+class HalfLine(NamedTuple):
     """A line with one bound. The variance function is the squared distance to it."""
 
-    lower: float
-    upper: float
+    bound: float
+    direction: float
 
     @property
-    def direction(self) -> float:
-        return 1.0 if self.upper == math.inf else -1.0
+    def lower(self) -> float:
+        return self.bound if self.direction > 0 else -math.inf
 
     @property
-    def bound(self) -> float:
-        return self.lower if self.upper == math.inf else self.upper
+    def upper(self) -> float:
+        return math.inf if self.direction > 0 else self.bound
 
     def spread(self, z: Any, xp: Any = np) -> Any:
         return self.direction * (z - self.bound)
 
     def deviance(self, z: Any, mean: Any, xp: Any = np) -> Any:
-        ratio = self.spread(z) / self.spread(mean)
+        ratio = (z - self.bound) / (mean - self.bound)
         return 2 * (ratio - 1 - xp.log(ratio))
 
     def score(self, z: Any, mean: Any) -> Any:
         return 1 / (mean - self.bound) - 1 / (z - self.bound)
 
     def stabilise(self, z: Any, xp: Any = np) -> Any:
-        return self.direction * xp.log(self.spread(z))
+        return self.direction * xp.log(self.direction * (z - self.bound))
 
     def unstabilise(self, position: Any, xp: Any = np) -> Any:
         return self.bound + self.direction * xp.exp(self.direction * position)
 
 
-@dataclass(frozen=True)
-class Interval:
+class Interval(NamedTuple):
     """A bounded interval. The variance function is the product of the distances to its ends."""
 
     lower: float
@@ -98,10 +96,22 @@ class Interval:
 
 Domain: TypeAlias = Line | HalfLine | Interval
 
+spread = compiled_method("spread")
+deviance = compiled_method("deviance")
+score = compiled_method("score")
+unstabilise = compiled_method("unstabilise")
+
+
+def same_domain(first: Domain, second: Domain) -> bool:
+    """As tuples, the half-line (0, None) would equal the interval (0, 1)."""
+    return (first.lower, first.upper) == (second.lower, second.upper)
+
 
 def domain_between(lower: float, upper: float) -> Domain:
     """The domain with these bounds, either of which may be infinite."""
-    return (Line, HalfLine, Interval)[math.isfinite(lower) + math.isfinite(upper)](lower, upper)
+    if math.isfinite(lower):
+        return Interval(lower, upper) if math.isfinite(upper) else HalfLine(lower, 1.0)
+    return HalfLine(upper, -1.0) if math.isfinite(upper) else Line()
 
 
 def interior(domain: Domain, values: Any) -> Any:

@@ -6,9 +6,8 @@ A family splits log K(y | z) so that the work in y is done once a row and the wo
 - `log_shape(statistic, shift, slope, offset) + constant` is log K, and `log_shape` is never far above zero;
 - `reach(y)` is the range of z that is likely to matter for y. K must be unimodal in z;
 - `scores(y, z)` are the derivatives of log K in z, y and the scale;
+- `atom_gradient(z)` gives two numbers: under a smooth kernel, d log K / dz is `statistic * first + second`;
 - `draw(z, rng)` draws y.
-
-A smooth family also has `atom_gradient(z)`: log K changes with z at the rate `statistic * first + second`.
 """
 
 import math
@@ -181,6 +180,10 @@ def _compact_of_atom(self: "Compact", z: float) -> Pair:
     return z, 0.0
 
 
+def _compact_atom_gradient(self: "Compact", z: float) -> Pair:
+    return 0.0, 0.0
+
+
 def _compact_reach(self: "Compact", y: float) -> Pair:
     return y - self.scale, y + self.scale
 
@@ -192,6 +195,7 @@ class Uniform(NamedTuple):
 
     of_atom = _compact_of_atom
     reach = _compact_reach
+    atom_gradient = _compact_atom_gradient
 
     def of_outcome(self, y: float) -> Triple:
         return y, 0.0, -math.log(2 * self.scale)
@@ -213,6 +217,7 @@ class Triangular(NamedTuple):
 
     of_atom = _compact_of_atom
     reach = _compact_reach
+    atom_gradient = _compact_atom_gradient
 
     def of_outcome(self, y: float) -> Triple:
         return y, 0.0, -math.log(self.scale)
@@ -237,6 +242,7 @@ class Epanechnikov(NamedTuple):
 
     of_atom = _compact_of_atom
     reach = _compact_reach
+    atom_gradient = _compact_atom_gradient
 
     def of_outcome(self, y: float) -> Triple:
         return y, 0.0, math.log(0.75 / self.scale)

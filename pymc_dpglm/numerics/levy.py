@@ -6,6 +6,8 @@ import numpy as np
 
 from pymc_dpglm.numerics.compiling import Floats, compiled
 
+_RECIPROCALS = 1 / np.maximum(np.arange(30), 1)
+
 
 @compiled
 def tail(log_jump: float) -> float:
@@ -14,8 +16,8 @@ def tail(log_jump: float) -> float:
     if jump <= 2.0:
         term, total = -1.0, -np.euler_gamma - log_jump
         for k in range(1, 30):
-            term *= -jump / k
-            total += term / k
+            term *= -jump * _RECIPROCALS[k]
+            total += term * _RECIPROCALS[k]
             if abs(term) < 1e-17:
                 break
         return total

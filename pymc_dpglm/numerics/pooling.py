@@ -25,7 +25,10 @@ _MEAN_SPACING = 0.4
 
 
 class Pool(NamedTuple):
-    """Cells `starts[g]` to `starts[g + 1]` have mean `mu[g]`, outcomes `y[columns]` and signed `weights`."""
+    """Cells `starts[g]` to `starts[g + 1]` have mean `mu[g]`, outcomes `y[columns]` and signed `weights`.
+
+    `guesses` holds the last theta found for each mean, as a start for the next search.
+    """
 
     kernel: Family
     mu: Floats
@@ -33,6 +36,7 @@ class Pool(NamedTuple):
     starts: Ints
     columns: Ints
     weights: Floats
+    guesses: Floats
 
 
 class _Axis(NamedTuple):
@@ -94,17 +98,12 @@ def pool_rows(rows: Rows, coarseness: float = 1.0) -> Pool:
     table = _cell_weights(mean_axis, outcome_axis)
     groups, columns = np.nonzero(table)
     starts = np.searchsorted(groups, np.arange(len(table) + 1))
-    return Pool(kernel, mean_axis.nodes, outcome_axis.nodes, starts, columns.copy(), table[groups, columns])
+    return Pool(kernel, mean_axis.nodes, outcome_axis.nodes, starts, columns.copy(), table[groups, columns], np.zeros(len(table)))
 
 
 @compiled
-def pooled_gradient(atoms: Floats, log_weights: Floats, pool: Pool, thetas: Floats) -> Floats:
-    """The pooled log likelihood's derivatives, for ascending atoms. `thetas` holds guesses and is updated.
-
-    Row 0 is the derivative in the log weights, and row 1 that in the atoms, through the tilt alone. Rows 2 and 3
-    are what `families.atom_gradient` needs to add the part through the kernel: the sum of the statistic and the
-    count, over the rows that an atom is expected to explain.
-    """
+def add_pooled_gradient(atoms: Floats, log_weights: Floats, pool: Pool, gradient: Floats) -> None:
+    """Add the pooled log likelihood's derivatives in the ascending atoms (row 0) and their log weights (row 1)."""
     kernel, n_atoms = pool.kernel, len(atoms)
     slopes, offsets = np.empty(n_atoms), np.empty(n_atoms)
     for h in range(n_atoms):
@@ -119,14 +118,14 @@ def pooled_gradient(atoms: Floats, log_weights: Floats, pool: Pool, thetas: Floa
             h = np.uintp(start + k)
             shapes[b, h] = vector_exp(families.log_shape(kernel, statistic, shift, slopes[h], offsets[h]))
 
-    gradient = np.zeros((4, n_atoms))
+    explained = np.zeros((2, n_atoms))  # Over the rows that an atom explains: their statistics, and their number.
     probs, counts, sums = np.empty(n_atoms), np.empty(n_atoms), np.empty(n_atoms)
     for g in range(len(pool.mu)):
         mu = pool.mu[g]
         if not inside(atoms, mu):
             continue
-        theta, log_total, variance = solve(atoms, log_weights, mu, thetas[g])
-        thetas[g] = theta
+        theta, log_total, variance = solve(atoms, log_weights, mu, pool.guesses[g])
+        pool.guesses[g] = theta
         for h in range(n_atoms):
             probs[h] = vector_exp(log_weights[h] + theta * (atoms[h] - mu) - log_total)
             counts[h] = sums[h] = 0.0
@@ -153,18 +152,10 @@ def pooled_gradient(atoms: Floats, log_weights: Floats, pool: Pool, thetas: Floa
             continue
         for h in range(n_atoms):
             excess = counts[h] - probs[h] * (size + in_mean * (atoms[h] - mu))
-            gradient[0, h] += excess
-            gradient[1, h] += theta * excess - probs[h] * in_mean
-            gradient[2, h] += sums[h] * probs[h]
-            gradient[3, h] += counts[h]
-    return gradient
-
-
-@compiled
-def atom_gradient(atoms: Floats, kernel: Smooth, gradient: Floats) -> Floats:
-    """The whole derivative in the atoms at fixed log weights, from the result of `pooled_gradient`."""
-    result = np.empty(len(atoms))
-    for h in range(len(atoms)):
+            gradient[0, h] += theta * excess - probs[h] * in_mean
+            gradient[1, h] += excess
+            explained[0, h] += sums[h] * probs[h]
+            explained[1, h] += counts[h]
+    for h in range(n_atoms):
         first, second = families.atom_gradient(kernel, atoms[h])
-        result[h] = gradient[1, h] + first * gradient[2, h] + second * gradient[3, h]
-    return result
+        gradient[0, h] += first * explained[0, h] + second * explained[1, h]

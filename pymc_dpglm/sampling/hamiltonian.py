@@ -1,4 +1,4 @@
-"""A Hamiltonian move of all jumps and atoms at once, with z summed out."""
+"""A Hamiltonian move of the jumps, the atoms and alpha at once, with z summed out."""
 
 import math
 from typing import NamedTuple
@@ -6,115 +6,55 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpglm.numerics import families
-from pymc_dpglm.numerics.compiling import Floats, compiled
-from pymc_dpglm.numerics.pooling import atom_gradient, pooled_gradient
+from pymc_dpglm.numerics.domains import Domain, Line
+from pymc_dpglm.numerics.trajectory import Course, Curve, Phase, Prior, slope_curve, travel
 from pymc_dpglm.sampling.base_table import midpoints
 from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, metropolis
-
-
-class _Walls(NamedTuple):
-    """The box for the coordinates: row 0 holds stabilised atoms, row 1 log jumps. `speeds` is zero where held."""
-
-    lower: Floats
-    upper: Floats
-    speeds: Floats
-
-
-@compiled
-def _kick_and_drift(position: Floats, momentum: Floats, force: Floats, kick: float, drift: float, walls: _Walls) -> bool:
-    """Update the momentum and then the position, which bounces off the walls. False if either is not finite."""
-    total = 0.0
-    for row in range(2):
-        lower, upper = walls.lower[row], walls.upper[row]
-        for h in range(position.shape[1]):
-            speed = walls.speeds[row, h]
-            if speed == 0:
-                continue
-            momentum[row, h] += kick * speed * force[row, h]
-            place = position[row, h] + drift * speed * momentum[row, h]
-            if not lower <= place <= upper:
-                place = 2 * (lower if place < lower else upper) - place
-                momentum[row, h] = -momentum[row, h]
-            position[row, h] = place
-            total += place if lower <= place <= upper else math.nan
-    return math.isfinite(total)
-
-
-class _Landscape:
-    """An approximate gradient of the target. Any function of the position alone keeps the move exact."""
-
-    def __init__(self, target: Target, held_atoms: Floats | None) -> None:
-        self.target, self.held_atoms = target, held_atoms
-        self.thetas = [np.zeros(len(pool.mu)) for pool in target.pools]
-        if held_atoms is None:
-            self.domain = families.domain_of(target.terms[0].kernel)
-            self.grid, self.base_force = self._tabulate_base()
-
-    def _tabulate_base(self) -> tuple[Floats, Floats]:
-        """The slope of log G0 as a density on the stabilised scale."""
-        base = self.target.base
-        widths = np.diff(self.domain.stabilise(base.edges))
-        places, log_density = self.domain.stabilise(midpoints(base.edges)), np.log(base.masses / widths)
-        known = np.isfinite(places + log_density) & (base.masses > 1e-3)
-        if known.sum() < 2:
-            return np.zeros(1), np.zeros(1)
-        return midpoints(places[known]), np.diff(log_density[known]) / np.diff(places[known])
-
-    def atoms(self, position: Floats) -> Floats:
-        return self.domain.unstabilise(position[0]).copy() if self.held_atoms is None else self.held_atoms
-
-    def log_jacobian(self, atoms: Floats) -> float:
-        return float(np.log(self.domain.spread(atoms)).sum()) if self.held_atoms is None else 0.0
-
-    def force(self, position: Floats) -> Floats:
-        moving = self.held_atoms is None
-        order, atoms, log_weights = self.target.ascending(Baseline(self.atoms(position), position[1], 0.0))
-        if not math.isfinite(log_weights.sum()):
-            return np.full_like(position, np.nan)
-        in_atoms = in_weights = np.zeros(len(atoms))
-        for pool, thetas in zip(self.target.pools, self.thetas, strict=True):
-            gradient = pooled_gradient(atoms, log_weights, pool, thetas)
-            in_weights = in_weights + gradient[0]
-            if moving:
-                in_atoms = in_atoms + atom_gradient(atoms, pool.kernel, gradient)
-        force = np.zeros_like(position)
-        force[1][order] = in_weights
-        force[1] -= np.exp(position[1])
-        if moving:
-            in_atoms += in_weights * self.target.weighting.slope(atoms)
-            force[0][order] = in_atoms * self.domain.spread(atoms)
-            force[0] += np.interp(position[0], self.grid, self.base_force)
-        return force
-
 
 import os
 KAPPA = float(os.environ.get("KAPPA", 1.0))
 
 
-def hamiltonian_move(state: State, target: Target, step: float, n_steps: int, rng: np.random.Generator) -> Transition:
-    """Leapfrog steps in the log jumps and, under a smooth kernel, in the atoms.
+class Stride(NamedTuple):
+    """The step sizes in the log jumps and in log alpha, and the number of pairs of leapfrog steps."""
+
+    step: float
+    alpha_step: float
+    pairs: int
+
+
+def _prior(target: Target, domain: Domain) -> Prior:
+    base, (center, theta, scale, mean) = target.base, target.weighting
+    log_density = np.log(base.masses / np.diff(domain.stabilise(base.edges)))
+    # The slope between the thin cells of the far tails is mostly noise.
+    base_force = slope_curve(domain.stabilise(midpoints(base.edges)), np.where(base.masses > 1e-3, log_density, np.nan))
+    alpha_force = target.alpha_force or Curve(np.zeros(1), np.zeros(1))
+    return Prior(center or Line(), theta, scale**-2 if center else 0.0, mean, base_force, alpha_force)
+
+
+def _kinetic(momentum: Phase) -> float:
+    return sum(part @ part for part in momentum) / 2
+
+
+def hamiltonian_move(state: State, target: Target, stride: Stride, rng: np.random.Generator) -> Transition:
+    """Steer by the pooled rows, and accept on the real ones. Atoms move only under a smooth kernel.
 
     An atom with m rows has curvature m both in its log jump and in its place in kernel widths, so the two share
-    one step size. The smallest jump is held, and the others bounce off it.
+    one step size.
     """
-    baseline = state.baseline
-    landscape = _Landscape(target, None if target.smooth else baseline.atoms)
-    position = np.stack([baseline.atoms, baseline.log_jumps])
-    smallest = baseline.log_jumps.argmin()
-    walls = _Walls(np.array([-np.inf, baseline.log_jumps[smallest]]), np.full(2, np.inf), np.zeros_like(position))
-    walls.speeds[1] = np.arange(len(baseline.atoms)) != smallest
-    if target.smooth:
-        domain = landscape.domain
-        position[0], walls.speeds[0] = domain.stabilise(baseline.atoms), KAPPA * target.terms[0].kernel.scale
-        ends = np.clip([target.base.lower, target.base.upper], domain.lower, domain.upper)
-        walls.lower[0], walls.upper[0] = domain.stabilise(ends)
+    baseline, kernel = state.baseline, target.terms[0].kernel
+    domain = families.domain_of(kernel)
+    walls = domain.stabilise(np.clip([target.base.lower, target.base.upper], domain.lower, domain.upper))
+    place_step = KAPPA * stride.step * kernel.scale * target.smooth
+    course = Course(domain, *walls, place_step, stride.step, stride.alpha_step * target.learns_alpha, stride.pairs)
 
-    momentum = rng.standard_normal(position.shape)
-    log_correction = np.vdot(momentum, momentum) / 2 - landscape.log_jacobian(baseline.atoms)
-    for index in range(n_steps + 1):
-        kick = step / 2 if index in (0, n_steps) else step
-        if not _kick_and_drift(position, momentum, landscape.force(position), kick, step * (index < n_steps), walls):
-            return Transition(state, 0.0)
-    proposal = Baseline(landscape.atoms(position), position[1].copy(), baseline.alpha)
-    log_correction += landscape.log_jacobian(proposal.atoms) - np.vdot(momentum, momentum) / 2
-    return metropolis(state, target.evaluate(proposal), log_correction, rng)
+    atoms = baseline.atoms.copy()
+    position = Phase(domain.stabilise(atoms).copy(), baseline.log_jumps.copy(), np.array([math.log(baseline.alpha)]))
+    momentum = Phase(*(rng.standard_normal(len(part)) for part in position))
+    log_correction = _kinetic(momentum)
+    log_correction += travel(atoms, atoms.argsort(), position, momentum, target.pools, _prior(target, domain), course)
+    log_correction += np.log(domain.spread(atoms) / domain.spread(baseline.atoms)).sum() - _kinetic(momentum)
+    if not math.isfinite(log_correction):
+        return Transition(state, 0.0)
+    alpha = float(np.exp(position.log_alpha[0])) if target.learns_alpha else baseline.alpha
+    return metropolis(state, target.evaluate(Baseline(atoms, position.log_jumps, alpha)), log_correction, rng)

@@ -46,7 +46,7 @@ def redraw_smallest(state: State, target: Target, kept: int, rng: np.random.Gene
 
 def _unseen(state: State, target: Target, proposal: Baseline, log_correction: float, rng: np.random.Generator) -> Transition:
     """Accept or reject a change that the likelihood does not see."""
-    return metropolis(state, target.evaluate(proposal, lambda _: state.log_likelihood), log_correction, rng)
+    return metropolis(state, target.evaluate(proposal, lambda *_: state.log_likelihood), log_correction, rng)
 
 
 def move_mass(state: State, target: Target, rng: np.random.Generator) -> Transition:

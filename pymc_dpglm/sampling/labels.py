@@ -28,17 +28,18 @@ class Labelling:
             totals += np.bincount(slots, mixture.log_kernels(rows.kernel, rows.y, atoms[slots]), len(atoms))
         return totals
 
-    def log_likelihood(self, baseline: Baseline) -> float:
-        """log p(z | baseline), which is zero unless the same rows lie beyond the atoms. It leaves out K."""
-        _, atoms, log_weights = self.target.ascending(baseline)
-        if ((self.beyond > atoms[0]) & (self.beyond < atoms[-1])).any():
+    def log_likelihood(self, atoms: Floats, log_weights: Floats) -> float:
+        """log p(z | baseline), which is -inf unless the same rows lie beyond the atoms. It leaves out K."""
+        order = atoms.argsort()
+        lowest, highest = atoms[order[0]], atoms[order[-1]]
+        if ((self.beyond > lowest) & (self.beyond < highest)).any():
             return -math.inf
-        total = self.counts @ self.target.log_weights(baseline)
+        total = self.counts @ log_weights
         for rows, slots in zip(self.rows, self.slots, strict=True):
-            if len(slots) and not atoms[0] < rows.mu.min() <= rows.mu.max() < atoms[-1]:
+            if len(slots) and not lowest < rows.mu.min() <= rows.mu.max() < highest:
                 return -math.inf
-            tilted = tilting.tilts(atoms, log_weights, rows.mu)
-            total += tilted.theta @ (baseline.atoms[slots] - rows.mu) - tilted.log_total.sum()
+            tilted = tilting.tilts(atoms[order], log_weights[order], rows.mu)
+            total += tilted.theta @ (atoms[slots] - rows.mu) - tilted.log_total.sum()
         return float(total)
 
     def evaluate(self, baseline: Baseline) -> State:

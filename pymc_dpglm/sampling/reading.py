@@ -15,6 +15,7 @@ from pymc_dpglm.distributions.ops import LogDensity, Tilt
 from pymc_dpglm.graphs import UNCOMPILED, Point, PointFunction, depends_on
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.mixture import Rows
+from pymc_dpglm.numerics.trajectory import Curve, slope_curve
 from pymc_dpglm.sampling import base_table
 from pymc_dpglm.sampling.base_table import BaseTable
 from pymc_dpglm.sampling.target import Baseline, Target, Weighting
@@ -66,6 +67,7 @@ class BaselineReader:
         self._log_rest = PointFunction(model, [pt.sum(factors)], **compile_kwargs)
         self._cells = PointFunction(model, cells, mode=UNCOMPILED)
         self._base_density = PointFunction(model, [log_density], [places], mode=UNCOMPILED)
+        self._alpha_force = None if self.alpha_value is None else _prior_slope(model, self.alpha_value)
         self._fixed_base = None if self._base_density.inputs or self._cells.inputs else self._tabulate({})
 
     def _tabulate(self, point: Point) -> BaseTable:
@@ -87,7 +89,7 @@ class BaselineReader:
         def log_rest(atoms: Floats, log_weights: Floats, alpha: float) -> float:
             return float(self._log_rest(self._with(point, atoms, log_weights, alpha))[0])
 
-        target = Target(terms, log_rest, weighting, self._fixed_base or self._tabulate(point), _is_given(self.alpha_value))
+        target = Target(terms, log_rest, weighting, self._fixed_base or self._tabulate(point), self._alpha_force)
         atoms, log_weights = np.array(point[self.value.name])
         return Baseline(atoms, log_weights - weighting.offset(atoms), alpha), target
 
@@ -107,6 +109,14 @@ def _is_given(value: Any) -> bool:
 
 def _is_term_of(variable: TensorVariable, baseline: TensorVariable) -> bool:
     return outcome_rv.is_dpglm(variable) and outcome_rv.Parameters.of(variable.owner.inputs).baseline is baseline
+
+
+def _prior_slope(model: pm.Model, log_alpha: TensorVariable) -> Curve:
+    """The slope of log alpha's own prior, with any parameters of that prior at their initial values."""
+    log_prior = PointFunction(model, [model.logp([model.values_to_rvs[log_alpha]])], mode=UNCOMPILED)
+    point = model.initial_point(0)
+    grid = point[log_alpha.name] + np.linspace(-8, 8, 65)
+    return slope_curve(grid, np.array([log_prior({**point, log_alpha.name: place})[0] for place in grid]))
 
 
 def _log_alpha(model: pm.Model, alpha: TensorVariable, held: list[TensorVariable]) -> TensorVariable | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_dpglm.sampling import jumps
 from pymc_dpglm.sampling.conjugate import conjugate_move
-from pymc_dpglm.sampling.hamiltonian import hamiltonian_move
+from pymc_dpglm.sampling.hamiltonian import Stride, hamiltonian_move
 from pymc_dpglm.sampling.labels import Labelling, draw_labels
 from pymc_dpglm.sampling.locations import move_locations, move_outermost
 from pymc_dpglm.sampling.split_merge import split_or_merge
@@ -27,7 +27,7 @@ class _Dial(NamedTuple):
     acceptance: float
 
 
-_KEPT_SHARES = {"alpha_0": 0.0, "alpha_1": 0.1, "alpha_2": 0.35}
+_KEPT_SHARES = {"alpha_0": 0.0, "alpha_2": 0.35}
 _DIALS = {
     "hamiltonian": _Dial(0.05, 1.0, _e("ACC", 0.75)),
     "conjugate": _Dial(0.2, 1.0, 0.35),
@@ -40,7 +40,7 @@ _DIALS = {
 }
 _TIME = _e("TIME", 2.5)
 _MOST_STEPS = int(_e("LMAX", 25))
-OFF = os.environ.get("OFF", "bump").split(",")
+OFF = os.environ.get("OFF", "bump,free").split(",")
 
 
 class Sweep(NamedTuple):
@@ -79,7 +79,7 @@ def sweep(state: State, target: Target, sizes: dict[str, float], rng: np.random.
         return rng.random(n_atoms) < sizes[name] * rng.uniform(0.3, 1.7)
 
     labelling = draw_labels(state.baseline, target, rng)
-    given_z = State(state.baseline, state.log_rest, labelling.log_likelihood(state.baseline))
+    given_z = labelling.evaluate(state.baseline)
     if "conjugate" not in OFF:
         given_z = record("conjugate", conjugate_move(given_z, labelling, window("conjugate"), rng))
     if "free" not in OFF:
@@ -90,10 +90,11 @@ def sweep(state: State, target: Target, sizes: dict[str, float], rng: np.random.
     if given_z.baseline is not state.baseline:
         state = target.evaluate(given_z.baseline)
 
-    for _ in range(int(_e("CYCLES", 1))):
-        step = sizes["hamiltonian"] * rng.uniform(0.5, 1.5) * (min(state.baseline.alpha, n_atoms) / n_atoms) ** _e("POW", 0.3)
-        n_steps = min(math.ceil(_TIME / step), _MOST_STEPS)
-        state = record("hamiltonian", hamiltonian_move(state, target, step, n_steps, rng))
+    for _ in range(int(_e("CYCLES", 1)) * bool(target.pools)):
+        step = sizes["hamiltonian"] * rng.uniform(0.5, 1.5)
+        pairs = min(math.ceil(_TIME / step / 2), _MOST_STEPS // 2)
+        alpha_step = _e("AS", 0.15) * sizes["alpha_0"] * step / sizes["hamiltonian"]
+        state = record("hamiltonian", hamiltonian_move(state, target, Stride(step, alpha_step, pairs), rng))
         for name, share in _KEPT_SHARES.items() if target.learns_alpha else ():
             if name not in OFF:
                 for _ in range(int(_e("AREP", 1))):

@@ -14,6 +14,7 @@ from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.numerics.domains import Domain, interior
 from pymc_dpglm.numerics.mixture import Rows
 from pymc_dpglm.numerics.pooling import Pool, pool_rows
+from pymc_dpglm.numerics.trajectory import Curve
 from pymc_dpglm.sampling.base_table import BaseTable
 
 
@@ -43,10 +44,6 @@ class Weighting(NamedTuple):
         """log w - log J."""
         return weight_offset(atoms, *self)
 
-    def slope(self, atoms: Floats) -> Floats | float:
-        """The derivative of `offset`."""
-        return self.theta - (0.0 if self.center is None else self.center.score(atoms, self.mean) / self.scale**2)
-
 
 class State(NamedTuple):
     """A baseline with the two parts of its log density."""
@@ -75,7 +72,12 @@ class Target:
     log_rest: Callable[[Floats, Floats, float], float]
     weighting: Weighting
     base: BaseTable
-    learns_alpha: bool
+    alpha_force: Curve | None
+    """Roughly the slope of log alpha's log prior. None where the moves may not change alpha."""
+
+    @property
+    def learns_alpha(self) -> bool:
+        return self.alpha_force is not None
 
     @cached_property
     def pools(self) -> tuple[Pool, ...]:
@@ -103,16 +105,17 @@ class Target:
         order = baseline.atoms.argsort()
         return order, baseline.atoms[order], self.log_weights(baseline)[order]
 
-    def evaluate(self, baseline: Baseline, log_likelihood: Callable[[Baseline], float] | None = None) -> State:
-        """The state at a baseline, by default with z summed out."""
-        log_rest = self.log_rest(baseline.atoms, self.log_weights(baseline), baseline.alpha)
+    def evaluate(self, baseline: Baseline, log_likelihood: Callable[[Floats, Floats], float] | None = None) -> State:
+        """The state at a baseline. `log_likelihood(atoms, log_weights)` by default has z summed out."""
+        log_weights = self.log_weights(baseline)
+        log_rest = self.log_rest(baseline.atoms, log_weights, baseline.alpha)
         if not math.isfinite(log_rest):
             return State(baseline, -math.inf, -math.inf)
-        return State(baseline, log_rest, (log_likelihood or self._summed_likelihood)(baseline))
+        return State(baseline, log_rest, (log_likelihood or self._summed_likelihood)(baseline.atoms, log_weights))
 
-    def _summed_likelihood(self, baseline: Baseline) -> float:
-        _, atoms, log_weights = self.ascending(baseline)
-        return sum((float(mixture.log_density(atoms, log_weights, rows)[0].sum()) for rows in self.terms), 0.0)
+    def _summed_likelihood(self, atoms: Floats, log_weights: Floats) -> float:
+        order = atoms.argsort()
+        return sum((float(mixture.log_density(atoms[order], log_weights[order], rows)[0].sum()) for rows in self.terms), 0.0)
 
 
 def _within_domain(rows: Rows) -> Rows:
