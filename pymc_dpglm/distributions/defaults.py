@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 from pymc_dpglm import kernels
 from pymc_dpglm.distributions.base_measure import stabilised_uniform
 from pymc_dpglm.distributions.crm import TiltedGammaCRM
+from pymc_dpglm.distributions.dispersion import QuasiFit
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import Domain, HalfLine, Interval, Line, interior
 
@@ -19,20 +20,21 @@ def _e(k, d):
     return float(os.environ.get(k, d))
 
 
-_BANDWIDTH = _e("BW", 0.9)
+_BANDWIDTH = _e("BW", 1.5)
 _ROOM = _e("ROOM", 2.0)
-_ATOMS_PER_WIDTH = _e("APW", 4.0)
+_ATOMS_PER_WIDTH = _e("APW", 5.0)
 _FEWEST_ATOMS = int(_e("HMIN", 60))
-_MOST_ATOMS = int(_e("HMAX", 500))
+_MOST_ATOMS = int(_e("HMAX", 400))
 _ALPHA_PER_DISPERSION = _e("APD", 3.0)
-_ALPHA_LOG_SD = _e("ASD", 1.0)
+_ALPHA_LOG_SD = _e("ASD", 1.2)
 
 
 class Defaults(NamedTuple):
     """The default model. `start` and `stop` bound the base on the variance-stabilising scale."""
 
     support: Domain
-    dispersion: float
+    center_scale: float
+    typical_alpha: float
     kernel_scale: float
     start: float
     stop: float
@@ -43,16 +45,13 @@ class Defaults(NamedTuple):
 
     def baseline(self, name: str) -> TensorVariable:
         """Add `{name}_alpha` and `{name}_baseline` to the current model."""
-        typical = _ALPHA_PER_DISPERSION * (self.stop - self.start) / self.dispersion
-        alpha = pm.LogNormal(f"{name}_alpha", math.log(typical), _ALPHA_LOG_SD)
-        # The kernel adds its own variance to the baseline's.
-        center_scale = math.sqrt(max(self.dispersion**2 - self.kernel_scale**2, self.dispersion**2 / 4))
+        alpha = pm.LogNormal(f"{name}_alpha", math.log(self.typical_alpha), _ALPHA_LOG_SD) if not _e("IG", 0) else pm.InverseGamma(f"{name}_alpha", _e("IG", 0), self.typical_alpha)
         return TiltedGammaCRM(
             f"{name}_baseline",
             alpha,
             base=stabilised_uniform(self.support, self.start, self.stop),
             n_atoms=self.n_atoms,
-            center=_smooth_kernel(self.support, center_scale),
+            center=_smooth_kernel(self.support, self.center_scale),
         )
 
 
@@ -63,20 +62,48 @@ def _smooth_kernel(support: Domain, scale: float) -> kernels.Normal | kernels.Ga
     return family(scale, support=(support.lower, support.upper))
 
 
-def choose(y: Floats, support: Domain, dispersion: float, residuals: Floats | None) -> Defaults:
-    """The defaults for outcomes with this dispersion. Residuals, if known, narrow the kernel under heavy tails."""
-    bulk = dispersion
-    if residuals is not None:
-        quartiles = np.quantile(residuals, [0.25, 0.75])
-        bulk = float(np.clip((quartiles[1] - quartiles[0]) / 1.349, dispersion * _e("BULK", 0.25), dispersion))
-    scale = _BANDWIDTH * bulk * len(y) ** -0.2
+def _sharpness(residuals: Floats) -> float:
+    """The plug-in bandwidth of the residuals' density, as a share of that of a Normal with their spread.
 
-    inner = y[interior(support, y)]
-    positions = support.stabilise(inner if len(inner) else y.mean(keepdims=True))
+    This is one stage of the direct plug-in rule: the roughness of the density's second derivative is estimated
+    with the pilot width that would suit a Normal.
+    """
+    n, sd = len(residuals), float(np.sqrt(np.mean(residuals**2)))
+    low, middle, high = np.quantile(residuals, [0.25, 0.5, 0.75])
+    bulk = float(np.clip((high - low) / 1.349, sd / 10, sd))
+    pilot = 1.24 * bulk * n ** (-1 / 7)
+    counts, _ = np.histogram((residuals - middle) / pilot, bins=1000, range=(-100, 100))
+    lags = (np.arange(-40, 41) / 5) ** 2
+    fourth = (lags**2 - 6 * lags + 3) * np.exp(-lags / 2) / math.sqrt(2 * math.pi)
+    roughness = counts @ np.convolve(counts, fourth, "same") / (n**2 * pilot**5)
+    return (3 / (8 * math.sqrt(math.pi)) / roughness) ** 0.2 / sd
+
+
+def _overhang(y: Floats, means: Floats, support: Domain) -> float:
+    """How far the outcomes reach past the fitted means, less half the means' span, as a root deviance."""
+    lowest, highest = means.min(), means.max()
+    below = support.deviance(min(y.min(), lowest), lowest)
+    above = support.deviance(max(y.max(), highest), highest)
+    return math.sqrt(max(below, above, 0.0)) - (support.stabilise(highest) - support.stabilise(lowest)) / 2
+
+
+def choose(y: Floats, support: Domain, dispersion: float, fit: QuasiFit | None) -> Defaults:
+    """The defaults for outcomes with this dispersion. A fit, if there is one, adapts them to the residuals."""
+    n = len(y)
+    y = y[interior(support, y)] if interior(support, y).any() else y.mean(keepdims=True)
+    sharpness = 1.0 if fit is None else float(np.clip(_sharpness(fit.residuals), 0.1, 1.0))
+    scale = min(_BANDWIDTH * sharpness ** _e("SH", 1.0) * n**-0.2, 0.7) * dispersion
+
+    positions = support.stabilise(y)
     start, stop = positions.min() - _ROOM * dispersion, positions.max() + _ROOM * dispersion
     if isinstance(support, Interval):
         start, stop = max(start, 0.0), min(stop, math.pi)
-
     n_atoms = int(np.clip(_ATOMS_PER_WIDTH * (stop - start) / scale, _FEWEST_ATOMS, _MOST_ATOMS))
-    scale = max(scale, min(_e("CAPW", 2.0) * (stop - start) / n_atoms, dispersion))
-    return Defaults(support, dispersion, scale, float(start), float(stop), n_atoms)
+    scale = max(scale, min(_e("CAPW", 2.0) * (stop - start) / n_atoms, 0.9 * dispersion))
+
+    # The kernel adds its own variance to the baseline's.
+    center_scale = math.sqrt(dispersion**2 - scale**2)
+    if fit is not None:
+        center_scale = max(center_scale, _overhang(y, fit.means, support) / (_e("OV", 1.0) * math.sqrt(2 * math.log(n))))
+    typical_alpha = _ALPHA_PER_DISPERSION * (stop - start) / dispersion
+    return Defaults(support, center_scale, typical_alpha, scale, float(start), float(stop), n_atoms)

@@ -39,9 +39,10 @@ class DispersionError(ValueError):
 
 
 class QuasiFit(NamedTuple):
-    """The dispersion, and Pearson residuals that are inflated to have it as their root mean square."""
+    """The dispersion, the fitted means, and Pearson residuals inflated to have it as their root mean square."""
 
     dispersion: float
+    means: Floats
     residuals: Floats
 
 
@@ -133,7 +134,7 @@ def _rms(values: Floats) -> float:
 
 
 def _fit(means: _MeanFunction, y: Floats, support: Domain, prior_weight: float) -> tuple[Floats, float]:
-    """Pearson residuals, and the share of the degrees of freedom that is left to them."""
+    """The fitted means, and the share of the degrees of freedom that is left to the residuals."""
     parameters, mu = means.start, means(means.start)
     dispersion = _rms((y - y.mean()) / support.spread(y.mean()))
     left, previous = 1.0, np.inf
@@ -154,8 +155,8 @@ def _fit(means: _MeanFunction, y: Floats, support: Domain, prior_weight: float) 
             break
         previous = _rms(residuals)
     if not interior(support, mu).all():
-        return np.full_like(y, np.nan), 1.0
-    return residuals, _share_left(means, parameters, dispersion * support.spread(mu), prior_weight)
+        return mu, 1.0
+    return mu, _share_left(means, parameters, dispersion * support.spread(mu), prior_weight)
 
 
 def _share_left(means: _MeanFunction, parameters: Floats, sd: Floats, prior_weight: float) -> float:
@@ -180,12 +181,13 @@ def quasi_fit(model: pm.Model, name: str, mu: TensorVariable, outcomes: Floats, 
         raise DispersionError(name, "mu or its prior has no gradient to fit it by") from None
     for prior_weight in _PRIOR_WEIGHTS:
         with np.errstate(all="ignore"):
-            residuals, left = _fit(means, y, support, prior_weight)
-        if not np.isfinite(residuals).all():
+            fitted, left = _fit(means, y, support, prior_weight)
+        if not interior(support, fitted).all():
             raise DispersionError(name, "a first fit put mu outside the support (a link would keep it inside)")
         if left > _ENOUGH_LEFT:
             break
+    residuals = (y - fitted) / support.spread(fitted)
     if left < 0.02 or _rms(residuals) < 1e-9 * _rms((y - y.mean()) / support.spread(y.mean())):
         raise DispersionError(name, "mu can fit the outcomes exactly")
     residuals = residuals / np.sqrt(left)
-    return QuasiFit(_rms(residuals), residuals)
+    return QuasiFit(_rms(residuals), fitted, residuals)

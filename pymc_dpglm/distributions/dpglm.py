@@ -171,8 +171,9 @@ def _check_mean(model: pm.Model, name: str, mu: TensorVariable, outcomes: Floats
 def _choose_defaults(
     model: pm.Model, name: str, mu: TensorVariable, outcomes: Floats, domain: Domain, dispersion: float | None
 ) -> defaults.Defaults:
-    residuals = None
+    fit = None
     if dispersion is None:
-        dispersion, residuals = quasi_fit(model, name, mu, outcomes, domain)
+        fit = quasi_fit(model, name, mu, outcomes, domain)
+        dispersion = fit.dispersion
         _log.info("%s has dispersion %.4g, which sets its defaults.", name, dispersion)
-    return defaults.choose(outcomes[~np.isnan(outcomes)], domain, dispersion, residuals)
+    return defaults.choose(outcomes[~np.isnan(outcomes)], domain, dispersion, fit)

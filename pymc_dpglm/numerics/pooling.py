@@ -81,7 +81,7 @@ def _cell_weights(means: _Axis, outcomes: _Axis) -> Floats:
     return table
 
 
-def pool_rows(rows: Rows, coarseness: float = 1.0) -> Pool:
+def pool_rows(rows: Rows, coarseness: float) -> Pool:
     """Pool the rows. At coarseness zero only ties are pooled, and nothing is approximated."""
     kernel, domain = rows.kernel, families.domain_of(rows.kernel)
     means, outcomes = domain.stabilise(rows.mu), domain.stabilise(rows.y)
@@ -102,9 +102,12 @@ def pool_rows(rows: Rows, coarseness: float = 1.0) -> Pool:
 
 
 @compiled
-def add_pooled_gradient(atoms: Floats, log_weights: Floats, pool: Pool, gradient: Floats) -> None:
-    """Add the pooled log likelihood's derivatives in the ascending atoms (row 0) and their log weights (row 1)."""
-    kernel, n_atoms = pool.kernel, len(atoms)
+def add_pooled_gradient(atoms: Floats, log_weights: Floats, pool: Pool, gradient: Floats) -> float:
+    """The pooled log likelihood, up to a constant.
+
+    Its derivatives in the ascending atoms and in their log weights are added to the two rows of `gradient`.
+    """
+    kernel, n_atoms, log_likelihood = pool.kernel, len(atoms), 0.0
     slopes, offsets = np.empty(n_atoms), np.empty(n_atoms)
     for h in range(n_atoms):
         slopes[h], offsets[h] = families.of_atom(kernel, atoms[h])
@@ -136,6 +139,7 @@ def add_pooled_gradient(atoms: Floats, log_weights: Floats, pool: Pool, gradient
             for k in range(stop - start):
                 h = np.uintp(start + k)
                 density += probs[h] * shapes[b, h]
+            log_likelihood += pool.weights[cell] * math.log(density)
             weight = pool.weights[cell] / density
             weighted_statistic = weight * statistics[b]
             for k in range(stop - start):
@@ -159,3 +163,4 @@ def add_pooled_gradient(atoms: Floats, log_weights: Floats, pool: Pool, gradient
     for h in range(n_atoms):
         first, second = families.atom_gradient(kernel, atoms[h])
         gradient[0, h] += first * explained[0, h] + second * explained[1, h]
+    return log_likelihood

@@ -136,9 +136,11 @@ def _sort(order: Ints, atoms: Floats) -> None:
 
 
 @inlined
-def _add_gradients(atoms: Floats, log_weights: Floats, pools: tuple[Pool, ...], gradient: Floats) -> None:
+def _add_gradients(atoms: Floats, log_weights: Floats, pools: tuple[Pool, ...], gradient: Floats) -> float:
+    log_likelihood = 0.0
     for pool in literal_unroll(pools):
-        add_pooled_gradient(atoms, log_weights, pool, gradient)
+        log_likelihood += add_pooled_gradient(atoms, log_weights, pool, gradient)
+    return log_likelihood
 
 
 @inlined
@@ -156,8 +158,8 @@ def _alpha_force(position: Phase, force: Phase, prior: Prior, smallest: int) -> 
 @compiled
 def travel(
     atoms: Floats, order: Ints, position: Phase, momentum: Phase, pools: tuple[Pool, ...], prior: Prior, course: Course
-) -> float:
-    """Follow the trajectory in place, and return its log Jacobian, or NaN if it broke down.
+) -> tuple[float, float]:
+    """Follow the trajectory in place. Its log Jacobian and its gain in pooled log likelihood, or NaN if it broke.
 
     `order` sorts `atoms`. The smallest jump only follows the flow, and the others bounce off it.
     """
@@ -167,7 +169,7 @@ def travel(
             smallest = h
     force = Phase(np.zeros(n_atoms), np.zeros(n_atoms), np.zeros(1))
     sorted_atoms, log_weights, gradient = np.empty(n_atoms), np.empty(n_atoms), np.empty((2, n_atoms))
-    log_jacobian, n_steps = 0.0, 2 * course.pairs
+    log_jacobian, pooled_at_start, n_steps = 0.0, 0.0, 2 * course.pairs
     for step in range(n_steps + 1):
         if course.place_step > 0:
             for h in range(n_atoms):
@@ -181,8 +183,10 @@ def travel(
             gradient[0, k] = gradient[1, k] = 0.0
             total += log_weights[k]
         if not math.isfinite(total):
-            return math.nan
-        _add_gradients(sorted_atoms, log_weights, pools, gradient)
+            return math.nan, math.nan
+        pooled = _add_gradients(sorted_atoms, log_weights, pools, gradient)
+        if step == 0:
+            pooled_at_start = pooled
 
         kick = 0.5 if step == 0 or step == n_steps else 1.0
         for k in range(n_atoms):
@@ -208,4 +212,4 @@ def travel(
                 log_jacobian += _flow(position, course.alpha_step * momentum.log_alpha[0])
         if course.place_step > 0:
             _drift(position.places, momentum.places, course.place_step, course.lowest_place, course.highest_place, n_atoms)
-    return log_jacobian
+    return log_jacobian, pooled - pooled_at_start

@@ -9,7 +9,7 @@ from pymc_dpglm.numerics import families
 from pymc_dpglm.numerics.domains import Domain, Line
 from pymc_dpglm.numerics.trajectory import Course, Curve, Phase, Prior, slope_curve, travel
 from pymc_dpglm.sampling.base_table import midpoints
-from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, metropolis
+from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, acceptance_probability, metropolis
 
 import os
 KAPPA = float(os.environ.get("KAPPA", 1.0))
@@ -21,6 +21,18 @@ class Stride(NamedTuple):
     step: float
     alpha_step: float
     pairs: int
+
+
+class Flight(NamedTuple):
+    """A transition, with its two sources of rejection told apart so that each can be tuned.
+
+    `pooled_acceptance` is what the acceptance would be if the pooled rows were the real ones. `agreement` is
+    exp(-|their error|), or None after a trajectory too wild to judge by.
+    """
+
+    transition: Transition
+    pooled_acceptance: float
+    agreement: float | None
 
 
 def _prior(target: Target, domain: Domain) -> Prior:
@@ -36,7 +48,7 @@ def _kinetic(momentum: Phase) -> float:
     return sum(part @ part for part in momentum) / 2
 
 
-def hamiltonian_move(state: State, target: Target, stride: Stride, rng: np.random.Generator) -> Transition:
+def hamiltonian_move(state: State, target: Target, stride: Stride, rng: np.random.Generator) -> Flight:
     """Steer by the pooled rows, and accept on the real ones. Atoms move only under a smooth kernel.
 
     An atom with m rows has curvature m both in its log jump and in its place in kernel widths, so the two share
@@ -52,9 +64,14 @@ def hamiltonian_move(state: State, target: Target, stride: Stride, rng: np.rando
     position = Phase(domain.stabilise(atoms).copy(), baseline.log_jumps.copy(), np.array([math.log(baseline.alpha)]))
     momentum = Phase(*(rng.standard_normal(len(part)) for part in position))
     log_correction = _kinetic(momentum)
-    log_correction += travel(atoms, atoms.argsort(), position, momentum, target.pools, _prior(target, domain), course)
-    log_correction += np.log(domain.spread(atoms) / domain.spread(baseline.atoms)).sum() - _kinetic(momentum)
+    prior = _prior(target, domain)
+    log_jacobian, pooled_gain = travel(atoms, atoms.argsort(), position, momentum, target.pools, prior, course)
+    log_correction += log_jacobian + np.log(domain.spread(atoms) / domain.spread(baseline.atoms)).sum() - _kinetic(momentum)
     if not math.isfinite(log_correction):
-        return Transition(state, 0.0)
+        return Flight(Transition(state, 0.0), 0.0, None)
     alpha = float(np.exp(position.log_alpha[0])) if target.learns_alpha else baseline.alpha
-    return metropolis(state, target.evaluate(Baseline(atoms, position.log_jumps, alpha)), log_correction, rng)
+    proposed = target.evaluate(Baseline(atoms, position.log_jumps, alpha))
+    pooled_acceptance = acceptance_probability(proposed.log_rest - state.log_rest + pooled_gain + log_correction)
+    agreement = acceptance_probability(-abs(proposed.log_likelihood - state.log_likelihood - pooled_gain))
+    transition = metropolis(state, proposed, log_correction, rng)
+    return Flight(transition, pooled_acceptance, agreement if pooled_acceptance > 0.01 else None)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,8 @@ class _Dial(NamedTuple):
 
 _KEPT_SHARES = {"alpha_0": 0.0, "alpha_2": 0.35}
 _DIALS = {
-    "hamiltonian": _Dial(0.05, 1.0, _e("ACC", 0.75)),
+    "leapfrog": _Dial(0.05, 1.0, _e("ACC", 0.75)),
+    "pooling": _Dial(0.7, 1.5, _e("AGR", 0.8)),
     "conjugate": _Dial(0.2, 1.0, 0.35),
     "free": _Dial(0.5, 1.0, 0.35),
     "locations": _Dial(0.3, 1.0, 0.35),
@@ -68,7 +70,7 @@ def adapted(sizes: dict[str, float], acceptances: dict[str, list[float]], iterat
 
 def sweep(state: State, target: Target, sizes: dict[str, float], rng: np.random.Generator) -> Sweep:
     """Every move once or more. How often, and how far, depends on nothing that the move itself changes."""
-    n_atoms = len(state.baseline.atoms)
+    n_atoms, target = len(state.baseline.atoms), replace(target, coarseness=sizes["pooling"])
     acceptances: dict[str, list[float]] = {}
 
     def record(name: str, transition: Transition) -> State:
@@ -91,10 +93,14 @@ def sweep(state: State, target: Target, sizes: dict[str, float], rng: np.random.
         state = target.evaluate(given_z.baseline)
 
     for _ in range(int(_e("CYCLES", 1)) * bool(target.pools)):
-        step = sizes["hamiltonian"] * rng.uniform(0.5, 1.5)
+        step = sizes["leapfrog"] * rng.uniform(0.5, 1.5)
         pairs = min(math.ceil(_TIME / step / 2), _MOST_STEPS // 2)
-        alpha_step = _e("AS", 0.15) * sizes["alpha_0"] * step / sizes["hamiltonian"]
-        state = record("hamiltonian", hamiltonian_move(state, target, Stride(step, alpha_step, pairs), rng))
+        alpha_step = min(_e("AS", 0.15) * sizes["alpha_0"] / sizes["leapfrog"], 2.0) * step
+        flight = hamiltonian_move(state, target, Stride(step, alpha_step, pairs), rng)
+        state = record("hamiltonian", flight.transition)
+        acceptances["leapfrog"] = [flight.pooled_acceptance]
+        if flight.agreement is not None:
+            acceptances["pooling"] = [flight.agreement]
         for name, share in _KEPT_SHARES.items() if target.learns_alpha else ():
             if name not in OFF:
                 for _ in range(int(_e("AREP", 1))):

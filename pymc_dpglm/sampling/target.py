@@ -74,6 +74,7 @@ class Target:
     base: BaseTable
     alpha_force: Curve | None
     """Roughly the slope of log alpha's log prior. None where the moves may not change alpha."""
+    coarseness: float = 1.0
 
     @property
     def learns_alpha(self) -> bool:
@@ -83,7 +84,7 @@ class Target:
     def pools(self) -> tuple[Pool, ...]:
         """The terms' rows on a coarse grid. It depends on the rows alone, so proposals may use it."""
         usable = (_within_domain(rows) for rows in self.terms)
-        return tuple(pool_rows(rows) for rows in usable if len(rows.y))
+        return tuple(pool_rows(rows, self.coarseness) for rows in usable if len(rows.y))
 
     @property
     def smooth(self) -> bool:
