@@ -3,8 +3,35 @@
 from pymc_dpglm import kernels
 from pymc_dpglm.distributions.crm import TiltedGammaCRM
 from pymc_dpglm.distributions.dpglm import DPGLM
+from pymc_dpglm.posterior.calibration import plot_calibration
+from pymc_dpglm.posterior.conditional import Conditional, conditional
+from pymc_dpglm.posterior.diagnosis import diagnose
+from pymc_dpglm.posterior.plots import (
+    plot_cdf,
+    plot_density,
+    plot_density_heatmap,
+    plot_exceedance,
+    plot_exceedance_heatmap,
+    plot_quantiles,
+)
 from pymc_dpglm.sampling.crm_step import CRMStep
 from pymc_dpglm.sampling.laplace_step import LaplaceStep
 
 __version__ = "0.1.0"
-__all__ = ["DPGLM", "CRMStep", "LaplaceStep", "TiltedGammaCRM", "kernels"]
+__all__ = [
+    "DPGLM",
+    "CRMStep",
+    "Conditional",
+    "LaplaceStep",
+    "TiltedGammaCRM",
+    "conditional",
+    "diagnose",
+    "kernels",
+    "plot_calibration",
+    "plot_cdf",
+    "plot_density",
+    "plot_density_heatmap",
+    "plot_exceedance",
+    "plot_exceedance_heatmap",
+    "plot_quantiles",
+]

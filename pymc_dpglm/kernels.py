@@ -128,7 +128,7 @@ class _CompactKernel(_Kernel):
     """A symmetric kernel that is zero further than `scale` from z."""
 
     @staticmethod
-    def _mass(covered: TensorVariable) -> TensorVariable:
+    def _mass(covered: Any, xp: Any = pt) -> Any:
         """The mass within `covered` half-widths of one end, for `covered` from 0 to 2."""
         raise NotImplementedError
 
@@ -152,7 +152,7 @@ class Uniform(_CompactKernel):
     _family = families.Uniform
 
     @staticmethod
-    def _mass(covered: TensorVariable) -> TensorVariable:
+    def _mass(covered: Any, xp: Any = pt) -> Any:
         return covered / 2
 
 
@@ -168,8 +168,8 @@ class Triangular(_CompactKernel):
     _family = families.Triangular
 
     @staticmethod
-    def _mass(covered: TensorVariable) -> TensorVariable:
-        return pt.switch(covered < 1, covered**2 / 2, 1 - (2 - covered) ** 2 / 2)
+    def _mass(covered: Any, xp: Any = pt) -> Any:
+        return xp.where(covered < 1, covered**2 / 2, 1 - (2 - covered) ** 2 / 2)
 
 
 class Epanechnikov(_CompactKernel):
@@ -184,7 +184,7 @@ class Epanechnikov(_CompactKernel):
     _family = families.Epanechnikov
 
     @staticmethod
-    def _mass(covered: TensorVariable) -> TensorVariable:
+    def _mass(covered: Any, xp: Any = pt) -> Any:
         return covered**2 * (3 - covered) / 4
 
 

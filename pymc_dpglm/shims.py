@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
+from scipy import special
 
 PYMC_5 = pm.__version__.startswith("5.")
 
@@ -46,3 +48,22 @@ def register_numba_draw(op_type: type[Op], build: Callable[[Any], tuple[Callable
     def funcify(op: Op, node: Apply) -> tuple[Callable[..., Any], int]:
         function, version = build(op)
         return numba_njit(function), version
+
+
+def leave_one_out_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pareto-smoothed weights for each row of a (rows, draws) array, and each row's Pareto k."""
+    if PYMC_5:
+        import arviz
+
+        log_weights, pareto_k = arviz.psislw(-log_likelihood)
+    else:
+        from arviz_stats.base import array_stats
+
+        log_weights, pareto_k = array_stats.psislw(log_likelihood)  # This one changes the sign itself.
+    return special.softmax(log_weights, axis=-1), pareto_k
+
+
+def trace_group(idata: Any, name: str) -> Any:
+    """A group of an InferenceData or a DataTree as a Dataset, or None if it has no such group."""
+    group = getattr(idata, name, None)
+    return group.to_dataset() if hasattr(group, "to_dataset") else group

@@ -25,7 +25,7 @@ _ROOM = _e("ROOM", 2.0)
 _ATOMS_PER_WIDTH = _e("APW", 5.0)
 _FEWEST_ATOMS = int(_e("HMIN", 60))
 _MOST_ATOMS = int(_e("HMAX", 400))
-_ALPHA_PER_DISPERSION = _e("APD", 3.0)
+_ALPHA_PER_DISPERSION = _e("APD", 2.0)
 _ALPHA_LOG_SD = _e("ASD", 1.2)
 
 
@@ -45,7 +45,7 @@ class Defaults(NamedTuple):
 
     def baseline(self, name: str) -> TensorVariable:
         """Add `{name}_alpha` and `{name}_baseline` to the current model."""
-        alpha = pm.LogNormal(f"{name}_alpha", math.log(self.typical_alpha), _ALPHA_LOG_SD) if not _e("IG", 0) else pm.InverseGamma(f"{name}_alpha", _e("IG", 0), self.typical_alpha)
+        alpha = pm.InverseGamma(f"{name}_alpha", 1.0, self.typical_alpha)
         return TiltedGammaCRM(
             f"{name}_baseline",
             alpha,
@@ -92,7 +92,7 @@ def choose(y: Floats, support: Domain, dispersion: float, fit: QuasiFit | None) 
     n = len(y)
     y = y[interior(support, y)] if interior(support, y).any() else y.mean(keepdims=True)
     sharpness = 1.0 if fit is None else float(np.clip(_sharpness(fit.residuals), 0.1, 1.0))
-    scale = min(_BANDWIDTH * sharpness ** _e("SH", 1.0) * n**-0.2, 0.7) * dispersion
+    scale = min(_BANDWIDTH * sharpness ** _e("SH", 1.5) * n**-0.2, 0.7) * dispersion
 
     positions = support.stabilise(y)
     start, stop = positions.min() - _ROOM * dispersion, positions.max() + _ROOM * dispersion
@@ -100,6 +100,7 @@ def choose(y: Floats, support: Domain, dispersion: float, fit: QuasiFit | None) 
         start, stop = max(start, 0.0), min(stop, math.pi)
     n_atoms = int(np.clip(_ATOMS_PER_WIDTH * (stop - start) / scale, _FEWEST_ATOMS, _MOST_ATOMS))
     scale = max(scale, min(_e("CAPW", 2.0) * (stop - start) / n_atoms, 0.9 * dispersion))
+    n_atoms = max(n_atoms, min(int(2 * (stop - start) / scale), 2000))
 
     # The kernel adds its own variance to the baseline's.
     center_scale = math.sqrt(dispersion**2 - scale**2)

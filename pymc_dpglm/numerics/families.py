@@ -17,7 +17,7 @@ import numpy as np
 
 from pymc_dpglm.numerics.compiling import compiled_method, inlined
 from pymc_dpglm.numerics.domains import Domain, Line, domain_between
-from pymc_dpglm.numerics.special import digamma
+from pymc_dpglm.numerics.special import digamma, finite
 
 Pair: TypeAlias = tuple[float, float]
 Triple: TypeAlias = tuple[float, float, float]
@@ -284,4 +284,4 @@ def log_kernel(kernel: Family, y: float, z: float) -> float:
     statistic, shift, constant = of_outcome(kernel, y)
     slope, offset = of_atom(kernel, z)
     value = log_shape(kernel, statistic, shift, slope, offset) + constant
-    return value if math.isfinite(value) else -math.inf
+    return value if finite(value) else -math.inf

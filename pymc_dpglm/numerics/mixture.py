@@ -8,7 +8,7 @@ import numpy as np
 from pymc_dpglm.numerics import families
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
 from pymc_dpglm.numerics.families import Family, log_kernel, log_shape
-from pymc_dpglm.numerics.special import vector_exp
+from pymc_dpglm.numerics.special import finite, vector_exp
 from pymc_dpglm.numerics.tilting import Tilt, count_below, inside, tilts
 
 BEYOND = -1
@@ -71,7 +71,7 @@ def _usable(work: Floats) -> bool:
     for row in range(4):
         for h in range(work.shape[1]):
             total += work[row, h]
-    return math.isfinite(total)
+    return finite(total)
 
 
 @inlined
@@ -116,7 +116,7 @@ def _explain(kernel: Family, work: Floats, mu: float, y: float, tilt: Tilt) -> _
             shape = log_shape(kernel, statistic, shift, work[2, j], work[3, j])
             level = max(level, work[1, j] + tilt.theta * (work[0, j] - mu) + shape)
     logp = log_sum + (level - tilt.log_total) + constant
-    if not math.isfinite(logp):
+    if not finite(logp):
         return _Band(0, 0, 0.0, 0.0, -math.inf)
     return _Band(start, stop, total, pull / total, logp)
 
@@ -222,13 +222,13 @@ def draw_outcomes(
     outcomes, shares = np.empty(len(means)), work[4]
     for i in range(len(means)):
         z = mu = means[i]
-        if not (kernel.lower <= mu <= kernel.upper and math.isfinite(mu)):
+        if not (kernel.lower <= mu <= kernel.upper and finite(mu)):
             raise ValueError("A DPGLM mean is outside the support. Use a link that keeps mu inside it.")
         if inside(atoms, mu):
             for h in range(len(atoms)):
                 shares[h] = vector_exp(log_weights[h] + tilted.theta[i] * (atoms[h] - mu) - tilted.log_total[i])
             z = atoms[_pick(shares, rng.random())]
         # A Gamma or Beta kernel whose mean rounded onto a bound is all at that bound.
-        degenerate = not math.isfinite(families.of_atom(kernel, z)[1])
+        degenerate = not finite(families.of_atom(kernel, z)[1])
         outcomes[i] = z if degenerate else families.draw(kernel, z, rng)
     return outcomes

@@ -14,7 +14,7 @@ from pymc_dpglm.numerics.compiling import Floats, Ints, compiled
 from pymc_dpglm.numerics.domains import Interval
 from pymc_dpglm.numerics.families import Family, Smooth
 from pymc_dpglm.numerics.mixture import Rows, band_limits
-from pymc_dpglm.numerics.special import vector_exp
+from pymc_dpglm.numerics.special import finite, vector_exp
 from pymc_dpglm.numerics.tilting import inside, solve
 
 _STENCIL = 4
@@ -152,7 +152,7 @@ def add_pooled_gradient(atoms: Floats, log_weights: Floats, pool: Pool, gradient
             size += counts[h]
             pull += counts[h] * (atoms[h] - mu)
         in_mean = pull / variance if variance > 0 else 0.0
-        if not math.isfinite(in_mean):
+        if not finite(in_mean):
             continue
         for h in range(n_atoms):
             excess = counts[h] - probs[h] * (size + in_mean * (atoms[h] - mu))

@@ -1,4 +1,4 @@
-"""Special functions for compiled loops: an exp that vectorises, and digamma."""
+"""Special functions for compiled loops: an exp that vectorises, a finiteness test and digamma."""
 
 import math
 from typing import Any
@@ -38,6 +38,12 @@ def vector_exp(x: float) -> float:
     odd = c[1] + square * (c[3] + square * (c[5] + square * (c[7] + square * (c[9] + square * c[11]))))
     value = (even + r * odd) * _low_bits_as_exponent(power + _EXPONENT_BIAS)
     return value if x > _UNDERFLOW else 0.0
+
+
+@inlined
+def finite(x: float) -> bool:
+    """Numba's math.isfinite tests x - x, which the compiler folds to zero once sums may be reordered."""
+    return abs(x) < math.inf
 
 
 @inlined

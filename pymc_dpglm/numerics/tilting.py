@@ -165,7 +165,7 @@ def _solve_near(anchor: Floats, mu: float) -> Tilt:
         mean = first / value
         variance = second / value - mean * mean
         change = (target - mean) / variance
-        if abs(change) < 1e-8:
+        if abs(change) * (1 + abs(skew) + math.sqrt(abs(kurtosis))) < 2e-8:
             break
         step += change
     theta = anchor[_THETA] + step / anchor[_SD]

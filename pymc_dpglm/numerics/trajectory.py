@@ -15,6 +15,7 @@ from pymc_dpglm.numerics import domains, levy
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
 from pymc_dpglm.numerics.domains import Domain
 from pymc_dpglm.numerics.pooling import Pool, add_pooled_gradient
+from pymc_dpglm.numerics.special import finite
 from pymc_dpglm.numerics.tilting import count_below
 
 _TINY = -36.0
@@ -182,7 +183,7 @@ def travel(
             log_weights[k] = position.log_jumps[order[k]] + prior.theta * atom - prior.precision * deviance / 2
             gradient[0, k] = gradient[1, k] = 0.0
             total += log_weights[k]
-        if not math.isfinite(total):
+        if not finite(total):
             return math.nan, math.nan
         pooled = _add_gradients(sorted_atoms, log_weights, pools, gradient)
         if step == 0:

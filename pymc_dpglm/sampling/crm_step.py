@@ -210,9 +210,7 @@ def _statistics(results: list[exact.Sweep], log_likelihood: float) -> dict[str, 
         "dpglm_log_likelihood": log_likelihood,
     }
     for move in _REPORTED_MOVES:
-        rates = [
-            rate for result in results for name, rates in result.acceptances.items() if name.startswith(move) for rate in rates
-        ]
+        rates = [rate for result in results for rate in result.acceptances.get(move, ())]
         stats[f"accept_{move}"] = sum(rates) / len(rates) if rates else math.nan
     return stats
 

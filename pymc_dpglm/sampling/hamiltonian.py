@@ -11,8 +11,6 @@ from pymc_dpglm.numerics.trajectory import Course, Curve, Phase, Prior, slope_cu
 from pymc_dpglm.sampling.base_table import midpoints
 from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, acceptance_probability, metropolis
 
-import os
-KAPPA = float(os.environ.get("KAPPA", 1.0))
 
 
 class Stride(NamedTuple):
@@ -57,7 +55,7 @@ def hamiltonian_move(state: State, target: Target, stride: Stride, rng: np.rando
     baseline, kernel = state.baseline, target.terms[0].kernel
     domain = families.domain_of(kernel)
     walls = domain.stabilise(np.clip([target.base.lower, target.base.upper], domain.lower, domain.upper))
-    place_step = KAPPA * stride.step * kernel.scale * target.smooth
+    place_step = stride.step * kernel.scale * target.smooth
     course = Course(domain, *walls, place_step, stride.step, stride.alpha_step * target.learns_alpha, stride.pairs)
 
     atoms = baseline.atoms.copy()

@@ -30,10 +30,10 @@ def move_alpha(state: State, target: Target, kept: int, step: float, rng: np.ran
     return metropolis(state, target.evaluate(proposal), log_jacobian, rng)
 
 
-def redraw_smallest(state: State, target: Target, kept: int, rng: np.random.Generator) -> Transition:
-    """Draw all but the `kept` largest jumps, and their atoms, from the prior."""
+def redraw_smallest(state: State, target: Target, count: int, rng: np.random.Generator) -> Transition:
+    """Draw the `count` smallest jumps, and their atoms, from the prior given the others."""
     baseline = state.baseline
-    slots, start = _below(baseline, kept)
+    slots, start = _below(baseline, len(baseline.atoms) - count)
     log_jumps = levy.inverse_tails(start + rng.standard_exponential(len(slots)).cumsum() / baseline.alpha)
     atoms = target.base.draw(len(slots), rng)
 
@@ -63,15 +63,6 @@ def move_tilt(state: State, target: Target, step: float, rng: np.random.Generato
     standard = (baseline.atoms - baseline.atoms.mean()) / baseline.atoms.std()
     proposal = baseline._replace(log_jumps=baseline.log_jumps + step * rng.standard_normal() * standard)
     return _unseen(state, target, proposal, 0.0, rng)
-
-
-def add_bump(state: State, target: Target, step: float, rng: np.random.Generator) -> Transition:
-    """Add a smooth bump to the log jumps."""
-    baseline = state.baseline
-    middle = target.base.draw(1, rng)
-    width = target.width(middle) * 10 ** rng.uniform(0.3, 1.2)
-    bump = step * rng.standard_normal() * np.exp(-0.5 * ((baseline.atoms - middle) / width) ** 2)
-    return metropolis(state, target.evaluate(baseline._replace(log_jumps=baseline.log_jumps + bump)), 0.0, rng)
 
 
 def shuffle(state: State, target: Target, rng: np.random.Generator) -> Transition:

@@ -1,7 +1,6 @@
 """One sweep of the exact sampler: which moves run, in what order, and how their sizes adapt."""
 
 import math
-import os
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,33 +15,27 @@ from pymc_dpglm.sampling.split_merge import split_or_merge
 from pymc_dpglm.sampling.target import State, Target, Transition
 
 
-def _e(k, d):
-    return float(os.environ.get(k, d))
-
-
 class _Dial(NamedTuple):
-    """A move's size starts at `start`, stays under `largest`, and adapts until `acceptance` is met."""
+    """A size starts at `start`, stays under `largest`, and adapts until its move has this acceptance."""
 
     start: float
     largest: float
     acceptance: float
 
 
-_KEPT_SHARES = {"alpha_0": 0.0, "alpha_2": 0.35}
 _DIALS = {
-    "leapfrog": _Dial(0.05, 1.0, _e("ACC", 0.75)),
-    "pooling": _Dial(0.7, 1.5, _e("AGR", 0.8)),
-    "conjugate": _Dial(0.2, 1.0, 0.35),
-    "free": _Dial(0.5, 1.0, 0.35),
+    "leapfrog": _Dial(0.1, 1.0, 0.75),  # The step in the log jumps.
+    "pooling": _Dial(0.7, 1.5, 0.8),  # The coarseness of the pooled rows.
+    "alpha": _Dial(0.4, 3.0, 0.4),  # The step in log alpha.
+    "conjugate": _Dial(0.4, 1.0, 0.35),  # This and the next two are shares of the atoms.
     "locations": _Dial(0.3, 1.0, 0.35),
-    "smallest": _Dial(0.2, 1.0, 0.4),
+    "smallest": _Dial(0.4, 1.0, 0.4),
     "tilt": _Dial(0.1, 10.0, 0.4),
-    "bump": _Dial(0.3, 10.0, 0.4),
-    **dict.fromkeys(_KEPT_SHARES, _Dial(0.2, 3.0, 0.4)),
 }
-_TIME = _e("TIME", 2.5)
-_MOST_STEPS = int(_e("LMAX", 25))
-OFF = os.environ.get("OFF", "bump,free").split(",")
+_MOST_PAIRS = 20
+_ALPHA_STRIDE = 0.15
+"""Log alpha's leapfrog step as a share of its random walk's: about 0.4 of its conditional standard deviation."""
+_COMPACT_REPEATS = 3
 
 
 class Sweep(NamedTuple):
@@ -59,7 +52,7 @@ def initial_sizes() -> dict[str, float]:
 
 def adapted(sizes: dict[str, float], acceptances: dict[str, list[float]], iteration: int) -> dict[str, float]:
     """The sizes after one Robbins-Monro step."""
-    gain = (1 + iteration / 10) ** -0.75 * 0.7
+    gain = 0.7 * (1 + iteration / 10) ** -0.75
     result = dict(sizes)
     for name in sizes.keys() & acceptances.keys():
         dial = _DIALS[name]
@@ -68,51 +61,47 @@ def adapted(sizes: dict[str, float], acceptances: dict[str, list[float]], iterat
     return result
 
 
+def _stride(sizes: dict[str, float], rng: np.random.Generator) -> Stride:
+    step = sizes["leapfrog"] * rng.uniform(0.5, 1.5)
+    # Where alpha is pinned by the data, few atoms carry weight, and they need long trajectories to trade it.
+    duration = min(max(1.8 / sizes["alpha"], 1.5), 5.0)
+    alpha_step = step * min(_ALPHA_STRIDE * sizes["alpha"] / sizes["leapfrog"], 2.0)
+    return Stride(step, alpha_step, min(math.ceil(duration / sizes["leapfrog"] / 2), _MOST_PAIRS))
+
+
 def sweep(state: State, target: Target, sizes: dict[str, float], rng: np.random.Generator) -> Sweep:
-    """Every move once or more. How often, and how far, depends on nothing that the move itself changes."""
+    """The moves given z, then those with z summed out. Which run, and how far, never depends on the state."""
     n_atoms, target = len(state.baseline.atoms), replace(target, coarseness=sizes["pooling"])
+    compact = bool(target.terms) and not target.smooth
     acceptances: dict[str, list[float]] = {}
 
     def record(name: str, transition: Transition) -> State:
         acceptances.setdefault(name, []).append(transition.acceptance)
         return transition.state
 
-    def window(name: str) -> np.ndarray:
-        return rng.random(n_atoms) < sizes[name] * rng.uniform(0.3, 1.7)
+    def share(name: str) -> float:
+        return min(sizes[name] * rng.uniform(0.3, 1.7), 1.0)
 
     labelling = draw_labels(state.baseline, target, rng)
     given_z = labelling.evaluate(state.baseline)
-    if "conjugate" not in OFF:
-        given_z = record("conjugate", conjugate_move(given_z, labelling, window("conjugate"), rng))
-    if "free" not in OFF:
-        given_z = record("free", conjugate_move(given_z, labelling, window("free") & (labelling.counts == 0), rng))
-    if target.terms and not target.smooth:
-        for _ in range(3):
-            given_z = record("locations", move_locations(given_z, labelling, window("locations"), rng))
+    given_z = record("conjugate", conjugate_move(given_z, labelling, rng.random(n_atoms) < share("conjugate"), rng))
+    for _ in range(_COMPACT_REPEATS * compact):
+        given_z = record("locations", move_locations(given_z, labelling, rng.random(n_atoms) < share("locations"), rng))
     if given_z.baseline is not state.baseline:
         state = target.evaluate(given_z.baseline)
 
-    for _ in range(int(_e("CYCLES", 1)) * bool(target.pools)):
-        step = sizes["leapfrog"] * rng.uniform(0.5, 1.5)
-        pairs = min(math.ceil(_TIME / step / 2), _MOST_STEPS // 2)
-        alpha_step = min(_e("AS", 0.15) * sizes["alpha_0"] / sizes["leapfrog"], 2.0) * step
-        flight = hamiltonian_move(state, target, Stride(step, alpha_step, pairs), rng)
+    if target.pools:
+        flight = hamiltonian_move(state, target, _stride(sizes, rng), rng)
         state = record("hamiltonian", flight.transition)
         acceptances["leapfrog"] = [flight.pooled_acceptance]
         if flight.agreement is not None:
             acceptances["pooling"] = [flight.agreement]
-        for name, share in _KEPT_SHARES.items() if target.learns_alpha else ():
-            if name not in OFF:
-                for _ in range(int(_e("AREP", 1))):
-                    state = record(name, jumps.move_alpha(state, target, round(share * n_atoms), sizes[name], rng))
-    redrawn = min(math.ceil(n_atoms * sizes["smallest"] * rng.uniform(0.3, 1.7)), n_atoms)
-    state = record("smallest", jumps.redraw_smallest(state, target, n_atoms - redrawn, rng))
-    if "split" not in OFF:
-        for _ in range(int(_e("SREP", 1))):
-            state = record("split_merge", split_or_merge(state, target, rng))
-    if "bump" not in OFF:
-        state = record("bump", jumps.add_bump(state, target, sizes["bump"], rng))
+    if target.learns_alpha:
+        state = record("alpha", jumps.move_alpha(state, target, 0, sizes["alpha"], rng))
+    state = record("smallest", jumps.redraw_smallest(state, target, math.ceil(n_atoms * share("smallest")), rng))
+    for _ in range(_COMPACT_REPEATS if compact else 1):
+        state = record("split_merge", split_or_merge(state, target, rng))
     state = record("outermost", move_outermost(state, target, rng))
     state = record("tilt", jumps.move_tilt(state, target, sizes["tilt"], rng))
-    state = record("mass", jumps.move_mass(state, target, rng))
+    state = jumps.move_mass(state, target, rng).state
     return Sweep(jumps.shuffle(state, target, rng).state, acceptances, labelling)

@@ -1,0 +1,116 @@
+"""Quantiles of many mixtures of the same components, from each component's density on shared panels."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dpglm.numerics import families
+from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
+from pymc_dpglm.numerics.families import Family
+from pymc_dpglm.numerics.special import vector_exp
+from pymc_dpglm.numerics.tilting import count_below
+
+
+class Panels(NamedTuple):
+    """`densities[e, k, h]` is component h's density at Gauss node k of panel e, which is mapped to (-1, 1).
+
+    `to_series` turns the values at the nodes into Legendre coefficients.
+    """
+
+    densities: Floats
+    to_series: Floats
+
+
+@compiled
+def log_kernel_table(kernel: Family, y: Floats, atoms: Floats) -> Floats:
+    """log K(y_j | a_h), for outcomes inside the kernel's domain."""
+    table, slopes, offsets = np.empty((len(y), len(atoms))), np.empty(len(atoms)), np.empty(len(atoms))
+    for h in range(len(atoms)):
+        slopes[h], offsets[h] = families.of_atom(kernel, atoms[h])
+    for j in range(len(y)):
+        statistic, shift, constant = families.of_outcome(kernel, y[j])
+        for h in range(len(atoms)):
+            table[j, h] = families.log_shape(kernel, statistic, shift, slopes[h], offsets[h]) + constant
+    return table
+
+
+@compiled
+def scaled_exp(table: Floats, factors: Floats) -> Floats:
+    """Overwrite a table of logs with their exponentials, each row times its factor."""
+    for j in range(table.shape[0]):
+        for h in range(table.shape[1]):
+            table[j, h] = factors[j] * vector_exp(table[j, h])
+    return table
+
+
+@compiled
+def tilted_probabilities(atoms: Floats, log_weights: Floats, means: Floats, theta: Floats, log_total: Floats) -> Floats:
+    """The probability of each atom at each mean."""
+    table = np.empty((len(means), len(atoms)))
+    for i in range(len(means)):
+        for h in range(len(atoms)):
+            table[i, h] = vector_exp(log_weights[h] + theta[i] * (atoms[h] - means[i]) - log_total[i])
+    return table
+
+
+@inlined
+def _density_and_mass(series: Floats, place: float) -> tuple[float, float]:
+    """A Legendre series at a place, and its integral from -1 to there."""
+    before, current = 1.0, place
+    density, mass = series[0], series[0] * (place + 1)
+    for k in range(1, len(series)):
+        following = ((2 * k + 1) * place * current - k * before) / (k + 1)
+        density += series[k] * current
+        mass += series[k] * (following - before) / (2 * k + 1)
+        before, current = current, following
+    return density, mass
+
+
+@inlined
+def _place_of(series: Floats, mass: float) -> float:
+    """Where the series' integral reaches this mass: Newton's method inside a bracket."""
+    low, high, place = -1.0, 1.0, mass / series[0] - 1
+    for _ in range(100):
+        if not low <= place <= high:
+            place = (low + high) / 2
+        density, reached = _density_and_mass(series, place)
+        if abs(reached - mass) <= 1e-13 * series[0]:
+            break
+        low, high = (low, place) if reached > mass else (place, high)
+        place -= (reached - mass) / density
+    return min(max(place, low), high)
+
+
+@compiled
+def locate(probabilities: Floats, edge_cdfs: Floats, panels: Panels, levels: Floats) -> tuple[Ints, Floats]:
+    """For each mixture and level, the panel of the quantile and its place there.
+
+    `edge_cdfs[i]` is mixture i's exact CDF at the panels' edges. The place is NaN unless the series has
+    converged and has the panel's exact mass, both to within 1e-9 and a millionth of the level's tail.
+    """
+    n_panels, n_nodes, n_atoms = panels.densities.shape
+    found = np.zeros((len(probabilities), len(levels)), np.intp)
+    places = np.empty((len(probabilities), len(levels)))
+    values, series = np.empty(n_nodes), np.empty(n_nodes)
+    for i in range(len(probabilities)):
+        for j in range(len(levels)):
+            places[i, j] = math.nan
+            panel = count_below(edge_cdfs[i], levels[j]) - 1
+            if not 0 <= panel < n_panels:
+                continue
+            for k in range(n_nodes):
+                total = 0.0
+                for h in range(n_atoms):
+                    total += probabilities[i, h] * panels.densities[panel, k, h]
+                values[k] = total
+            for m in range(n_nodes):
+                total = 0.0
+                for k in range(n_nodes):
+                    total += panels.to_series[m, k] * values[k]
+                series[m] = total
+            error = (abs(series[n_nodes - 1]) + abs(series[n_nodes - 2])) / n_nodes
+            error += abs(2 * series[0] - (edge_cdfs[i, panel + 1] - edge_cdfs[i, panel]))
+            if error <= min(1e-9, 1e-6 * min(levels[j], 1 - levels[j])):
+                found[i, j], places[i, j] = panel, _place_of(series, levels[j] - edge_cdfs[i, panel])
+    return found, places

@@ -1,0 +1,86 @@
+"""The leave-one-out probability integral transform, and its picture."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.posterior import figures
+from pymc_dpglm.posterior.conditional import Conditional
+from pymc_dpglm.shims import leave_one_out_weights
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BLOCK_ROWS = 1000
+_THIRDS = ("Lowest third", "Middle third", "Highest third")
+
+
+def leave_one_out_pit(conditional: Conditional) -> tuple[Floats, Floats]:
+    """Each outcome's centile under the fit to the other rows, and its fitted mean. Both are NaN where it is missing."""
+    if conditional._observed is None or not conditional._at_fitted_rows:
+        raise ValueError("Calibration is checked on the fitted rows. Give it conditional(idata), with no mu or data.")
+    draws, y = conditional._draws, conditional._observed.y
+    pit, means, unreliable = np.full(len(y), np.nan), np.full(len(y), np.nan), 0
+    for start in range(0, len(y), _BLOCK_ROWS):
+        rows = slice(start, min(start + _BLOCK_ROWS, len(y)))
+        present = ~np.isnan(y[rows])
+        if not present.any():
+            continue
+        own = np.where(present, y[rows], y[rows][present][0])
+        parts = np.array([(each.log_density(own), each.centile(own), each.means) for each in draws.each(rows)])
+        log_likelihood, centiles, fitted = parts[..., present].transpose(1, 2, 0)
+        weights, pareto_k = leave_one_out_weights(np.ascontiguousarray(log_likelihood))
+        pit[rows][present], means[rows][present] = (weights * centiles).sum(axis=1), fitted.mean(axis=1)
+        unreliable += int((pareto_k > 0.7).sum())
+    if unreliable > 0.05 * len(y):
+        warnings.warn(f"Leaving out a row is unreliable for {unreliable} rows (Pareto k above 0.7).", stacklevel=3)
+    return pit, means
+
+
+def scaled_gap(pit: Floats) -> tuple[Floats, Floats]:
+    """The corners of sqrt(n) (ECDF(u) - u), which for any n is nearly a Brownian bridge if the PIT is uniform."""
+    corners = np.concatenate([[0.0], np.repeat(np.sort(pit), 2), [1.0]])
+    return corners, np.sqrt(len(pit)) * (np.repeat(np.arange(len(pit) + 1), 2) / len(pit) - corners)
+
+
+def plot_calibration(conditional: Conditional, x: Any = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+    """Leave-one-out PIT against the uniform, for all rows and for each third of them by fitted mean.
+
+    A curve that leaves the band shows rows that one tilted baseline does not fit. If it falls and then rises
+    their predictions are too wide, and if it rises and then falls, too narrow.
+
+    Parameters
+    ----------
+    conditional : Conditional
+        At the fitted rows.
+    x : str or array_like, optional
+        A covariate by which to form the thirds instead. It shows a spread that does not follow the mean.
+    prob : float, default 0.95
+        The probability that one calibrated curve stays wholly inside the band.
+    ax : matplotlib Axes, optional
+    """
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, such as 0.95, but is {prob}.")
+    named = None if x is None else figures.named_values(conditional, x)
+    pit, means = leave_one_out_pit(conditional)
+    name, values = named or ("fitted mean", means)
+    pit, values = pit[~np.isnan(pit)], values[~np.isnan(pit)]
+    # Tied rows stay together, so that a factor with two or three levels is split by level.
+    _, levels, counts = np.unique(values, return_inverse=True, return_counts=True)
+    thirds = (3 * (counts.cumsum() - counts / 2) / len(pit)).astype(int)[levels]
+
+    ax, limit = figures.axes(ax), special.kolmogi(1 - prob)
+    handles, labels = [ax.axhspan(-limit, limit, color="0.92", linewidth=0)], [f"{100 * prob:g}% band"]
+    ax.axhline(0, color="0.6", linewidth=0.6)
+    for third, (label, colour) in enumerate(zip(_THIRDS, ("#0072B2", "#009E73", "#E69F00"), strict=True)):
+        if 0 < (thirds == third).sum() < len(pit):
+            handles += ax.plot(*scaled_gap(pit[thirds == third]), color=colour, linewidth=1.1)
+            labels.append(label)
+    handles += ax.plot(*scaled_gap(pit), color="black", linewidth=1.8)
+    ax.set_xlim(0, 1)
+    figures.legend(ax, handles[::-1], [*labels, "All rows"][::-1], f"By {name}")
+    figures.label_axes(ax, f"Leave-one-out PIT of {conditional._draws.term.name}", "√n (empirical CDF \u2212 uniform CDF)")
+    return ax

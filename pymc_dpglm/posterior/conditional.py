@@ -1,0 +1,274 @@
+"""The outcome's distribution at chosen rows, draw by draw."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from numpy.typing import ArrayLike
+from rich.progress import track
+
+from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.posterior.covariates import covariates
+from pymc_dpglm.posterior.draws import Draws, Evaluator, fitted_data, with_new_data
+from pymc_dpglm.posterior.mixtures import Mixtures
+from pymc_dpglm.posterior.quantiles import quantiles
+from pymc_dpglm.posterior.terms import context_model, find_term, posterior_of
+from pymc_dpglm.shims import trace_group
+
+_BLOCK_VALUES = 20_000_000
+"""The most numbers that `table` holds at once."""
+_BLOCK_ROWS = 4096
+_MANY_BEYOND = 0.1
+
+
+class Observed(NamedTuple):
+    """The fitted rows, for overlaying on plots."""
+
+    covariates: dict[str, np.ndarray]
+    y: Floats
+
+
+class _Question(NamedTuple):
+    """`answer(mixtures, rows)` gives a (rows, width) array. `dim` names the axis of `at`, if it has its own."""
+
+    kind: str
+    answer: Callable[[Mixtures, slice], Floats]
+    at: Floats | None = None
+    dim: str | None = None
+
+    @property
+    def width(self) -> int:
+        return 1 if self.at is None or self.dim is None else len(self.at)
+
+
+class Conditional:
+    """The distribution of a DPGLM's outcome at some rows, in every posterior draw. Made by `conditional`.
+
+    Each method returns a `DataArray` with the dimensions chain, draw and obs, and y or quantile where it takes a
+    list of them. Pass it to `az.summary`, subtract two for a contrast, or use `table` for a summary in one step.
+    """
+
+    def __init__(
+        self, draws: Draws, coords: dict[str, Any], columns: dict[str, np.ndarray], observed: Observed | None, fitted: bool
+    ) -> None:
+        self._draws, self._coords, self._covariates = draws, coords, columns
+        self._observed, self._at_fitted_rows = observed, fitted
+
+    def __repr__(self) -> str:
+        return f"<Conditional of {self._draws.term.name}: {self._draws.n_rows:,} rows, {self._draws.n_draws:,} draws>"
+
+    def mean(self) -> xr.DataArray:
+        """The mean, which is `mu`."""
+        return self._array(self._question("mean", None))
+
+    def std(self) -> xr.DataArray:
+        """The outcome's standard deviation."""
+        return self._array(self._question("std", None))
+
+    def centile(self, y: ArrayLike) -> xr.DataArray:
+        """P(Y <= y), a probability from 0 to 1, for one y a row."""
+        return self._array(self._question("centile", y))
+
+    def pdf(self, y: ArrayLike) -> xr.DataArray:
+        """The density of every row at every y."""
+        return self._array(self._question("pdf", y))
+
+    def cdf(self, y: ArrayLike) -> xr.DataArray:
+        """P(Y <= y) for every row and every y."""
+        return self._array(self._question("cdf", y))
+
+    def exceedance(self, y: ArrayLike) -> xr.DataArray:
+        """P(Y > y) for every row and every y. Unlike ``1 - cdf`` it stays accurate far in the tail."""
+        return self._array(self._question("exceedance", y))
+
+    def quantile(self, q: ArrayLike) -> xr.DataArray:
+        """The quantile of every row at every probability q."""
+        return self._array(self._question("quantile", q))
+
+    def table(self, kind: str, at: ArrayLike | None = None, *, prob: float = 0.95) -> pd.DataFrame:
+        """The posterior mean and interval of one of the methods, computed in blocks of rows to bound memory.
+
+        Parameters
+        ----------
+        kind : {"mean", "std", "centile", "pdf", "cdf", "exceedance", "quantile"}
+        at : array_like, optional
+            That method's argument, if it has one.
+        prob : float, default 0.95
+            The probability of the equal-tailed interval.
+
+        Returns
+        -------
+        DataFrame
+            With the columns obs, the covariates where known, at (NaN for mean and std), mean, lower and upper.
+        """
+        if not 0 < prob < 1:
+            raise ValueError(f"prob must lie between 0 and 1, such as 0.95, but is {prob}.")
+        question, n_rows = self._question(kind, at), self._draws.n_rows
+        size = int(np.clip(_BLOCK_VALUES // (self._draws.n_draws * question.width), 1, _BLOCK_ROWS))
+        summary, beyond = np.empty((3, n_rows, question.width)), np.zeros(n_rows)
+        for start in track(range(0, n_rows, size), f"Summarising the {kind}", disable=n_rows <= size):
+            rows = slice(start, min(start + size, n_rows))
+            summary[:, rows] = _summarise(self._fill(question, rows, beyond), prob)
+        self._warn_if_many(beyond, question, stacklevel=3)
+
+        columns = {"obs": self._coords["obs"], **self._covariates}
+        frame = pd.DataFrame({name: pd.Index(values).repeat(question.width) for name, values in columns.items()})
+        frame["at"] = np.nan if question.at is None else np.resize(question.at, len(frame))
+        frame["mean"], frame["lower"], frame["upper"] = summary.reshape(3, -1)
+        return frame
+
+    def _question(self, kind: str, at: ArrayLike | None) -> _Question:
+        if kind in ("mean", "std"):
+            if at is not None:
+                raise ValueError(f"The {kind} takes no `at`.")
+            return _Question(kind, lambda mixtures, _: (mixtures.means if kind == "mean" else mixtures.std())[:, None])
+        if kind not in ("centile", "pdf", "cdf", "exceedance", "quantile"):
+            raise ValueError(f"kind must be mean, std, centile, pdf, cdf, exceedance or quantile, but is {kind!r}.")
+        values = _numbers(f"The values at which to take the {kind}", at)
+        if kind == "centile":
+            if len(values) not in (1, self._draws.n_rows):
+                raise ValueError(f"centile takes one y for each of {self._draws.n_rows} rows, but got {len(values)}.")
+            own = np.resize(values, self._draws.n_rows)
+            return _Question(kind, lambda mixtures, rows: mixtures.centile(own[rows])[:, None], own)
+        if kind == "quantile":
+            if outside := [f"{q:g}" for q in values if not 0 <= q <= 1]:
+                raise ValueError(f"A quantile's q must lie in [0, 1], but got {', '.join(outside)}. For 95% pass 0.95.")
+            return _Question(kind, lambda mixtures, _: quantiles(mixtures, values), values, "quantile")
+        if kind == "pdf":
+            return _Question(kind, lambda mixtures, _: mixtures.pdf(values), values, "y")
+        return _Question(kind, lambda mixtures, _: mixtures.tail(values, upper=kind == "exceedance"), values, "y")
+
+    def _fill(self, question: _Question, rows: slice, beyond: Floats, into: Floats | None = None) -> Floats:
+        """The (draws, rows, width) answers. Counts in `beyond` the draws in which each mean is beyond the atoms."""
+        values = np.empty((self._draws.n_draws, rows.stop - rows.start, question.width)) if into is None else into
+        for index, mixtures in enumerate(self._draws.each(rows)):
+            values[index] = question.answer(mixtures, rows)
+            beyond[rows] += mixtures.beyond
+        return values
+
+    def _array(self, question: _Question) -> xr.DataArray:
+        n_draws, n_rows = self._draws.n_draws, self._draws.n_rows
+        if (needed := 8 * n_draws * n_rows * question.width) > _memory() / 2:
+            raise MemoryError(
+                f"{n_draws:,} draws by {n_rows:,} rows by {question.width:,} value(s) need {needed / 1e9:,.1f} GB, over "
+                f"half of this machine's memory. Use .table({question.kind!r}, ...), which summarises in blocks."
+            )
+        values, beyond = np.empty((n_draws, n_rows, question.width)), np.zeros(n_rows)
+        for start in range(0, n_rows, _BLOCK_ROWS):
+            rows = slice(start, min(start + _BLOCK_ROWS, n_rows))
+            self._fill(question, rows, beyond, values[:, rows])
+        self._warn_if_many(beyond, question, stacklevel=4)
+        coords = self._coords if question.dim is None else {**self._coords, question.dim: question.at}
+        shape = [len(labels) for labels in coords.values()]
+        return xr.DataArray(values.reshape(shape), coords, tuple(coords), name=question.kind)
+
+    def _warn_if_many(self, beyond: Floats, question: _Question, stacklevel: int) -> None:
+        shares = beyond / self._draws.n_draws
+        if question.kind != "mean" and shares.max() > _MANY_BEYOND:
+            warnings.warn(
+                f"{(shares > _MANY_BEYOND).sum()} row(s) have a mean beyond the baseline's atoms in up to "
+                f"{shares.max():.0%} of the draws. There the distribution is the kernel alone, which is too narrow. "
+                "Stay nearer the data, or fit with a wider base.",
+                stacklevel=stacklevel,
+            )
+
+
+def _summarise(values: Floats, prob: float) -> Floats:
+    mean = values.mean(axis=0)
+    with np.errstate(invalid="ignore"):
+        bounds = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0, overwrite_input=True)
+    return np.stack([mean, *np.where(np.isinf(mean), mean, bounds)])
+
+
+def _numbers(what: str, given: Any) -> Floats:
+    try:
+        values = np.atleast_1d(np.array(given, dtype=float))
+    except (TypeError, ValueError):
+        raise ValueError(f"{what} must be numbers, but are {given!r}.") from None
+    if given is None or values.ndim != 1 or not len(values) or np.isnan(values).any():
+        raise ValueError(f"{what} must be one number or a flat list of them, with none missing.")
+    return values
+
+
+def _memory() -> float:
+    """The bytes of memory that this machine has, or a modest guess where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 16e9
+
+
+def conditional(
+    idata: Any,
+    *,
+    mu: ArrayLike | None = None,
+    data: Mapping[str, Any] | None = None,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+) -> Conditional:
+    """The outcome's distribution in each posterior draw: at the fitted rows, at new data or at given means.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `pm.sample`.
+    mu : array_like, optional
+        Means at which to tilt the baseline. The paper's baseline with mean m0 is ``mu=m0``.
+    data : dict, optional
+        New values, of any length, for the model's `pm.Data`. The model itself is left as it is.
+    model : Model, optional
+        By default the one in context.
+    var_name : str, optional
+        The DPGLM term, if the model has several.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        with model:
+            dp.conditional(idata, data={"X": X_new}).table("quantile", [0.05, 0.5, 0.95])
+    """
+    if mu is not None and data is not None:
+        raise ValueError("Pass mu= or data=, not both.")
+    model = context_model(model)
+    term = find_term(model, var_name)
+    posterior, as_fitted = posterior_of(idata, model, term), fitted_data(idata, model)
+    evaluator, means, labels, observed = Evaluator(model, posterior, as_fitted), term.mu, None, None
+    if term.outcomes is not None:
+        y = evaluator.once(term.outcomes).astype(float)
+        observed = Observed(covariates(model, evaluator.data_used(means), y.size), y.ravel())
+
+    if mu is not None:
+        given = _numbers("The means", mu)
+        means = pt.as_tensor(given)
+    elif data is not None:
+        evaluator = Evaluator(model, posterior, with_new_data(model, as_fitted, dict(data)))
+        used = evaluator.data_used(means)
+        if not used.keys() & dict(data).keys():
+            raise ValueError(f"The mean of {term.name} uses none of the given data. It uses: {', '.join(used) or 'none'}.")
+    else:
+        if observed is not None or term.shape is not None:
+            means = means + np.zeros(evaluator.once(term.shape) if observed is None else y.shape)
+        dims = model.named_vars_to_dims.get(term.name, ())
+        labels = _fitted_labels(idata, model, dims[0]) if len(dims) == 1 else None
+
+    draws = Draws(term, evaluator, means)
+    draws.mixtures(0, slice(0, draws.n_rows))  # Bad means and foreign traces are refused now, and not on first use.
+    columns = {"mu": given} if mu is not None else covariates(model, evaluator.data_used(means), draws.n_rows)
+    obs = labels if labels is not None and len(labels) == draws.n_rows else np.arange(draws.n_rows)
+    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": obs}
+    return Conditional(draws, coords, columns, observed, fitted=mu is None and data is None)
+
+
+def _fitted_labels(idata: Any, model: pm.Model, dim: str) -> Any:
+    observed = trace_group(idata, "observed_data")
+    if observed is not None and dim in observed.coords:
+        return observed[dim].values
+    labels = model.coords.get(dim)
+    return None if labels is None else pd.Index(labels, tupleize_cols=False).values

@@ -1,0 +1,228 @@
+"""Checks of a fit: the mixing of identified quantities, and the faults that a DPGLM can have."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_dpglm.distributions import crm
+from pymc_dpglm.distributions.base_measure import StabilisedUniformRV
+from pymc_dpglm.numerics import families
+from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.posterior import kernel_functions
+from pymc_dpglm.posterior.conditional import conditional
+from pymc_dpglm.posterior.draws import Draws, Evaluator, fitted_data
+from pymc_dpglm.posterior.mixtures import Mixtures
+from pymc_dpglm.posterior.terms import Term, context_model
+from pymc_dpglm.shims import trace_group
+
+_HIGHEST_R_HAT, _LOWEST_ESS = 1.01, 400
+_PLACES = ("lowest", "middle", "highest")
+_SAMPLED_DRAWS = 200
+"""The draws that the checks of the baseline look at."""
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """The result of `diagnose`.
+
+    Attributes
+    ----------
+    problems : list of str
+        One sentence for each fault, with what to change.
+    mixing : DataFrame
+        R-hat and bulk ESS of each parameter, of the log likelihood and of CDF values.
+    rows_beyond : float
+        The posterior mean number of rows whose mean lies beyond the atoms.
+    """
+
+    problems: list[str]
+    mixing: pd.DataFrame
+    rows_beyond: float
+
+    @property
+    def ok(self) -> bool:
+        """Whether no problem was found."""
+        return not self.problems
+
+    def __repr__(self) -> str:
+        worst = self.mixing.sort_values("ess_bulk").head(8).to_string(formatters=["{:.3f}".format, "{:.0f}".format])
+        verdict = [textwrap.fill(problem, 100, initial_indent="- ", subsequent_indent="  ") for problem in self.problems]
+        return "\n".join(
+            [
+                f"{len(self.problems)} problem(s):" if self.problems else "No problems found.",
+                *verdict,
+                f"\nThe slowest of {len(self.mixing)} quantities:\n{worst}",
+                f"\nRows beyond the atoms, on average: {self.rows_beyond:.2f}",
+            ]
+        )
+
+
+class _Rows(NamedTuple):
+    """What the observed rows show, averaged over draws but for the log likelihood."""
+
+    log_likelihood: Floats
+    means: Floats
+    beyond: float
+    kernel_to_residual: float
+
+
+def _scan_rows(draws: Draws, y: Floats) -> _Rows:
+    present = ~np.isnan(y)
+    log_likelihood, means, beyond, squares = np.empty(draws.n_draws), np.zeros(len(y)), 0.0, 0.0
+    for index, mixtures in enumerate(draws.each()):
+        log_likelihood[index] = mixtures.log_density(y)[present].sum()
+        means += mixtures.means
+        beyond += mixtures.beyond[present].sum()
+        squares += np.nanmean((y - mixtures.means) ** 2 / kernel_functions.variance(mixtures.kernel, mixtures.means))
+    return _Rows(log_likelihood, means[present] / draws.n_draws, beyond / draws.n_draws, (draws.n_draws / squares) ** 0.5)
+
+
+def _cdf_values(at_means: list[Mixtures]) -> dict[str, Floats]:
+    """At each of the three means, the CDF there and two thirds of a standard deviation to either side."""
+    offsets = {"mean - 2/3 sd": -2 / 3, "mean": 0.0, "mean + 2/3 sd": 2 / 3}
+    sd = np.mean([mixtures.std() for mixtures in at_means[:: 1 + len(at_means) // _SAMPLED_DRAWS]], axis=0)
+    y = at_means[0].means[:, None] + sd[:, None] * np.array(list(offsets.values()))
+    values = np.array([[mixtures.centile(column) for column in y.T] for mixtures in at_means])
+    return {
+        f"CDF({offset}) at the {place} mean": values[:, j, i]
+        for i, place in enumerate(_PLACES)
+        for j, offset in enumerate(offsets)
+    }
+
+
+def _mixing_table(posterior: xr.Dataset, model: pm.Model, derived: dict[str, Floats]) -> pd.DataFrame:
+    import arviz as az  # It takes a second to import, and PyMC 6 puts that off.
+
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    series = {}
+    for variable in model.free_RVs:
+        if variable.name in posterior and not crm.is_baseline(variable):
+            values = posterior[variable.name].transpose("chain", "draw", ...)
+            for index in np.ndindex(values.shape[2:]):
+                labels = ", ".join(str(values[dim].values[k]) for dim, k in zip(values.dims[2:], index, strict=True))
+                series[f"{variable.name}[{labels}]" if index else variable.name] = values.values[(..., *index)]
+    series |= {name: values.reshape(shape) for name, values in derived.items()}
+    # A CDF value that is 0 or 1 in every draw has nothing to mix. A parameter that never moves is stuck.
+    series = {name: values for name, values in series.items() if np.ptp(values) > 1e-12 or name not in derived}
+    rows = {
+        name: (float(az.rhat(values)) if shape[0] > 1 else np.nan, float(az.ess(values))) if np.ptp(values) else (np.inf, 0.0)
+        for name, values in series.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"])
+
+
+def _mixing_problems(table: pd.DataFrame, idata: Any, n_chains: int) -> Iterator[str]:
+    if n_chains == 1:
+        yield "One chain cannot show that sampling converged: sample with chains=4."
+    elif count := int((table.r_hat > _HIGHEST_R_HAT).sum()):
+        yield (
+            f"The chains disagree on {count} quantities (R-hat is {table.r_hat.max():.3f} for {table.r_hat.idxmax()}): "
+            "raise tune and draws, and use the exact sampler with a smooth kernel."
+        )
+    if count := int((~(table.ess_bulk >= _LOWEST_ESS)).sum()):
+        ess = table.ess_bulk.fillna(0)
+        yield f"{count} quantities have under {_LOWEST_ESS} effective draws ({ess.min():.0f} for {ess.idxmin()}): raise draws."
+    stats = trace_group(idata, "sample_stats")
+    if stats is not None and "diverging" in stats and (count := int(stats["diverging"].sum())):
+        yield f"NUTS diverged in {count} draw(s): pass target_accept=0.95 to pm.sample, or centre and scale the covariates."
+
+
+def _truncation_problems(term: Term, sample: list[Mixtures], offsets: list[Floats]) -> Iterator[str]:
+    """Small jumps may carry weight harmlessly, as they do under a large alpha, if the atoms are dense."""
+    shares, densities = np.zeros((2, len(_PLACES)))
+    for mixtures, offset in zip(sample, offsets, strict=True):
+        atoms, inside = mixtures.atoms, ~mixtures.beyond
+        smallest = np.argsort(mixtures.log_weights - offset)[: max(len(atoms) // 10, 1)]
+        shares[inside] += mixtures.probabilities[:, smallest].sum(axis=1) / len(sample)
+        reach = 2 * mixtures.std()
+        near = (np.abs(atoms - mixtures.means[:, None]) < reach[:, None]).sum(axis=1)
+        width = np.sqrt(kernel_functions.variance(mixtures.kernel, mixtures.means))
+        densities += near * width / (2 * reach) / len(sample)
+    if (short := (shares > 0.005) & (densities < 1)).any():
+        worst = int(np.argmax(shares * short))
+        yield (
+            f"The truncation is too short, as the smallest tenth of the jumps carries {shares[worst]:.1%} of the weight "
+            f"at the {_PLACES[worst]} fitted mean: give {term.baseline.name} more than {len(atoms)} atoms (n_atoms), "
+            "or widen the kernel."
+        )
+
+
+def _edge_problems(term: Term, sample: list[Mixtures]) -> Iterator[str]:
+    base = crm.Parameters(*term.baseline.owner.inputs).base.owner.op
+    if not isinstance(base, StabilisedUniformRV):
+        return
+    for side, edge, bound in zip(("lower", "upper"), base.bounds, (term.op.lower, term.op.upper), strict=True):
+        if np.isfinite(bound) and abs(edge - bound) <= 1e-12 * (base.bounds[1] - base.bounds[0]):
+            continue
+        share = 0.0
+        for mixtures in sample:
+            width = mixtures.kernel.scale * families.domain_of(mixtures.kernel).spread(edge)
+            near = mixtures.probabilities[:, np.abs(mixtures.atoms - edge) < width].sum(axis=1)
+            share += near.max(initial=0.0) / len(sample)
+        if share > 0.05:
+            yield (
+                f"Atoms press on the {side} edge of the default base, {edge:.6g}, with {share:.0%} of the weight at a "
+                "fitted mean: pass a larger dispersion=, or your own TiltedGammaCRM with a wider base."
+            )
+
+
+def _row_problems(rows: _Rows) -> Iterator[str]:
+    if rows.kernel_to_residual > 1.05:
+        yield (
+            f"The kernel is {rows.kernel_to_residual:.1f} times as wide as the residuals, so intervals are too wide: "
+            "pass a narrower kernel, or a smaller dispersion=."
+        )
+    if rows.beyond > 0.01 * len(rows.means):
+        yield (
+            f"On average {rows.beyond:.1f} of {len(rows.means)} rows have a mean beyond the atoms, where the outcome's "
+            "distribution is the kernel alone: widen the base, raise n_atoms, or use a link that suits the support."
+        )
+
+
+def diagnose(idata: Any, *, model: pm.Model | None = None, var_name: str | None = None) -> Diagnosis:
+    """Check a DPGLM fit, and say what to change.
+
+    Atoms have no identity, so their R-hat says nothing. This judges every other parameter, the log likelihood,
+    and CDF values at the lowest, middle and highest fitted mean. It also looks for a short truncation, atoms on
+    the edge of the default base, a kernel wider than the residuals, and rows beyond the atoms.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `pm.sample`.
+    model : Model, optional
+        By default the one in context.
+    var_name : str, optional
+        The DPGLM term, if the model has several.
+
+    Returns
+    -------
+    Diagnosis
+        A report that prints, with `ok` and `problems`.
+    """
+    model, posterior = context_model(model), trace_group(idata, "posterior")
+    fitted = conditional(idata, model=model, var_name=var_name)
+    term = fitted._draws.term
+    if fitted._observed is None:
+        raise ValueError(f"{term.name} is not observed, so there is no fit to diagnose.")
+    rows = _scan_rows(fitted._draws, fitted._observed.y)
+    means = np.quantile(rows.means, [0, 0.5, 1])
+    at_means = list(conditional(idata, mu=means, model=model, var_name=var_name)._draws.each())
+    table = _mixing_table(posterior, model, {"log likelihood": rows.log_likelihood, **_cdf_values(at_means)})
+
+    problems = [*_mixing_problems(table, idata, posterior.sizes["chain"]), *_row_problems(rows)]
+    if crm.is_baseline(term.baseline):
+        given, center = crm.Parameters(*term.baseline.owner.inputs), term.baseline.owner.op.center
+        evaluator = Evaluator(model, posterior, fitted_data(idata, model))
+        weighting = [evaluator.compile(part) for part in (given.theta, given.center_scale, given.center_mean)]
+        chosen = range(0, len(at_means), 1 + len(at_means) // _SAMPLED_DRAWS)
+        sample = [at_means[index] for index in chosen]
+        offsets = [crm.weight_offset(at_means[k].atoms, center, *(part(k) for part in weighting)) for k in chosen]
+        problems += [*_truncation_problems(term, sample, offsets), *_edge_problems(term, sample)]
+    return Diagnosis(problems, table, rows.beyond)

@@ -1,0 +1,93 @@
+"""Finding a DPGLM term in a model, and checking that a trace belongs to it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import Constant
+from pytensor.tensor import TensorVariable
+
+from pymc_dpglm.distributions import outcome_rv
+from pymc_dpglm.shims import trace_group
+
+_PRESENT, _MISSING = "_observed", "_unobserved"
+
+
+class Term(NamedTuple):
+    """A DPGLM term. `mu` is as the user wrote it, and `outcomes` is NaN where missing, or None if unobserved."""
+
+    name: str
+    op: outcome_rv.DPGLMRV
+    mu: TensorVariable
+    baseline: TensorVariable
+    scale: TensorVariable
+    outcomes: TensorVariable | None
+    shape: TensorVariable | None
+
+
+def context_model(model: pm.Model | None) -> pm.Model:
+    if model is None and pm.Model.get_context(error_if_none=False) is None:
+        raise TypeError("No model is given. Call this inside `with model:`, or pass model=.")
+    return pm.modelcontext(model)
+
+
+def _by_name(model: pm.Model) -> dict[str, TensorVariable]:
+    """PyMC splits a term with missing outcomes in two. The observed part stands for it, under the whole's name."""
+    found = {var.name: var for var in model.basic_RVs if outcome_rv.is_dpglm(var)}
+    for name in [name.removesuffix(_PRESENT) for name in found if name.endswith(_PRESENT)]:
+        if found.pop(name + _MISSING, None) is not None:
+            found[name] = found.pop(name + _PRESENT)
+    return found
+
+
+def find_term(model: pm.Model, var_name: str | None) -> Term:
+    terms = _by_name(model)
+    if not terms:
+        raise ValueError("The model has no DPGLM term.")
+    if var_name is None and len(terms) > 1:
+        raise ValueError(f"The model has several DPGLM terms: {', '.join(terms)}. Choose one with var_name=.")
+    if var_name is not None and var_name not in terms:
+        raise ValueError(f"The model has no DPGLM term named {var_name!r}. It has: {', '.join(terms)}.")
+    name = next(iter(terms)) if var_name is None else var_name
+    variable = terms[name]
+    _, size, mu, *_ = variable.owner.inputs
+    given = outcome_rv.Parameters.of(variable.owner.inputs)
+    outcomes = model.rvs_to_values[variable] if variable in model.observed_RVs else None
+    if variable.name != name:
+        mu, outcomes = _rejoined(model[name], model[name + _MISSING], variable, outcomes)
+    shape = size if isinstance(size, TensorVariable) else None
+    return Term(name, variable.owner.op, mu, given.baseline, given.scale, outcomes, shape)
+
+
+def _rejoined(
+    whole: TensorVariable, missing: TensorVariable, present: TensorVariable, observed: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
+    """The means and the outcomes of all rows, from the variable in which PyMC joins the two parts."""
+    outcomes = pt.full(whole.shape, np.nan)
+    outcomes = whole.owner.op(outcomes, observed, *whole.owner.inputs[2:])
+    mu = present.owner.inputs[2]
+    shared = mu.owner is not None and missing.owner.inputs[2].owner is not None
+    return (mu.owner.inputs[0] if shared and not all(mu.type.broadcastable) else mu), outcomes
+
+
+def posterior_of(idata: Any, model: pm.Model, term: Term) -> xr.Dataset:
+    """The trace's posterior group, unless the trace was fitted to other outcomes than the model holds."""
+    posterior = trace_group(idata, "posterior")
+    if posterior is None:
+        raise TypeError("idata must be the result of pm.sample, with a posterior group.")
+    observed = trace_group(idata, "observed_data")
+    for variable in model.observed_RVs if observed is not None else ():
+        if variable.name not in (term.name, term.name + _PRESENT):
+            continue
+        value = model.rvs_to_values[variable]
+        if variable.name not in observed or (
+            isinstance(value, Constant) and not np.array_equal(observed[variable.name], value.data)
+        ):
+            raise ValueError(foreign_trace(f"it was not fitted to this model's {term.name}"))
+    return posterior
+
+
+def foreign_trace(evidence: str) -> str:
+    return f"The trace seems to come from another model: {evidence}. Pass the model that was sampled."

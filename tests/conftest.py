@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import matplotlib
+
+matplotlib.use("agg")
+
+
+def _clear_stale_numba_cache():
+    """Numba notices a change in a function's own file, but not in the files of the functions that it calls."""
+    package = Path(__file__).parent.parent / "pymc_dpglm"
+    changed = max(path.stat().st_mtime for path in package.glob("numerics/*.py"))
+    for cached in package.rglob("*.nb[ic]"):
+        if cached.stat().st_mtime < changed:
+            cached.unlink()
+
+
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _clear_stale_numba_cache()

@@ -1,0 +1,104 @@
+"""Each move, and the sweep, keeps the posterior. Each test is shown to fail when a term leaves the ratio."""
+
+import numpy as np
+import pytest
+
+from pymc_dpglm.sampling import conjugate, hamiltonian, jumps, labels, locations, split_merge, sweep
+from pymc_dpglm.sampling.target import metropolis
+from tests.sampling.world import WORLDS, Z_LIMIT, drift
+
+
+def given_z(move):
+    def with_labels(state, target, rng):
+        labelling = labels.draw_labels(state.baseline, target, rng)
+        window = rng.random(len(state.baseline.atoms)) < 0.6
+        return target.evaluate(move(labelling.evaluate(state.baseline), labelling, window, rng).state.baseline)
+
+    return with_labels
+
+
+def fly(state, target, rng):
+    return hamiltonian.hamiltonian_move(state, target, hamiltonian.Stride(0.25, 0.12, 3), rng).transition.state
+
+
+def whole_sweep(state, target, rng):
+    sizes = sweep.initial_sizes() | {"leapfrog": 0.3, "conjugate": 0.5, "locations": 0.6, "smallest": 0.5, "tilt": 1.0}
+    return sweep.sweep(state, target, sizes, rng).state
+
+
+MOVES = {
+    "conjugate": (conjugate, given_z(conjugate.conjugate_move)),
+    "locations": (locations, given_z(locations.move_locations)),
+    "hamiltonian": (hamiltonian, fly),
+    "outermost": (locations, lambda state, target, rng: locations.move_outermost(state, target, rng).state),
+    "split_merge": (split_merge, lambda state, target, rng: split_merge.split_or_merge(state, target, rng).state),
+    "alpha": (jumps, lambda state, target, rng: jumps.move_alpha(state, target, rng.integers(7), 0.7, rng).state),
+    "smallest": (jumps, lambda state, target, rng: jumps.redraw_smallest(state, target, rng.integers(1, 7), rng).state),
+    "tilt": (jumps, lambda state, target, rng: jumps.move_tilt(state, target, 1.0, rng).state),
+    "mass": (jumps, lambda state, target, rng: jumps.move_mass(state, target, rng).state),
+    "shuffle": (jumps, lambda state, target, rng: jumps.shuffle(state, target, rng).state),
+}
+SIZE = {"replicates": 600, "repeats": 5}
+
+# The moves that look at the kernel meet every kind of it. The others see it only through the target.
+EVERY_KERNEL = [(move, world) for move in ("conjugate", "locations", "hamiltonian", "split_merge") for world in WORLDS]
+TWO_WORLDS = [(move, world) for move in ("outermost", "smallest", "tilt", "mass", "shuffle") for world in ("paper", "beta")]
+
+
+@pytest.mark.parametrize(("move", "world"), [*EVERY_KERNEL, *TWO_WORLDS, ("alpha", "beta"), ("alpha", "triangular")])
+def test_move_keeps_the_posterior(move, world):
+    z, moved = drift(WORLDS[world], MOVES[move][1], **SIZE)
+    assert moved > 0.3
+    assert z < Z_LIMIT
+
+
+@pytest.mark.parametrize("world", WORLDS)
+def test_sweep_keeps_the_posterior(world):
+    z, moved = drift(WORLDS[world], whole_sweep, replicates=500, repeats=2)
+    assert moved > 0.9
+    assert z < Z_LIMIT
+
+
+def without(term):
+    def broken(current, proposed, log_correction, rng):
+        if term == "correction":
+            return metropolis(current, proposed, 0.0, rng)
+        lost = getattr(proposed, term) - getattr(current, term)
+        return metropolis(current, proposed, log_correction - lost, rng)
+
+    return broken
+
+
+@pytest.mark.parametrize(
+    ("move", "term"),
+    [
+        *((move, "correction") for move in ("conjugate", "hamiltonian", "split_merge", "alpha", "smallest")),
+        *((move, "log_likelihood") for move in ("conjugate", "hamiltonian", "split_merge", "smallest", "outermost", "alpha")),
+        *((move, "log_rest") for move in ("locations", "outermost", "tilt", "mass")),
+    ],
+)
+def test_dropping_a_term_from_the_ratio_is_noticed(monkeypatch, move, term):
+    module, transition = MOVES[move]
+    monkeypatch.setattr(module, "metropolis", without(term))
+    assert drift(WORLDS["beta"], transition, **SIZE)[0] > Z_LIMIT
+
+
+def test_dropping_the_jacobian_of_the_flow_in_alpha_is_noticed(monkeypatch):
+    travel = hamiltonian.travel
+    monkeypatch.setattr(hamiltonian, "travel", lambda *args: (0.0, travel(*args)[1]))
+    assert drift(WORLDS["beta"], fly, **SIZE)[0] > Z_LIMIT
+
+
+def test_dropping_the_normalising_constant_of_the_proposal_is_noticed(monkeypatch):
+    def unnormalised(self, occupied, atoms, free):
+        rates = self.cell_rates[self.base.cells(atoms)]
+        gammas = self.counts * occupied - np.exp(occupied) * self.rates
+        return gammas.sum() + (self.base.log_density(atoms) - np.exp(free) * rates).sum()
+
+    monkeypatch.setattr(conjugate.Posterior, "log_density", unnormalised)
+    assert drift(WORLDS["beta"], MOVES["conjugate"][1], **SIZE)[0] > Z_LIMIT
+
+
+def test_dropping_the_kernel_from_the_walk_of_atoms_is_noticed(monkeypatch):
+    monkeypatch.setattr(labels.Labelling, "log_kernels", lambda self, atoms: np.zeros(len(atoms)))
+    assert drift(WORLDS["beta"], MOVES["locations"][1], **SIZE)[0] > Z_LIMIT
