@@ -1,6 +1,5 @@
 """Everything that differs between PyMC 5 (PyTensor 2) and PyMC 6 (PyTensor 3)."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,27 +26,6 @@ class PortableOp(Op):
 
         def infer_shape(self, node: Apply, shapes: list[Any]) -> list[Any]:  # type: ignore[misc]
             return [shapes[0]] * len(node.outputs)
-
-
-def register_numba_op(op_type: type[Op], build: Callable[[Any], tuple[Callable[..., Any], str]]) -> None:
-    """Give the Numba backend `build(op)`, a function and the key under which it may be cached."""
-    from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
-
-    @register_funcify_and_cache_key(op_type)
-    def funcify(op: Op, *args: Any, **kwargs: Any) -> tuple[Callable[..., Any], str]:
-        function, key = build(op)
-        return numba_njit(function), key
-
-
-def register_numba_draw(op_type: type[Op], build: Callable[[Any], tuple[Callable[..., Any], int]]) -> None:
-    """Give the Numba backend `build(op)`, a function that makes one draw and the version of its code."""
-    from pytensor.link.numba.dispatch.basic import numba_njit
-    from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
-
-    @numba_core_rv_funcify.register(op_type)
-    def funcify(op: Op, node: Apply) -> tuple[Callable[..., Any], int]:
-        function, version = build(op)
-        return numba_njit(function), version
 
 
 def leave_one_out_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

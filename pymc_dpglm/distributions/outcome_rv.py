@@ -1,26 +1,29 @@
 """The DPGLM as a PyTensor random variable: its draws, density, tails and start."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.abstract import _logccdf, _logcdf, _logprob
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.rewriting.basic import register_specialize
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_dpglm import kernels
-from pymc_dpglm.distributions.ops import LogDensity, Tilt, code_version
-from pymc_dpglm.numerics import families, mixture
+from pymc_dpglm.distributions.ops import DrawOutcomes, LogDensity, Tilt
+from pymc_dpglm.numerics import families
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import Domain, Line, domain_between
-from pymc_dpglm.shims import register_numba_draw
 
 
 class DPGLMRV(RandomVariable):
@@ -47,23 +50,19 @@ class DPGLMRV(RandomVariable):
     def rng_fn(self, rng: np.random.Generator, mu: Floats, baseline: Floats, scale: Floats, size: Any) -> Floats:
         if scale.size != 1 or baseline.size != 2 * baseline.shape[-1]:
             raise ValueError("A DPGLM takes one baseline and one kernel scale for all its rows.")
-        means = np.array(mu if size is None else np.broadcast_to(mu, size), dtype=float)
-        atoms, log_weights = mixture.ascending(np.array(baseline.reshape(2, -1), dtype=float, order="C"))
-        draws = mixture.draw_outcomes(atoms, log_weights, self.kernel(scale.item()), means.ravel(), rng)
-        return draws.reshape(means.shape)
+        means = mu if size is None else np.broadcast_to(mu, size)
+        inputs = means.ravel(), baseline.reshape(2, -1), scale.item(), rng.random()
+        return DrawOutcomes(self.family, self.lower, self.upper).run(inputs).reshape(means.shape)
 
 
-def _one_draw(op: DPGLMRV) -> tuple[Callable[..., float], int]:
-    family, lower, upper = op.family, op.lower, op.upper
-
-    def draw(rng: np.random.Generator, mu: float, baseline: Floats, scale: float) -> float:
-        atoms, log_weights = mixture.ascending(baseline.copy())
-        return mixture.draw_outcomes(atoms, log_weights, family(scale, lower, upper), np.array([mu]), rng)[0]
-
-    return draw, int(code_version(), 16)
-
-
-register_numba_draw(DPGLMRV, _one_draw)
+@register_specialize
+@node_rewriter([DPGLMRV])
+def _draw_all_rows_at_once(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
+    """The Numba backend draws a random variable one element at a time, which would prepare the baseline for each."""
+    op, given = node.op, Parameters.of(node.inputs)
+    next_rng, uniform = pm.Uniform.dist(rng=node.inputs[0]).owner.outputs
+    draws = DrawOutcomes(op.family, op.lower, op.upper)(given.mu.ravel(), given.baseline, given.scale, uniform)
+    return [next_rng, node.outputs[1].type.filter_variable(draws.reshape(given.mu.shape, ndim=given.mu.ndim))]
 
 
 def is_dpglm(variable: Any) -> bool:

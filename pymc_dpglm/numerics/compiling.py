@@ -1,9 +1,6 @@
 """How the numerics are compiled: Numba options, the on-disk cache and dispatch on a kernel's class."""
 
-import functools
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
@@ -54,12 +51,3 @@ def compiled_method(name: str) -> Callable[..., Any]:
         return getattr(self.instance_class, name)
 
     return call
-
-
-@functools.cache
-def source_hash() -> str:
-    """A digest of the numerics, for caches of code that has them compiled in."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()

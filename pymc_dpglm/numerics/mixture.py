@@ -37,21 +37,10 @@ class _Band(NamedTuple):
     logp: float
 
 
-@compiled
 def ascending(baseline: Floats) -> tuple[Floats, Floats]:
     """The atoms and log weights of a (2, H) baseline, by increasing atom."""
-    # Shell's sort: np.argsort would double the time that it takes to compile the likelihood.
-    atoms, log_weights = np.empty(baseline.shape[1]), np.empty(baseline.shape[1])
-    for h in range(len(atoms)):
-        atoms[h], log_weights[h] = baseline[0, h], baseline[1, h]
-    for gap in (701, 301, 132, 57, 23, 10, 4, 1):
-        for h in range(gap, len(atoms)):
-            atom, log_weight, k = atoms[h], log_weights[h], h
-            while k >= gap and atoms[k - gap] > atom:
-                atoms[k], log_weights[k] = atoms[k - gap], log_weights[k - gap]
-                k -= gap
-            atoms[k], log_weights[k] = atom, log_weight
-    return atoms, log_weights
+    order = baseline[0].argsort()
+    return baseline[0][order], baseline[1][order]
 
 
 @compiled

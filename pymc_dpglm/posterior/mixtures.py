@@ -16,7 +16,7 @@ class Mixtures:
     """One mixture of kernels for each mean. Results have one row a mean."""
 
     def __init__(self, baseline: Floats, kernel: Family, means: Floats) -> None:
-        self.atoms, self.log_weights = mixture.ascending(np.array(baseline, dtype=float, order="C"))
+        self.atoms, self.log_weights = mixture.ascending(np.asarray(baseline, dtype=float))
         self.kernel, self.means = kernel, np.array(means, dtype=float)
         self.beyond = (self.means <= self.atoms[0]) | (self.means >= self.atoms[-1])
 
