@@ -1,0 +1,71 @@
+"""How well the default fit mixes: four chains of 1,000 + 1,000 draws from dispersed starts.
+
+    python benchmarks/mixing.py [--speech SPEECH.csv] [NAME ...]
+"""
+
+import argparse
+import logging
+from functools import partial
+from pathlib import Path
+
+import cases
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_dpglm as dp
+
+CASES = {
+    **{name: cases.PUBLIC[name] for name in ("Engel food share", "Engel food spending")},
+    "Normal, strong signal": cases.PARAMETRIC["Normal, strong signal"],
+    **{name: cases.OTHER_SHAPES[name] for name in ("Bimodal", "Heavy tails, one outlier")},
+    **cases.SIZES,
+}
+
+
+class Alarms(logging.Handler):
+    """Counts what `pm.sample` says about R-hat and effective sample size."""
+
+    count = 0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.count += any(words in record.getMessage() for words in ("rhat statistic", "effective sample size"))
+
+
+def measure(case: cases.Case, seed: int) -> dict[str, float]:
+    alarms, log = Alarms(), logging.getLogger("pymc")
+    log.handlers, log.propagate = [alarms], False
+    with cases.default_model(case) as model:
+        # The same jitter as PyMC gives NUTS alone, in the outcome's units. CRMStep disperses the baseline.
+        unit = case.y.std() if case.link == "identity" else 1.0
+        jitters = unit * np.random.default_rng(seed).uniform(-1, 1, (4, case.X.shape[1]))
+        starts = [{"beta": model.initial_point()["beta"] + jitter} for jitter in jitters]
+        idata = pm.sample(1000, tune=1000, chains=4, initvals=starts, random_seed=seed, progressbar=False)
+        report = dp.diagnose(idata)
+    ess = {name: report.mixing.ess_bulk.filter(like=name).min() for name in ("beta", "alpha", "likelihood", "CDF")}
+    return {
+        "R-hat": round(report.mixing.r_hat.max(), 3),
+        **{f"ESS {name}": round(value) for name, value in ess.items()},
+        "divergences": int(idata.sample_stats["diverging"].sum()),
+        "alarms": alarms.count,
+        "problems": len(report.problems),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*", help="the starts of the names of the cases to run; by default all")
+    parser.add_argument("--speech", type=Path, help="a CSV with the columns age_months and intelligibility")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    chosen = ({"Speech": partial(cases.speech, arguments.speech)} if arguments.speech else {}) | CASES
+    rows = {}
+    for name, load in chosen.items():
+        if name.startswith(tuple(arguments.names or [""])):
+            rows[name] = measure(load(), arguments.seed)
+            print(name, rows[name], flush=True)
+    print(f"PyMC {pm.__version__}\n{pd.DataFrame.from_dict(rows, orient='index').to_string()}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+"""Each problem is found in a fit that has it, and none in a good fit."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_dpglm as dp
+from tests.models import line, linear, sample
+
+X, Y = line(50)
+
+
+def problems(build, **options):
+    with pm.Model():
+        dp.DPGLM("y", linear(X), observed=Y, **build())
+        return " ".join(dp.diagnose(sample(100, tune=100, **options)).problems)
+
+
+def own(base, n_atoms, scale, alpha=5.0):
+    baseline = dp.TiltedGammaCRM("baseline", alpha, base=base, n_atoms=n_atoms)
+    return {"baseline": baseline, "kernel": dp.kernels.Normal(scale)}
+
+
+@pytest.fixture(scope="module")
+def good():
+    with pm.Model() as model:
+        dp.DPGLM("y", linear(X), observed=Y)
+        return model, sample(700, tune=300, chains=4, target_accept=0.9)
+
+
+def test_a_good_fit_has_no_problem(good):
+    report = dp.diagnose(good[1], model=good[0])
+    assert report.problems == []
+    assert report.ok
+    assert {"beta[1]", "y_alpha", "log likelihood", "CDF(mean) at the highest mean"} <= set(report.mixing.index)
+    assert repr(report).startswith("No problems found.")
+
+
+def test_disagreeing_chains_divergences_and_short_chains_are_found(good):
+    model, idata = good[0], good[1].copy()
+    idata.posterior["beta"].values[0, :, 1] += 0.2
+    idata.sample_stats["diverging"].values[1, :3] = True
+    report = dp.diagnose(idata, model=model)
+    assert not report.ok
+    for words in ("chains disagree on", "for beta[1]): raise tune", "under 400 effective draws", "diverged in 3 draw"):
+        assert words in " ".join(report.problems)
+
+
+def test_baselines_that_disagree_are_found_though_beta_mixes(good):
+    model, idata = good[0], good[1].copy()
+    baselines = idata.posterior["y_baseline"].values
+    baselines[0, :, 1] -= baselines[0, :, 0] ** 2
+    mixing = dp.diagnose(idata, model=model).mixing
+    assert mixing.r_hat["beta[1]"] < 1.01 < mixing.r_hat["CDF(mean + 2/3 sd) at the middle mean"]
+
+
+def test_a_short_truncation_is_found():
+    found = problems(lambda: own(pm.Uniform.dist(-3, 5), 10, 0.25))
+    assert "truncation is too short" in found
+    assert "One chain" in found
+    assert "truncation" not in problems(lambda: own(pm.Uniform.dist(-3, 5), 100, 0.25))
+
+
+def test_atoms_on_the_edge_of_the_default_base_are_found():
+    with pm.Model():
+        dp.DPGLM("y", linear(X), observed=pm.Data("outcome", Y))
+        pm.set_data({"outcome": Y + 1.6})
+        found = " ".join(dp.diagnose(sample(100, tune=100)).problems)
+    assert "upper edge of the default base" in found
+    assert "lower edge" not in found
+
+
+def test_a_kernel_wider_than_the_residuals_is_found():
+    assert "times as wide as the residuals" in problems(lambda: own(pm.Uniform.dist(-3, 5), 100, 1.0))
+
+
+def test_rows_beyond_the_atoms_are_found_and_an_edge_that_the_user_chose_is_not_blamed():
+    found = problems(lambda: own(pm.Uniform.dist(0, 2), 100, 0.4))
+    assert "rows have a mean beyond the atoms" in found
+    assert "edge" not in found

@@ -1,0 +1,230 @@
+"""A DPGLM behaves like any other PyMC distribution."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from pytensor.gradient import NullTypeGradError
+from scipy import special, stats
+
+import pymc_dpglm as dp
+from tests import plain
+from tests.models import flat, kernel_of, line, linear, sample, shares
+
+X, Y = shares()
+
+
+def share_model():
+    with pm.Model(coords={"child": [f"c{i}" for i in range(len(X))]}) as model:
+        mu = pm.math.invlogit(linear(pm.Data("x", X, dims="child")))
+        dp.DPGLM("y", mu, support=(0, 1), observed=Y, dims="child")
+    return model
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    with share_model() as model:
+        idata = sample(250, tune=200, chains=2)
+        pm.compute_log_likelihood(idata, progressbar=False)
+    return model, idata
+
+
+def assert_near(draws, truth):
+    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - truth), 3.5 * draws.std(axis=0))
+
+
+def test_plain_sample_recovers_the_coefficients_and_reports_on_the_baseline(fitted):
+    _, idata = fitted
+    assert_near(flat(idata, "beta"), [0.3, 1.0])
+    np.testing.assert_allclose(flat(idata, "beta").std(axis=0), [0.05, 0.09], rtol=0.3)
+    report = idata.sample_stats
+    assert report["occupied_atoms"].min() >= 2
+    assert report["rows_beyond_atoms"].max() == 0
+    for move in ("conjugate", "hamiltonian", "alpha", "smallest", "split_merge", "outermost"):
+        assert 0 < report[f"accept_{move}"].mean() < 1
+
+
+def test_pointwise_log_likelihood_matches_the_plain_twin_at_posterior_draws(fitted):
+    model, idata = fitted
+    baselines, beta = flat(idata, "y_baseline")[::25, :, None], flat(idata, "beta")[::25]
+    means = special.expit(beta[:, :1] + beta[:, 1:] * X)
+    expected = plain.log_density(baselines[:, 0], baselines[:, 1], kernel_of(model["y"]), means, Y)
+    assert idata.log_likelihood["y"].dims == ("chain", "draw", "child")
+    np.testing.assert_allclose(idata.log_likelihood["y"].values.reshape(500, -1)[::25], expected, atol=1e-6, rtol=0)
+
+
+def test_log_likelihood_matches_the_plain_twin_under_a_strong_signal():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 300)
+    y = 5 * x + rng.normal(0, 0.5, 300)
+    with pm.Model() as model:
+        dp.DPGLM("y", linear(x), observed=y)
+        idata = pm.compute_log_likelihood(sample(40, tune=120), progressbar=False)
+    for baseline, beta, found in zip(*(part[::8] for part in (flat(idata, "y_baseline"), flat(idata, "beta"), idata.log_likelihood["y"][0])), strict=True):
+        expected = plain.log_density(*baseline, kernel_of(model["y"]), beta[0] + beta[1] * x, y)
+        np.testing.assert_allclose(found, expected, atol=1e-6, rtol=0)
+
+
+def test_loo_ranks_it_against_parametric_models(fitted):
+    with pm.Model(coords=fitted[0].coords):
+        pm.Normal("y", pm.Normal("a"), pm.HalfNormal("sigma"), observed=Y, dims="child")
+        flat_mean = pm.compute_log_likelihood(sample(250, chains=2), progressbar=False)
+    mu = special.expit(0.3 + X)
+    loo = az.loo(fitted[1])
+    elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
+    assert elpd == pytest.approx(stats.beta(20 * mu, 20 * (1 - mu)).logpdf(Y).sum(), abs=6)
+    assert list(az.compare({"dpglm": fitted[1], "flat mean": flat_mean}).index) == ["dpglm", "flat mean"]
+
+
+def test_prior_predictive_draws_have_the_mean_mu(fitted):
+    with fitted[0]:
+        prior = pm.sample_prior_predictive(300, random_seed=0)
+    y, beta = prior.prior_predictive["y"].values[0], prior.prior["beta"].values[0]
+    errors = (y - special.expit(beta[:, :1] + beta[:, 1:] * X)).mean(axis=1)
+    assert 0 < y.min() < y.max() < 1
+    assert stats.ttest_1samp(errors, 0).pvalue > 1e-3
+
+
+def test_posterior_predictive_draws_at_new_data_agree_with_the_conditional_cdf(fitted):
+    new = np.array([-0.8, 0.0, 0.8])
+    with share_model():
+        pm.set_data({"x": np.repeat(new, 5)}, coords={"child": list("abcdefghijklmno")})
+        draws = pm.sample_posterior_predictive(fitted[1], predictions=True, random_seed=0, progressbar=False).predictions["y"]
+        grid = np.linspace(0.001, 0.999, 400)
+        cdf = dp.conditional(fitted[1], data={"x": new}).cdf(grid).mean(("chain", "draw")).values
+    assert draws.sizes == {"chain": 2, "draw": 250, "child": 15}
+    for row, sample_of_row in enumerate(np.split(draws.values.reshape(500, 15), 3, axis=1)):
+        assert stats.kstest(np.interp(sample_of_row.ravel(), grid, cdf[row]), "uniform").pvalue > 1e-3
+
+
+PREDICT = """
+import sys, arviz, numpy, pymc
+from tests.test_in_pymc import share_model
+with share_model():
+    draws = pymc.sample_posterior_predictive(arviz.from_netcdf(sys.argv[1]), random_seed=3, progressbar=False)
+numpy.save(sys.argv[2], draws.posterior_predictive["y"].values)
+"""
+
+
+def test_a_trace_in_netcdf_predicts_the_same_in_a_new_process(fitted, tmp_path):
+    fitted[1].to_netcdf(tmp_path / "trace.nc")
+    command = [sys.executable, "-c", PREDICT, tmp_path / "trace.nc", tmp_path / "draws.npy"]
+    subprocess.run(command, check=True, cwd=Path(__file__).parent.parent)
+    with fitted[0]:
+        here = pm.sample_posterior_predictive(fitted[1], random_seed=3, progressbar=False)
+    np.testing.assert_array_equal(np.load(tmp_path / "draws.npy"), here.posterior_predictive["y"])
+
+
+def test_the_seed_fixes_the_draws_on_any_cores_and_chains_differ(fitted):
+    with fitted[0]:
+        settings = [{}, {"cores": 2, "mp_ctx": "fork"}, {"cores": 2, "mp_ctx": "spawn", "progressbar": True}]
+        runs = [sample(10, tune=50, chains=2, random_seed=5, **setting).posterior for setting in settings]
+    for name in ("beta", "y_alpha", "y_baseline"):
+        assert not np.array_equal(runs[0][name][0], runs[0][name][1])
+        for run in runs[1:]:
+            np.testing.assert_array_equal(run[name], runs[0][name])
+
+
+def test_the_graph_shows_the_baseline_between_alpha_and_the_outcome(fitted):
+    source = pm.model_to_graphviz(fitted[0]).source
+    for part in ("y_alpha -> y_baseline", "y_baseline -> y", "beta -> y", "TiltedGammaCRM", "DPGLM"):
+        assert part in source
+    assert "DPGLM(" in fitted[0].str_repr()
+
+
+def test_variational_inference_and_external_samplers_refuse(fitted):
+    with fitted[0]:
+        with pytest.raises(NullTypeGradError, match=r"Use pm.sample\(\)"):
+            pm.fit(10, progressbar=False)
+        for sampler in ("nutpie", "numpyro"):
+            with pytest.raises(ValueError, match=r"NUTS alone|differentiable"):
+                pm.sample(nuts_sampler=sampler)
+
+
+def test_do_and_observe_turn_a_generative_model_into_a_fit():
+    x, _ = line(100)
+    with pm.Model() as model:
+        baseline = dp.TiltedGammaCRM("baseline", pm.Gamma("alpha", 4, 0.2), base=pm.Normal.dist(1, 3), n_atoms=60)
+        dp.DPGLM("y", linear(x), baseline=baseline, kernel=dp.kernels.Normal(0.3))
+    atoms = np.linspace(-3, 5, 60)
+    true_baseline = np.stack([atoms, -(atoms**2) / 0.32])
+    y = pm.draw(pm.do(model, {"beta": [1.0, 2.0], "baseline": true_baseline})["y"], random_seed=0)
+    assert np.std(y - 1 - 2 * x) == pytest.approx(0.5, rel=0.2)
+    with pm.observe(model, {"y": y}):
+        idata = sample()
+    assert_near(flat(idata, "beta"), [1, 2])
+    assert idata.sample_stats["occupied_atoms"].min() > 2
+
+
+def test_alpha_keeps_its_prior_when_do_fixes_the_baseline(fitted):
+    model, idata = fitted
+    with pm.do(model, {"y_baseline": flat(idata, "y_baseline")[-1]}):
+        alpha = flat(sample(1000), "y_alpha")
+    prior = pm.draw(model["y_alpha"], 2000, random_seed=0)
+    assert stats.ks_2samp(alpha[::5], prior).pvalue > 1e-3
+
+
+@pytest.mark.filterwarnings("ignore:.*contains missing values")
+def test_missing_outcomes_are_imputed_from_their_means():
+    missing = [int(X.argmin()), int(X.argmax())]
+    with pm.Model():
+        outcomes = np.where(np.isin(np.arange(len(Y)), missing), np.nan, Y)
+        dp.DPGLM("y", pm.math.invlogit(linear(pm.Data("x", X))), support=(0, 1), observed=outcomes)
+        idata = sample(300)
+        expected = dp.conditional(idata).mean().mean(("chain", "draw")).values
+        assert dp.conditional(idata, data={"x": [0.0, 0.1]}).mean().sizes["obs"] == 2
+        assert np.isfinite(dp.diagnose(idata).mixing.ess_bulk).all()
+    assert len(expected) == len(Y)
+    assert idata.sample_stats["accept_hamiltonian"].mean() > 0.4
+    np.testing.assert_allclose(flat(idata, "y")[:, missing].mean(axis=0), expected[missing], atol=0.03)
+    np.testing.assert_allclose(flat(idata, "y")[:, missing].std(axis=0), 0.1, atol=0.035)
+
+
+def test_random_effects_and_another_likelihood_share_a_model():
+    rng = np.random.default_rng(0)
+    effects, groups = rng.normal(0, 1.5, 12), np.arange(120) % 12
+    with pm.Model():
+        u = pm.Normal("u", 0, pm.HalfNormal("sd", 2), shape=12)
+        dp.DPGLM("y", u[pm.Data("group", groups)], observed=effects[groups] + rng.normal(0, 0.5, 120))
+        pm.Poisson("count", pm.math.exp(pm.Normal("a") + u), observed=rng.poisson(np.exp(2 + effects)))
+        idata = sample(200, tune=200)
+        at_groups = dp.conditional(idata, data={"group": [3, 3, 0]}).mean()
+    assert_near(flat(idata, "u"), effects)
+    assert flat(idata, "u").std(axis=0).max() < 0.25
+    assert_near(flat(idata, "a"), 2)
+    np.testing.assert_array_equal(at_groups[0], flat(idata, "u")[:, [3, 3, 0]])
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_two_terms_may_have_one_baseline_or_two(shared):
+    (x, y), (w, z) = line(seed=1), line(seed=2)
+    z = z if shared else 1 + 2 * w + 4 * (z - 1 - 2 * w)
+    with pm.Model() as model:
+        dp.DPGLM("y", linear(x), observed=y)
+        dp.DPGLM("z", linear(w, "gamma"), baseline=model["y_baseline"] if shared else None, observed=z)
+        idata = sample()
+        spreads = [float(dp.conditional(idata, mu=1.0, var_name=name).std().mean()) for name in "yz"]
+        with pytest.raises(ValueError, match="several DPGLM terms: y, z"):
+            dp.conditional(idata)
+    assert_near(np.hstack([flat(idata, "beta"), flat(idata, "gamma")]), [1, 2, 1, 2])
+    np.testing.assert_allclose(spreads, [0.5, 0.5 if shared else 2.0], rtol=0.3)
+
+
+def test_units_change_only_the_units_of_the_answer():
+    x, y = line()
+    answers = []
+    for shift, unit in [(0, 1), (0, 1e6), (0, 1e-6), (1e6, 1)]:
+        with pm.Model():
+            beta = pm.Normal("beta", np.array([shift, 0.0]), np.float64(3 * unit), shape=2)
+            dp.DPGLM("y", beta[0] + beta[1] * x, observed=shift + unit * y)
+            idata = sample(400, tune=400)
+            quantiles = dp.conditional(idata, mu=shift + unit).quantile([0.1, 0.9]).values[0, :, 0]
+        answers.append((np.hstack([flat(idata, "beta"), quantiles]) - [shift, 0, shift, shift]) / unit)
+    for answer in answers[1:]:
+        # With 100 effective draws or more in each fit, these are over three Monte Carlo errors.
+        np.testing.assert_array_less(np.abs(answer.mean(axis=0) - answers[0].mean(axis=0)), 0.45 * answers[0].std(axis=0))
+        np.testing.assert_allclose(answer.std(axis=0), answers[0].std(axis=0), rtol=0.3)
