@@ -54,7 +54,7 @@ def add_mean(case: Case) -> Any:
 def default_model(case: Case) -> pm.Model:
     with pm.Model() as model:
         mu = add_mean(case)
-        dp.DPGLM("y", mu, support=SUPPORTS[case.link], observed=case.y, shape=mu.shape)
+        dp.DPGLM("y", mu, support=SUPPORTS[case.link], observed=pm.Data("outcome", case.y), shape=mu.shape)
     return model
 
 
@@ -85,9 +85,9 @@ def _r(package: str, name: str, formula: str, link: str) -> Callable[[], Case]:
 
 
 def _simulated(n: int, link: str, draw: Callable[[np.ndarray, np.random.Generator], np.ndarray]) -> Callable[..., Case]:
-    def simulate(seed: int = 0) -> Case:
+    def simulate(seed: int = 0, extra: int = 0) -> Case:
         rng = np.random.default_rng(seed)
-        x = rng.uniform(-1, 1, n)
+        x = rng.uniform(-1, 1, n + extra)
         return from_formula("y ~ x", pd.DataFrame({"x": x, "y": draw(x, rng)}), link)
 
     return simulate
@@ -103,7 +103,7 @@ def _bimodal(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _outlier(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    return x + np.append(0.5 * rng.standard_t(3, len(x) - 1), 15.0)
+    return x + np.insert(0.5 * rng.standard_t(3, len(x) - 1), 299, 15.0)
 
 
 def _lognormal(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:

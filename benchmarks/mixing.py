@@ -40,7 +40,7 @@ def measure(case: cases.Case, seed: int) -> dict[str, float]:
         unit = case.y.std() if case.link == "identity" else 1.0
         jitters = unit * np.random.default_rng(seed).uniform(-1, 1, (4, case.X.shape[1]))
         starts = [{"beta": model.initial_point()["beta"] + jitter} for jitter in jitters]
-        idata = pm.sample(1000, tune=1000, chains=4, initvals=starts, random_seed=seed, progressbar=False)
+        idata = pm.sample(1000, tune=1000, chains=4, cores=2, initvals=starts, random_seed=seed, progressbar=False)
         report = dp.diagnose(idata)
     ess = {name: report.mixing.ess_bulk.filter(like=name).min() for name in ("beta", "alpha", "likelihood", "CDF")}
     return {
@@ -48,7 +48,7 @@ def measure(case: cases.Case, seed: int) -> dict[str, float]:
         **{f"ESS {name}": round(value) for name, value in ess.items()},
         "divergences": int(idata.sample_stats["diverging"].sum()),
         "alarms": alarms.count,
-        "problems": len(report.problems),
+        "problems": " ".join(report.problems) or "none",
     }
 
 

@@ -1,5 +1,6 @@
 """Small tools for evaluating pieces of a PyMC model's graph."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -9,13 +10,28 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
-from pytensor.graph.basic import Variable
+from pytensor.compile.mode import get_mode, optdb
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
+from pytensor.scalar import Add, Mul
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 Point: TypeAlias = dict[str, np.ndarray]
 
-UNCOMPILED = "FAST_COMPILE"
+
+@node_rewriter([Elemwise])
+def _in_pairs(fgraph: Any, node: Apply) -> list[Variable] | None:
+    """Uncompiled, a sum or product of three arrays is taken element by element, a thousand times slower."""
+    if len(node.inputs) < 3 or not isinstance(node.op.scalar_op, Add | Mul):
+        return None
+    dtype = node.outputs[0].dtype
+    return [functools.reduce(Elemwise(node.op.scalar_op), (value.astype(dtype) for value in node.inputs))]
+
+
+optdb.register("dpglm_in_pairs", dfs_rewriter(_in_pairs), position=49.4)
+UNCOMPILED = get_mode("FAST_COMPILE").including("dpglm_in_pairs")
 """The mode for a function that is called too few times to repay compiling."""
 
 

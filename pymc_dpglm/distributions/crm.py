@@ -18,7 +18,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_dpglm import checks, kernels
 from pymc_dpglm.distributions import base_measure
 from pymc_dpglm.distributions.ops import InverseLevyTail, LevyTail
-from pymc_dpglm.graphs import known_value
+from pymc_dpglm.graphs import UNCOMPILED, known_value
 from pymc_dpglm.numerics.domains import Domain, interior
 
 _ONE_BASELINE = "A TiltedGammaCRM is one baseline, of shape (2, n_atoms). For several, make one variable each."
@@ -45,7 +45,7 @@ def weight_offset(atoms: Any, center: Domain | None, theta: Any, scale: Any, mea
 class TiltedGammaCRMRV(SymbolicRandomVariable):
     """The Ferguson-Klass construction, as a function of draws from the base and of uniform draws."""
 
-    name = "tilted_gamma_crm"
+    name = "TiltedGammaCRM"
     extended_signature = "(h),(p,h),(),(),(),()->(p,h)"
     _print_name = ("TiltedGammaCRM", "\\operatorname{TiltedGammaCRM}")
 
@@ -202,7 +202,7 @@ def check_base_within(base: TensorVariable, domain: Domain, requirement: str) ->
     """Refuse a base that is known to put atoms outside a domain."""
     if any(known_value(value) is None for value in _parameters(base)):
         return
-    extremes = pm.draw(base_measure.quantiles(base, np.array([1e-4, 1 - 1e-4])), random_seed=0, mode="FAST_COMPILE")
+    extremes = pm.draw(base_measure.quantiles(base, np.array([1e-4, 1 - 1e-4])), random_seed=0, mode=UNCOMPILED)
     if extremes[0] < domain.lower or extremes[1] > domain.upper:
         raise ValueError(
             f"base puts atoms from about {extremes[0]:.4g} to {extremes[1]:.4g}, but {requirement}. "

@@ -30,7 +30,7 @@ class DPGLMRV(RandomVariable):
     """Its parameters are mu, the baseline and the kernel's scale. `lower` and `upper` bound the support."""
 
     __props__ = (*RandomVariable.__props__, "family", "lower", "upper")
-    name = "dpglm"
+    name = "DPGLM"
     signature = "(),(p,h),()->()"
     dtype = "float64"
     _print_name = ("DPGLM", "\\operatorname{DPGLM}")

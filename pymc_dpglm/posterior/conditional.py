@@ -166,7 +166,7 @@ class Conditional:
         self._warn_if_many(beyond, question, stacklevel=4)
         coords = self._coords if question.dim is None else {**self._coords, question.dim: question.at}
         shape = [len(labels) for labels in coords.values()]
-        return xr.DataArray(values.reshape(shape), coords, tuple(coords), name=question.kind)
+        return xr.DataArray(values.reshape(shape), coords, tuple(coords), name=f"{self._draws.term.name}_{question.kind}")
 
     def _warn_if_many(self, beyond: Floats, question: _Question, stacklevel: int) -> None:
         shares = beyond / self._draws.n_draws

@@ -164,7 +164,8 @@ def _edge_problems(term: Term, sample: list[Mixtures]) -> Iterator[str]:
         for mixtures in sample:
             width = mixtures.kernel.scale * families.domain_of(mixtures.kernel).spread(edge)
             near = mixtures.probabilities[:, np.abs(mixtures.atoms - edge) < width].sum(axis=1)
-            share += near.max(initial=0.0) / len(sample)
+            past = mixtures.means[0] <= mixtures.atoms[0] if side == "lower" else mixtures.means[-1] >= mixtures.atoms[-1]
+            share += near.max(initial=float(past)) / len(sample)
         if share > 0.05:
             yield (
                 f"Atoms press on the {side} edge of the default base, {edge:.6g}, with {share:.0%} of the weight at a "

@@ -8,7 +8,6 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.compile.mode import get_mode
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -85,7 +84,7 @@ class Evaluator:
         if is_random(expression):
             raise ValueError("The DPGLM's parameters depend on a random variable that is not in the model.")
         # Canonicalising lifts a slice of rows through a linear predictor, so a block costs only its own rows.
-        mode = get_mode(UNCOMPILED).including("canonicalize")
+        mode = UNCOMPILED.including("canonicalize")
         function = pytensor.function([*stand_ins.values(), *extra], expression, mode=mode, on_unused_input="ignore")
         draws = [self._draws_of(var) for var in variables]
         data = [self._data[name].astype(model[name].dtype, copy=False) for name in names]

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Constant
+from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.distributions import outcome_rv
@@ -65,11 +66,11 @@ def _rejoined(
     whole: TensorVariable, missing: TensorVariable, present: TensorVariable, observed: TensorVariable
 ) -> tuple[TensorVariable, TensorVariable]:
     """The means and the outcomes of all rows, from the variable in which PyMC joins the two parts."""
-    outcomes = pt.full(whole.shape, np.nan)
-    outcomes = whole.owner.op(outcomes, observed, *whole.owner.inputs[2:])
+    gaps = pt.full(missing.owner.inputs[1], np.nan)
+    outcomes = graph_replace(whole, {present: observed, missing: gaps}, strict=False)
     mu = present.owner.inputs[2]
-    shared = mu.owner is not None and missing.owner.inputs[2].owner is not None
-    return (mu.owner.inputs[0] if shared and not all(mu.type.broadcastable) else mu), outcomes
+    # A mean for each row was subset by the mask. One mean for all rows was left alone.
+    return (mu if all(mu.type.broadcastable) else mu.owner.inputs[0]), outcomes
 
 
 def posterior_of(idata: Any, model: pm.Model, term: Term) -> xr.Dataset:

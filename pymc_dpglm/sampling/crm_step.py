@@ -106,7 +106,9 @@ class CRMStep(BlockedStep):
         self.progress = [_Progress(Hold(), 0, exact.initial_sizes(), np.empty(0)) for _ in self._readers]
         for reader, progress in zip(self._readers, self.progress, strict=True):
             self._check_uses(reader)
-            self._compile(reader, progress, model.initial_point(0) if initial_point is None else initial_point)
+            started = self._compile(reader, progress, model.initial_point(0) if initial_point is None else initial_point)
+            if not started and initial_point is not None:
+                raise _zero_density(reader)
 
     def _check_uses(self, reader: BaselineReader) -> None:
         if self.algorithm == "paper" and (reader.has_other_uses or not reader.term_names):
@@ -122,12 +124,13 @@ class CRMStep(BlockedStep):
             )
 
     @np.errstate(all="ignore")
-    def _compile(self, reader: BaselineReader, progress: _Progress, point: Point) -> None:
-        """Run a throwaway sweep, so that the numerics are compiled once and not in every chain's process."""
+    def _compile(self, reader: BaselineReader, progress: _Progress, point: Point) -> bool:
+        """Run a throwaway sweep if the point allows, so that chains need not each compile the numerics."""
         baseline, target = reader.read(point)
         state = target.evaluate(baseline)
-        if math.isfinite(state.log_likelihood):
+        if possible := math.isfinite(state.log_likelihood):
             self._sweep(state, target, progress, np.random.default_rng(0))
+        return possible
 
     def _sweep(self, state: State, target: Target, progress: _Progress, rng: Any) -> tuple[exact.Sweep, _Progress]:
         if self.algorithm == "paper":
@@ -146,7 +149,7 @@ class CRMStep(BlockedStep):
             baseline, target = reader.read(point)
             state = target.evaluate(baseline)
             if not math.isfinite(state.log_likelihood):
-                raise pm.exceptions.SamplingError(_zero_density(reader))
+                raise _zero_density(reader)
             if self.tune and not progress.hold.over:
                 progress = progress._replace(hold=progress.hold.after(state.log_likelihood))
                 if progress.hold.over:
@@ -185,8 +188,8 @@ def _chosen(variables: Any, model: pm.Model) -> list[TensorVariable]:
     raise ValueError("CRMStep samples TiltedGammaCRM variables, but the model has none.")
 
 
-def _zero_density(reader: BaselineReader) -> str:
-    return (
+def _zero_density(reader: BaselineReader) -> Exception:
+    return pm.exceptions.SamplingError(
         f"The chain starts where {', '.join([reader.name, *reader.term_names])} have zero density. Each mean must "
         "start inside the support and, under a compact kernel, inside the base. Use a link, or pass initvals."
     )

@@ -64,7 +64,7 @@ def adapted(sizes: dict[str, float], acceptances: dict[str, list[float]], iterat
 def _stride(sizes: dict[str, float], rng: np.random.Generator) -> Stride:
     step = sizes["leapfrog"] * rng.uniform(0.5, 1.5)
     # Where alpha is pinned by the data, few atoms carry weight, and they need long trajectories to trade it.
-    duration = min(max(1.8 / sizes["alpha"], 1.5), 5.0)
+    duration = min(max(1.5 / sizes["alpha"], 1.5), 5.0)
     alpha_step = step * min(_ALPHA_STRIDE * sizes["alpha"] / sizes["leapfrog"], 2.0)
     return Stride(step, alpha_step, min(math.ceil(duration / sizes["leapfrog"] / 2), _MOST_PAIRS))
 

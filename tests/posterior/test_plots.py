@@ -30,7 +30,7 @@ def at():
 
 @pytest.fixture(autouse=True)
 def drawn_and_closed(monkeypatch):
-    monkeypatch.delattr(plt, "show")
+    monkeypatch.setattr(plt, "show", lambda *args, **kwargs: pytest.fail("A plot called show."))
     yield
     for number in plt.get_fignums():
         plt.figure(number).canvas.draw()  # A name read as mathematics fails here.
