@@ -26,7 +26,9 @@ KEPT, THINNING, BINS = 39, 5, 10
 def build() -> pm.Model:
     with pm.Model() as model:
         beta, alpha = pm.Normal("beta", [0.0, 1.0], 0.5), pm.InverseGamma("alpha", 1.0, 4.0)
-        baseline = dp.TiltedGammaCRM("baseline", alpha, base=pm.Uniform.dist(0.02, 0.98), n_atoms=30, center=dp.kernels.Beta(0.35))
+        baseline = dp.TiltedGammaCRM(
+            "baseline", alpha, base=pm.Uniform.dist(0.02, 0.98), n_atoms=30, center=dp.kernels.Beta(0.35)
+        )
         mu = pm.math.invlogit(beta[0] + beta[1] * X)
         dp.DPGLM("y", mu, baseline=baseline, kernel=dp.kernels.Beta(0.12), observed=pm.Data("outcome", 0.5 + X / 4))
     return model
@@ -47,7 +49,12 @@ def ranks(seeds: np.ndarray) -> pd.DataFrame:
         steps, rows = [pm.NUTS([model["beta"]]), dp.CRMStep()], []
         for index, seed in enumerate(seeds):
             pm.set_data({"outcome": prior.prior_predictive["y"].values[0, index]})
-            options = {"step": steps, "random_seed": int(seed), "progressbar": False, "compute_convergence_checks": False}
+            options = {
+                "step": steps,
+                "random_seed": int(seed),
+                "progressbar": False,
+                "compute_convergence_checks": False,
+            }
             idata = pm.sample(KEPT * THINNING, tune=100, chains=1, **options).isel(draw=slice(None, None, THINNING))
             rows.append({name: (draws < truths[name][index]).sum() for name, draws in quantities(idata).items()})
     return pd.DataFrame(rows)

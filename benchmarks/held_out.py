@@ -57,7 +57,9 @@ def predictions(split: Split) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 def summarise(results: list[dict[str, tuple[np.ndarray, np.ndarray]]], simulated: bool) -> dict[str, object]:
     names = [name for name in results[0] if all(name in result for result in results)]
-    scores, centiles = ({name: np.concatenate([result[name][k] for result in results]) for name in names} for k in (0, 1))
+    scores, centiles = (
+        {name: np.concatenate([result[name][k] for result in results]) for name in names} for k in (0, 1)
+    )
     rival = max(names[1:], key=lambda name: scores[name].sum())
     gains = scores["DPGLM"] - scores[rival]
     # Simulated rows are many, so what varies is the training set.
@@ -87,7 +89,11 @@ def main() -> None:
     splits |= {name: replicates(simulate) for name, simulate in (cases.PARAMETRIC | cases.OTHER_SHAPES).items()}
     rows = {}
     with ProcessPoolExecutor() as pool:
-        jobs = {name: pool.map(predictions, each) for name, each in splits.items() if name.startswith(tuple(arguments.names or [""]))}
+        jobs = {
+            name: pool.map(predictions, each)
+            for name, each in splits.items()
+            if name.startswith(tuple(arguments.names or [""]))
+        }
         for name, results in jobs.items():
             rows[name] = summarise(list(results), simulated=name not in real)
             print(name, rows[name], flush=True)

@@ -1,6 +1,6 @@
 """How well the default fit mixes: four chains of 1,000 + 1,000 draws from dispersed starts.
 
-    python benchmarks/mixing.py [--speech SPEECH.csv] [NAME ...]
+python benchmarks/mixing.py [--speech SPEECH.csv] [NAME ...]
 """
 
 import argparse

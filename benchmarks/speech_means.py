@@ -1,6 +1,6 @@
 """Fitted means on the speech data, against those of the R package gldrm 1.6, the model's maximum likelihood form.
 
-    python benchmarks/speech_means.py SPEECH.csv
+python benchmarks/speech_means.py SPEECH.csv
 """
 
 import argparse

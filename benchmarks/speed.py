@@ -42,12 +42,17 @@ def measure(name: str, path: Path, draws: int) -> dict[str, float]:
     case, start = cases.speech(path), time.perf_counter()
     with MODELS[name](case):
         idata = pm.sample(draws, tune=draws, chains=4, cores=2, nuts_sampler="pymc", random_seed=0, progressbar=False)
-        result = {"seconds": time.perf_counter() - start, "ESS of beta": float(az.ess(idata, var_names=["beta"])["beta"].min())}
+        result = {
+            "seconds": time.perf_counter() - start,
+            "ESS of beta": float(az.ess(idata, var_names=["beta"])["beta"].min()),
+        }
         peaks = [resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)]
         result["largest process, MB"] = max(peaks) / (1e6 if sys.platform == "darwin" else 1e3)
         if name == "DPGLM":
             start = time.perf_counter()
-            dp.conditional(idata, data={"X": case.X[np.linspace(0, len(case.y) - 1, 100).astype(int)]}).quantile(QUANTILES)
+            dp.conditional(idata, data={"X": case.X[np.linspace(0, len(case.y) - 1, 100).astype(int)]}).quantile(
+                QUANTILES
+            )
             result["seconds for 100 x 7 quantiles"] = time.perf_counter() - start
     return result
 

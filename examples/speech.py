@@ -30,7 +30,9 @@ def read(path: str) -> pd.DataFrame:
     data = data.dropna(how="all")
     numbers = data[COLUMNS].apply(pd.to_numeric, errors="coerce")
     if (bad := numbers.isna().any(axis=1)).any():
-        sys.exit(f"{path} has {bad.sum()} row(s) that are not two numbers, such as {data[COLUMNS][bad].iloc[0].tolist()}")
+        sys.exit(
+            f"{path} has {bad.sum()} row(s) that are not two numbers, such as {data[COLUMNS][bad].iloc[0].tolist()}"
+        )
     return numbers
 
 

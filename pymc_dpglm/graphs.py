@@ -13,9 +13,9 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile.mode import get_mode, optdb
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
+from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Add, Mul
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 Point: TypeAlias = dict[str, np.ndarray]

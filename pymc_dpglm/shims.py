@@ -43,5 +43,5 @@ def leave_one_out_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def trace_group(idata: Any, name: str) -> Any:
     """A group of an InferenceData or a DataTree as a Dataset, or None if it has no such group."""
-    group = getattr(idata, name, None)
+    group: Any = getattr(idata, name, None)
     return group.to_dataset() if hasattr(group, "to_dataset") else group

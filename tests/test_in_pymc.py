@@ -64,7 +64,10 @@ def test_log_likelihood_matches_the_plain_twin_under_a_strong_signal():
     with pm.Model() as model:
         dp.DPGLM("y", linear(x), observed=y)
         idata = pm.compute_log_likelihood(sample(40, tune=120), progressbar=False)
-    for baseline, beta, found in zip(*(part[::8] for part in (flat(idata, "y_baseline"), flat(idata, "beta"), idata.log_likelihood["y"][0])), strict=True):
+    for baseline, beta, found in zip(
+        *(part[::8] for part in (flat(idata, "y_baseline"), flat(idata, "beta"), idata.log_likelihood["y"][0])),
+        strict=True,
+    ):
         expected = plain.log_density(*baseline, kernel_of(model["y"]), beta[0] + beta[1] * x, y)
         np.testing.assert_allclose(found, expected, atol=1e-6, rtol=0)
 
@@ -93,7 +96,9 @@ def test_posterior_predictive_draws_at_new_data_agree_with_the_conditional_cdf(f
     new = np.array([-0.8, 0.0, 0.8])
     with share_model():
         pm.set_data({"x": np.repeat(new, 5)}, coords={"child": list("abcdefghijklmno")})
-        draws = pm.sample_posterior_predictive(fitted[1], predictions=True, random_seed=0, progressbar=False).predictions["y"]
+        draws = pm.sample_posterior_predictive(
+            fitted[1], predictions=True, random_seed=0, progressbar=False
+        ).predictions["y"]
         grid = np.linspace(0.001, 0.999, 400)
         cdf = dp.conditional(fitted[1], data={"x": new}).cdf(grid).mean(("chain", "draw")).values
     assert draws.sizes == {"chain": 2, "draw": 250, "child": 15}
@@ -226,5 +231,7 @@ def test_units_change_only_the_units_of_the_answer():
         answers.append((np.hstack([flat(idata, "beta"), quantiles]) - [shift, 0, shift, shift]) / unit)
     for answer in answers[1:]:
         # With 100 effective draws or more in each fit, these are over three Monte Carlo errors.
-        np.testing.assert_array_less(np.abs(answer.mean(axis=0) - answers[0].mean(axis=0)), 0.45 * answers[0].std(axis=0))
+        np.testing.assert_array_less(
+            np.abs(answer.mean(axis=0) - answers[0].mean(axis=0)), 0.45 * answers[0].std(axis=0)
+        )
         np.testing.assert_allclose(answer.std(axis=0), answers[0].std(axis=0), rtol=0.3)

@@ -1,76 +1,113 @@
 """G0: the default one, and the bounds and quantiles of any other."""
 
+import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions import transforms
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
-from pymc.distributions.transforms import Interval, _default_transform
+from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _icdf, _logprob
 from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import Domain
+from pymc_dpglm.numerics.domains import Domain, Interval
 
 _QUANTILE_DRAWS = 20_000
+_DECAYS = 8
+"""How many factors of e a plateau's slopes fall before they end."""
 
 
-class StabilisedUniformRV(SymbolicRandomVariable):
-    """The default base: uniform from `start` to `stop` on a domain's variance-stabilising scale."""
+class Plateau(NamedTuple):
+    """A density on a domain's variance-stabilising scale: flat from `start` to `stop`, with exponential slopes.
 
-    name = "stabilised_uniform"
-    extended_signature = "()->()"
-    _print_name = ("StabilisedUniform", "\\operatorname{StabilisedUniform}")
+    The slopes fall by a factor e every `decay`. They put a few atoms far out, so that an outcome well past the
+    data gets the center's tail and not the much thinner one of the kernel.
+    """
 
-    def __init__(self, *args: Any, domain: Domain, start: float, stop: float, **kwargs: Any) -> None:
-        self.domain, self.start, self.stop = domain, np.float64(start), np.float64(stop)
-        super().__init__(*args, **kwargs)
+    domain: Domain
+    start: float
+    stop: float
+    decay: float
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        low, high = self.start - _DECAYS * self.decay, self.stop + _DECAYS * self.decay
+        return (max(low, 0.0), min(high, math.pi)) if isinstance(self.domain, Interval) else (low, high)
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return self.domain.unstabilise(self.start), self.domain.unstabilise(self.stop)
+        """The ends in the outcome's units."""
+        return self.domain.unstabilise(self.ends[0]), self.domain.unstabilise(self.ends[1])
+
+    def _slope_area(self, length: float) -> np.float64:
+        return -self.decay * np.expm1(-length / self.decay)
+
+    @property
+    def area(self) -> np.float64:
+        slopes = self._slope_area(self.start - self.ends[0]) + self._slope_area(self.ends[1] - self.stop)
+        return self.stop - self.start + slopes
+
+    def log_density(self, value: TensorVariable) -> TensorVariable:
+        place = self.domain.stabilise(value, pt)
+        distance = pt.abs(place - pt.clip(place, np.float64(self.start), np.float64(self.stop)))
+        density = -distance / self.decay - pt.log(self.domain.spread(value, pt) * self.area)
+        return pt.switch((value > self.bounds[0]) & (value < self.bounds[1]), density, -np.inf)
 
     def quantile(self, probability: Any) -> TensorVariable:
-        return self.domain.unstabilise(self.start + pt.as_tensor(probability) * (self.stop - self.start), pt)
+        span = np.float64(self.stop - self.start)
+        area = pt.as_tensor(probability) * self.area - self._slope_area(self.start - self.ends[0])
+        below, above = pt.minimum(area, 0.0), pt.maximum(area - span, 0.0)
+        slopes = self.decay * (pt.log1p(below / self.decay) - pt.log1p(-above / self.decay))
+        return self.domain.unstabilise(self.start + pt.clip(area, 0.0, span) + slopes, pt)
 
 
-def stabilised_uniform(domain: Domain, start: float, stop: float, size: Any = None) -> TensorVariable:
-    """A `.dist` of `StabilisedUniformRV`."""
-    position = pm.Uniform.dist(np.float64(start), np.float64(stop), size=size).astype("float64")
-    inner = position.type()
-    outputs = [domain.unstabilise(inner.copy(), pt)]
-    return StabilisedUniformRV(inputs=[inner], outputs=outputs, domain=domain, start=start, stop=stop)(position)
+class PlateauRV(SymbolicRandomVariable):
+    """The default base, as the quantile of a uniform draw."""
+
+    name = "Plateau"
+    extended_signature = "()->()"
+    _print_name = ("Plateau", "\\operatorname{Plateau}")
+
+    def __init__(self, *args: Any, plateau: Plateau, **kwargs: Any) -> None:
+        self.plateau = plateau
+        super().__init__(*args, **kwargs)
 
 
-@_logprob.register(StabilisedUniformRV)
-def _logp(op: StabilisedUniformRV, values: list[TensorVariable], *_: Any, **kwargs: Any) -> TensorVariable:
-    [value], (lower, upper) = values, op.bounds
-    density = -pt.log(op.domain.spread(value, pt) * (op.stop - op.start))
-    return pt.switch((value > lower) & (value < upper), density, -np.inf)
+def plateau_dist(plateau: Plateau, size: Any = None) -> TensorVariable:
+    uniform = pm.Uniform.dist(size=size)
+    inner = uniform.type()
+    return PlateauRV(inputs=[inner], outputs=[plateau.quantile(inner)], plateau=plateau)(uniform)
 
 
-@_icdf.register(StabilisedUniformRV)
-def _quantile(op: StabilisedUniformRV, value: TensorVariable, *_: Any, **kwargs: Any) -> TensorVariable:
-    return op.quantile(value)
+@_logprob.register(PlateauRV)
+def _logp(op: PlateauRV, values: list[TensorVariable], *_: Any, **kwargs: Any) -> TensorVariable:
+    return op.plateau.log_density(values[0])
 
 
-@_support_point.register(StabilisedUniformRV)
-def _median(op: StabilisedUniformRV, rv: TensorVariable, *_: Any) -> TensorVariable:
-    return pt.full_like(rv, op.quantile(0.5)) if rv.ndim else op.quantile(0.5)
+@_icdf.register(PlateauRV)
+def _quantile(op: PlateauRV, value: TensorVariable, *_: Any, **kwargs: Any) -> TensorVariable:
+    return op.plateau.quantile(value)
 
 
-@_change_dist_size.register(StabilisedUniformRV)
-def _resize(op: StabilisedUniformRV, rv: TensorVariable, new_size: Any, expand: bool) -> TensorVariable:
-    size = (*new_size, *rv.shape) if expand else new_size
-    return stabilised_uniform(op.domain, op.start, op.stop, size)
+@_support_point.register(PlateauRV)
+def _middle(op: PlateauRV, rv: TensorVariable, *_: Any) -> TensorVariable:
+    middle = pt.constant(op.plateau.domain.unstabilise((op.plateau.start + op.plateau.stop) / 2), dtype="float64")
+    return pt.full_like(rv, middle) if rv.ndim else middle
 
 
-@_default_transform.register(StabilisedUniformRV)
-def _transform(op: StabilisedUniformRV, rv: TensorVariable) -> Interval:
-    return Interval(*op.bounds)
+@_change_dist_size.register(PlateauRV)
+def _resize(op: PlateauRV, rv: TensorVariable, new_size: Any, expand: bool) -> TensorVariable:
+    return plateau_dist(op.plateau, (*new_size, *rv.shape) if expand else new_size)
+
+
+@_default_transform.register(PlateauRV)
+def _transform(op: PlateauRV, rv: TensorVariable) -> transforms.Interval:
+    return transforms.Interval(*map(np.float64, op.plateau.bounds))
 
 
 def bounds(base: TensorVariable) -> TensorVariable:

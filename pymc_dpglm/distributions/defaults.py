@@ -11,14 +11,14 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_dpglm import kernels
-from pymc_dpglm.distributions.base_measure import stabilised_uniform
+from pymc_dpglm.distributions.base_measure import Plateau, plateau_dist
 from pymc_dpglm.distributions.crm import TiltedGammaCRM
 from pymc_dpglm.distributions.dispersion import QuasiFit
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import Domain, HalfLine, Interval, Line, interior
 
 _BANDWIDTH = 1.5
-_ROOM_PAST_OUTCOMES, _ROOM_PAST_MEANS = 2.0, 4.0
+_ROOM_PAST_OUTCOMES, _ROOM_PAST_MEANS, _DECAY = 0.5, 3.0, 2.0
 """In dispersions."""
 _ATOMS_PER_WIDTH, _FEWEST_ATOMS_PER_WIDTH = 4.5, 2.0
 _FEWEST_ATOMS, _USUAL_CAP, _HARD_CAP = 60, 400, 2000
@@ -26,27 +26,25 @@ _ALPHA_PER_DISPERSION = 2.0
 
 
 class Defaults(NamedTuple):
-    """The default model. `start` and `stop` bound the base on the variance-stabilising scale."""
+    """The default model."""
 
-    support: Domain
+    base: Plateau
     kernel_scale: float
     center_scale: float
     alpha_scale: float
-    start: float
-    stop: float
     n_atoms: int
 
     def kernel(self) -> kernels.Normal | kernels.Gamma | kernels.Beta:
-        return _smooth_kernel(self.support, self.kernel_scale)
+        return _smooth_kernel(self.base.domain, self.kernel_scale)
 
     def baseline(self, name: str) -> TensorVariable:
         """Add `{name}_alpha` and `{name}_baseline` to the current model."""
         return TiltedGammaCRM(
             f"{name}_baseline",
             pm.InverseGamma(f"{name}_alpha", 1.0, self.alpha_scale),
-            base=stabilised_uniform(self.support, self.start, self.stop),
+            base=plateau_dist(self.base),
             n_atoms=self.n_atoms,
-            center=_smooth_kernel(self.support, self.center_scale),
+            center=_smooth_kernel(self.base.domain, self.center_scale),
         )
 
 
@@ -81,14 +79,18 @@ def _overhang(y: Floats, means: Floats, support: Domain) -> float:
     return math.sqrt(max(below, above, 0.0)) - (support.stabilise(highest) - support.stabilise(lowest)) / 2
 
 
-def _base_ends(y: Floats, means: Floats, support: Domain, dispersion: float) -> tuple[float, float]:
+def _base(y: Floats, means: Floats, support: Domain, dispersion: float) -> Plateau:
     sides = np.array([-dispersion, dispersion])
     ends = [
         support.stabilise(np.array([values.min(), values.max()])) + room * sides
         for values, room in ((y, _ROOM_PAST_OUTCOMES), (means, _ROOM_PAST_MEANS))
     ]
     start, stop = float(np.min(ends)), float(np.max(ends))
-    return (max(start, 0.0), min(stop, math.pi)) if isinstance(support, Interval) else (start, stop)
+    if isinstance(support, Interval):
+        start, stop = max(start, 0.0), min(stop, math.pi)
+    # On a half-line the scale is logarithmic, and far slopes would reach absurd values.
+    decay = _DECAY * dispersion
+    return Plateau(support, start, stop, min(decay, 0.75) if isinstance(support, HalfLine) else decay)
 
 
 def choose(y: Floats, support: Domain, dispersion: float, fit: QuasiFit | None) -> Defaults:
@@ -96,8 +98,8 @@ def choose(y: Floats, support: Domain, dispersion: float, fit: QuasiFit | None) 
     n = len(y)
     inner = np.append(y[interior(support, y)], y.mean())
     # With no fit, the outcomes' own tenth and ninetieth centiles stand in for the extreme means.
-    start, stop = _base_ends(inner, np.quantile(inner, [0.1, 0.9]) if fit is None else fit.means, support, dispersion)
-    span = stop - start
+    base = _base(inner, np.quantile(inner, [0.1, 0.9]) if fit is None else fit.means, support, dispersion)
+    span = float(base.area)
 
     # Features sharper than a Normal's call for more than the plug-in rule's narrowing: hence the power.
     narrowing = 1.0 if fit is None else _smoothness(fit.residuals) ** 1.5
@@ -110,4 +112,4 @@ def choose(y: Floats, support: Domain, dispersion: float, fit: QuasiFit | None) 
     center_scale = math.sqrt(dispersion**2 - scale**2)
     if fit is not None:
         center_scale = max(center_scale, _overhang(inner, fit.means, support) / math.sqrt(2 * math.log(n)))
-    return Defaults(support, scale, center_scale, _ALPHA_PER_DISPERSION * span / dispersion, start, stop, n_atoms)
+    return Defaults(base, scale, center_scale, _ALPHA_PER_DISPERSION * span / dispersion, n_atoms)

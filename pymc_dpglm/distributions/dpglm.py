@@ -100,7 +100,9 @@ class DPGLM(Distribution):
                 baseline = chosen.baseline(name) if baseline is None else baseline
             if isinstance(kernel, kernels._CompactKernel) and crm.is_baseline(baseline):
                 cover_outcomes(model, name, outcomes[~np.isnan(outcomes)], baseline, kernel.scale)
-        return super().__new__(cls, name, mu, support=support, baseline=baseline, kernel=kernel, observed=observed, **kwargs)
+        return super().__new__(
+            cls, name, mu, support=support, baseline=baseline, kernel=kernel, observed=observed, **kwargs
+        )
 
     @classmethod
     def dist(
@@ -153,7 +155,9 @@ def _checked_baseline(baseline: Any, domain: Domain) -> TensorVariable:
         if not np.isfinite(value).all():
             raise ValueError("baseline must have finite atoms and log weights. Leave out atoms of no weight.")
         if not (domain.lower < value[0].min() and value[0].max() < domain.upper):
-            raise ValueError(f"baseline has atoms from {value[0].min():.6g} to {value[0].max():.6g}, but {requirement}.")
+            raise ValueError(
+                f"baseline has atoms from {value[0].min():.6g} to {value[0].max():.6g}, but {requirement}."
+            )
     return tensor
 
 

@@ -176,26 +176,19 @@ class Beta(NamedTuple):
         return _off_bounds(self, self.lower + (self.upper - self.lower) * share)
 
 
-def _compact_of_atom(self: "Compact", z: float) -> Pair:
-    return z, 0.0
-
-
-def _compact_atom_gradient(self: "Compact", z: float) -> Pair:
-    return 0.0, 0.0
-
-
-def _compact_reach(self: "Compact", y: float) -> Pair:
-    return y - self.scale, y + self.scale
-
-
 class Uniform(NamedTuple):
     scale: float
     lower: float
     upper: float
 
-    of_atom = _compact_of_atom
-    reach = _compact_reach
-    atom_gradient = _compact_atom_gradient
+    def of_atom(self, z: float) -> Pair:
+        return z, 0.0
+
+    def reach(self, y: float) -> Pair:
+        return y - self.scale, y + self.scale
+
+    def atom_gradient(self, z: float) -> Pair:
+        return 0.0, 0.0
 
     def of_outcome(self, y: float) -> Triple:
         return y, 0.0, -math.log(2 * self.scale)
@@ -215,9 +208,14 @@ class Triangular(NamedTuple):
     lower: float
     upper: float
 
-    of_atom = _compact_of_atom
-    reach = _compact_reach
-    atom_gradient = _compact_atom_gradient
+    def of_atom(self, z: float) -> Pair:
+        return z, 0.0
+
+    def reach(self, y: float) -> Pair:
+        return y - self.scale, y + self.scale
+
+    def atom_gradient(self, z: float) -> Pair:
+        return 0.0, 0.0
 
     def of_outcome(self, y: float) -> Triple:
         return y, 0.0, -math.log(self.scale)
@@ -240,9 +238,14 @@ class Epanechnikov(NamedTuple):
     lower: float
     upper: float
 
-    of_atom = _compact_of_atom
-    reach = _compact_reach
-    atom_gradient = _compact_atom_gradient
+    def of_atom(self, z: float) -> Pair:
+        return z, 0.0
+
+    def reach(self, y: float) -> Pair:
+        return y - self.scale, y + self.scale
+
+    def atom_gradient(self, z: float) -> Pair:
+        return 0.0, 0.0
 
     def of_outcome(self, y: float) -> Triple:
         return y, 0.0, math.log(0.75 / self.scale)

@@ -98,7 +98,15 @@ def pool_rows(rows: Rows, coarseness: float) -> Pool:
     table = _cell_weights(mean_axis, outcome_axis)
     groups, columns = np.nonzero(table)
     starts = np.searchsorted(groups, np.arange(len(table) + 1))
-    return Pool(kernel, mean_axis.nodes, outcome_axis.nodes, starts, columns.copy(), table[groups, columns], np.zeros(len(table)))
+    return Pool(
+        kernel,
+        mean_axis.nodes,
+        outcome_axis.nodes,
+        starts,
+        columns.copy(),
+        table[groups, columns],
+        np.zeros(len(table)),
+    )
 
 
 @compiled
@@ -118,8 +126,8 @@ def add_pooled_gradient(atoms: Floats, log_weights: Floats, pool: Pool, gradient
         start, stop = band_limits(kernel, atoms, pool.y[b])
         statistics[b], limits[b, 0], limits[b, 1] = statistic, start, stop
         for k in range(stop - start):
-            h = np.uintp(start + k)
-            shapes[b, h] = vector_exp(families.log_shape(kernel, statistic, shift, slopes[h], offsets[h]))
+            j = np.uintp(start + k)  # An unsigned index needs no check for wrapping, so the loop vectorises.
+            shapes[b, j] = vector_exp(families.log_shape(kernel, statistic, shift, slopes[j], offsets[j]))
 
     explained = np.zeros((2, n_atoms))  # Over the rows that an atom explains: their statistics, and their number.
     probs, counts, sums = np.empty(n_atoms), np.empty(n_atoms), np.empty(n_atoms)
@@ -137,15 +145,15 @@ def add_pooled_gradient(atoms: Floats, log_weights: Floats, pool: Pool, gradient
             start, stop = limits[b, 0], limits[b, 1]
             density = 1e-300
             for k in range(stop - start):
-                h = np.uintp(start + k)
-                density += probs[h] * shapes[b, h]
+                j = np.uintp(start + k)
+                density += probs[j] * shapes[b, j]
             log_likelihood += pool.weights[cell] * math.log(density)
             weight = pool.weights[cell] / density
             weighted_statistic = weight * statistics[b]
             for k in range(stop - start):
-                h = np.uintp(start + k)
-                counts[h] += weight * shapes[b, h]
-                sums[h] += weighted_statistic * shapes[b, h]
+                j = np.uintp(start + k)
+                counts[j] += weight * shapes[b, j]
+                sums[j] += weighted_statistic * shapes[b, j]
         size = pull = 0.0
         for h in range(n_atoms):
             counts[h] *= probs[h]

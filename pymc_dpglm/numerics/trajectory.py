@@ -212,5 +212,7 @@ def travel(
             elif course.alpha_step > 0:
                 log_jacobian += _flow(position, course.alpha_step * momentum.log_alpha[0])
         if course.place_step > 0:
-            _drift(position.places, momentum.places, course.place_step, course.lowest_place, course.highest_place, n_atoms)
+            _drift(
+                position.places, momentum.places, course.place_step, course.lowest_place, course.highest_place, n_atoms
+            )
     return log_jacobian, pooled - pooled_at_start

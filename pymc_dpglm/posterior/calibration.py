@@ -46,7 +46,9 @@ def scaled_gap(pit: Floats) -> tuple[Floats, Floats]:
     return corners, np.sqrt(len(pit)) * (np.repeat(np.arange(len(pit) + 1), 2) / len(pit) - corners)
 
 
-def plot_calibration(conditional: Conditional, x: Any = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def plot_calibration(
+    conditional: Conditional, x: Any = None, *, prob: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
     """Leave-one-out PIT against the uniform, for all rows and for each third of them by fitted mean.
 
     A curve that leaves the band shows rows that one tilted baseline does not fit. If it falls and then rises
@@ -73,7 +75,8 @@ def plot_calibration(conditional: Conditional, x: Any = None, *, prob: float = 0
     thirds = (3 * (counts.cumsum() - counts / 2) / len(pit)).astype(int)[levels]
 
     ax, limit = figures.axes(ax), special.kolmogi(1 - prob)
-    handles, labels = [ax.axhspan(-limit, limit, color="0.92", linewidth=0)], [f"{100 * prob:g}% band"]
+    handles: list[Any] = [ax.axhspan(-limit, limit, color="0.92", linewidth=0)]
+    labels = [f"{100 * prob:g}% band"]
     ax.axhline(0, color="0.6", linewidth=0.6)
     for third, (label, colour) in enumerate(zip(_THIRDS, ("#0072B2", "#009E73", "#E69F00"), strict=True)):
         if 0 < (thirds == third).sum() < len(pit):
@@ -82,5 +85,7 @@ def plot_calibration(conditional: Conditional, x: Any = None, *, prob: float = 0
     handles += ax.plot(*scaled_gap(pit), color="black", linewidth=1.8)
     ax.set_xlim(0, 1)
     figures.legend(ax, handles[::-1], [*labels, "All rows"][::-1], f"By {name}")
-    figures.label_axes(ax, f"Leave-one-out PIT of {conditional._draws.term.name}", "√n (empirical CDF \u2212 uniform CDF)")
+    figures.label_axes(
+        ax, f"Leave-one-out PIT of {conditional._draws.term.name}", "√n (empirical CDF \u2212 uniform CDF)"
+    )
     return ax

@@ -55,7 +55,12 @@ class Conditional:
     """
 
     def __init__(
-        self, draws: Draws, coords: dict[str, Any], columns: dict[str, np.ndarray], observed: Observed | None, fitted: bool
+        self,
+        draws: Draws,
+        coords: dict[str, Any],
+        columns: dict[str, np.ndarray],
+        observed: Observed | None,
+        fitted: bool,
     ) -> None:
         self._draws, self._coords, self._covariates = draws, coords, columns
         self._observed, self._at_fitted_rows = observed, fitted
@@ -156,8 +161,8 @@ class Conditional:
         n_draws, n_rows = self._draws.n_draws, self._draws.n_rows
         if (needed := 8 * n_draws * n_rows * question.width) > _memory() / 2:
             raise MemoryError(
-                f"{n_draws:,} draws by {n_rows:,} rows by {question.width:,} value(s) need {needed / 1e9:,.1f} GB, over "
-                f"half of this machine's memory. Use .table({question.kind!r}, ...), which summarises in blocks."
+                f"{n_draws:,} draws by {n_rows:,} rows by {question.width:,} value(s) need {needed / 1e9:,.1f} GB, "
+                f"over half of this machine's memory. Use .table({question.kind!r}, ...), which summarises in blocks."
             )
         values, beyond = np.empty((n_draws, n_rows, question.width)), np.zeros(n_rows)
         for start in range(0, n_rows, _BLOCK_ROWS):
@@ -166,7 +171,9 @@ class Conditional:
         self._warn_if_many(beyond, question, stacklevel=4)
         coords = self._coords if question.dim is None else {**self._coords, question.dim: question.at}
         shape = [len(labels) for labels in coords.values()]
-        return xr.DataArray(values.reshape(shape), coords, tuple(coords), name=f"{self._draws.term.name}_{question.kind}")
+        return xr.DataArray(
+            values.reshape(shape), coords, tuple(coords), name=f"{self._draws.term.name}_{question.kind}"
+        )
 
     def _warn_if_many(self, beyond: Floats, question: _Question, stacklevel: int) -> None:
         shares = beyond / self._draws.n_draws
@@ -251,7 +258,9 @@ def conditional(
         evaluator = Evaluator(model, posterior, with_new_data(model, as_fitted, dict(data)))
         used = evaluator.data_used(means)
         if not used.keys() & dict(data).keys():
-            raise ValueError(f"The mean of {term.name} uses none of the given data. It uses: {', '.join(used) or 'none'}.")
+            raise ValueError(
+                f"The mean of {term.name} uses none of the given data. It uses: {', '.join(used) or 'none'}."
+            )
     else:
         if observed is not None or term.shape is not None:
             means = means + np.zeros(evaluator.once(term.shape) if observed is None else y.shape)

@@ -11,8 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_dpglm.distributions import crm
-from pymc_dpglm.distributions.base_measure import StabilisedUniformRV
-from pymc_dpglm.numerics import families
+from pymc_dpglm.distributions.base_measure import PlateauRV
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior import kernel_functions
 from pymc_dpglm.posterior.conditional import conditional
@@ -52,7 +51,9 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         worst = self.mixing.sort_values("ess_bulk").head(8).to_string(formatters=["{:.3f}".format, "{:.0f}".format])
-        verdict = [textwrap.fill(problem, 100, initial_indent="- ", subsequent_indent="  ") for problem in self.problems]
+        verdict = [
+            textwrap.fill(problem, 100, initial_indent="- ", subsequent_indent="  ") for problem in self.problems
+        ]
         return "\n".join(
             [
                 f"{len(self.problems)} problem(s):" if self.problems else "No problems found.",
@@ -80,7 +81,9 @@ def _scan_rows(draws: Draws, y: Floats) -> _Rows:
         means += mixtures.means
         beyond += mixtures.beyond[present].sum()
         squares += np.nanmean((y - mixtures.means) ** 2 / kernel_functions.variance(mixtures.kernel, mixtures.means))
-    return _Rows(log_likelihood, means[present] / draws.n_draws, beyond / draws.n_draws, (draws.n_draws / squares) ** 0.5)
+    return _Rows(
+        log_likelihood, means[present] / draws.n_draws, beyond / draws.n_draws, (draws.n_draws / squares) ** 0.5
+    )
 
 
 def _cdf_values(at_means: list[Mixtures]) -> dict[str, Floats]:
@@ -111,7 +114,9 @@ def _mixing_table(posterior: xr.Dataset, model: pm.Model, derived: dict[str, Flo
     # A CDF value that is 0 or 1 in every draw has nothing to mix. A parameter that never moves is stuck.
     series = {name: values for name, values in series.items() if np.ptp(values) > 1e-12 or name not in derived}
     rows = {
-        name: (float(az.rhat(values)) if shape[0] > 1 else np.nan, float(az.ess(values))) if np.ptp(values) else (np.inf, 0.0)
+        name: (float(az.rhat(values)) if shape[0] > 1 else np.nan, float(az.ess(values)))
+        if np.ptp(values)
+        else (np.inf, 0.0)
         for name, values in series.items()
     }
     return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"])
@@ -127,10 +132,11 @@ def _mixing_problems(table: pd.DataFrame, idata: Any, n_chains: int) -> Iterator
         )
     if count := int((~(table.ess_bulk >= _LOWEST_ESS)).sum()):
         ess = table.ess_bulk.fillna(0)
-        yield f"{count} quantities have under {_LOWEST_ESS} effective draws ({ess.min():.0f} for {ess.idxmin()}): raise draws."
+        slowest = f"{ess.min():.0f} for {ess.idxmin()}"
+        yield f"{count} quantities have under {_LOWEST_ESS} effective draws ({slowest}): raise draws."
     stats = trace_group(idata, "sample_stats")
     if stats is not None and "diverging" in stats and (count := int(stats["diverging"].sum())):
-        yield f"NUTS diverged in {count} draw(s): pass target_accept=0.95 to pm.sample, or centre and scale the covariates."
+        yield f"NUTS diverged in {count} draw(s): pass target_accept=0.95, or centre and scale the covariates."
 
 
 def _truncation_problems(term: Term, sample: list[Mixtures], offsets: list[Floats]) -> Iterator[str]:
@@ -147,29 +153,28 @@ def _truncation_problems(term: Term, sample: list[Mixtures], offsets: list[Float
     if (short := (shares > 0.005) & (densities < 1)).any():
         worst = int(np.argmax(shares * short))
         yield (
-            f"The truncation is too short, as the smallest tenth of the jumps carries {shares[worst]:.1%} of the weight "
-            f"at the {_PLACES[worst]} fitted mean: give {term.baseline.name} more than {len(atoms)} atoms (n_atoms), "
+            f"The truncation is too short, as the smallest tenth of the jumps carries {shares[worst]:.1%} of the "
+            f"weight at the {_PLACES[worst]} fitted mean: raise n_atoms of {term.baseline.name} above {len(atoms)}, "
             "or widen the kernel."
         )
 
 
 def _edge_problems(term: Term, sample: list[Mixtures]) -> Iterator[str]:
+    """Past the flat part of the default base, atoms thin out. An edge on a bound of the support is the user's."""
     base = crm.Parameters(*term.baseline.owner.inputs).base.owner.op
-    if not isinstance(base, StabilisedUniformRV):
+    if not isinstance(base, PlateauRV):
         return
-    for side, edge, bound in zip(("lower", "upper"), base.bounds, (term.op.lower, term.op.upper), strict=True):
-        if np.isfinite(bound) and abs(edge - bound) <= 1e-12 * (base.bounds[1] - base.bounds[0]):
-            continue
-        share = 0.0
+    plateau = base.plateau
+    for side, direction, place in (("lower", -1, plateau.start), ("upper", 1, plateau.stop)):
+        edge, share = plateau.domain.unstabilise(place), 0.0
         for mixtures in sample:
-            width = mixtures.kernel.scale * families.domain_of(mixtures.kernel).spread(edge)
-            near = mixtures.probabilities[:, np.abs(mixtures.atoms - edge) < width].sum(axis=1)
-            past = mixtures.means[0] <= mixtures.atoms[0] if side == "lower" else mixtures.means[-1] >= mixtures.atoms[-1]
-            share += near.max(initial=float(past)) / len(sample)
+            weights = (direction * (mixtures.means - edge) > 0).astype(float)
+            weights[~mixtures.beyond] = mixtures.probabilities @ (direction * (mixtures.atoms - edge) > 0)
+            share += weights.max() / len(sample)
         if share > 0.05:
             yield (
-                f"Atoms press on the {side} edge of the default base, {edge:.6g}, with {share:.0%} of the weight at a "
-                "fitted mean: pass a larger dispersion=, or your own TiltedGammaCRM with a wider base."
+                f"Atoms press on the {side} edge of the default base, with {share:.0%} of the weight past {edge:.6g} "
+                "at a fitted mean: rebuild the model on these outcomes, or pass a larger dispersion= or a wider base."
             )
 
 

@@ -66,7 +66,9 @@ class Evaluator:
             raise ValueError(foreign_trace(f"it has no draws of {variable.name}"))
         values = self._posterior[variable.name].transpose("chain", "draw", ...).values
         shape, expected = values.shape[2:], variable.type.shape
-        if len(shape) != len(expected) or any(wanted not in (None, found) for wanted, found in zip(expected, shape, strict=True)):
+        if len(shape) != len(expected) or any(
+            wanted not in (None, found) for wanted, found in zip(expected, shape, strict=True)
+        ):
             raise ValueError(foreign_trace(f"its {variable.name} has shape {shape}, and the model's has {expected}"))
         return values.reshape(-1, *shape).astype(variable.dtype, copy=False)
 

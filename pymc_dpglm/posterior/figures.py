@@ -75,7 +75,9 @@ def named_values(conditional: Conditional, x: Any) -> tuple[str, np.ndarray]:
         return x, known[x]
     values = np.asarray(x)
     if values.shape != (conditional._draws.n_rows,):
-        raise ValueError(f"x needs one value for each of {conditional._draws.n_rows} rows, but has shape {values.shape}.")
+        raise ValueError(
+            f"x needs one value for each of {conditional._draws.n_rows} rows, but has shape {values.shape}."
+        )
     name = getattr(x, "name", None)
     return "x" if name is None else str(name), values
 
@@ -90,7 +92,9 @@ def covariate(conditional: Conditional, x: Any, observed: Any) -> Covariate:
         raise ValueError(f"{name} has a single value, so there is no curve to draw. Predict at a range of values.")
     means = conditional._draws.means(0, slice(0, len(given)))
     if not np.allclose(means, means[rows][positions], rtol=0, atol=1e-8 * np.ptp(means) + 1e-14 * np.abs(means).max()):
-        raise ValueError(f"Rows with the same {name} have different means. Predict with the other covariates held fixed.")
+        raise ValueError(
+            f"Rows with the same {name} have different means. Predict with the other covariates held fixed."
+        )
 
     fitted = conditional._observed
     if observed is None and fitted is not None:

@@ -10,7 +10,11 @@ from pymc_dpglm.numerics import families
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.families import Family
 
-_COMPACT_VARIANCES = {families.Uniform: 1 / 3, families.Triangular: 1 / 6, families.Epanechnikov: 1 / 5}
+_COMPACT_VARIANCES: dict[type, float] = {
+    families.Uniform: 1 / 3,
+    families.Triangular: 1 / 6,
+    families.Epanechnikov: 1 / 5,
+}
 
 
 def tail(kernel: Family, y: Floats, z: Floats, *, upper: bool = False) -> Floats:
@@ -34,5 +38,7 @@ def tail(kernel: Family, y: Floats, z: Floats, *, upper: bool = False) -> Floats
 
 def variance(kernel: Family, z: Floats) -> Floats:
     """Var(Y | z)."""
-    factor = 1 / (1 + kernel.scale**2) if isinstance(kernel, families.Beta) else _COMPACT_VARIANCES.get(type(kernel), 1.0)
+    factor = (
+        1 / (1 + kernel.scale**2) if isinstance(kernel, families.Beta) else _COMPACT_VARIANCES.get(type(kernel), 1.0)
+    )
     return factor * (kernel.scale * families.domain_of(kernel).spread(z)) ** 2

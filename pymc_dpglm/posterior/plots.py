@@ -65,7 +65,9 @@ def plot_quantiles(
         _band(ax, along.values, summary[..., k], colour, 2.2 if levels[k] == 0.5 else 1.3)
         for k, colour in enumerate(figures.colours(len(levels)))
     ]
-    figures.legend(ax, handles[::-1], [f"{100 * level:g}%" for level in levels[::-1]], f"Quantile\n({100 * prob:g}% band)")
+    figures.legend(
+        ax, handles[::-1], [f"{100 * level:g}%" for level in levels[::-1]], f"Quantile\n({100 * prob:g}% band)"
+    )
     figures.label_axes(ax, along.name, conditional._draws.term.name)
     return ax
 
@@ -88,7 +90,12 @@ def _heatmap(conditional: Conditional, kind: str, x: Any, y: Any, observed: Any,
 
 
 def plot_density_heatmap(
-    conditional: Conditional, x: Any = None, *, y: ArrayLike | None = None, observed: Any = None, ax: "Axes | None" = None
+    conditional: Conditional,
+    x: Any = None,
+    *,
+    y: ArrayLike | None = None,
+    observed: Any = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The posterior mean density, to be read vertically, against a covariate.
 
@@ -99,7 +106,12 @@ def plot_density_heatmap(
 
 
 def plot_exceedance_heatmap(
-    conditional: Conditional, x: Any = None, *, y: ArrayLike | None = None, observed: Any = None, ax: "Axes | None" = None
+    conditional: Conditional,
+    x: Any = None,
+    *,
+    y: ArrayLike | None = None,
+    observed: Any = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The posterior mean probability of exceeding each value, against a covariate. See `plot_density_heatmap`."""
     return _heatmap(conditional, "exceedance", x, y, observed, ax)

@@ -67,7 +67,9 @@ def by_root_finding(kernel: Family, z: Floats, probabilities: Floats, levels: Fl
         for upper, sign in ((False, 1), (True, -1)):
             side = (levels[rows] > 0.5) == upper
             chosen = rows[side]
-            tails = (probabilities[chosen] * kernel_functions.tail(kernel, y[side, None], z[chosen], upper=upper)).sum(1)
+            tails = (probabilities[chosen] * kernel_functions.tail(kernel, y[side, None], z[chosen], upper=upper)).sum(
+                1
+            )
             result[side] = sign * np.log((tails + 1e-305) / (1 - levels[chosen] if upper else levels[chosen]))
         return result
 
@@ -99,7 +101,9 @@ def quantiles(mixtures: Mixtures, levels: Floats) -> Floats:
     for start in range(0, len(rows), _ROOTS_AT_ONCE):
         row, column = rows[start : start + _ROOTS_AT_ONCE], columns[start : start + _ROOTS_AT_ONCE]
         atoms = np.broadcast_to(mixtures.atoms, (len(row), len(mixtures.atoms)))
-        result[inside[row], column] = by_root_finding(mixtures.kernel, atoms, mixtures.probabilities[row], levels[column])
+        result[inside[row], column] = by_root_finding(
+            mixtures.kernel, atoms, mixtures.probabilities[row], levels[column]
+        )
     rows, columns = np.nonzero(np.isnan(result))
     if len(rows):
         own = mixtures.means[rows, None]

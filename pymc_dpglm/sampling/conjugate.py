@@ -61,7 +61,9 @@ def psi(baseline: Baseline, target: Target, places: Floats) -> Floats:
     _, atoms, log_weights = target.ascending(baseline)
     total, offsets = np.zeros(len(places)), target.weighting.offset(places)
     for pool in target.pools:
-        sizes = np.add.reduceat(pool.weights, pool.starts[:-1]).clip(min=0) * (pool.mu > atoms[0]) * (pool.mu < atoms[-1])
+        sizes = (
+            np.add.reduceat(pool.weights, pool.starts[:-1]).clip(min=0) * (pool.mu > atoms[0]) * (pool.mu < atoms[-1])
+        )
         tilted = tilting.tilts(atoms, log_weights, pool.mu)
         exponents = tilted.theta[:, None] * (places - pool.mu[:, None]) - tilted.log_total[:, None] + offsets
         total += sizes @ np.exp(np.fmin(exponents, 600.0))

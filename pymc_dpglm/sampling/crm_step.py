@@ -67,7 +67,7 @@ class CRMStep(BlockedStep):
 
     name = "crm"
     _state_class = CRMStepState
-    stats_dtypes_shapes = {
+    stats_dtypes_shapes: dict[str, Any] = {
         "occupied_atoms": (np.int64, []),
         "rows_beyond_atoms": (np.int64, []),
         "dpglm_log_likelihood": (np.float64, []),
@@ -106,7 +106,9 @@ class CRMStep(BlockedStep):
         self.progress = [_Progress(Hold(), 0, exact.initial_sizes(), np.empty(0)) for _ in self._readers]
         for reader, progress in zip(self._readers, self.progress, strict=True):
             self._check_uses(reader)
-            started = self._compile(reader, progress, model.initial_point(0) if initial_point is None else initial_point)
+            started = self._compile(
+                reader, progress, model.initial_point(0) if initial_point is None else initial_point
+            )
             if not started and initial_point is not None:
                 raise _zero_density(reader)
 
@@ -153,7 +155,7 @@ class CRMStep(BlockedStep):
             if self.tune and not progress.hold.over:
                 progress = progress._replace(hold=progress.hold.after(state.log_likelihood))
                 if progress.hold.over:
-                    baseline = dispersed(baseline, target.learns_alpha, self.rng)
+                    baseline = dispersed(baseline, target, self.rng)
             else:
                 result, progress = self._sweep(state, target, progress, self.rng)
                 results.append(result)
@@ -190,8 +192,9 @@ def _chosen(variables: Any, model: pm.Model) -> list[TensorVariable]:
 
 def _zero_density(reader: BaselineReader) -> Exception:
     return pm.exceptions.SamplingError(
-        f"The chain starts where {', '.join([reader.name, *reader.term_names])} have zero density. Each mean must "
-        "start inside the support and, under a compact kernel, inside the base. Use a link, or pass initvals."
+        f"The chain starts where {', '.join([reader.name, *reader.term_names])} have zero density. Outcomes and "
+        "starting means must lie inside the support and, under a compact kernel, the base. "
+        "Use a link, or pass initvals."
     )
 
 

@@ -12,7 +12,6 @@ from pymc_dpglm.sampling.base_table import midpoints
 from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, acceptance_probability, metropolis
 
 
-
 class Stride(NamedTuple):
     """The step sizes in the log jumps and in log alpha, and the number of pairs of leapfrog steps."""
 
@@ -43,7 +42,7 @@ def _prior(target: Target, domain: Domain) -> Prior:
 
 
 def _kinetic(momentum: Phase) -> float:
-    return sum(part @ part for part in momentum) / 2
+    return sum(float(part @ part) for part in momentum) / 2
 
 
 def hamiltonian_move(state: State, target: Target, stride: Stride, rng: np.random.Generator) -> Flight:
@@ -54,9 +53,9 @@ def hamiltonian_move(state: State, target: Target, stride: Stride, rng: np.rando
     """
     baseline, kernel = state.baseline, target.terms[0].kernel
     domain = families.domain_of(kernel)
-    walls = domain.stabilise(np.clip([target.base.lower, target.base.upper], domain.lower, domain.upper))
+    low, high = domain.stabilise(np.clip([target.base.lower, target.base.upper], domain.lower, domain.upper))
     place_step = stride.step * kernel.scale * target.smooth
-    course = Course(domain, *walls, place_step, stride.step, stride.alpha_step * target.learns_alpha, stride.pairs)
+    course = Course(domain, low, high, place_step, stride.step, stride.alpha_step * target.learns_alpha, stride.pairs)
 
     atoms = baseline.atoms.copy()
     position = Phase(domain.stabilise(atoms).copy(), baseline.log_jumps.copy(), np.array([math.log(baseline.alpha)]))
@@ -64,7 +63,9 @@ def hamiltonian_move(state: State, target: Target, stride: Stride, rng: np.rando
     log_correction = _kinetic(momentum)
     prior = _prior(target, domain)
     log_jacobian, pooled_gain = travel(atoms, atoms.argsort(), position, momentum, target.pools, prior, course)
-    log_correction += log_jacobian + np.log(domain.spread(atoms) / domain.spread(baseline.atoms)).sum() - _kinetic(momentum)
+    log_correction += (
+        log_jacobian + np.log(domain.spread(atoms) / domain.spread(baseline.atoms)).sum() - _kinetic(momentum)
+    )
     if not math.isfinite(log_correction):
         return Flight(Transition(state, 0.0), 0.0, None)
     alpha = float(np.exp(position.log_alpha[0])) if target.learns_alpha else baseline.alpha

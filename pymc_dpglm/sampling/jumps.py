@@ -44,7 +44,9 @@ def redraw_smallest(state: State, target: Target, count: int, rng: np.random.Gen
     return metropolis(state, target.evaluate(baseline.replaced(slots, atoms, log_jumps)), log_correction, rng)
 
 
-def _unseen(state: State, target: Target, proposal: Baseline, log_correction: float, rng: np.random.Generator) -> Transition:
+def _unseen(
+    state: State, target: Target, proposal: Baseline, log_correction: float, rng: np.random.Generator
+) -> Transition:
     """Accept or reject a change that the likelihood does not see."""
     return metropolis(state, target.evaluate(proposal, lambda *_: state.log_likelihood), log_correction, rng)
 

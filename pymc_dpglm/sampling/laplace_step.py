@@ -102,7 +102,7 @@ class LaplaceStep(BlockedStep):
 
     name = "laplace"
     _state_class = LaplaceStepState
-    stats_dtypes_shapes = {"accept_laplace": (np.float64, [])}
+    stats_dtypes_shapes: dict[str, Any] = {"accept_laplace": (np.float64, [])}
 
     def __init__(
         self,
@@ -155,7 +155,9 @@ class LaplaceStep(BlockedStep):
         def information(value: Floats) -> Floats:
             there = at(value)
             moments = self._moments(there)
-            return np.array([np.array(self._information_times(there, *moments, unit)[0]) for unit in np.eye(len(value))])
+            return np.array(
+                [np.array(self._information_times(there, *moments, unit)[0]) for unit in np.eye(len(value))]
+            )
 
         # The search starts from a point that is fixed after tuning, so the proposal does not depend on the
         # current value even where the search stops early.
@@ -167,7 +169,12 @@ class LaplaceStep(BlockedStep):
         if proposal is None:
             return point, [{"accept_laplace": 0.0}]
         value = proposal.draw(self.rng)
-        log_ratio = log_density(value)[0] - log_density(current)[0] + proposal.log_density(current) - proposal.log_density(value)
+        log_ratio = (
+            log_density(value)[0]
+            - log_density(current)[0]
+            + proposal.log_density(current)
+            - proposal.log_density(value)
+        )
         acceptance = acceptance_probability(log_ratio)
         return at(value) if self.rng.random() < acceptance else point, [{"accept_laplace": acceptance}]
 

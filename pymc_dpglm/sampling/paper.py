@@ -69,7 +69,7 @@ def update_u(exposure: Exposure, baseline: Baseline, counts: Ints, sizes: Ints, 
     """Step 2: the gamma random walk against Proposition 2. The integral over G0 is a sum over the base's cells."""
     base = exposure.target.base
     places = np.concatenate([midpoints(base.edges), baseline.atoms[counts > 0]])
-    masses = np.concatenate([baseline.alpha * base.masses, counts[counts > 0]])
+    masses = np.concatenate([baseline.alpha * base.masses, counts[counts > 0].astype(float)])
     factors = rng.gamma(_DELTA * sizes, 1 / (_DELTA * sizes))
     terms = np.exp(np.fmin(exposure.log_terms(places), 600.0))
     changes = _walk(terms, masses, sizes, factors, -rng.standard_exponential(len(sizes)))

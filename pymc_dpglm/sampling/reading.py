@@ -50,7 +50,9 @@ class BaselineReader:
         term_parts = [part for term in terms for part in inputs[term]]
 
         places = pt.dvector("places")
-        alpha, *weighting = model.replace_rvs_by_values([given.alpha, given.theta, given.center_scale, given.center_mean])
+        alpha, *weighting = model.replace_rvs_by_values(
+            [given.alpha, given.theta, given.center_scale, given.center_mean]
+        )
         *cells, log_density = model.replace_rvs_by_values(
             [
                 base_measure.bounds(given.base),
@@ -61,7 +63,9 @@ class BaselineReader:
         self.alpha_value = _log_alpha(model, given.alpha, [*term_parts, *weighting, log_density])
         factors = other_factors(model, terms, [self.value, *filter(_is_given, [self.alpha_value])])
         self.has_other_uses = len(other_factors(model, terms, [self.value])) > 1
-        self.has_hidden_terms = any(isinstance(getattr(var.owner, "op", None), LogDensity | Tilt) for var in ancestors(factors))
+        self.has_hidden_terms = any(
+            isinstance(getattr(var.owner, "op", None), LogDensity | Tilt) for var in ancestors(factors)
+        )
 
         self._inputs = PointFunction(model, [pt.stack([alpha, *weighting]), *term_parts], **compile_kwargs)
         self._log_rest = PointFunction(model, [pt.sum(factors)], **compile_kwargs)

@@ -116,7 +116,9 @@ class Target:
 
     def _summed_likelihood(self, atoms: Floats, log_weights: Floats) -> float:
         order = atoms.argsort()
-        return sum((float(mixture.log_density(atoms[order], log_weights[order], rows)[0].sum()) for rows in self.terms), 0.0)
+        return sum(
+            (float(mixture.log_density(atoms[order], log_weights[order], rows)[0].sum()) for rows in self.terms), 0.0
+        )
 
 
 def _within_domain(rows: Rows) -> Rows:

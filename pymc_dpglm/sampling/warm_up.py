@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.sampling.target import Baseline
+from pymc_dpglm.sampling.target import Baseline, Target
 
 _PATIENCE = 10
 _LONGEST_HOLD = 200
@@ -28,8 +28,11 @@ class Hold(NamedTuple):
         return Hold(self.draws + 1, self.best, self.since_best + 1)
 
 
-def dispersed(baseline: Baseline, learns_alpha: bool, rng: np.random.Generator) -> Baseline:
+def dispersed(baseline: Baseline, target: Target, rng: np.random.Generator) -> Baseline:
     """A random start for one chain, since PyMC gives compound steps no jitter. The atoms stay, and so cover."""
-    change = rng.uniform(-1, 1) if learns_alpha else 0.0
+    change = rng.uniform(-1, 1) if target.learns_alpha else 0.0
     noise = rng.uniform(0.2, 1.0) * rng.standard_exponential(len(baseline.atoms))
-    return Baseline(baseline.atoms, baseline.log_jumps + noise - noise.mean() + change, baseline.alpha * math.exp(change))
+    start = Baseline(
+        baseline.atoms, baseline.log_jumps + noise - noise.mean() + change, baseline.alpha * math.exp(change)
+    )
+    return start if math.isfinite(target.evaluate(start).log_likelihood) else baseline

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import pymc_dpglm as dp
-from pymc_dpglm.distributions.base_measure import stabilised_uniform
+from pymc_dpglm.distributions.base_measure import Plateau, plateau_dist
 from pymc_dpglm.numerics.domains import domain_between
 
 PLAIN = {"mode": "FAST_COMPILE"}
@@ -67,7 +67,9 @@ def test_density_of_two_jumps_integrates_to_one():
     value = pt.dmatrix()
     logp = pytensor.function([value], pm.logp(dp.TiltedGammaCRM.dist(2.0, base=unit_base(), n_atoms=2), value))
     # Twice the half-plane in which the first jump is the smaller.
-    half = integrate.dblquad(lambda high, low: np.exp(logp([[0.3, 0.6], [low, high]])), -14, 3, lambda low: low, 3, epsabs=1e-5)
+    half = integrate.dblquad(
+        lambda high, low: np.exp(logp([[0.3, 0.6], [low, high]])), -14, 3, lambda low: low, 3, epsabs=1e-5
+    )
     assert 2 * half[0] == pytest.approx(1, abs=1e-4)
 
 
@@ -101,8 +103,8 @@ def test_any_continuous_base_gives_a_start_of_finite_density(base):
 @pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (1.0, np.inf), (-np.inf, 1.0), (1.0, 7.0)])
 def test_default_base_has_the_density_of_its_draws(bounds):
     domain = domain_between(*bounds)
-    base = stabilised_uniform(domain, 0.5, 2.0, size=2000)
-    grid = np.linspace(*base.owner.op.bounds, 2002)[1:-1]
+    base = plateau_dist(plateau := Plateau(domain, 1.0, 1.6, 0.2), size=5000)
+    grid = domain.unstabilise(np.linspace(*plateau.ends, 5002)[1:-1])
     cdf = integrate.cumulative_trapezoid(np.exp(pm.logp(base, grid).eval(**PLAIN)), grid, initial=0)
     assert cdf[-1] == pytest.approx(1, abs=3e-3)
     assert stats.kstest(pm.draw(base, random_seed=0, **PLAIN), lambda a: np.interp(a, grid, cdf)).pvalue > 1e-3

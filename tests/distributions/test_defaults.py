@@ -36,7 +36,7 @@ def test_the_kernel_stays_narrower_than_the_noise_under_a_strong_signal():
     for signal in (10, 100, 1000):
         rules = chosen(signal * X, NOISE)
         assert rules.kernel_scale < 0.95 * NOISE.std()
-        assert rules.n_atoms > (rules.stop - rules.start) / rules.kernel_scale * 0.8
+        assert rules.n_atoms > rules.base.area / rules.kernel_scale * 0.8
 
 
 def test_a_sharp_shape_narrows_the_kernel():
@@ -48,4 +48,4 @@ def test_a_far_outlier_widens_the_center_and_not_the_kernel():
     plain, outlier = chosen(X, NOISE), chosen(X, np.append(NOISE[:-1], 30))
     assert outlier.kernel_scale < 1.1 * plain.kernel_scale
     assert outlier.center_scale > 5 * plain.center_scale
-    assert outlier.stop > 30
+    assert outlier.base.stop > 30

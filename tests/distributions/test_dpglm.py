@@ -34,7 +34,7 @@ def unit_baseline(n_atoms=50):
         (lambda: {"observed": Y[:, None]}, r"observed with shape \(20, 1\)"),
         (lambda: {"mu": np.full((20, 1), 0.5)}, r"mu has shape \(20, 1\)"),
         (lambda: {"shape": 19}, r"shape or dims of y give \(19,\)"),
-        (lambda: {"mu": np.where(X == X[3], np.nan, 0.5)}, "mu is NaN"),
+        (lambda: {"mu": np.where(X[3] == X, np.nan, 0.5)}, "mu is NaN"),
         (lambda: {"observed": ["0,5"] * 20}, "must be numbers"),
         (lambda: {"observed": pm.Data("outcome", 100 * Y)}, "For percentages"),
         (lambda: {"support": (1, 0)}, "lower below upper"),
@@ -52,7 +52,12 @@ def unit_baseline(n_atoms=50):
         (lambda: {"baseline": dp.TiltedGammaCRM("b", 1, base=pm.Normal.dist(), n_atoms=9)}, "Narrow the base"),
         (lambda: {"baseline": unit_baseline(5), "kernel": dp.kernels.Uniform(0.001)}, "needs at least .* atoms"),
         (
-            lambda: {"baseline": unit_baseline(), "kernel": dp.kernels.Uniform(0.01), "observed": Y + 0.5, "support": None},
+            lambda: {
+                "baseline": unit_baseline(),
+                "kernel": dp.kernels.Uniform(0.01),
+                "observed": Y + 0.5,
+                "support": None,
+            },
             "Widen the base or the kernel",
         ),
     ],

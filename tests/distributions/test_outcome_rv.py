@@ -30,13 +30,17 @@ def test_logp_and_both_tails_match_the_plain_twin(kernel, support):
     y = MEANS + np.array([[-0.07], [0.03], [0.3]])
     twin = (*BASELINE, kernel_of(dist), MEANS, y)
     with np.errstate(divide="ignore", invalid="ignore"):
-        logp, logcdf, logccdf = (function(dist, y).eval(**PLAIN) for function in (pm.logp, pm.logcdf, pm.logprob.basic.logccdf))
+        logp, logcdf, logccdf = (
+            function(dist, y).eval(**PLAIN) for function in (pm.logp, pm.logcdf, pm.logprob.basic.logccdf)
+        )
     np.testing.assert_allclose(logp, plain.log_density(*twin), atol=1e-8)
     np.testing.assert_allclose(np.exp(logcdf), plain.cdf(*twin), atol=1e-8)
     np.testing.assert_allclose(np.exp(logccdf), 1 - plain.cdf(*twin), atol=1e-8)
 
 
-@pytest.mark.parametrize(("function", "mode"), [(pm.logp, "NUMBA"), (pm.logp, "FAST_COMPILE"), (pm.logcdf, "FAST_COMPILE")])
+@pytest.mark.parametrize(
+    ("function", "mode"), [(pm.logp, "NUMBA"), (pm.logp, "FAST_COMPILE"), (pm.logcdf, "FAST_COMPILE")]
+)
 def test_graph_gradients_match_finite_differences(function, mode):
     parameters = pt.dvector()
     dist = dp.DPGLM.dist(MEANS + parameters[0], baseline=BASELINE, kernel=dp.kernels.Normal(parameters[1]))

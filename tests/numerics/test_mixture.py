@@ -30,7 +30,9 @@ def test_log_density_matches_the_plain_twin_also_far_in_the_tails(kernel):
     atoms, log_weights, rows = problem(kernel)
     for y in (rows.y, np.linspace(-0.499, 1.499, 200)):
         logp, _ = mixture.log_density(atoms, log_weights, rows._replace(y=y))
-        np.testing.assert_allclose(logp, plain.log_density(atoms, log_weights, kernel, rows.mu, y), atol=1e-7, rtol=1e-9)
+        np.testing.assert_allclose(
+            logp, plain.log_density(atoms, log_weights, kernel, rows.mu, y), atol=1e-7, rtol=1e-9
+        )
 
 
 def test_gradients_match_finite_differences(kernel):
@@ -38,7 +40,9 @@ def test_gradients_match_finite_differences(kernel):
     rows, h = Rows(kernel, mu, y), 1e-8
 
     def central(at):
-        return (plain.log_density(atoms, log_weights, *at(h)) - plain.log_density(atoms, log_weights, *at(-h))) / (2 * h)
+        return (plain.log_density(atoms, log_weights, *at(h)) - plain.log_density(atoms, log_weights, *at(-h))) / (
+            2 * h
+        )
 
     expected = [
         central(lambda d: (kernel, mu + d, y)),

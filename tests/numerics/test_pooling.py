@@ -12,7 +12,9 @@ def problem(kernel, n):
     rng = np.random.default_rng(5)
     atoms, mu = np.sort(rng.uniform(0.02, 0.98, 40)), rng.uniform(0.3, 0.7, n)
     log_weights = rng.normal(0, 1, 40) - 20 * (atoms - 0.5) ** 2
-    return np.stack([atoms, log_weights]), mixture.Rows(kernel, mu, mixture.draw_outcomes(atoms, log_weights, kernel, mu, rng))
+    return np.stack([atoms, log_weights]), mixture.Rows(
+        kernel, mu, mixture.draw_outcomes(atoms, log_weights, kernel, mu, rng)
+    )
 
 
 def gradient_of(baseline, pool):

@@ -50,19 +50,25 @@ def test_a_mean_that_looks_across_rows_is_the_same_in_any_block(monkeypatch):
     atoms = np.linspace(-5, 5, 30)
     with pm.Model():
         x = pm.Data("x", X)
-        dp.DPGLM("y", pm.Normal("b") * (x - x.mean()), baseline=np.stack([atoms, -(atoms**2)]), kernel=dp.kernels.Normal(1))
+        dp.DPGLM(
+            "y", pm.Normal("b") * (x - x.mean()), baseline=np.stack([atoms, -(atoms**2)]), kernel=dp.kernels.Normal(1)
+        )
         monkeypatch.setattr(module, "_BLOCK_ROWS", 7)
         np.testing.assert_allclose(dp.conditional(trace_of(b=np.ones((1, 2)))).mean()[0, 0], X - X.mean())
 
 
-@pytest.mark.parametrize(("kind", "at"), [("mean", None), ("std", None), ("centile", Y), ("pdf", [0, 1]), ("quantile", [0.9, 0.2])])
+@pytest.mark.parametrize(
+    ("kind", "at"), [("mean", None), ("std", None), ("centile", Y), ("pdf", [0, 1]), ("quantile", [0.9, 0.2])]
+)
 def test_table_summarises_the_arrays_in_blocks(fitted, monkeypatch, capsys, kind, at):
     conditional = dp.conditional(fitted[1], model=fitted[0])
     values = getattr(conditional, kind)(*([] if at is None else [at])).values.reshape(80, -1)
     monkeypatch.setattr(module, "_BLOCK_VALUES", 1000)
     table = conditional.table(kind, at, prob=0.8)
     assert list(table) == ["obs", "one", "dose", "offset", "at", "mean", "lower", "upper"]
-    np.testing.assert_allclose(table[["mean", "lower", "upper"]].T, [values.mean(0), *np.quantile(values, [0.1, 0.9], axis=0)], atol=1e-8)
+    np.testing.assert_allclose(
+        table[["mean", "lower", "upper"]].T, [values.mean(0), *np.quantile(values, [0.1, 0.9], axis=0)], atol=1e-8
+    )
     np.testing.assert_array_equal(table["dose"], np.repeat(X, len(table) // 30))
     np.testing.assert_array_equal(table["at"], np.resize(np.array(at, dtype=float), len(table)))
     assert "100%" in capsys.readouterr().out

@@ -1,8 +1,11 @@
 """Each problem is found in a fit that has it, and none in a good fit."""
 
+import copy
+
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import pymc_dpglm as dp
 from tests.models import line, linear, sample
@@ -36,8 +39,14 @@ def test_a_good_fit_has_no_problem(good):
     assert repr(report).startswith("No problems found.")
 
 
+def test_an_outcome_far_past_the_data_gets_about_the_normal_models_density(good):
+    far = np.array([-3.0, 5.0])  # Eight residual standard deviations from the mean, and three past any outcome.
+    density = dp.conditional(good[1], mu=1.0, model=good[0]).pdf(far).mean(("chain", "draw")).values[0]
+    np.testing.assert_allclose(np.log(density), stats.norm(1, np.std(Y - 1 - 2 * X)).logpdf(far), rtol=0.3)
+
+
 def test_disagreeing_chains_divergences_and_short_chains_are_found(good):
-    model, idata = good[0], good[1].copy()
+    model, idata = good[0], copy.deepcopy(good[1])
     idata.posterior["beta"].values[0, :, 1] += 0.2
     idata.sample_stats["diverging"].values[1, :3] = True
     report = dp.diagnose(idata, model=model)
@@ -47,7 +56,7 @@ def test_disagreeing_chains_divergences_and_short_chains_are_found(good):
 
 
 def test_baselines_that_disagree_are_found_though_beta_mixes(good):
-    model, idata = good[0], good[1].copy()
+    model, idata = good[0], copy.deepcopy(good[1])
     baselines = idata.posterior["y_baseline"].values
     baselines[0, :, 1] -= baselines[0, :, 0] ** 2
     mixing = dp.diagnose(idata, model=model).mixing

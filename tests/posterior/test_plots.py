@@ -17,7 +17,9 @@ GRID = np.array([0.5, -1.0, 0.0, 1.0])
 
 def fit(y, **data):
     with pm.Model() as model:
-        mu = linear(pm.Data(DOSE, X)) + sum(pm.Normal(f"b_{name}") * pm.Data(name, values) for name, values in data.items())
+        mu = linear(pm.Data(DOSE, X)) + sum(
+            pm.Normal(f"b_{name}") * pm.Data(name, values) for name, values in data.items()
+        )
         dp.DPGLM(COST, mu, observed=y)
         idata = sample(150, tune=100)
     return lambda **where: dp.conditional(idata, model=model, **where)
@@ -60,7 +62,9 @@ def test_a_series_names_the_axis_and_the_given_axes_are_used(at):
     assert len(ax.collections) == 1  # The data are not known in grams, so they are not overlaid.
 
 
-@pytest.mark.parametrize(("plot", "kind"), [(dp.plot_density_heatmap, "pdf"), (dp.plot_exceedance_heatmap, "exceedance")])
+@pytest.mark.parametrize(
+    ("plot", "kind"), [(dp.plot_density_heatmap, "pdf"), (dp.plot_exceedance_heatmap, "exceedance")]
+)
 def test_heatmaps_show_the_posterior_mean_with_a_colour_bar(at, plot, kind):
     conditional, y = at(data={DOSE: GRID}), np.linspace(-2, 4, 9)
     ax = plot(conditional, y=y)
@@ -71,7 +75,9 @@ def test_heatmaps_show_the_posterior_mean_with_a_colour_bar(at, plot, kind):
     assert low < np.quantile(Y, 0.01) < np.quantile(Y, 0.99) < high
 
 
-@pytest.mark.parametrize(("plot", "kind"), [(dp.plot_density, "pdf"), (dp.plot_cdf, "cdf"), (dp.plot_exceedance, "exceedance")])
+@pytest.mark.parametrize(
+    ("plot", "kind"), [(dp.plot_density, "pdf"), (dp.plot_cdf, "cdf"), (dp.plot_exceedance, "exceedance")]
+)
 def test_curves_are_one_a_row_and_labelled(at, plot, kind):
     conditional = at(mu=[0.0, 1.5])
     ax = plot(conditional)

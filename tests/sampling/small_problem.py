@@ -60,14 +60,18 @@ def by_printed_proposal(draws, *, with_constant):
         """theta, and log p(log u, z | theta) on the grid, with u taken about the mean."""
         theta = tilting.tilts(*target.ascending(tilted)[1:], np.array([MEAN])).theta
         rates = np.logaddexp(0, log_u[:, None] + theta * (np.append(cells, z) - MEAN))
-        return theta, len(z) * log_u + theta * (z - MEAN).sum() - rates @ np.append(ALPHA * target.base.masses, 0 * z + 1)
+        return theta, len(z) * log_u + theta * (z - MEAN).sum() - rates @ np.append(
+            ALPHA * target.base.masses, 0 * z + 1
+        )
 
     for _ in range(draws + 300):
         labelling = labels.draw_labels(baseline, target, rng)
         z = baseline.atoms[labelling.slots[0]]
         theta, log_joint = joint(baseline, z)
         drawn = rng.choice(log_u, p=special.softmax(log_joint))
-        proposal = paper.draw_posterior_crm(paper.Exposure(drawn - theta * MEAN, theta, target), baseline, labelling.counts, rng)
+        proposal = paper.draw_posterior_crm(
+            paper.Exposure(drawn - theta * MEAN, theta, target), baseline, labelling.counts, rng
+        )
         log_ratio = paper.printed_log_ratio(baseline, proposal, paper.tied_groups(baseline, labelling), target)
         if with_constant:
             log_ratio += special.logsumexp(log_joint) - special.logsumexp(joint(proposal, z)[1])

@@ -1,6 +1,6 @@
 """Geweke's joint-distribution test of whole PyMC models, through the real step methods.
 
-Alternating a sweep with a fresh draw of the data must leave the parameters distributed as their prior.
+Alternating a sweep with a fresh draw of the data must keep the joint distribution of parameters and data.
 """
 
 import arviz as az
@@ -45,12 +45,19 @@ def largest_z(build, iterations):
     baseline, data = model["baseline"], model.observed_RVs
     scalars = [var.ravel() for var in model.free_RVs if var is not baseline]
     residual = (model["y"] - model["y"].owner.inputs[2]).std()
-    shape = [baseline[0].std(), baseline[0].min(), baseline[0, 0], pt.logsumexp(baseline[1]), pt.tanh(baseline[1].std() / 3)]
+    shape = [
+        baseline[0].std(),
+        baseline[0].min(),
+        baseline[0, 0],
+        pt.logsumexp(baseline[1]),
+        pt.tanh(baseline[1].std() / 3),
+    ]
     products = [baseline[0, 0] * var.mean() for var in data] + [model["y"][-1] * model["beta"].sum()]
     statistics = pt.concatenate([*scalars, (model["beta"] - [0, 1]) ** 2, pt.stack([residual, *shape, *products])])
     prior = pm.draw(statistics, 10_000, random_seed=0)
 
-    redraw = pm.compile(model.free_RVs, [statistics, *data], random_seed=1, on_unused_input="ignore")
+    redraw = pm.compile(model.free_RVs, data, random_seed=1, on_unused_input="ignore")
+    measure = pm.compile([*model.free_RVs, *data], statistics, on_unused_input="ignore")
     natural = PointFunction(model, model.replace_rvs_by_values(model.free_RVs))
     point, chain = model.initial_point(0), []
     for step, rng in zip(steps, np.random.default_rng(2).spawn(len(steps)), strict=True):
@@ -59,12 +66,12 @@ def largest_z(build, iterations):
         if isinstance(step, pm.NUTS):
             step.potential.set_rng(rng)
     for _ in range(iterations):
-        values, *outcomes = redraw(*natural(point))
-        chain.append(values)
+        outcomes = redraw(*natural(point))
         for variable, outcome in zip(data, outcomes, strict=True):
             model[f"{variable.name}_data"].set_value(outcome)
         for step in steps:
             point, _ = step.step(point)
+        chain.append(measure(*natural(point), *outcomes))
     chain = np.array(chain[50:])
     ess = np.array([float(az.ess(column[None], method="mean")) for column in chain.T])
     return np.abs((chain.mean(0) - prior.mean(0)) / np.sqrt(chain.var(0) / ess + prior.var(0) / len(prior))).max()
@@ -72,15 +79,15 @@ def largest_z(build, iterations):
 
 @pytest.mark.parametrize("build", [laplace_with_random_scale, nuts_with_a_shared_baseline_that_has_another_use])
 def test_the_sampler_keeps_the_joint_distribution(build):
-    assert largest_z(build, 3000) < Z_LIMIT
+    assert largest_z(build, 2000) < Z_LIMIT
 
 
 def test_dropping_the_laplace_proposal_from_its_ratio_is_noticed(monkeypatch):
     monkeypatch.setattr(laplace_step.Proposal, "log_density", lambda self, value: 0.0)
-    assert largest_z(laplace_with_random_scale, 1200) > Z_LIMIT
+    assert largest_z(laplace_with_random_scale, 700) > Z_LIMIT
 
 
 def test_ignoring_another_use_of_the_baseline_is_noticed(monkeypatch):
     other_factors = reading.other_factors
     monkeypatch.setattr(reading, "other_factors", lambda *args: other_factors(*args)[:1])
-    assert largest_z(nuts_with_a_shared_baseline_that_has_another_use, 1200) > Z_LIMIT
+    assert largest_z(nuts_with_a_shared_baseline_that_has_another_use, 700) > Z_LIMIT

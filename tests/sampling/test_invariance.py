@@ -38,16 +38,23 @@ MOVES = {
     "mass": (jumps, lambda state, target, rng: jumps.move_mass(state, target, rng).state),
     "shuffle": (jumps, lambda state, target, rng: jumps.shuffle(state, target, rng).state),
 }
-SIZE = {"replicates": 600, "repeats": 5}
+
+
+def drift_of(move, world):
+    # The two walks of atoms take small steps, so a wrong ratio needs more of them to show.
+    return drift(WORLDS[world], MOVES[move][1], replicates=600, repeats={"locations": 14, "outermost": 25}.get(move, 5))
+
 
 # The moves that look at the kernel meet every kind of it. The others see it only through the target.
 EVERY_KERNEL = [(move, world) for move in ("conjugate", "locations", "hamiltonian", "split_merge") for world in WORLDS]
-TWO_WORLDS = [(move, world) for move in ("outermost", "smallest", "tilt", "mass", "shuffle") for world in ("paper", "beta")]
+TWO_WORLDS = [
+    (move, world) for move in ("outermost", "smallest", "tilt", "mass", "shuffle") for world in ("paper", "beta")
+]
 
 
 @pytest.mark.parametrize(("move", "world"), [*EVERY_KERNEL, *TWO_WORLDS, ("alpha", "beta"), ("alpha", "triangular")])
 def test_move_keeps_the_posterior(move, world):
-    z, moved = drift(WORLDS[world], MOVES[move][1], **SIZE)
+    z, moved = drift_of(move, world)
     assert moved > 0.3
     assert z < Z_LIMIT
 
@@ -73,20 +80,22 @@ def without(term):
     ("move", "term"),
     [
         *((move, "correction") for move in ("conjugate", "hamiltonian", "split_merge", "alpha", "smallest")),
-        *((move, "log_likelihood") for move in ("conjugate", "hamiltonian", "split_merge", "smallest", "outermost", "alpha")),
+        *(
+            (move, "log_likelihood")
+            for move in ("conjugate", "hamiltonian", "split_merge", "smallest", "outermost", "alpha")
+        ),
         *((move, "log_rest") for move in ("locations", "outermost", "tilt", "mass")),
     ],
 )
 def test_dropping_a_term_from_the_ratio_is_noticed(monkeypatch, move, term):
-    module, transition = MOVES[move]
-    monkeypatch.setattr(module, "metropolis", without(term))
-    assert drift(WORLDS["beta"], transition, **SIZE)[0] > Z_LIMIT
+    monkeypatch.setattr(MOVES[move][0], "metropolis", without(term))
+    assert drift_of(move, "beta")[0] > Z_LIMIT
 
 
 def test_dropping_the_jacobian_of_the_flow_in_alpha_is_noticed(monkeypatch):
     travel = hamiltonian.travel
     monkeypatch.setattr(hamiltonian, "travel", lambda *args: (0.0, travel(*args)[1]))
-    assert drift(WORLDS["beta"], fly, **SIZE)[0] > Z_LIMIT
+    assert drift_of("hamiltonian", "beta")[0] > Z_LIMIT
 
 
 def test_dropping_the_normalising_constant_of_the_proposal_is_noticed(monkeypatch):
@@ -96,9 +105,9 @@ def test_dropping_the_normalising_constant_of_the_proposal_is_noticed(monkeypatc
         return gammas.sum() + (self.base.log_density(atoms) - np.exp(free) * rates).sum()
 
     monkeypatch.setattr(conjugate.Posterior, "log_density", unnormalised)
-    assert drift(WORLDS["beta"], MOVES["conjugate"][1], **SIZE)[0] > Z_LIMIT
+    assert drift_of("conjugate", "beta")[0] > Z_LIMIT
 
 
 def test_dropping_the_kernel_from_the_walk_of_atoms_is_noticed(monkeypatch):
     monkeypatch.setattr(labels.Labelling, "log_kernels", lambda self, atoms: np.zeros(len(atoms)))
-    assert drift(WORLDS["beta"], MOVES["locations"][1], **SIZE)[0] > Z_LIMIT
+    assert drift_of("locations", "beta")[0] > Z_LIMIT

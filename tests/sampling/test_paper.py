@@ -26,7 +26,9 @@ def test_posterior_draws_and_the_reweighted_prior_both_follow_proposition_3():
     draws = [paper.draw_posterior_crm(EXPOSURE, BASELINE, COUNTS, rng) for _ in range(3000)]
     for slot in (0, 39):
         jumps = np.exp([draw.log_jumps[slot] for draw in draws])
-        assert stats.kstest(jumps, stats.gamma(COUNTS[slot], scale=1 / (1 + psi(BASELINE.atoms[slot]))).cdf).pvalue > 1e-3
+        assert (
+            stats.kstest(jumps, stats.gamma(COUNTS[slot], scale=1 / (1 + psi(BASELINE.atoms[slot]))).cdf).pvalue > 1e-3
+        )
 
     # The Laplace functional of the free part, for h(z) = 10 z.
     expected = np.exp(-2 * integrate.quad(lambda z: np.log1p(10 * z / (1 + psi(z))) * BASE.pdf(z), 0, 1)[0])

@@ -11,8 +11,8 @@ def errors():
     mean, sd, size = small_problem.by_importance_sampling(30_000)
 
     def z_scores(values):
-        mean_error = np.hypot(float(az.mcse(values[None], method="mean")), sd / np.sqrt(size))
-        sd_error = np.hypot(float(az.mcse(values[None], method="sd")), sd / np.sqrt(2 * size))
+        mean_error = np.hypot(np.ravel(az.mcse(values[None], method="mean"))[0], sd / np.sqrt(size))
+        sd_error = np.hypot(np.ravel(az.mcse(values[None], method="sd"))[0], sd / np.sqrt(2 * size))
         return (values.mean() - mean) / mean_error, (values.std() - sd) / sd_error
 
     return z_scores

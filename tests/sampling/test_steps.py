@@ -32,8 +32,12 @@ def test_laplace_step_matches_least_squares_under_a_normal_baseline_from_a_far_s
     x, y = line()
     atoms = np.linspace(-6, 8, 141)
     with pm.Model() as model:
-        dp.DPGLM("y", linear(x), baseline=np.stack([atoms, -(atoms**2) / 0.32]), kernel=dp.kernels.Normal(0.3), observed=y)
-        beta = flat(sample(1500, tune=5, step=dp.LaplaceStep([model["beta"]]), initvals={"beta": [30.0, -20.0]}), "beta")
+        dp.DPGLM(
+            "y", linear(x), baseline=np.stack([atoms, -(atoms**2) / 0.32]), kernel=dp.kernels.Normal(0.3), observed=y
+        )
+        beta = flat(
+            sample(1500, tune=5, step=dp.LaplaceStep([model["beta"]]), initvals={"beta": [30.0, -20.0]}), "beta"
+        )
     design = np.column_stack([np.ones_like(x), x])
     covariance = np.linalg.inv(design.T @ design / 0.25 + np.eye(2) / 9)
     standard = np.linalg.solve(np.linalg.cholesky(covariance), (beta - covariance @ design.T @ y / 0.25).T)
@@ -98,4 +102,6 @@ def test_a_start_outside_the_support_is_explained():
         dp.DPGLM("y", linear(X), support=(0, 1), observed=Y)
         with pytest.raises(pm.exceptions.SamplingError, match="Use a link, or pass initvals"):
             sample()
-        assert flat(sample(50, tune=50, initvals={"beta": [0.5, 0.0]}), "beta")[:, 1].mean() == pytest.approx(0.23, abs=0.06)
+        assert flat(sample(50, tune=50, initvals={"beta": [0.5, 0.0]}), "beta")[:, 1].mean() == pytest.approx(
+            0.23, abs=0.06
+        )

@@ -51,13 +51,19 @@ class World:
         return Baseline(rng.beta(2, 3, self.n_atoms), rng.permutation(log_jumps), alpha)
 
     def target(self, outcomes):
-        terms = (mixture.Rows(kernel, np.array(self.means), y) for kernel, y in zip(self.kernels, outcomes, strict=True))
-        return Target(tuple(terms), self.log_rest, self.weighting, BASE_TABLE, _ALPHA_FORCE if self.learns_alpha else None)
+        terms = (
+            mixture.Rows(kernel, np.array(self.means), y) for kernel, y in zip(self.kernels, outcomes, strict=True)
+        )
+        return Target(
+            tuple(terms), self.log_rest, self.weighting, BASE_TABLE, _ALPHA_FORCE if self.learns_alpha else None
+        )
 
     def draw_target(self, baseline, rng):
         order = baseline.atoms.argsort()
         atoms, log_weights = baseline.atoms[order], (baseline.log_jumps + self.weighting.offset(baseline.atoms))[order]
-        return self.target([mixture.draw_outcomes(atoms, log_weights, k, np.array(self.means), rng) for k in self.kernels])
+        return self.target(
+            [mixture.draw_outcomes(atoms, log_weights, k, np.array(self.means), rng) for k in self.kernels]
+        )
 
 
 WORLDS = {
@@ -106,7 +112,13 @@ def drift(world, move, *, replicates, repeats):
             # Evaluating afresh also catches a move that returns a stale density.
             fresh = target.evaluate(state.baseline)
             np.testing.assert_allclose(state[1:], fresh[1:], atol=1e-6)
-            changes.append([*(statistics(fresh) - statistics(start)), (state.baseline.atoms != baseline.atoms).any() or (state.baseline.log_jumps != baseline.log_jumps).any()])
+            changes.append(
+                [
+                    *(statistics(fresh) - statistics(start)),
+                    (state.baseline.atoms != baseline.atoms).any()
+                    or (state.baseline.log_jumps != baseline.log_jumps).any(),
+                ]
+            )
     changes, moved = np.array(changes)[:, :-1], np.array(changes)[:, -1]
     changes = changes[:, changes.std(axis=0) > 1e-7]
     z = changes.mean(axis=0) / changes.std(axis=0) * math.sqrt(replicates)
