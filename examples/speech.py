@@ -39,9 +39,8 @@ def read(path: str) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("path")
-    parser.add_argument("--draws", type=int, default=1000)
-    arguments = parser.parse_args()
-    data = read(arguments.path)
+
+    data = read(parser.parse_args().path)
     age, percent = data["age_months"], 100 * data["intelligibility"]
 
     # A natural spline with three degrees of freedom, in orthogonal columns so that NUTS mixes well.
@@ -58,7 +57,7 @@ def main() -> None:
         beta = pm.Normal("beta", 0, 2.5, shape=4)
         mu = 100 * pm.math.invlogit(pm.Data("X", design(age)) @ beta)
         dp.DPGLM("Intelligibility (%)", mu=mu, support=(0, 100), observed=percent)
-        idata = pm.sample(arguments.draws, tune=arguments.draws, chains=4, random_seed=2021)
+        idata = pm.sample(chains=4, random_seed=2021)
         print(dp.diagnose(idata))
         by_age, by_year = (dp.conditional(idata, data={"X": design(ages)}) for ages in (grid, years))
 

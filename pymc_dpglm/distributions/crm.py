@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Distribution, SymbolicRandomVariable, _support_point, support_point
-from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
+from pymc.distributions.shape_utils import _change_dist_size, change_dist_size, convert_shape
 from pymc.logprob.abstract import _logprob
 from pymc.util import check_dist_not_registered
 from pytensor.tensor import TensorVariable
@@ -176,7 +176,7 @@ class TiltedGammaCRM(Distribution):
 
 
 def _is_shape(shape: Any, n_atoms: int) -> bool:
-    return np.ndim(shape) == 1 and [known_value(length) for length in shape] == [2, n_atoms]
+    return [known_value(length) for length in convert_shape(shape)] == [2, n_atoms]
 
 
 def _checked_count(n_atoms: Any) -> int:

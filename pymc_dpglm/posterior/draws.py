@@ -1,5 +1,7 @@
 """A DPGLM term's means, baseline and kernel in each posterior draw."""
 
+import copy
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -100,7 +102,7 @@ class Draws:
     """Yields a `Mixtures` for each draw, chain by chain."""
 
     def __init__(self, term: Term, evaluator: Evaluator, means: TensorVariable) -> None:
-        self.term, self.n_draws = term, evaluator.n_draws
+        self.term, self.n_draws, self._stride = term, evaluator.n_draws, 1
         self._baseline, self._scale = evaluator.compile(term.baseline), evaluator.compile(term.scale)
         start, stop = pt.lscalar(), pt.lscalar()
         flat = means if means.ndim == 1 else means.ravel()
@@ -118,7 +120,7 @@ class Draws:
             raise ValueError("There are no rows to predict.")
 
     def means(self, index: int, rows: slice) -> Floats:
-        means, op = self._means(index, rows.start, rows.stop), self.term.op
+        means, op = self._means(index * self._stride, rows.start, rows.stop), self.term.op
         possible = interior(families.domain_of(op.kernel(1.0)), means) & (means >= op.lower) & (means <= op.upper)
         if not possible.all():
             row = int(np.argmin(possible))
@@ -129,7 +131,14 @@ class Draws:
         return means
 
     def mixtures(self, index: int, rows: slice) -> Mixtures:
-        return Mixtures(self._baseline(index), self.term.op.kernel(self._scale(index)), self.means(index, rows))
+        baseline, scale = self._baseline(index * self._stride), self._scale(index * self._stride)
+        return Mixtures(baseline, self.term.op.kernel(scale), self.means(index, rows))
+
+    def thinned(self, most: int) -> "Draws":
+        """At most this many of the draws, evenly spaced."""
+        thin, step = copy.copy(self), math.ceil(self.n_draws / most)
+        thin.n_draws, thin._stride = math.ceil(self.n_draws / step), self._stride * step
+        return thin
 
     def each(self, rows: slice | None = None) -> Iterator[Mixtures]:
         return (self.mixtures(index, rows or slice(0, self.n_rows)) for index in range(self.n_draws))

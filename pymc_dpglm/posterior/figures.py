@@ -118,8 +118,7 @@ def outcome_grid(conditional: Conditional, y: Any, size: int, include: Any = ())
         if len(grid := np.unique(np.asarray(y, dtype=float))) < 2:
             raise ValueError("y must hold at least two values of the outcome to draw at.")
         return grid
-    draws, rows = conditional._draws, slice(0, conditional._draws.n_rows)
-    sample = (draws.mixtures(index, rows) for index in range(0, draws.n_draws, 1 + draws.n_draws // 20))
+    sample = conditional._draws.thinned(20).each()
     ends = np.median([quantiles(mixtures, np.array([0.002, 0.998])) for mixtures in sample], axis=0)
     span = np.concatenate([ends.ravel(), np.asarray(include, dtype=float)])
     edges = np.linspace(np.nanmin(span), np.nanmax(span), size + 1)

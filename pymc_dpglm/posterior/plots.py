@@ -1,5 +1,6 @@
 """Pictures of a `Conditional`. Each takes `ax=`, returns the axes, and never calls `show`."""
 
+import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +14,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _summary(conditional: Conditional, kind: str, at: Floats, prob: float = 0.95) -> Floats:
+_DRAWS_FOR_BANDS, _DRAWS_FOR_HEATMAPS = 1000, 400
+"""More would not change the picture."""
+
+
+def _summary(
+    conditional: Conditional, kind: str, at: Floats, prob: float, most_draws: int = _DRAWS_FOR_BANDS
+) -> Floats:
     """The posterior mean and the interval's ends, each (rows, at)."""
-    table = conditional.table(kind, at, prob=prob)
-    return table[["mean", "lower", "upper"]].to_numpy().T.reshape(3, -1, len(at))
+    thinned = copy.copy(conditional)
+    thinned._draws = conditional._draws.thinned(most_draws)
+    return thinned.table(kind, at, prob=prob)[["mean", "lower", "upper"]].to_numpy().T.reshape(3, -1, len(at))
 
 
 def _band(ax: "Axes", x: Floats, summary: Floats, colour: Any, width: float = 1.5) -> Any:
@@ -75,7 +83,7 @@ def plot_quantiles(
 def _heatmap(conditional: Conditional, kind: str, x: Any, y: Any, observed: Any, ax: "Axes | None") -> "Axes":
     along = figures.covariate(conditional, x, observed)
     grid = figures.outcome_grid(conditional, y, 120, () if along.observed is None else along.observed[1])
-    values = _summary(conditional, kind, grid)[0, along.rows].T
+    values = _summary(conditional, kind, grid, 0.95, _DRAWS_FOR_HEATMAPS)[0, along.rows].T
     ax = figures.axes(ax)
     from matplotlib.colors import Normalize, PowerNorm
 

@@ -72,7 +72,9 @@ class BaselineReader:
         self._cells = PointFunction(model, cells, mode=UNCOMPILED)
         self._base_density = PointFunction(model, [log_density], [places], mode=UNCOMPILED)
         self._alpha_force = None if self.alpha_value is None else _prior_slope(model, self.alpha_value)
-        self._fixed_base = None if self._base_density.inputs or self._cells.inputs else self._tabulate({})
+        self._fixed_base = (
+            None if depends_on([*cells, log_density], [*model.value_vars, *model.data_vars]) else self._tabulate({})
+        )
 
     def _tabulate(self, point: Point) -> BaseTable:
         with np.errstate(all="ignore"):

@@ -110,6 +110,14 @@ def test_default_base_has_the_density_of_its_draws(bounds):
     assert stats.kstest(pm.draw(base, random_seed=0, **PLAIN), lambda a: np.interp(a, grid, cdf)).pvalue > 1e-3
 
 
+def test_a_baseline_takes_dims():
+    with pm.Model(coords={"part": ["atom", "log weight"], "slot": range(5)}) as model:
+        dp.TiltedGammaCRM("baseline", 1.0, base=unit_base(), n_atoms=5, dims=("part", "slot"))
+        with pytest.raises(ValueError, match="one baseline"):
+            dp.TiltedGammaCRM("other", 1.0, base=unit_base(), n_atoms=6, dims=("part", "slot"))
+    assert model.initial_point()["baseline"].shape == (2, 5)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -84,6 +84,11 @@ def test_table_holds_one_block_at_a_time(fitted, monkeypatch):
     assert peak < 80 * 20_000 * 8 / 3
 
 
+def test_thinned_draws_are_evenly_spaced_over_all_chains(fitted):
+    draws = dp.conditional(fitted[1], model=fitted[0])._draws.thinned(30)
+    np.testing.assert_allclose([each.means for each in draws.each()], flat(fitted[1], "mu")[::3])
+
+
 def test_an_array_too_large_for_memory_is_refused_at_once(fitted):
     conditional = dp.conditional(fitted[1], mu=np.ones(100_000), model=fitted[0])
     with pytest.raises(MemoryError, match=r"6,400.0 GB.*table\('pdf'"):
