@@ -96,7 +96,7 @@ def main() -> None:
         }
         for name, results in jobs.items():
             rows[name] = summarise(list(results), simulated=name not in real)
-            print(name, rows[name], flush=True)
+            print(name, *rows[name].values(), sep=" | ", flush=True)
     print(f"Coverage is DPGLM / rival.\n{pd.DataFrame.from_dict(rows, orient='index').to_string()}")
 
 

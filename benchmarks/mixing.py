@@ -44,7 +44,7 @@ def measure(case: cases.Case, seed: int) -> dict[str, float]:
         report = dp.diagnose(idata)
     ess = {name: report.mixing.ess_bulk.filter(like=name).min() for name in ("beta", "alpha", "likelihood", "CDF")}
     return {
-        "R-hat": round(report.mixing.r_hat.max(), 3),
+        "R-hat": round(float(report.mixing.r_hat.max()), 3),
         **{f"ESS {name}": round(value) for name, value in ess.items()},
         "divergences": int(idata.sample_stats["diverging"].sum()),
         "alarms": alarms.count,

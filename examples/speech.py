@@ -57,7 +57,7 @@ def main() -> None:
         beta = pm.Normal("beta", 0, 2.5, shape=4)
         mu = 100 * pm.math.invlogit(pm.Data("X", design(age)) @ beta)
         dp.DPGLM("Intelligibility (%)", mu=mu, support=(0, 100), observed=percent)
-        idata = pm.sample(chains=4, random_seed=2021)
+        idata = pm.sample(chains=4, cores=2, random_seed=2021)
         print(dp.diagnose(idata))
         by_age, by_year = (dp.conditional(idata, data={"X": design(ages)}) for ages in (grid, years))
 

@@ -22,7 +22,7 @@ def leave_one_out_pit(conditional: Conditional) -> tuple[Floats, Floats]:
     """Each outcome's centile under the fit to the other rows, and its fitted mean. Both are NaN where it is missing."""
     if conditional._observed is None or not conditional._at_fitted_rows:
         raise ValueError("Calibration is checked on the fitted rows. Give it conditional(idata), with no mu or data.")
-    draws, y = conditional._draws, conditional._observed.y
+    draws, y = conditional._draws.thinned(figures.DRAWS_FOR_CURVES), conditional._observed.y
     pit, means, unreliable = np.full(len(y), np.nan), np.full(len(y), np.nan), 0
     for start in range(0, len(y), _BLOCK_ROWS):
         rows = slice(start, min(start + _BLOCK_ROWS, len(y)))

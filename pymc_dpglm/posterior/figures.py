@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_LINES = 12
+DRAWS_FOR_CURVES, DRAWS_FOR_HEATMAPS = 1000, 400
+"""More draws would not change the picture."""
 
 
 class Covariate(NamedTuple):

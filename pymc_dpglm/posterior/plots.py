@@ -14,12 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_DRAWS_FOR_BANDS, _DRAWS_FOR_HEATMAPS = 1000, 400
-"""More would not change the picture."""
-
-
 def _summary(
-    conditional: Conditional, kind: str, at: Floats, prob: float, most_draws: int = _DRAWS_FOR_BANDS
+    conditional: Conditional, kind: str, at: Floats, prob: float, most_draws: int = figures.DRAWS_FOR_CURVES
 ) -> Floats:
     """The posterior mean and the interval's ends, each (rows, at)."""
     thinned = copy.copy(conditional)
@@ -83,7 +79,7 @@ def plot_quantiles(
 def _heatmap(conditional: Conditional, kind: str, x: Any, y: Any, observed: Any, ax: "Axes | None") -> "Axes":
     along = figures.covariate(conditional, x, observed)
     grid = figures.outcome_grid(conditional, y, 120, () if along.observed is None else along.observed[1])
-    values = _summary(conditional, kind, grid, 0.95, _DRAWS_FOR_HEATMAPS)[0, along.rows].T
+    values = _summary(conditional, kind, grid, 0.95, figures.DRAWS_FOR_HEATMAPS)[0, along.rows].T
     ax = figures.axes(ax)
     from matplotlib.colors import Normalize, PowerNorm
 

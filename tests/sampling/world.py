@@ -19,7 +19,7 @@ from pymc_dpglm.sampling.target import Baseline, Target, Weighting
 
 INF = math.inf
 Z_LIMIT = 4.2
-"""Of the some 700 z scores in these tests, one passes this by chance with probability 0.02."""
+"""The chance that any of some 600 z scores in these tests passes this is under 0.02."""
 
 _BASE = stats.beta(2, 3)
 _EDGES = base_table.cell_edges(0.0, 1.0, _BASE.ppf(base_table.PROBABILITIES))
