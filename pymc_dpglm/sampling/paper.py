@@ -45,7 +45,7 @@ def tied_groups(baseline: Baseline, labelling: Labelling) -> Groups:
     means = np.concatenate([rows.mu for rows in labelling.rows])
     mu, members, sizes = np.unique(means, return_inverse=True, return_counts=True)
     pulls = np.bincount(members, baseline.atoms[np.concatenate(labelling.slots)] - means, len(mu))
-    return Groups(mu, sizes, pulls, members)
+    return Groups(mu, sizes, pulls.astype(float), members)
 
 
 @compiled
