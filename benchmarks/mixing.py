@@ -48,7 +48,7 @@ def measure(case: cases.Case, seed: int) -> dict[str, float]:
         **{f"ESS {name}": round(value) for name, value in ess.items()},
         "divergences": int(idata.sample_stats["diverging"].sum()),
         "alarms": alarms.count,
-        "problems": " ".join(report.problems) or "none",
+        "problems": len(report.problems),
     }
 
 

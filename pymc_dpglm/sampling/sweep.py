@@ -32,7 +32,6 @@ _DIALS = {
     "smallest": _Dial(0.4, 1.0, 0.4),
     "tilt": _Dial(0.1, 10.0, 0.4),
 }
-_MOST_PAIRS = 20
 _ALPHA_STRIDE = 0.15
 """Log alpha's leapfrog step as a share of its random walk's: about 0.4 of its conditional standard deviation."""
 _COMPACT_REPEATS = 3
@@ -61,12 +60,14 @@ def adapted(sizes: dict[str, float], acceptances: dict[str, list[float]], iterat
     return result
 
 
-def _stride(sizes: dict[str, float], rng: np.random.Generator) -> Stride:
+def _stride(sizes: dict[str, float], n_rows: int, rng: np.random.Generator) -> Stride:
     step = sizes["leapfrog"] * rng.uniform(0.5, 1.5)
     # Where alpha is pinned by the data, few atoms carry weight, and they need long trajectories to trade it.
     duration = min(max(1.5 / sizes["alpha"], 1.5), 5.0)
     alpha_step = step * min(_ALPHA_STRIDE * sizes["alpha"] / sizes["leapfrog"], 2.0)
-    return Stride(step, alpha_step, min(math.ceil(duration / sizes["leapfrog"] / 2), _MOST_PAIRS))
+    # More rows force smaller steps, but make every other move dearer and a pooled step no dearer.
+    most_pairs = int(np.clip(20 * (n_rows / 500) ** 0.6, 20, 150))
+    return Stride(step, alpha_step, min(math.ceil(duration / sizes["leapfrog"] / 2), most_pairs))
 
 
 def sweep(state: State, target: Target, sizes: dict[str, float], rng: np.random.Generator) -> Sweep:
@@ -91,7 +92,8 @@ def sweep(state: State, target: Target, sizes: dict[str, float], rng: np.random.
         state = target.evaluate(given_z.baseline)
 
     if target.pools:
-        flight = hamiltonian_move(state, target, _stride(sizes, rng), rng)
+        stride = _stride(sizes, sum(len(rows.y) for rows in target.terms), rng)
+        flight = hamiltonian_move(state, target, stride, rng)
         state = record("hamiltonian", flight.transition)
         acceptances["leapfrog"] = [flight.pooled_acceptance]
         if flight.agreement is not None:
