@@ -17,7 +17,10 @@ _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 
 
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
+    # Unless each caller inlines its own copy of a function, the copy that runs, and so the rounding and the
+    # draws for a seed, depend on what was compiled in this process and what was loaded from disk.
     options = {"fastmath": fastmath, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    options["forceinline"] = True
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.

@@ -5,14 +5,19 @@ import pytest
 from tests.sampling import small_problem
 
 
+def error_of_mean(values):
+    return values.std() / np.sqrt(float(az.ess(values[None], method="mean")))
+
+
 @pytest.fixture(scope="module")
 def errors():
     """The z scores of a chain's mean and standard deviation against importance sampling."""
     mean, sd, size = small_problem.by_importance_sampling(30_000)
 
     def z_scores(values):
-        mean_error = np.hypot(np.ravel(az.mcse(values[None], method="mean"))[0], sd / np.sqrt(size))
-        sd_error = np.hypot(np.ravel(az.mcse(values[None], method="sd"))[0], sd / np.sqrt(2 * size))
+        squares = (values - values.mean()) ** 2
+        mean_error = np.hypot(error_of_mean(values), sd / np.sqrt(size))
+        sd_error = np.hypot(error_of_mean(squares) / (2 * values.std()), sd / np.sqrt(2 * size))
         return (values.mean() - mean) / mean_error, (values.std() - sd) / sd_error
 
     return z_scores
