@@ -13,7 +13,7 @@ from statsmodels.datasets import engel
 
 import pymc_dpglm as dp
 
-SAMPLING = {"draws": 600, "tune": 300, "chains": 2, "cores": 2, "random_seed": 1857}
+SAMPLING = {"draws": 1000, "tune": 400, "chains": 4, "cores": 2, "random_seed": 1857}
 
 
 def mean_share(income: np.ndarray) -> TensorVariable:
@@ -36,8 +36,8 @@ def main() -> None:
         chosen = dp.conditional(idata, data={"income": [500, 1000, 2000]})
         curves = dp.conditional(idata, data={"income": np.geomspace(income.min(), income.max(), 40)})
 
-    print(az.summary(idata, var_names=["intercept", "slope"]), end="\n\n")
-    print(az.compare({"DPGLM": idata, "Beta regression": beta_regression}), end="\n\n")
+    print(az.summary(idata, var_names=["intercept", "slope"]).to_string(), end="\n\n")
+    print(az.compare({"DPGLM": idata, "Beta regression": beta_regression}).to_string(), end="\n\n")
     print(chosen.table("quantile", [0.1, 0.5, 0.9]).round(3).to_string(index=False))
 
     ax = dp.plot_quantiles(curves)
