@@ -5,6 +5,7 @@ python benchmarks/mixing.py [--speech SPEECH.csv] [NAME ...]
 
 import argparse
 import logging
+import time
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +21,9 @@ CASES = {
     "Normal, strong signal": cases.PARAMETRIC["Normal, strong signal"],
     **{name: cases.OTHER_SHAPES[name] for name in ("Bimodal", "Heavy tails, one outlier")},
     **cases.SIZES,
+    **cases.KINDS,
+    **cases.COUNTS,
+    **cases.PUBLIC_KINDS,
 }
 
 
@@ -40,7 +44,9 @@ def measure(case: cases.Case, seed: int) -> dict[str, float]:
         unit = case.y.std() if case.link == "identity" else 1.0
         jitters = unit * np.random.default_rng(seed).uniform(-1, 1, (4, case.X.shape[1]))
         starts = [{"beta": model.initial_point()["beta"] + jitter} for jitter in jitters]
+        start = time.perf_counter()
         idata = pm.sample(1000, tune=1000, chains=4, cores=2, initvals=starts, random_seed=seed, progressbar=False)
+        seconds = time.perf_counter() - start
         report = dp.diagnose(idata)
     ess = {name: report.mixing.ess_bulk.filter(like=name).min() for name in ("beta", "alpha", "likelihood", "CDF")}
     return {
@@ -49,6 +55,7 @@ def measure(case: cases.Case, seed: int) -> dict[str, float]:
         "divergences": int(idata.sample_stats["diverging"].sum()),
         "alarms": alarms.count,
         "problems": len(report.problems),
+        "seconds": round(seconds),
     }
 
 

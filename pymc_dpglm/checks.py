@@ -1,15 +1,15 @@
 """Checks of arguments that several public classes share."""
 
 import math
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.graphs import known_value
-from pymc_dpglm.numerics.domains import Domain, domain_between
+from pymc_dpglm.numerics.domains import Counts, Domain, domain_between
 
-Support: TypeAlias = tuple[float | None, float | None]
+Support: TypeAlias = tuple[float | None, float | None] | Literal["count"]
 
 
 def scalar(name: str, value: Any, *, positive: bool = False) -> TensorVariable:
@@ -28,13 +28,13 @@ def scalar(name: str, value: Any, *, positive: bool = False) -> TensorVariable:
 
 def domain_from(support: Any) -> Domain:
     """The domain for a `support` argument."""
-    advice = "support must be a pair (lower, upper) of numbers, with None for no bound"
+    advice = 'support must be "count", or a pair (lower, upper) of numbers with None for no bound'
     try:
         if isinstance(support, str):
-            raise TypeError
+            return {"count": Counts()}[support]
         lower, upper = (None, None) if support is None else support
         lower, upper = float(-math.inf if lower is None else lower), float(math.inf if upper is None else upper)
-    except (TypeError, ValueError):
+    except (KeyError, TypeError, ValueError):
         raise ValueError(f"{advice}, but is {support!r}.") from None
     if not lower < upper:
         raise ValueError(f"{advice} and lower below upper, but is {support!r}.")
@@ -43,5 +43,7 @@ def domain_from(support: Any) -> Domain:
 
 def describe(domain: Domain) -> str:
     """A domain as a user would write its `support`."""
+    if isinstance(domain, Counts):
+        return '"count"'
     lower, upper = (f"{bound:.12g}" if math.isfinite(bound) else "None" for bound in (domain.lower, domain.upper))
     return f"({lower}, {upper})"

@@ -1,23 +1,21 @@
-"""Kernels K(y | z), which smooth the baseline's atoms into a density. Each has mean z."""
+"""Kernels K(y | z), which smooth the baseline's atoms. Each has mean z."""
 
 from typing import Any, ClassVar
 
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
-
 from pymc_dpglm import checks
 from pymc_dpglm.graphs import known_value
-from pymc_dpglm.numerics import families
-from pymc_dpglm.numerics.domains import Domain, HalfLine, Interval, Line, same_domain
+from pymc_dpglm.numerics import discrete, families
+from pymc_dpglm.numerics.domains import Counts, Domain, HalfLine, Interval, Line, same_domain
+from pymc_dpglm.numerics.kernel_functions import Kernel
 
-__all__ = ["Beta", "Epanechnikov", "Gamma", "Normal", "Triangular", "Uniform"]
+__all__ = ["Beta", "Epanechnikov", "Exact", "Gamma", "Normal", "Poisson", "Triangular", "Uniform"]
 
 
 class _Kernel:
     """A family with a scale, which may be a random variable."""
 
-    _family: ClassVar[type[families.Family]]
+    _family: ClassVar[type[Kernel]]
+    _constants: tuple[float, ...] = ()
 
     def __init__(self, scale: Any) -> None:
         self.scale = checks.scalar(f"The {type(self).__name__} kernel's scale", scale, positive=True)
@@ -28,12 +26,12 @@ class _Kernel:
 
     def _domain(self, support: Domain | None) -> Domain:
         """The support of a DPGLM with this kernel, given the one that the user named."""
+        if isinstance(support, Counts):
+            raise ValueError(
+                f'The {type(self).__name__} kernel is continuous, but support is "count". Leave out the kernel, '
+                "or use kernels.Poisson or kernels.Exact."
+            )
         return support or Line()
-
-    @staticmethod
-    def _log_tail(y: Any, z: Any, scale: Any, domain: Domain, upper: bool) -> TensorVariable:
-        """log P(Y <= y | z), or log P(Y > y | z) for the upper tail."""
-        raise NotImplementedError
 
 
 class _BoundedKernel(_Kernel):
@@ -74,10 +72,6 @@ class Normal(_Kernel):
 
     _family = families.Normal
 
-    @staticmethod
-    def _log_tail(y: Any, z: Any, scale: Any, domain: Domain, upper: bool) -> TensorVariable:
-        return pm.logcdf(pm.Normal.dist(0.0, scale), z - y if upper else y - z, warn_rvs=False)
-
 
 class Gamma(_BoundedKernel):
     """The gamma kernel, the default on a half-line.
@@ -93,13 +87,6 @@ class Gamma(_BoundedKernel):
     _family = families.Gamma
     _standard = HalfLine(0.0, 1.0)
     _needs = "one bound, such as (0, None)"
-
-    @staticmethod
-    def _log_tail(y: Any, z: Any, scale: Any, domain: Any, upper: bool) -> TensorVariable:
-        shape = scale**-2
-        reduced = shape * pt.maximum(domain.spread(y), 0.0) / domain.spread(z)
-        towards_bound = upper == (domain.direction < 0)
-        return pt.log((pt.gammainc if towards_bound else pt.gammaincc)(shape, reduced))
 
 
 class Beta(_BoundedKernel):
@@ -117,27 +104,9 @@ class Beta(_BoundedKernel):
     _standard = Interval(0.0, 1.0)
     _needs = "two bounds, such as (0, 1)"
 
-    @staticmethod
-    def _log_tail(y: Any, z: Any, scale: Any, domain: Domain, upper: bool) -> TensorVariable:
-        near, far = (domain.upper, domain.lower) if upper else (domain.lower, domain.upper)
-        share, mean = (y - near) / (far - near), (z - near) / (far - near)
-        return pt.log(pt.betainc(mean / scale**2, (1 - mean) / scale**2, pt.clip(share, 0.0, 1.0)))
-
 
 class _CompactKernel(_Kernel):
     """A symmetric kernel that is zero further than `scale` from z."""
-
-    @staticmethod
-    def _mass(covered: Any, xp: Any = pt) -> Any:
-        """The mass within `covered` half-widths of one end, for `covered` from 0 to 2."""
-        raise NotImplementedError
-
-    @classmethod
-    def _log_tail(cls, y: Any, z: Any, scale: Any, domain: Domain, upper: bool) -> TensorVariable:
-        covered = 1 + (z - y if upper else y - z) / scale
-        # The inner switch keeps the gradient finite where the mass is zero.
-        log_mass = pt.log(cls._mass(pt.switch(covered > 0, pt.minimum(covered, 2.0), 1.0)))
-        return pt.switch(covered > 0, log_mass, -float("inf"))
 
 
 class Uniform(_CompactKernel):
@@ -151,10 +120,6 @@ class Uniform(_CompactKernel):
 
     _family = families.Uniform
 
-    @staticmethod
-    def _mass(covered: Any, xp: Any = pt) -> Any:
-        return covered / 2
-
 
 class Triangular(_CompactKernel):
     """The triangular kernel on (z - scale, z + scale).
@@ -166,10 +131,6 @@ class Triangular(_CompactKernel):
     """
 
     _family = families.Triangular
-
-    @staticmethod
-    def _mass(covered: Any, xp: Any = pt) -> Any:
-        return xp.where(covered < 1, covered**2 / 2, 1 - (2 - covered) ** 2 / 2)
 
 
 class Epanechnikov(_CompactKernel):
@@ -183,11 +144,48 @@ class Epanechnikov(_CompactKernel):
 
     _family = families.Epanechnikov
 
-    @staticmethod
-    def _mass(covered: Any, xp: Any = pt) -> Any:
-        return covered**2 * (3 - covered) / 4
+
+class _DiscreteKernel(_Kernel):
+    """A kernel that gives probabilities, not densities."""
+
+    def __init__(self) -> None:
+        super().__init__(1.0)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
 
 
-_BY_FAMILY: dict[type[families.Family], type[_Kernel]] = {
-    kernel._family: kernel for kernel in (Normal, Gamma, Beta, Uniform, Triangular, Epanechnikov)
-}
+class Exact(_DiscreteKernel):
+    """No smoothing: the outcome is z itself. For a finite scale, such as a score from 0 to 10 or a binary outcome.
+
+    Every outcome must be a fixed atom of the baseline: a value of its discrete `base`, or a point mass.
+    """
+
+    _family = discrete.Exact
+
+    def _domain(self, support: Domain | None) -> Domain:
+        return support or Line()
+
+
+class Poisson(_DiscreteKernel):
+    """The Poisson kernel, for counts that vary at least as much as a Poisson's. The support is "count"."""
+
+    _family: ClassVar[type[Kernel]] = discrete.Poisson
+
+    def _domain(self, support: Domain | None) -> Domain:
+        if support is not None and (support.lower, support.upper) != Counts():
+            raise ValueError(f'The Poisson kernel needs support="count", but support is {checks.describe(support)}.')
+        return Counts()
+
+
+class _Count(_Kernel):
+    """The default kernel of counts, which may be narrower or wider than a Poisson."""
+
+    _family = discrete.Count
+
+    def __init__(self, scale: float, linear: float, quadratic: float) -> None:
+        super().__init__(scale)
+        self._constants = float(linear), float(quadratic)
+
+    def _domain(self, support: Domain | None) -> Domain:
+        return Counts()

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import special
 
 import pymc_dpglm as dp
-from pymc_dpglm.distributions import outcome_rv
+from pymc_dpglm.distributions.censoring import form_of, parameters_of
 from pymc_dpglm.graphs import known_value
 from pymc_dpglm.shims import PYMC_5
 
@@ -39,7 +39,7 @@ def linear(x, name="beta"):
 
 
 def kernel_of(variable):
-    return variable.owner.op.kernel(known_value(outcome_rv.Parameters.of(variable.owner.inputs).scale))
+    return form_of(variable).at(known_value(parameters_of(variable).scale))
 
 
 def flat(idata, name):

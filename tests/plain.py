@@ -3,13 +3,15 @@
 import numpy as np
 from scipy import special, stats
 
-from pymc_dpglm.numerics import families
+from pymc_dpglm.numerics import discrete, families
 
 
 def kernel_distribution(kernel, z):
     """SciPy's form of K(. | z). A Gamma kernel below an upper bound has none: mirror the outcome instead."""
     scale, lower, upper = kernel
     match kernel:
+        case discrete.Poisson():
+            return stats.poisson(z)
         case families.Normal():
             return stats.norm(z, scale)
         case families.Gamma():
@@ -76,3 +78,32 @@ def cdf(atoms, log_weights, kernel, mu, y):
 def variance(atoms, log_weights, mu):
     z, log_probs = latent(atoms, log_weights, mu)
     return (np.exp(log_probs) * (z - np.asarray(mu)[..., None]) ** 2).sum(-1)
+
+
+def _count_pmf(kernel, z):
+    """The default count kernel at 0, 1, 2 and so on."""
+    counts, wanted = np.arange(3000), max(kernel.scale**2 * (kernel.linear * z + kernel.quadratic * z**2) - 0.5, 0)
+    if abs(wanted / z - 1) <= 0.02:
+        return stats.poisson.pmf(counts, z)
+    if wanted > z:
+        return stats.nbinom.pmf(counts, z**2 / (wanted - z), z / wanted)
+    trials = max(np.ceil(z), round(z**2 / (z - wanted)))
+    return 0.9999 * stats.binom.pmf(counts, trials, z / trials) + 0.0001 * stats.poisson.pmf(counts, z)
+
+
+def _record_given_z(kernel, points, y, side, z):
+    relation = {-1: np.less_equal, 0: np.equal, 1: np.greater_equal, 2: np.greater}[side]
+    if z in points or isinstance(kernel, discrete.Exact) or (isinstance(kernel, discrete.Counting) and z == 0):
+        return float(relation(z, y))
+    if isinstance(kernel, discrete.Counting):
+        pmf = _count_pmf(kernel, z) if isinstance(kernel, discrete.Count) else stats.poisson.pmf(np.arange(3000), z)
+        return pmf[relation(np.arange(3000), y)].sum()
+    if side == 0:
+        return 0.0 if y in points else np.exp(log_kernel(kernel, y, z))
+    return kernel_distribution(kernel, z).cdf(y) if side == -1 else kernel_distribution(kernel, z).sf(y)
+
+
+def record(atoms, log_weights, kernel, points, mu, y, side=0):
+    """The likelihood of one row of any kind: Y is at most, exactly, at least or above y for a side of -1, 0, 1 or 2."""
+    z, log_probs = latent(atoms, log_weights, mu)
+    return np.exp(log_probs) @ [_record_given_z(kernel, points, y, side, each) for each in z]

@@ -18,25 +18,26 @@ from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import Domain, Interval
 
 _QUANTILE_DRAWS = 20_000
-_DECAYS = 8
-"""How many factors of e a plateau's slopes fall before they end."""
 
 
 class Plateau(NamedTuple):
     """A density on a domain's variance-stabilising scale: flat from `start` to `stop`, with exponential slopes.
 
     The slopes fall by a factor e every `decay`. They put a few atoms far out, so that an outcome well past the
-    data gets the center's tail and not the much thinner one of the kernel.
+    data gets the center's tail and not the much thinner one of the kernel. They end after `decays` factors.
+    `middle` is the support point, if not the middle of the flat part.
     """
 
     domain: Domain
     start: float
     stop: float
     decay: float
+    decays: float = 8.0
+    middle: float | None = None
 
     @property
     def ends(self) -> tuple[float, float]:
-        low, high = self.start - _DECAYS * self.decay, self.stop + _DECAYS * self.decay
+        low, high = self.start - self.decays * self.decay, self.stop + self.decays * self.decay
         return (max(low, 0.0), min(high, math.pi)) if isinstance(self.domain, Interval) else (low, high)
 
     @property
@@ -96,7 +97,8 @@ def _quantile(op: PlateauRV, value: TensorVariable, *_: Any, **kwargs: Any) -> T
 
 @_support_point.register(PlateauRV)
 def _middle(op: PlateauRV, rv: TensorVariable, *_: Any) -> TensorVariable:
-    middle = pt.constant(op.plateau.domain.unstabilise((op.plateau.start + op.plateau.stop) / 2), dtype="float64")
+    domain, start, stop, _, _, given = op.plateau
+    middle = pt.constant(domain.unstabilise((start + stop) / 2) if given is None else given, dtype="float64")
     return pt.full_like(rv, middle) if rv.ndim else middle
 
 

@@ -1,4 +1,4 @@
-"""A start for a compact kernel, under which an outcome with no atom in reach has zero density."""
+"""Starting atoms for outcomes that would otherwise have zero density."""
 
 import numpy as np
 import pymc as pm
@@ -24,7 +24,7 @@ def covering_atoms(lowest: Floats, highest: Floats) -> Floats:
 
 
 def cover_outcomes(model: pm.Model, name: str, y: Floats, baseline: TensorVariable, scale: TensorVariable) -> None:
-    """Make the baseline start with an atom in reach of every outcome, or say why it cannot."""
+    """Make the baseline start with an atom in a compact kernel's reach of every outcome, or say why it cannot."""
     base = crm.Parameters(*baseline.owner.inputs).base
     (lower, upper), half_width = at_start(model, [base_measure.bounds(base), scale])
     wanted = np.stack([np.maximum(y - _INSIDE * half_width, lower), np.minimum(y + _INSIDE * half_width, upper)])
@@ -34,12 +34,28 @@ def cover_outcomes(model: pm.Model, name: str, y: Floats, baseline: TensorVariab
             f"further than the kernel's half-width {half_width:.4g} from the base, which spans {lower:.6g} to "
             f"{upper:.6g}. Widen the base or the kernel."
         )
-    wanted = np.hstack([getattr(baseline.tag, "intervals_to_cover", np.empty((2, 0))), wanted])
-    atoms, n_atoms = covering_atoms(*wanted), baseline.owner.op.n_atoms
-    if len(atoms) > n_atoms:
+    if len(atoms := _cover(baseline, wanted)) > baseline.owner.op.layout.n_free:
         raise ValueError(
             f"The atoms cannot cover {name}: a kernel of half-width {half_width:.4g} needs at least {len(atoms)} "
-            f"atoms to reach every value, but n_atoms is {n_atoms}. Raise n_atoms, widen the kernel, "
-            "or use kernels.Normal."
+            f"atoms to reach every value, but has {baseline.owner.op.layout.n_free}. Raise n_atoms, widen the "
+            "kernel, or use kernels.Normal."
         )
-    baseline.tag.intervals_to_cover, baseline.tag.covering_atoms = wanted, atoms
+
+
+def cover_means(model: pm.Model, start: Floats, baseline: TensorVariable) -> None:
+    """Make the baseline start with atoms past the starting means, since beyond them a point mass has no probability."""
+    [(lower, upper)] = at_start(model, [base_measure.bounds(crm.Parameters(*baseline.owner.inputs).base)])
+    points = baseline.owner.op.layout.fixed.point_values
+    for mean, end, nearest in ((start.min(), lower, points[0]), (start.max(), upper, points[-1])):
+        if (end - mean) * (mean - nearest) > 0:
+            reach = np.sign(end - mean) * min(abs(end - mean), 20 * abs(mean - nearest))
+            _cover(baseline, np.sort(mean + reach * np.array([[0.9], [1.0]]), axis=0))
+
+
+def _cover(baseline: TensorVariable, intervals: Floats) -> Floats:
+    """Add to the intervals that must each start with an atom. All the atoms that this takes."""
+    intervals = np.hstack([getattr(baseline.tag, "intervals_to_cover", np.empty((2, 0))), intervals])
+    atoms = covering_atoms(*intervals)
+    if len(atoms) <= baseline.owner.op.layout.n_free:
+        baseline.tag.intervals_to_cover, baseline.tag.covering_atoms = intervals, atoms
+    return atoms

@@ -14,18 +14,20 @@ from pymc.logprob.abstract import _logprob
 from pymc.util import check_dist_not_registered
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
+from scipy import special
 
 from pymc_dpglm import checks, kernels
-from pymc_dpglm.distributions import base_measure
-from pymc_dpglm.distributions.ops import InverseLevyTail, LevyTail
+from pymc_dpglm.distributions import base_measure, fixed_atoms
+from pymc_dpglm.distributions.fixed_atoms import FixedAtoms, pick
+from pymc_dpglm.distributions.ops import InverseLevyTail, LevyTail, LogGammaDraws
 from pymc_dpglm.graphs import UNCOMPILED, known_value
-from pymc_dpglm.numerics.domains import Domain, interior
+from pymc_dpglm.numerics.domains import Counts, Domain, interior
 
 _ONE_BASELINE = "A TiltedGammaCRM is one baseline, of shape (2, n_atoms). For several, make one variable each."
 
 
 class Parameters(NamedTuple):
-    """The inputs of a `TiltedGammaCRMRV`. `base` has one element an atom, and `uniforms` two."""
+    """The inputs of a `TiltedGammaCRMRV`. `base` has one element an atom, and `uniforms` three."""
 
     base: TensorVariable
     uniforms: TensorVariable
@@ -35,37 +37,61 @@ class Parameters(NamedTuple):
     center_mean: TensorVariable
 
 
-def weight_offset(atoms: Any, center: Domain | None, theta: Any, scale: Any, mean: Any, xp: Any = np) -> Any:
+def weight_offset(
+    atoms: Any, center: Domain | None, theta: Any, scale: Any, mean: Any, fixed: FixedAtoms, xp: Any = np
+) -> Any:
     """log w - log J: Proposition 1's tilt, less the center's scaled deviance."""
-    if center is None:
-        return theta * atoms
-    return theta * atoms - center.deviance(atoms, mean, xp) / (2 * scale**2)
+    offset = theta * atoms
+    if len(fixed.values):
+        index, found = fixed.locate(atoms, xp)
+        offset = offset + found * pick(fixed.log_scales, index)
+        atoms = xp.where(found & pick(fixed.points, index), mean, atoms)
+    return offset if center is None else offset - center.deviance(atoms, mean, xp) / (2 * scale**2)
+
+
+class Layout(NamedTuple):
+    """What is settled about a baseline when the model is built."""
+
+    n_atoms: int
+    center: Domain | None
+    fixed: FixedAtoms
+
+    @property
+    def n_free(self) -> int:
+        return self.n_atoms - len(self.fixed.values)
+
+    def offset(self, atoms: TensorVariable, given: Parameters) -> TensorVariable:
+        return weight_offset(atoms, self.center, given.theta, given.center_scale, given.center_mean, self.fixed, pt)
 
 
 class TiltedGammaCRMRV(SymbolicRandomVariable):
     """The Ferguson-Klass construction, as a function of draws from the base and of uniform draws."""
 
     name = "TiltedGammaCRM"
-    extended_signature = "(h),(p,h),(),(),(),()->(p,h)"
+    extended_signature = "(h),(q,h),(),(),(),()->(p,h)"
     _print_name = ("TiltedGammaCRM", "\\operatorname{TiltedGammaCRM}")
 
-    def __init__(self, *args: Any, n_atoms: int, center: Domain | None, **kwargs: Any) -> None:
-        self.n_atoms, self.center = n_atoms, center
+    def __init__(self, *args: Any, layout: Layout, **kwargs: Any) -> None:
+        self.layout = layout
         super().__init__(*args, **kwargs)
 
     @classmethod
-    def build(cls, base: TensorVariable, *scalars: TensorVariable, n_atoms: int, center: Domain | None) -> Any:
-        outer = Parameters(change_dist_size(base, (n_atoms,)), pm.Uniform.dist(size=(2, n_atoms)), *scalars)
+    def build(cls, base: TensorVariable, *scalars: TensorVariable, layout: Layout) -> Any:
+        (n_atoms, _, fixed), n_free = layout, layout.n_free
+        outer = Parameters(change_dist_size(base, (n_atoms,)), pm.Uniform.dist(size=(3, n_atoms)), *scalars)
         inner = Parameters(*(value.type() for value in outer))
-        arrivals = pt.cumsum(-pt.log1p(-inner.uniforms[0]))
-        log_jumps = InverseLevyTail()(arrivals / inner.alpha)[pt.argsort(inner.uniforms[1])]
-        value = pt.stack([inner.base, log_jumps + _offset(inner.base, center, inner)]).astype("float64")
-        outputs = [pt.specify_shape(value, (2, n_atoms))]
-        return cls(inputs=list(inner), outputs=outputs, n_atoms=n_atoms, center=center)(*outer)
-
-
-def _offset(atoms: TensorVariable, center: Domain | None, given: Parameters) -> TensorVariable:
-    return weight_offset(atoms, center, given.theta, given.center_scale, given.center_mean, pt)
+        atoms, log_jumps = [], []
+        if n_free:
+            atoms.append(inner.base[:n_free])
+            log_jumps.append(InverseLevyTail()(pt.cumsum(-pt.log1p(-inner.uniforms[0, :n_free])) / inner.alpha))
+        if n_free < n_atoms:
+            atoms.append(fixed.values)
+            shapes = inner.alpha * fixed.shares + fixed.masses
+            log_jumps.append(LogGammaDraws()(shapes, inner.uniforms[0, n_free:], inner.uniforms[1, n_free:]))
+        joined = pt.concatenate(atoms).astype("float64")
+        value = pt.stack([joined, pt.concatenate(log_jumps) + layout.offset(joined, inner)])
+        outputs = [pt.specify_shape(value[:, pt.argsort(inner.uniforms[2])], (2, n_atoms))]
+        return cls(inputs=list(inner), outputs=outputs, layout=layout)(*outer)
 
 
 def is_baseline(variable: Any) -> bool:
@@ -73,36 +99,58 @@ def is_baseline(variable: Any) -> bool:
     return isinstance(getattr(getattr(variable, "owner", None), "op", None), TiltedGammaCRMRV)
 
 
+def _fixed_logp(fixed: FixedAtoms, atoms: TensorVariable, log_jumps: TensorVariable, alpha: TensorVariable) -> Any:
+    """The fixed atoms' part of the log density, and which slots hold them."""
+    index, found = fixed.locate(atoms, pt)
+    shapes = alpha * pick(fixed.shares, index) + pick(fixed.masses, index)
+    logp = pt.switch(found, shapes * log_jumps - pt.gammaln(shapes), 0.0).sum()
+    copies = np.bincount(fixed.values.searchsorted(fixed.values), minlength=len(fixed.values))
+    complete = pt.all(pt.eq(pt.inc_subtensor(pt.zeros(len(copies))[index], found), copies))
+    return pt.switch(complete, logp + special.gammaln(copies + 1).sum(), -np.inf), found
+
+
 @_logprob.register(TiltedGammaCRMRV)
 def _logp(op: TiltedGammaCRMRV, values: list[TensorVariable], *inputs: Any, **kwargs: Any) -> TensorVariable:
-    [value], given = values, Parameters(*inputs)
+    [value], given, layout = values, Parameters(*inputs), op.layout
     if value.ndim != 2:
         raise ValueError(_ONE_BASELINE)
     atoms = value[0]
-    log_jumps = value[1] - _offset(atoms, op.center, given)
-    logp = (
-        op.n_atoms * pt.log(given.alpha)
-        + pm.logp(given.base, atoms, warn_rvs=False).sum()
-        - pt.exp(log_jumps).sum()
-        - given.alpha * LevyTail()(log_jumps.min(keepdims=True))[0]
-        - math.lgamma(op.n_atoms + 1)
-    )
-    if op.center is not None:
-        logp = pt.switch(pt.all(interior(op.center, atoms)), logp, -np.inf)
+    log_jumps = value[1] - layout.offset(atoms, given)
+    logp = -pt.exp(log_jumps).sum() - math.lgamma(layout.n_atoms + 1)
+    log_base = pm.logp(given.base, atoms, warn_rvs=False)
+    if layout.center is not None:
+        log_base = pt.switch(interior(layout.center, atoms), log_base, -np.inf)
+    if len(layout.fixed.values):
+        fixed_logp, found = _fixed_logp(layout.fixed, atoms, log_jumps, given.alpha)
+        logp, log_base, log_jumps = (
+            logp + fixed_logp,
+            pt.switch(found, 0.0, log_base),
+            pt.switch(found, np.inf, log_jumps),
+        )
+    if layout.n_free:
+        floor = log_jumps.min(keepdims=True)
+        logp += layout.n_free * pt.log(given.alpha) + log_base.sum() - given.alpha * LevyTail()(floor)[0]
+    logp = pt.switch(pt.isnan(logp), -np.inf, logp)
     return check_parameters(logp, given.alpha > 0, given.center_scale > 0, msg="alpha > 0, center scale > 0")
 
 
 @_support_point.register(TiltedGammaCRMRV)
 def _even_start(op: TiltedGammaCRMRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
-    """Nearly equal jumps at the base's quantiles, after any atoms that a compact kernel needs at the data."""
-    given = Parameters(*inputs)
+    """Nearly equal jumps at the base's quantiles, after those that the data need, and fixed jumps at their means."""
+    given, (n_atoms, _, fixed), n_free = Parameters(*inputs), op.layout, op.layout.n_free
     # Model.set_initval would stop compute_log_likelihood, do and observe, so these atoms travel on the tag.
-    atoms = pt.as_tensor(getattr(rv.tag, "covering_atoms", np.empty(0)))
-    spare = op.n_atoms - atoms.type.shape[0]
-    if spare:
-        atoms = pt.concatenate([atoms, base_measure.quantiles(given.base, (np.arange(spare) + 0.5) / spare)])
-    log_jumps = pt.log(given.alpha / op.n_atoms) - np.linspace(0, 0.1, op.n_atoms)
-    return pt.specify_shape(pt.stack([atoms, log_jumps + _offset(atoms, op.center, given)]), (2, op.n_atoms))
+    parts = [getattr(rv.tag, "covering_atoms", np.empty(0))]
+    if spare := n_free - len(parts[0]):
+        middle = 0.5 if n_free == n_atoms else 1 / math.sqrt(4.1)  # A round number might hit a point mass.
+        parts.append(base_measure.quantiles(given.base, (np.arange(spare) + middle) / spare))
+    atoms = pt.concatenate([*parts, fixed.values])
+    log_jumps = pt.log(given.alpha / max(n_free, 1)) - np.linspace(0, 0.1, n_free)
+    log_jumps = pt.concatenate([log_jumps, pt.log(given.alpha * fixed.shares + fixed.masses)])
+    log_weights = log_jumps + op.layout.offset(atoms, given)
+    heaps = np.concatenate([np.zeros(n_free, bool), fixed.shares == 0])
+    if heaps.any() and not heaps.all():  # The mean of a weak prior is no start.
+        log_weights = pt.switch(heaps, pt.logsumexp(log_weights[np.flatnonzero(~heaps)]) - 1, log_weights)
+    return pt.specify_shape(pt.stack([atoms, log_weights]), (2, n_atoms))
 
 
 @_change_dist_size.register(TiltedGammaCRMRV)
@@ -110,7 +158,7 @@ def _resize(op: TiltedGammaCRMRV, rv: TensorVariable, new_size: Any, expand: boo
     if len(new_size):
         raise ValueError(_ONE_BASELINE)
     base, _, *scalars = rv.owner.inputs
-    return op.build(base, *scalars, n_atoms=op.n_atoms, center=op.center)
+    return op.build(base, *scalars, layout=op.layout)
 
 
 class TiltedGammaCRM(Distribution):
@@ -124,19 +172,26 @@ class TiltedGammaCRM(Distribution):
 
     .. math:: \frac{1}{H!} \prod_h \alpha G_0(a_h) e^{-J_h} \cdot \exp(-\alpha E_1(\min_h J_h)).
 
+    A point mass, or a value of a discrete base, is a fixed atom. Its jump is Gamma with rate one, and has as its
+    shape the base measure there: alpha times the base's probability, plus the point's mass.
+
     Parameters
     ----------
     alpha : float or scalar PyMC variable
         The concentration. Larger values give smoother baselines.
     base : unnamed distribution
-        :math:`G_0`, any continuous scalar distribution made with ``.dist``.
+        :math:`G_0`, any scalar distribution made with ``.dist``. A discrete one must have fixed parameters.
     n_atoms : int
-        :math:`H`, the number of jumps kept. At least two.
+        :math:`H`, the number of jumps kept, with those of the point masses. A discrete base needs one for each
+        value.
     theta : float or scalar PyMC variable, default 0
         The exponential tilt of Proposition 1 in [1]_. A DPGLM's likelihood does not depend on it.
-    center : kernels.Normal, kernels.Gamma or kernels.Beta, optional
+    center : kernels.Normal, Gamma, Beta or Poisson, optional
         A family with scale :math:`s`, whose classical GLM the prior then leans on. The deviance is taken about
         the support point of `base`. Without it the prior is the paper's.
+    point_masses : list of float, or dict from float to float, optional
+        Values that the outcome takes with positive probability, such as a cost of zero. The kernel does not smooth
+        them, and the center does not weigh them. A dict gives each its mass, which is otherwise one.
 
     References
     ----------
@@ -151,28 +206,62 @@ class TiltedGammaCRM(Distribution):
         cls,
         alpha: Any,
         *,
-        base: TensorVariable,
+        base: Any,
         n_atoms: int,
         theta: Any = 0.0,
-        center: kernels.Normal | kernels.Gamma | kernels.Beta | None = None,
+        center: kernels.Normal | kernels.Gamma | kernels.Beta | kernels.Poisson | None = None,
+        point_masses: Any = None,
         shape: Any = None,
         size: Any = None,
     ) -> TensorVariable:
         n_atoms = _checked_count(n_atoms)
         if size not in (None, ()) or (shape is not None and not _is_shape(shape, n_atoms)):
             raise ValueError(_ONE_BASELINE)
-        _check_base(base)
         alpha = checks.scalar("alpha", alpha, positive=True)
         alpha.tag.is_concentration = True  # CRMStep then offers to sample it.
         theta = checks.scalar("theta", theta)
+        mean, fixed = _middle(base), _fixed_part(base, fixed_atoms.from_argument(point_masses), n_atoms)
+        if len(fixed.values) == n_atoms:
+            base = pm.Uniform.dist()  # No atom is drawn from it.
         if center is None:
             domain, scale, mean = None, pt.constant(1.0, dtype="float64"), pt.constant(0.0, dtype="float64")
-        elif isinstance(center, kernels.Normal | kernels.Gamma | kernels.Beta):
-            domain, scale, mean = center._domain(None), center.scale, support_point(base).astype("float64")
-            check_base_within(base, domain, f"the center's support is {checks.describe(domain)}")
+        elif isinstance(center, kernels.Normal | kernels.Gamma | kernels.Beta | kernels.Poisson):
+            domain, scale = center._domain(None), center.scale
         else:
-            raise TypeError(f"center must be a Normal, Gamma or Beta from pymc_dpglm.kernels, but is {center!r}.")
-        return TiltedGammaCRMRV.build(base, alpha, theta, scale, mean, n_atoms=n_atoms, center=domain)
+            raise TypeError(
+                f"center must be a Normal, Gamma, Beta or Poisson from pymc_dpglm.kernels, but is {center!r}."
+            )
+        baseline = TiltedGammaCRMRV.build(base, alpha, theta, scale, mean, layout=Layout(n_atoms, domain, fixed))
+        if domain is not None:
+            check_atoms_within(baseline, domain, f"the center's support is {checks.describe(domain)}")
+        return baseline
+
+
+def _middle(base: Any) -> TensorVariable:
+    """The mean about which the center's deviance is taken."""
+    if isinstance(base, FixedAtoms):
+        return pt.constant(base.values.mean())
+    example = "such as pm.Uniform.dist(0, 1)"
+    if not isinstance(getattr(getattr(base, "owner", None), "op", None), RandomVariable | SymbolicRandomVariable):
+        raise TypeError(f"base must be a distribution made with .dist, {example}, but is {base!r}.")
+    check_dist_not_registered(base)
+    if base.ndim != 0:
+        raise ValueError(f"base must be a scalar distribution, {example}.")
+    if base.dtype.startswith("float"):
+        return support_point(base).astype("float64")
+    if any(known_value(value) is None for value in _parameters(base)):
+        raise ValueError("A discrete base must have fixed parameters, since they decide its atoms.")
+    return pt.constant(pm.draw(change_dist_size(base, (1000,)), random_seed=0, mode=UNCOMPILED).mean())
+
+
+def _fixed_part(base: Any, points: FixedAtoms, n_atoms: int) -> FixedAtoms:
+    if isinstance(base, FixedAtoms):
+        return base
+    if not base.dtype.startswith("float"):
+        return fixed_atoms.of_discrete_base(base, points, n_atoms)
+    if n_atoms < len(points.values) + 2:
+        raise ValueError(f"n_atoms counts the {len(points.values)} point masses, and needs two more, but is {n_atoms}.")
+    return points
 
 
 def _is_shape(shape: Any, n_atoms: int) -> bool:
@@ -189,18 +278,18 @@ def _checked_count(n_atoms: Any) -> int:
     return count
 
 
-def _check_base(base: Any) -> None:
-    example = "such as pm.Uniform.dist(0, 1)"
-    if not isinstance(getattr(getattr(base, "owner", None), "op", None), RandomVariable | SymbolicRandomVariable):
-        raise TypeError(f"base must be a distribution made with .dist, {example}, but is {base!r}.")
-    check_dist_not_registered(base)
-    if base.ndim != 0 or not base.dtype.startswith("float"):
-        raise ValueError(f"base must be a continuous scalar distribution, {example}.")
-
-
-def check_base_within(base: TensorVariable, domain: Domain, requirement: str) -> None:
-    """Refuse a base that is known to put atoms outside a domain."""
-    if any(known_value(value) is None for value in _parameters(base)):
+def check_atoms_within(baseline: TensorVariable, domain: Domain, requirement: str) -> None:
+    """Refuse a baseline that is known to put atoms outside a domain. Only a point mass may lie on its bounds."""
+    layout, base = baseline.owner.op.layout, Parameters(*baseline.owner.inputs).base
+    values, points = layout.fixed.values, layout.fixed.points | isinstance(domain, Counts)
+    if (
+        outside := ~np.where(points, (values >= domain.lower) & (values <= domain.upper), interior(domain, values))
+    ).any():
+        raise ValueError(
+            f"The baseline has a fixed atom at {values[outside][0]:.6g}, but {requirement}. An atom on a bound must "
+            "be one of the point_masses, and none may lie outside."
+        )
+    if not layout.n_free or any(known_value(value) is None for value in _parameters(base)):
         return
     extremes = pm.draw(base_measure.quantiles(base, np.array([1e-4, 1 - 1e-4])), random_seed=0, mode=UNCOMPILED)
     if extremes[0] < domain.lower or extremes[1] > domain.upper:

@@ -10,11 +10,12 @@ import pytensor.tensor as pt
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from pytensor.gradient import NullTypeGradError
 from pytensor.tensor import TensorVariable
-from scipy import optimize
+from scipy import optimize, stats
 
+from pymc_dpglm.distributions.outcomes import Outcomes
 from pymc_dpglm.graphs import UNCOMPILED, PointFunction, depends_on
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import Domain, HalfLine, Interval, Line, interior
+from pymc_dpglm.numerics.domains import Counts, Domain, HalfLine, Interval, Line, interior
 
 _PRIOR_WEIGHTS = (1e-4, 1.0)
 """Priors are all but ignored, so that random effects do not vanish, unless mu would then interpolate."""
@@ -22,6 +23,7 @@ _ENOUGH_LEFT = 0.25
 """The share of the degrees of freedom that must be left to the residuals."""
 _ROUNDS = 12
 _PROBES = 4
+_IMPUTATIONS = 25
 
 Loss = Callable[[Floats], tuple[float, Floats]]
 """From the means to a loss and its gradient in them."""
@@ -34,16 +36,20 @@ class DispersionError(ValueError):
         super().__init__(
             f"The defaults of {name} need its dispersion, but {cause}. Pass dispersion=, a rough value of the "
             "residual standard deviation (on a half-line the coefficient of variation; on an interval, "
-            "sd / sqrt(mu (1 - mu)) after scaling to (0, 1))."
+            "sd / sqrt(mu (1 - mu)) after scaling to (0, 1); for counts, sd / sqrt(mu))."
         )
 
 
 class QuasiFit(NamedTuple):
-    """The dispersion, the fitted means, and Pearson residuals inflated to have it as their root mean square."""
+    """The dispersion, the fitted means, and Pearson residuals inflated to have it as their root mean square.
+
+    In `outcomes` each censored value is replaced by a draw from the fitted classical family.
+    """
 
     dispersion: float
     means: Floats
     residuals: Floats
+    outcomes: Floats
 
 
 class _MeanFunction:
@@ -53,8 +59,8 @@ class _MeanFunction:
     stays at its initial value: the joint mode would shrink it to zero.
     """
 
-    def __init__(self, model: pm.Model, mu: TensorVariable, present: np.ndarray) -> None:
-        [means] = model.replace_rvs_by_values([pt.broadcast_to(mu, present.shape)[present]])
+    def __init__(self, model: pm.Model, mu: TensorVariable, outcomes: Outcomes) -> None:
+        [means] = model.replace_rvs_by_values([pt.broadcast_to(mu, outcomes.shape).ravel()[outcomes.rows]])
         parents = [var for var in model.continuous_value_vars if depends_on([means], [var])]
         self._point = model.initial_point(random_seed=0) if model.free_RVs else {}
         self._means = PointFunction(model, [means], mode=UNCOMPILED)
@@ -118,6 +124,8 @@ def _quasi_likelihood(y: Floats, domain: Domain, dispersion: float) -> Loss:
     def loss(mu: Floats) -> tuple[float, Floats]:
         if isinstance(domain, HalfLine):
             terms = domain.spread(y) / domain.spread(mu) + np.log(domain.spread(mu) / domain.spread(y.mean()))
+        elif isinstance(domain, Counts):
+            terms = domain.deviance(y, mu) / 2
         elif isinstance(domain, Interval):
             width = domain.upper - domain.lower
             share, mean = (y - domain.lower) / width, (mu - domain.lower) / width
@@ -133,9 +141,9 @@ def _rms(values: Floats) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def _fit(means: _MeanFunction, y: Floats, support: Domain, prior_weight: float) -> tuple[Floats, float]:
-    """The fitted means, and the share of the degrees of freedom that is left to the residuals."""
-    parameters, mu = means.start, means(means.start)
+def _fit(means: _MeanFunction, y: Floats, support: Domain, prior_weight: float, parameters: Floats) -> Floats:
+    """The fitted parameters, from a start."""
+    mu = means(parameters)
     dispersion = _rms((y - y.mean()) / support.spread(y.mean()))
     left, previous = 1.0, np.inf
     for _ in range(_ROUNDS):
@@ -154,9 +162,7 @@ def _fit(means: _MeanFunction, y: Floats, support: Domain, prior_weight: float) 
         if abs(_rms(residuals) / previous - 1) < 0.005:
             break
         previous = _rms(residuals)
-    if not interior(support, mu).all():
-        return mu, 1.0
-    return mu, _share_left(means, parameters, dispersion * support.spread(mu), prior_weight)
+    return parameters
 
 
 def _share_left(means: _MeanFunction, parameters: Floats, sd: Floats, prior_weight: float) -> float:
@@ -171,23 +177,54 @@ def _share_left(means: _MeanFunction, parameters: Floats, sd: Floats, prior_weig
     return min(kept / total, 1.0)
 
 
-def quasi_fit(model: pm.Model, name: str, mu: TensorVariable, outcomes: Floats, support: Domain) -> QuasiFit:
-    """Fit mu to the outcomes that are not missing, under the support's variance function."""
-    present = ~np.isnan(outcomes)
-    y = outcomes[present]
+def _completed(outcomes: Outcomes, mu: Floats, support: Domain, dispersion: float) -> Floats:
+    """The outcomes, with each censored one drawn from beyond its limit under the support's classical family."""
+    y, rows = outcomes.y.copy(), np.flatnonzero(outcomes.sides)
+    direction, origin = (support.direction, support.bound) if isinstance(support, HalfLine) else (1.0, 0.0)
+    means, variances = direction * (mu[rows] - origin), (dispersion * support.spread(mu[rows])) ** 2
+    if isinstance(support, Interval):
+        width, precision = support.upper - support.lower, max(dispersion**-2 - 1, 0.5)
+        share = (means - support.lower) / width
+        family = stats.beta(share * precision, (1 - share) * precision, support.lower, width)
+    elif isinstance(support, Line):
+        family = stats.norm(means, dispersion)
+    else:
+        family = stats.gamma(means**2 / variances, scale=variances / means)
+    levels = np.random.default_rng([2, 2502]).permutation(np.arange(len(rows)) + 0.5) / len(rows)
+    limits, above = direction * (y[rows] - origin), direction * outcomes.sides[rows] > 0
+    draws = np.where(above, family.isf(levels * family.sf(limits)), family.ppf(levels * family.cdf(limits)))
+    draws = origin + direction * draws
+    y[rows] = np.where(interior(support, draws), draws, y[rows])
+    return y
+
+
+def quasi_fit(model: pm.Model, name: str, mu: TensorVariable, outcomes: Outcomes, support: Domain) -> QuasiFit:
+    """Fit mu to rows of equal weight, under the support's variance function."""
     try:
-        means = _MeanFunction(model, mu, present)
+        means = _MeanFunction(model, mu, outcomes)
     except (NullTypeGradError, NotImplementedError):
         raise DispersionError(name, "mu or its prior has no gradient to fit it by") from None
     for prior_weight in _PRIOR_WEIGHTS:
+        y, parameters, previous = outcomes.y, means.start, np.inf
         with np.errstate(all="ignore"):
-            fitted, left = _fit(means, y, support, prior_weight)
-        if not interior(support, fitted).all():
-            raise DispersionError(name, "a first fit put mu outside the support (a link would keep it inside)")
+            for remaining in reversed(range(_IMPUTATIONS if outcomes.sides.any() else 1)):
+                fitted = means(parameters := _fit(means, y, support, prior_weight, parameters))
+                if not interior(support, fitted).all():
+                    raise DispersionError(name, "a first fit put mu outside the support (a link would keep it inside)")
+                spread = _rms(residuals := (y - fitted) / support.spread(fitted))
+                if not remaining or abs(spread / previous - 1) < 0.003:
+                    break
+                y, previous = _completed(outcomes, fitted, support, spread), spread
+            if not spread > 1e-9 * _rms((y - y.mean()) / support.spread(y.mean())):
+                left = 0.0
+                continue
+            left = _share_left(means, parameters, spread * support.spread(fitted), prior_weight)
+            if prior_weight == 1:  # How much the priors hold depends on the dispersion, which `left` corrects.
+                for _ in range(3):
+                    sd = spread / np.sqrt(max(left, 0.01)) * support.spread(fitted)
+                    left = _share_left(means, parameters, sd, prior_weight)
         if left > _ENOUGH_LEFT:
             break
-    residuals = (y - fitted) / support.spread(fitted)
-    if left < 0.02 or _rms(residuals) < 1e-9 * _rms((y - y.mean()) / support.spread(y.mean())):
+    if left < 0.02:
         raise DispersionError(name, "mu can fit the outcomes exactly")
-    residuals = residuals / np.sqrt(left)
-    return QuasiFit(_rms(residuals), fitted, residuals)
+    return QuasiFit(spread / np.sqrt(left), fitted, residuals / np.sqrt(left), y)

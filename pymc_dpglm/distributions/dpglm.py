@@ -1,6 +1,5 @@
 """The DPGLM likelihood as users meet it."""
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -12,17 +11,24 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_dpglm import checks, kernels
-from pymc_dpglm.distributions import crm, defaults
-from pymc_dpglm.distributions.covering import cover_outcomes
-from pymc_dpglm.distributions.dispersion import quasi_fit
+from pymc_dpglm.distributions import covering, crm, outcome_rv
+from pymc_dpglm.distributions.censoring import sides_of
+from pymc_dpglm.distributions.choosing import choose_defaults
+from pymc_dpglm.distributions.ops import KernelForm
 from pymc_dpglm.distributions.outcome_rv import DPGLMRV
-from pymc_dpglm.distributions.outcomes import as_outcomes, check_outcomes, check_shapes
-from pymc_dpglm.graphs import at_start, known_value
-from pymc_dpglm.numerics import families
+from pymc_dpglm.distributions.outcomes import (
+    Outcomes,
+    as_numbers,
+    check_limits,
+    check_outcomes,
+    check_shapes,
+    check_weights,
+    one_a_row,
+)
+from pymc_dpglm.graphs import at_start, is_random, known_value
+from pymc_dpglm.numerics import discrete, families, kernel_functions
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import Domain, Line
-
-_log = logging.getLogger("pymc.dpglm")
+from pymc_dpglm.numerics.domains import Counts, Domain, interior
 
 
 class DPGLM(Distribution):
@@ -41,18 +47,26 @@ class DPGLM(Distribution):
     ----------
     mu : tensor_like of float
         The mean, any PyTensor expression. Outside the support the log density is -inf.
-    support : (float or None, float or None), optional
+    support : (float or None, float or None) or "count", optional
         The outcome's bounds, with None for no bound. It is never guessed from the data: left out, it is the
-        real line, or the standard support of a Beta or Gamma `kernel`.
+        real line, or the standard support of a Beta, Gamma or Poisson `kernel`.
     baseline : TiltedGammaCRM, optional
         Or any tensor of shape (2, H) that holds atoms, then log weights. By default one is built from
-        `observed`, and added to the model as ``{name}_baseline`` with ``{name}_alpha``.
+        `observed`, and added to the model as ``{name}_baseline`` with ``{name}_alpha``. It has a point mass
+        on each bound that has outcomes.
     kernel : a kernel from `pymc_dpglm.kernels`, optional
-        By default Normal, Gamma or Beta, as the support has no bound, one or two.
+        By default Normal, Gamma or Beta, as the support has no bound, one or two. Counts get a discrete kernel,
+        and outcomes that all lie on the two bounds get Exact.
     dispersion : float, optional
         The residual scale that sets the defaults: a standard deviation on the real line, a coefficient of
-        variation on a half-line, and ``sd / sqrt(mu (1 - mu))`` on an interval scaled to (0, 1). By default it
-        comes from a quasi-likelihood fit of `mu`. Within 30% is good enough.
+        variation on a half-line, ``sd / sqrt(mu (1 - mu))`` on an interval scaled to (0, 1), and
+        ``sd / sqrt(mu)`` for counts. By default it comes from a quasi-likelihood fit of `mu`. Within 30% is good
+        enough.
+    weights : array_like of int, optional
+        Frequency weights: a row of weight 3 counts as three copies.
+    censoring : (lower, upper), optional
+        Limits, each a number, one value a row, or None. The DPGLM is then wrapped in `pm.Censored`: an outcome
+        equal to a limit is known only to lie there or beyond, and `mu` is the mean before censoring.
     observed : array_like, optional
         NaN marks a missing outcome. With nothing observed, `baseline` and `kernel` are required.
 
@@ -82,27 +96,37 @@ class DPGLM(Distribution):
         baseline: Any = None,
         kernel: kernels._Kernel | None = None,
         dispersion: float | None = None,
+        weights: Any = None,
+        censoring: tuple[Any, Any] | None = None,
         observed: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
         if dispersion is not None:
             dispersion = _checked_dispersion(dispersion)
+        limits, weights = _checked_limits(censoring), _checked_weights(weights)
         if observed is not None:
             model, mu, domain = pm.modelcontext(None), pt.as_tensor(mu), _domain(support, kernel)
-            outcomes = as_outcomes(name, observed)
-            observed = observed if isinstance(observed, Variable) else outcomes
-            crosses_bounds = isinstance(domain, Line) or not isinstance(kernel, kernels._BoundedKernel | None)
-            check_outcomes(name, outcomes, domain, allow_bounds=crosses_bounds)
-            _check_mean(model, name, mu, outcomes, kwargs)
+            values = as_numbers(f"The observed values of {name}", observed)
+            observed = observed if isinstance(observed, Variable) else values
+            outcomes = _outcomes(model, name, values, weights, limits)
+            check_outcomes(name, outcomes, domain)
+            start = _starting_means(model, name, mu, values.shape, kwargs).ravel()
+            if kernel is None and crm.is_baseline(baseline) and not baseline.owner.op.layout.n_free:
+                kernel = kernels.Exact()
+            if np.isnan(values).any():
+                _check_imputable(name, outcomes, domain, baseline, kernel)
             if baseline is None or kernel is None:
-                chosen = _choose_defaults(model, name, mu, outcomes, domain, dispersion)
+                given = {"support": domain, "kernel": kernel, "dispersion": dispersion, "start": start}
+                chosen = choose_defaults(model, name, mu, outcomes, **given)
                 kernel = kernel or chosen.kernel()
                 baseline = chosen.baseline(name) if baseline is None else baseline
-            if isinstance(kernel, kernels._CompactKernel) and crm.is_baseline(baseline):
-                cover_outcomes(model, name, outcomes[~np.isnan(outcomes)], baseline, kernel.scale)
-        return super().__new__(
-            cls, name, mu, support=support, baseline=baseline, kernel=kernel, observed=observed, **kwargs
-        )
+            _prepare_start(
+                model, name, outcomes, start, cls.dist(mu, support=support, baseline=baseline, kernel=kernel)
+            )
+        parts = {"support": support, "baseline": baseline, "kernel": kernel, "weights": weights}
+        if limits:
+            return pm.Censored(name, cls.dist(mu, **parts), *limits, observed=observed, **kwargs)
+        return super().__new__(cls, name, mu, observed=observed, **parts, **kwargs)
 
     @classmethod
     def dist(
@@ -112,18 +136,24 @@ class DPGLM(Distribution):
         support: checks.Support | None = None,
         baseline: Any = None,
         kernel: kernels._Kernel | None = None,
+        weights: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
         if baseline is None or kernel is None:
             raise ValueError(
-                "A DPGLM with nothing observed has no data to build its defaults from. Pass baseline= and kernel=."
+                "A DPGLM with nothing observed has no data to build its defaults from. Pass baseline= and kernel=. "
+                "For a censored outcome with the defaults, pass censoring= to DPGLM itself."
             )
-        domain = _domain(support, kernel)
-        op = DPGLMRV(family=kernel._family, lower=domain.lower, upper=domain.upper)
-        baseline = _checked_baseline(baseline, families.domain_of(op.kernel(1.0)))
+        domain, baseline = _domain(support, kernel), pt.as_tensor(baseline).astype("float64")
+        points = baseline.owner.op.layout.fixed.point_values if crm.is_baseline(baseline) else ()
+        form = KernelForm(
+            kernel._family, domain.lower, domain.upper, isinstance(domain, Counts), kernel._constants, points
+        )
+        _check_baseline(baseline, form)
         # Distribution.dist reads the Op from a class, and ours differs with the kernel and the support.
-        holder = type("DPGLM", (), {"rv_op": op, "rv_type": DPGLMRV})
-        parameters = [pt.as_tensor(mu).astype("float64"), baseline, kernel.scale]
+        holder = type("DPGLM", (), {"rv_op": DPGLMRV(form=form), "rv_type": DPGLMRV})
+        weights = pt.constant(1.0, dtype="float64") if weights is None else _checked_weights(weights)
+        parameters = [pt.as_tensor(mu).astype("float64"), baseline, kernel.scale, weights]
         return Distribution.dist.__func__(holder, parameters, **kwargs)
 
 
@@ -142,42 +172,107 @@ def _checked_dispersion(dispersion: Any) -> float:
     return float(value)
 
 
-def _checked_baseline(baseline: Any, domain: Domain) -> TensorVariable:
-    tensor = pt.as_tensor(baseline).astype("float64")
-    if tensor.ndim != 2 or tensor.type.shape[0] not in (2, None) or tensor.type.shape[1] == 0:
+def _checked_weights(weights: Any) -> TensorVariable | None:
+    if weights is None:
+        return None
+    check_weights(values := as_numbers("The weights", weights))
+    return pt.as_tensor(weights if isinstance(weights, Variable) else values).astype("float64")
+
+
+def _checked_limits(censoring: Any) -> list[TensorVariable]:
+    if censoring is None:
+        return []
+    if not (isinstance(censoring, tuple | list) and len(censoring) == 2):
+        raise TypeError("censoring must be a pair (lower, upper), with None for a side that has no limit.")
+    return [
+        limit
+        if isinstance(limit, Variable)
+        else pt.as_tensor(as_numbers("The censoring limits", none if limit is None else limit))
+        for limit, none in zip(censoring, (-np.inf, np.inf), strict=True)
+    ]
+
+
+def _outcomes(model: pm.Model, name: str, y: Floats, weights: Any, limits: list[TensorVariable]) -> Outcomes:
+    copies = one_a_row("The weights", np.ones(()) if weights is None else known_value(weights), y.shape).ravel()
+    sides = np.zeros(y.size)
+    if limits:
+        values = at_start(model, limits) if any(map(is_random, limits)) else map(known_value, limits)
+        lower, upper = (one_a_row("The censoring limits", limit, y.shape).ravel() for limit in values)
+        check_limits(name, y.ravel(), lower, upper)
+        sides = sides_of(y.ravel(), lower, upper)
+    return Outcomes(y.shape, np.arange(y.size), y.ravel(), sides, copies).take(~np.isnan(y.ravel()) & (copies > 0))
+
+
+def _check_baseline(baseline: TensorVariable, form: KernelForm) -> None:
+    if baseline.ndim != 2 or baseline.type.shape[0] not in (2, None) or baseline.type.shape[1] == 0:
         raise ValueError(
-            f"baseline must have shape (2, n_atoms), atoms and then log weights, but has shape {tensor.type.shape}."
+            f"baseline must have shape (2, n_atoms), atoms and then log weights, but has shape {baseline.type.shape}."
         )
+    domain = kernel_functions.domain_of(form.at(1.0))
     requirement = f"the kernel's support is {checks.describe(domain)}"
-    if crm.is_baseline(tensor):
-        crm.check_base_within(crm.Parameters(*tensor.owner.inputs).base, domain, requirement)
-    elif (value := known_value(tensor)) is not None:
+    if crm.is_baseline(baseline):
+        crm.check_atoms_within(baseline, domain, requirement)
+        layout = baseline.owner.op.layout
+        unsmoothed = ~kernel_functions.smoothed(form.at(1.0), form.points, layout.fixed.values)
+        free_and_exact = layout.n_free and form.family is discrete.Exact
+        if form.counts and (free_and_exact or (layout.fixed.values[unsmoothed] % 1).any()):
+            raise ValueError('With support="count", every atom that the kernel does not smooth must be a whole number.')
+    elif (value := known_value(baseline)) is not None:
         if not np.isfinite(value).all():
             raise ValueError("baseline must have finite atoms and log weights. Leave out atoms of no weight.")
-        if not (domain.lower < value[0].min() and value[0].max() < domain.upper):
+        if not (interior(domain, value[0]) | (form.counts & (value[0] == 0))).all():
             raise ValueError(
                 f"baseline has atoms from {value[0].min():.6g} to {value[0].max():.6g}, but {requirement}."
             )
-    return tensor
 
 
-def _check_mean(model: pm.Model, name: str, mu: TensorVariable, outcomes: Floats, kwargs: dict[str, Any]) -> None:
+def _starting_means(
+    model: pm.Model, name: str, mu: TensorVariable, shape: tuple[int, ...], kwargs: dict[str, Any]
+) -> Floats:
+    """The means at the initial point, once they are found to fit the outcomes' shape."""
     declared = convert_shape(kwargs.get("shape") if kwargs.get("size") is None else kwargs["size"])
     dims = convert_dims(kwargs.get("dims"))
     if declared is None and dims is not None and all(dim in model.dim_lengths for dim in dims):
         declared = shape_from_dims(dims, model)
     means, *lengths = at_start(model, [mu, *(declared or ())])
-    check_shapes(name, means.shape, outcomes.shape, None if declared is None else [int(n) for n in lengths])
+    check_shapes(name, means.shape, shape, None if declared is None else [int(n) for n in lengths])
     if missing := int(np.isnan(means).sum()):
         raise ValueError(f"mu is NaN in {missing} of the rows of {name} at the initial point. Check the covariates.")
+    return means.astype(float)
 
 
-def _choose_defaults(
-    model: pm.Model, name: str, mu: TensorVariable, outcomes: Floats, domain: Domain, dispersion: float | None
-) -> defaults.Defaults:
-    fit = None
-    if dispersion is None:
-        fit = quasi_fit(model, name, mu, outcomes, domain)
-        dispersion = fit.dispersion
-        _log.info("%s has dispersion %.4g, which sets its defaults.", name, dispersion)
-    return defaults.choose(outcomes[~np.isnan(outcomes)], domain, dispersion, fit)
+def _check_imputable(name: str, outcomes: Outcomes, domain: Domain, baseline: Any, kernel: Any) -> None:
+    has_points = (
+        outcomes.on_bounds(domain).any()
+        if baseline is None
+        else crm.is_baseline(baseline) and baseline.owner.op.layout.fixed.points.any()
+    )
+    if not isinstance(domain, Counts) and (has_points or isinstance(kernel, kernels.Exact)):
+        raise ValueError(
+            f"{name} has missing values, which PyMC cannot impute where single values have positive probability. "
+            "Leave those rows out, which changes no estimate, and predict them with conditional."
+        )
+
+
+def _prepare_start(model: pm.Model, name: str, outcomes: Outcomes, start: Floats, dist: TensorVariable) -> None:
+    """Refuse outcomes that the kernel and the baseline cannot give, and place the atoms that the others need."""
+    form, (_, baseline, scale, _) = dist.owner.op.form, outcome_rv.Parameters.of(dist.owner.inputs)
+    kernel, layout = form.at(1.0), baseline.owner.op.layout if crm.is_baseline(baseline) else None
+    off_points = outcomes.take(~np.isin(outcomes.y, form.points))
+    if isinstance(kernel, discrete.Exact):
+        atoms = layout.fixed.values if layout else known_value(baseline[0])
+        if atoms is not None and len(strays := np.setdiff1d(outcomes.y[outcomes.sides == 0], atoms)):
+            raise ValueError(
+                f"{name} has {len(strays)} distinct value(s), such as {strays[0]:.12g}, that are no fixed atom of its "
+                "baseline, so the Exact kernel cannot give them. Use a discrete base that has them, or no baseline=."
+            )
+    elif not form.counts and len(bounds := off_points.y[off_points.on_bounds(kernel_functions.domain_of(kernel))]):
+        raise ValueError(
+            f"{name} has {(bounds == bounds[0]).sum()} value(s) exactly on the bound {bounds[0]:.12g}, where Beta and "
+            f"Gamma kernels have no density. Give the baseline point_masses={np.unique(bounds).tolist()}."
+        )
+    if layout is not None and layout.n_free:
+        if isinstance(kernel, families.Compact) and len(off_points.y):
+            covering.cover_outcomes(model, name, off_points.y, baseline, scale)
+        if len(off_points.y) < len(outcomes.y) and not form.counts:
+            covering.cover_means(model, start, baseline)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -11,10 +12,12 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from scipy import special
 
-from pymc_dpglm.numerics import levy, mixture, tilting
+from pymc_dpglm.numerics import levy, mixture, observations, tilting
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.families import Family
+from pymc_dpglm.numerics.domains import Counts, Domain, domain_between
+from pymc_dpglm.numerics.kernel_functions import Kernel, Points
 from pymc_dpglm.shims import PortableOp
 
 NO_BASELINE_GRADIENT = (
@@ -89,6 +92,14 @@ class InverseLevyTail(_CompiledOp):
         return levy.inverse_tails(*inputs)
 
 
+class LogGammaDraws(_CompiledOp):
+    """(shapes, two vectors of uniform draws) to the logs of gamma draws, which may be too small for a float."""
+
+    def compute(self, *inputs: Any) -> Floats:
+        shapes, first, second = inputs
+        return np.log(special.gammainccinv(shapes + 1, first)) + np.log1p(-second) / shapes
+
+
 class Tilt(_CompiledOp):
     """(mu, baseline) to theta and b''(theta), both zero beyond the atoms."""
 
@@ -107,16 +118,33 @@ class Tilt(_CompiledOp):
         return [in_mu, self._refuse(inputs, NO_BASELINE_GRADIENT)[1]]
 
 
+@dataclass(frozen=True)
+class KernelForm:
+    """All of a kernel but its scale: the family, the support, any further constants, and the point masses."""
+
+    family: Any
+    lower: float
+    upper: float
+    counts: bool
+    constants: tuple[float, ...]
+    points: Points
+
+    @property
+    def support(self) -> Domain:
+        return Counts() if self.counts else domain_between(self.lower, self.upper)
+
+    def at(self, scale: Any) -> Kernel:
+        return self.family(float(scale), self.lower, self.upper, *self.constants)
+
+
 class _KernelOp(_CompiledOp):
-    """An Op for one family of kernels on one support."""
+    __props__ = ("form",)
 
-    __props__ = ("family", "lower", "upper")
+    def __init__(self, form: KernelForm) -> None:
+        self.form = form
 
-    def __init__(self, family: type[Family], lower: float, upper: float) -> None:
-        self.family, self.lower, self.upper = family, lower, upper
-
-    def _kernel(self, scale: np.ndarray) -> Family:
-        return self.family(float(scale), self.lower, self.upper)
+    def _rows(self, y: Floats, mu: Floats, scale: np.ndarray, sides: Floats | None = None) -> observations.Observations:
+        return observations.Observations(self.form.at(scale), mu, y, self.form.points, sides)
 
 
 class DrawOutcomes(_KernelOp):
@@ -125,7 +153,7 @@ class DrawOutcomes(_KernelOp):
     def compute(self, *inputs: Any) -> Floats:
         mu, baseline, scale, uniform = inputs
         rng = np.random.default_rng(int(uniform * 2.0**53))
-        return mixture.draw_outcomes(*mixture.ascending(baseline), self._kernel(scale), mu, rng)
+        return observations.draw_outcomes(*mixture.ascending(baseline), self.form.at(scale), self.form.points, mu, rng)
 
 
 class KernelScores(_KernelOp):
@@ -134,26 +162,30 @@ class KernelScores(_KernelOp):
     n_outputs = 2
 
     def compute(self, *inputs: Any) -> tuple[Floats, Floats]:
-        y, mu, baseline, scale = inputs
-        return mixture.kernel_scores(*mixture.ascending(baseline), mixture.Rows(self._kernel(scale), mu, y))
+        y, mu, baseline, *rest = inputs
+        return self._rows(y, mu, *rest).kernel_scores(*mixture.ascending(baseline))
 
     def pullback(self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]) -> Any:
         return self._refuse(inputs, _NO_SECOND_DERIVATIVE)
 
 
 class LogDensity(_KernelOp):
-    """(y, mu, baseline, scale) to the log density and, from the same pass, its derivative in mu."""
+    """(y, mu, baseline, scale) to the log density and, from the same pass, its derivative in mu.
+
+    A fifth input gives each row's side. A row that is not exact then gets the log of a tail.
+    """
 
     n_outputs = 2
 
     def compute(self, *inputs: Any) -> tuple[Floats, Floats]:
-        y, mu, baseline, scale = inputs
-        return mixture.log_density(*mixture.ascending(baseline), mixture.Rows(self._kernel(scale), mu, y))
+        y, mu, baseline, *rest = inputs
+        return self._rows(y, mu, *rest).log_density(*mixture.ascending(baseline))
 
     def pullback(self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]) -> Any:
         if not _unused(cotangents[1]):
             return self._refuse(inputs, _NO_SECOND_DERIVATIVE)
-        in_y, in_scale = KernelScores(self.family, self.lower, self.upper)(*inputs)
+        in_y, in_scale = KernelScores(self.form)(*inputs)
         weight = cotangents[0]
         in_baseline = self._refuse(inputs, NO_BASELINE_GRADIENT)[2]
-        return [weight * in_y, weight * outputs[1], in_baseline, (weight * in_scale).sum()]
+        in_sides = [sides.zeros_like() for sides in inputs[4:]]
+        return [weight * in_y, weight * outputs[1], in_baseline, (weight * in_scale).sum(), *in_sides]

@@ -1,4 +1,4 @@
-"""The three kinds of domain, each with the variance function of its classical GLM.
+"""The kinds of domain, each with the variance function of its classical GLM.
 
 Methods that take `xp` work on NumPy arrays or, given `pytensor.tensor`, on symbolic ones.
 """
@@ -94,17 +94,40 @@ class Interval(NamedTuple):
         return self.lower + (self.upper - self.lower) * xp.sin(position / 2) ** 2
 
 
-Domain: TypeAlias = Line | HalfLine | Interval
+class Counts(NamedTuple):
+    """The means of counts, with variance function z."""
+
+    lower: float = 0.0
+    upper: float = math.inf
+
+    def spread(self, z: Any, xp: Any = np) -> Any:
+        return xp.sqrt(z)
+
+    def deviance(self, z: Any, mean: Any, xp: Any = np) -> Any:
+        return 2 * (z * xp.log((z + (z <= 0)) / mean) - z + mean)
+
+    def score(self, z: Any, mean: Any) -> Any:
+        return np.log(z / mean)
+
+    def stabilise(self, z: Any, xp: Any = np) -> Any:
+        return 2 * xp.sqrt(z)
+
+    def unstabilise(self, position: Any, xp: Any = np) -> Any:
+        return (position / 2) ** 2
+
+
+Domain: TypeAlias = Line | HalfLine | Interval | Counts
 
 spread = compiled_method("spread")
 deviance = compiled_method("deviance")
 score = compiled_method("score")
+stabilise = compiled_method("stabilise")
 unstabilise = compiled_method("unstabilise")
 
 
 def same_domain(first: Domain, second: Domain) -> bool:
     """As tuples, the half-line (0, None) would equal the interval (0, 1)."""
-    return (first.lower, first.upper) == (second.lower, second.upper)
+    return type(first) is type(second) and first == second
 
 
 def domain_between(lower: float, upper: float) -> Domain:

@@ -1,4 +1,4 @@
-"""The kernels as compiled code sees them: a scale, the support's bounds, and a few scalar methods.
+"""The continuous kernels as compiled code sees them: a scale, the support's bounds, and a few scalar methods.
 
 A family splits log K(y | z) so that the work in y is done once a row and the work in z once an atom:
 
@@ -6,7 +6,7 @@ A family splits log K(y | z) so that the work in y is done once a row and the wo
 - `log_shape(statistic, shift, slope, offset) + constant` is log K, and `log_shape` is never far above zero;
 - `reach(y)` is the range of z that is likely to matter for y. K must be unimodal in z;
 - `scores(y, z)` are the derivatives of log K in z, y and the scale;
-- `atom_gradient(z)` gives two numbers: under a smooth kernel, d log K / dz is `statistic * first + second`;
+- `atom_gradient(z)` of a smooth kernel gives two numbers: d log K / dz is `statistic * first + second`;
 - `draw(z, rng)` draws y.
 """
 
@@ -16,7 +16,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from pymc_dpglm.numerics.compiling import compiled_method, inlined
-from pymc_dpglm.numerics.domains import Domain, Line, domain_between
 from pymc_dpglm.numerics.special import digamma, finite
 
 Pair: TypeAlias = tuple[float, float]
@@ -187,9 +186,6 @@ class Uniform(NamedTuple):
     def reach(self, y: float) -> Pair:
         return y - self.scale, y + self.scale
 
-    def atom_gradient(self, z: float) -> Pair:
-        return 0.0, 0.0
-
     def of_outcome(self, y: float) -> Triple:
         return y, 0.0, -math.log(2 * self.scale)
 
@@ -213,9 +209,6 @@ class Triangular(NamedTuple):
 
     def reach(self, y: float) -> Pair:
         return y - self.scale, y + self.scale
-
-    def atom_gradient(self, z: float) -> Pair:
-        return 0.0, 0.0
 
     def of_outcome(self, y: float) -> Triple:
         return y, 0.0, -math.log(self.scale)
@@ -244,9 +237,6 @@ class Epanechnikov(NamedTuple):
     def reach(self, y: float) -> Pair:
         return y - self.scale, y + self.scale
 
-    def atom_gradient(self, z: float) -> Pair:
-        return 0.0, 0.0
-
     def of_outcome(self, y: float) -> Triple:
         return y, 0.0, math.log(0.75 / self.scale)
 
@@ -265,11 +255,6 @@ class Epanechnikov(NamedTuple):
 Smooth: TypeAlias = Normal | Gamma | Beta
 Compact: TypeAlias = Uniform | Triangular | Epanechnikov
 Family: TypeAlias = Smooth | Compact
-
-
-def domain_of(kernel: Family) -> Domain:
-    """Where the kernel's atoms and outcomes may lie. Only Gamma and Beta kernels keep to the support."""
-    return domain_between(kernel.lower, kernel.upper) if isinstance(kernel, Gamma | Beta) else Line()
 
 
 of_outcome = compiled_method("of_outcome")

@@ -1,4 +1,4 @@
-"""The likelihood with z summed out, its gradients, and draws of z and y. Atoms are ascending."""
+"""The likelihood of rows that have a density, with z summed out, its gradients, and draws. Atoms are ascending."""
 
 import math
 from typing import NamedTuple
@@ -11,20 +11,18 @@ from pymc_dpglm.numerics.families import Family, log_kernel, log_shape
 from pymc_dpglm.numerics.special import finite, vector_exp
 from pymc_dpglm.numerics.tilting import Tilt, count_below, inside, tilts
 
-BEYOND = -1
-"""The label of a row whose mean lies beyond the outermost atoms."""
-
 _BAND_TOLERANCE = 1e-9
 """The largest share of a row's density that the atoms outside its band may hold."""
 _LANES = 4
 
 
 class Rows(NamedTuple):
-    """One DPGLM term: its kernel, and a mean and an outcome for each row."""
+    """A kernel, and a mean and an outcome for each row. Atoms at `points` share in the tilt but explain no row."""
 
     kernel: Family
     mu: Floats
     y: Floats
+    points: Floats = np.empty(0)
 
 
 class _Band(NamedTuple):
@@ -44,23 +42,30 @@ def ascending(baseline: Floats) -> tuple[Floats, Floats]:
 
 
 @compiled
-def _workspace(kernel: Family, atoms: Floats, log_weights: Floats) -> Floats:
-    """Rows: atoms, log weights, the kernel's slopes and offsets, and room for one row's shares."""
-    work = np.empty((5, len(atoms)))
+def _workspace(atoms: Floats, log_weights: Floats, rows: Rows) -> Floats:
+    """For the smoothed atoms: their values, log weights, slopes and offsets, room for shares, and their ranks."""
+    ranks, size = np.empty(len(atoms), np.intp), 0
     for h in range(len(atoms)):
-        work[0, h], work[1, h] = atoms[h], log_weights[h]
-        work[2, h], work[3, h] = families.of_atom(kernel, atoms[h])
+        ranks[size], kept = h, True
+        for point in rows.points:
+            kept &= atoms[h] != point
+        size += kept
+    work = np.empty((6, size))
+    for k in range(size):
+        h = ranks[k]
+        work[0, k], work[1, k], work[5, k] = atoms[h], log_weights[h], h
+        work[2, k], work[3, k] = families.of_atom(rows.kernel, atoms[h])
     return work
 
 
 @inlined
 def _usable(work: Floats) -> bool:
-    """Whether the baseline is finite and has every atom in the kernel's domain."""
+    """Whether there are smoothed atoms, all finite and in the kernel's domain."""
     total = 0.0
     for row in range(4):
         for h in range(work.shape[1]):
             total += work[row, h]
-    return finite(total)
+    return finite(total) and work.shape[1] > 0
 
 
 @inlined
@@ -117,7 +122,7 @@ def log_density(atoms: Floats, log_weights: Floats, rows: Rows) -> tuple[Floats,
     logp, slope = np.empty(len(rows.y)), np.empty(len(rows.y))
     for i in range(len(logp)):
         logp[i], slope[i] = -math.inf, 0.0
-    work = _workspace(kernel, atoms, log_weights)
+    work = _workspace(atoms, log_weights, rows)
     if not (kernel.scale > 0 and _usable(work)):
         return logp, slope
     tilted = tilts(atoms, log_weights, rows.mu)
@@ -142,7 +147,7 @@ def kernel_scores(atoms: Floats, log_weights: Floats, rows: Rows) -> tuple[Float
     """The derivatives of log p(y_i | mu_i) in y_i and in the kernel's scale."""
     kernel = rows.kernel
     in_outcome, in_scale = np.zeros(len(rows.y)), np.zeros(len(rows.y))
-    work = _workspace(kernel, atoms, log_weights)
+    work = _workspace(atoms, log_weights, rows)
     if not (kernel.scale > 0 and _usable(work)):
         return in_outcome, in_scale
     tilted = tilts(atoms, log_weights, rows.mu)
@@ -152,7 +157,7 @@ def kernel_scores(atoms: Floats, log_weights: Floats, rows: Rows) -> tuple[Float
             band = _explain(kernel, work, mu, y, Tilt(tilted.theta[i], tilted.log_total[i], 0.0))
             for h in range(band.start, band.stop):
                 if work[4, h] > 0:
-                    _, by_outcome, by_scale = families.scores(kernel, y, atoms[h])
+                    _, by_outcome, by_scale = families.scores(kernel, y, work[0, h])
                     in_outcome[i] += work[4, h] / band.total * by_outcome
                     in_scale[i] += work[4, h] / band.total * by_scale
         elif log_kernel(kernel, y, mu) > -math.inf:
@@ -174,17 +179,23 @@ def _pick(shares: Floats, threshold: float) -> int:
 
 
 @compiled
+def pick_each(probabilities: Floats, uniforms: Floats) -> Ints:
+    """One index from each row of probabilities."""
+    labels = np.empty(len(uniforms), np.intp)
+    for i in range(len(labels)):
+        labels[i] = _pick(probabilities[i], uniforms[i])
+    return labels
+
+
+@compiled
 def draw_labels(atoms: Floats, log_weights: Floats, rows: Rows, uniforms: Floats) -> Ints:
-    """The paper's z update: for each row the index of an atom, drawn given y, or `BEYOND`."""
+    """For each row, whose mean is inside the atoms, the index of an atom drawn given y."""
     labels = np.empty(len(rows.y), np.intp)
-    work = _workspace(rows.kernel, atoms, log_weights)
+    work = _workspace(atoms, log_weights, rows)
     tilted = tilts(atoms, log_weights, rows.mu)
     for i in range(len(labels)):
-        labels[i] = BEYOND
-        if inside(atoms, rows.mu[i]):
-            tilt = Tilt(tilted.theta[i], tilted.log_total[i], 0.0)
-            band = _explain(rows.kernel, work, rows.mu[i], rows.y[i], tilt)
-            labels[i] = band.start + _pick(work[4, band.start : band.stop], uniforms[i] * band.total)
+        band = _explain(rows.kernel, work, rows.mu[i], rows.y[i], Tilt(tilted.theta[i], tilted.log_total[i], 0.0))
+        labels[i] = int(work[5, band.start + _pick(work[4, band.start : band.stop], uniforms[i] * band.total)])
     return labels
 
 
@@ -198,26 +209,22 @@ def log_kernels(kernel: Family, y: Floats, z: Floats) -> Floats:
 
 
 @compiled
-def draw_outcomes(
-    atoms: Floats, log_weights: Floats, kernel: Family, means: Floats, rng: np.random.Generator
-) -> Floats:
-    """One outcome for each mean."""
-    if not kernel.scale > 0:
-        raise ValueError("The DPGLM kernel's scale is not positive. Give it a prior on positive numbers.")
-    work = _workspace(kernel, atoms, log_weights)
-    if not _usable(work):
-        raise ValueError("The baseline is not finite or has atoms outside the support. Narrow its base.")
+def draw_latents(atoms: Floats, log_weights: Floats, means: Floats, uniforms: Floats) -> Floats:
+    """One z for each mean."""
     tilted = tilts(atoms, log_weights, means)
-    outcomes, shares = np.empty(len(means)), work[4]
+    latents, shares = means.copy(), np.empty(len(atoms))
     for i in range(len(means)):
-        z = mu = means[i]
-        if not (kernel.lower <= mu <= kernel.upper and finite(mu)):
-            raise ValueError("A DPGLM mean is outside the support. Use a link that keeps mu inside it.")
-        if inside(atoms, mu):
+        if inside(atoms, means[i]):
             for h in range(len(atoms)):
-                shares[h] = vector_exp(log_weights[h] + tilted.theta[i] * (atoms[h] - mu) - tilted.log_total[i])
-            z = atoms[_pick(shares, rng.random())]
-        # A Gamma or Beta kernel whose mean rounded onto a bound is all at that bound.
-        degenerate = not finite(families.of_atom(kernel, z)[1])
-        outcomes[i] = z if degenerate else families.draw(kernel, z, rng)
+                shares[h] = vector_exp(log_weights[h] + tilted.theta[i] * (atoms[h] - means[i]) - tilted.log_total[i])
+            latents[i] = atoms[_pick(shares, uniforms[i])]
+    return latents
+
+
+@compiled
+def draw_around(kernel: Family, z: Floats, rng: np.random.Generator) -> Floats:
+    """One outcome for each z inside the kernel's domain."""
+    outcomes = np.empty(len(z))
+    for i in range(len(z)):
+        outcomes[i] = families.draw(kernel, z[i], rng)
     return outcomes

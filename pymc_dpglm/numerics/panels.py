@@ -86,17 +86,18 @@ def _place_of(series: Floats, mass: float) -> float:
 def locate(probabilities: Floats, edge_cdfs: Floats, panels: Panels, levels: Floats) -> tuple[Ints, Floats]:
     """For each mixture and level, the panel of the quantile and its place there.
 
-    `edge_cdfs[i]` is mixture i's exact CDF at the panels' edges. The place is NaN unless the series has
-    converged and has the panel's exact mass, both to within 1e-9 and a millionth of the level's tail.
+    `levels[i]` are mixture i's levels, and `edge_cdfs[i]` its exact CDF at the panels' edges. The place is NaN
+    unless the series has converged and has the panel's exact mass, both to within 1e-9 and a millionth of
+    the level's tail.
     """
     n_panels, n_nodes, n_atoms = panels.densities.shape
-    found = np.zeros((len(probabilities), len(levels)), np.intp)
-    places = np.empty((len(probabilities), len(levels)))
+    found = np.zeros(levels.shape, np.intp)
+    places = np.empty(levels.shape)
     values, series = np.empty(n_nodes), np.empty(n_nodes)
     for i in range(len(probabilities)):
-        for j in range(len(levels)):
+        for j in range(levels.shape[1]):
             places[i, j] = math.nan
-            panel = count_below(edge_cdfs[i], levels[j]) - 1
+            panel = count_below(edge_cdfs[i], levels[i, j]) - 1
             if not 0 <= panel < n_panels:
                 continue
             for k in range(n_nodes):
@@ -111,6 +112,6 @@ def locate(probabilities: Floats, edge_cdfs: Floats, panels: Panels, levels: Flo
                 series[m] = total
             error = (abs(series[n_nodes - 1]) + abs(series[n_nodes - 2])) / n_nodes
             error += abs(2 * series[0] - (edge_cdfs[i, panel + 1] - edge_cdfs[i, panel]))
-            if error <= min(1e-9, 1e-6 * min(levels[j], 1 - levels[j])):
-                found[i, j], places[i, j] = panel, _place_of(series, levels[j] - edge_cdfs[i, panel])
+            if error <= min(1e-9, 1e-6 * min(levels[i, j], 1 - levels[i, j])):
+                found[i, j], places[i, j] = panel, _place_of(series, levels[i, j] - edge_cdfs[i, panel])
     return found, places

@@ -1,21 +1,19 @@
-"""Rows pooled onto a small grid of means and outcomes, and the baseline's gradient on that grid.
+"""Rows pooled onto a small grid of means and outcomes.
 
 A sum over rows of a smooth function of (mu, y) is close to a weighted sum over grid cells, whose number does not
-grow with the rows. The pooled gradient only steers proposals: they are accepted on the real rows.
+grow with the rows. Pooled rows only steer proposals: those are accepted on the real rows.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from pymc_dpglm.numerics import families
+from pymc_dpglm.numerics import discrete, families, kernel_functions
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled
-from pymc_dpglm.numerics.domains import Interval
-from pymc_dpglm.numerics.families import Family, Smooth
-from pymc_dpglm.numerics.mixture import Rows, band_limits
-from pymc_dpglm.numerics.special import finite, vector_exp
-from pymc_dpglm.numerics.tilting import inside, solve
+from pymc_dpglm.numerics.domains import Domain, Interval, Line, interior
+from pymc_dpglm.numerics.kernel_functions import EXACTLY, Kernel
+from pymc_dpglm.numerics.observations import Observations
 
 _STENCIL = 4
 _OUTCOME_SPACING = 0.7
@@ -25,18 +23,31 @@ _MEAN_SPACING = 0.4
 
 
 class Pool(NamedTuple):
-    """Cells `starts[g]` to `starts[g + 1]` have mean `mu[g]`, outcomes `y[columns]` and signed `weights`.
+    """Cells `starts[g]` to `starts[g + 1]` have mean `mu[g]`, the records `columns` and signed `weights`.
 
-    `guesses` holds the last theta found for each mean, as a start for the next search.
+    Record b is `y[b]` with `sides[b]`. For a censored one, P(Y <= y[b] | z) is nearly the Normal CDF of `shifts[b]`
+    plus the kernel widths from z to y[b]. `table` is empty, or holds K for atoms that do not move. `guesses` holds
+    the last theta found for each mean, as a start for the next search.
     """
 
-    kernel: Family
+    kernel: Kernel
+    domain: Domain
+    points: Floats
     mu: Floats
     y: Floats
+    sides: Floats
+    shifts: Floats
     starts: Ints
     columns: Ints
     weights: Floats
     guesses: Floats
+    table: Floats
+
+    def tabulated(self, atoms: Floats) -> "Pool":
+        """The pool for these ascending atoms only. It no longer needs its kernel, so all kinds share compiled code."""
+        table = kernel_functions.log_table(self.kernel, tuple(self.points), self.y, self.sides, atoms)
+        table = np.exp(table - table.max(axis=1, keepdims=True, initial=-1e300))
+        return self._replace(kernel=families.Normal(1.0, 0.0, 0.0), domain=Line(), table=table)
 
 
 class _Axis(NamedTuple):
@@ -72,103 +83,76 @@ def _axis(values: Floats, positions: Floats, order: Ints, spacing: float) -> _Ax
 
 
 @compiled
-def _cell_weights(means: _Axis, outcomes: _Axis) -> Floats:
+def _cell_weights(means: _Axis, rows: Ints, outcomes: _Axis, weights: Floats) -> Floats:
     table = np.zeros((len(means.nodes), len(outcomes.nodes)))
-    for i in range(len(means.first)):
+    for i in range(len(rows)):
         for j in range(means.shares.shape[1]):
+            node, share = means.first[rows[i]] + j, weights[rows[i]] * means.shares[rows[i], j]
             for k in range(outcomes.shares.shape[1]):
-                table[means.first[i] + j, outcomes.first[i] + k] += means.shares[i, j] * outcomes.shares[i, k]
+                table[node, outcomes.first[i] + k] += share * outcomes.shares[i, k]
     return table
 
 
-def pool_rows(rows: Rows, coarseness: float) -> Pool:
-    """Pool the rows. At coarseness zero only ties are pooled, and nothing is approximated."""
-    kernel, domain = rows.kernel, families.domain_of(rows.kernel)
-    means, outcomes = domain.stabilise(rows.mu), domain.stabilise(rows.y)
-    # The median keeps one far outlier from coarsening the grid for all the other rows.
-    sample = np.abs(outcomes - means)[:: 1 + len(means) // 1000]
-    residual = max(1.5 * np.partition(sample, len(sample) // 2)[len(sample) // 2], kernel.scale)
-    if isinstance(domain, Interval):
-        # Near a bound a Beta kernel varies with the log of the distance to it.
-        means += 0.2 * residual * np.log((rows.mu - domain.lower) / (domain.upper - rows.mu))
-        outcomes += 0.2 * kernel.scale * np.log((rows.y - domain.lower) / (domain.upper - rows.y))
-    outcome_spacing = _OUTCOME_SPACING * kernel.scale if isinstance(kernel, Smooth) else 0.0
-    mean_axis = _axis(rows.mu, means, np.argsort(means), coarseness * _MEAN_SPACING * residual)
-    outcome_axis = _axis(rows.y, outcomes, np.argsort(outcomes), coarseness * outcome_spacing)
-    table = _cell_weights(mean_axis, outcome_axis)
+def _positions(kernel: Kernel, values: Floats, width: float) -> Floats:
+    """The values on a scale where the kernel has about the standard deviation `kernel.scale` everywhere."""
+    if isinstance(kernel, discrete.Count):
+        rate = np.sqrt(kernel.quadratic + 1e-30)
+        return 2 * np.arcsinh(rate * np.sqrt(values / kernel.linear)) / rate
+    domain = kernel_functions.domain_of(kernel)
+    if isinstance(domain, Interval):  # Near a bound a Beta kernel varies with the log of the distance to it.
+        return domain.stabilise(values) + 0.2 * width * np.log((values - domain.lower) / (domain.upper - values))
+    return domain.stabilise(values)
+
+
+def _mean_axis(rows: Observations, coarseness: float) -> _Axis:
+    kernel, thin = rows.kernel, slice(None, None, 1 + len(rows.y) // 1000)
+    if isinstance(kernel, discrete.Exact):  # The likelihood varies with the log of the distance to the last atom.
+        low, high = min(rows.y.min(), rows.mu.min()), max(rows.y.max(), rows.mu.max())
+        margin = 1e-9 * (high - low) + 1e-300
+        places, residual = np.log((rows.mu - low + margin) / (high - rows.mu + margin)), 0.7
+    else:
+        # The median keeps one far outlier from coarsening the grid for all the other rows.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sample = np.abs(_positions(kernel, rows.y[thin], 0.0) - _positions(kernel, rows.mu[thin], 0.0))
+        sample = sample[np.isfinite(sample)]
+        middle = np.partition(sample, len(sample) // 2)[len(sample) // 2] if len(sample) else 0.0
+        residual = max(1.5 * middle, kernel.scale)
+        places = _positions(kernel, rows.mu, residual)
+        if isinstance(kernel, discrete.Counting):
+            places = places + 0.4 * residual * np.log(rows.mu)
+    return _axis(rows.mu, places, np.argsort(places), coarseness * _MEAN_SPACING * residual)
+
+
+def _outcome_axis(kernel: Kernel, y: Floats, coarseness: float) -> _Axis:
+    if coarseness == 0 or isinstance(kernel, families.Compact | discrete.Exact):
+        nodes, first = np.unique(y, return_inverse=True)
+        return _Axis(nodes, first, np.ones((len(y), 1)))
+    places = _positions(kernel, y, kernel.scale)
+    return _axis(y, places, np.argsort(places), coarseness * _OUTCOME_SPACING * kernel.scale)
+
+
+def pool_rows(rows: Observations, coarseness: float) -> Pool | None:
+    """Pool the rows that can steer, if there are any. At coarseness zero only ties are pooled."""
+    kernel, domain = rows.kernel, kernel_functions.domain_of(rows.kernel)
+    sharp = ~interior(domain, rows.y) | np.isin(rows.y, rows.points)
+    kept = interior(domain, rows.mu) & (rows.y >= domain.lower) & (rows.y <= domain.upper)
+    if not kept.all():
+        rows, sharp = rows.take(kept), sharp[kept]
+    if not len(rows.y):
+        return None
+    means, weights, kinds = _mean_axis(rows, coarseness), rows.all_weights, 2 * rows.all_sides + sharp
+    tables, nodes, node_sides = [], [], []
+    for kind in np.unique(kinds) if kinds.any() else [0]:
+        chosen = np.flatnonzero(kinds == kind)
+        outcomes = _outcome_axis(kernel, rows.y[chosen], 0.0 if kind % 2 else coarseness)
+        tables.append(_cell_weights(means, chosen, outcomes, weights))
+        nodes.append(outcomes.nodes)
+        node_sides.append(np.full(len(outcomes.nodes), float(kind // 2)))
+    table, y, sides = np.hstack(tables), np.concatenate(nodes), np.concatenate(node_sides)
+    shifts = np.zeros(len(y))
+    if isinstance(kernel, families.Smooth) and (censored := sides != EXACTLY).any():
+        shifts[censored] = special.ndtri(kernel_functions.tail(kernel, (), y[censored], y[censored])).clip(-3, 3)
     groups, columns = np.nonzero(table)
-    starts = np.searchsorted(groups, np.arange(len(table) + 1))
-    return Pool(
-        kernel,
-        mean_axis.nodes,
-        outcome_axis.nodes,
-        starts,
-        columns.copy(),
-        table[groups, columns],
-        np.zeros(len(table)),
-    )
-
-
-@compiled
-def add_pooled_gradient(atoms: Floats, log_weights: Floats, pool: Pool, gradient: Floats) -> float:
-    """The pooled log likelihood, up to a constant.
-
-    Its derivatives in the ascending atoms and in their log weights are added to the two rows of `gradient`.
-    """
-    kernel, n_atoms, log_likelihood = pool.kernel, len(atoms), 0.0
-    slopes, offsets = np.empty(n_atoms), np.empty(n_atoms)
-    for h in range(n_atoms):
-        slopes[h], offsets[h] = families.of_atom(kernel, atoms[h])
-    shapes = np.empty((len(pool.y), n_atoms))
-    statistics, limits = np.empty(len(pool.y)), np.empty((len(pool.y), 2), np.intp)
-    for b in range(len(pool.y)):
-        statistic, shift, _ = families.of_outcome(kernel, pool.y[b])
-        start, stop = band_limits(kernel, atoms, pool.y[b])
-        statistics[b], limits[b, 0], limits[b, 1] = statistic, start, stop
-        for k in range(stop - start):
-            j = np.uintp(start + k)  # An unsigned index needs no check for wrapping, so the loop vectorises.
-            shapes[b, j] = vector_exp(families.log_shape(kernel, statistic, shift, slopes[j], offsets[j]))
-
-    explained = np.zeros((2, n_atoms))  # Over the rows that an atom explains: their statistics, and their number.
-    probs, counts, sums = np.empty(n_atoms), np.empty(n_atoms), np.empty(n_atoms)
-    for g in range(len(pool.mu)):
-        mu = pool.mu[g]
-        if not inside(atoms, mu):
-            continue
-        theta, log_total, variance = solve(atoms, log_weights, mu, pool.guesses[g])
-        pool.guesses[g] = theta
-        for h in range(n_atoms):
-            probs[h] = vector_exp(log_weights[h] + theta * (atoms[h] - mu) - log_total)
-            counts[h] = sums[h] = 0.0
-        for cell in range(pool.starts[g], pool.starts[g + 1]):
-            b = pool.columns[cell]
-            start, stop = limits[b, 0], limits[b, 1]
-            density = 1e-300
-            for k in range(stop - start):
-                j = np.uintp(start + k)
-                density += probs[j] * shapes[b, j]
-            log_likelihood += pool.weights[cell] * math.log(density)
-            weight = pool.weights[cell] / density
-            weighted_statistic = weight * statistics[b]
-            for k in range(stop - start):
-                j = np.uintp(start + k)
-                counts[j] += weight * shapes[b, j]
-                sums[j] += weighted_statistic * shapes[b, j]
-        size = pull = 0.0
-        for h in range(n_atoms):
-            counts[h] *= probs[h]
-            size += counts[h]
-            pull += counts[h] * (atoms[h] - mu)
-        in_mean = pull / variance if variance > 0 else 0.0
-        if not finite(in_mean):
-            continue
-        for h in range(n_atoms):
-            excess = counts[h] - probs[h] * (size + in_mean * (atoms[h] - mu))
-            gradient[0, h] += theta * excess - probs[h] * in_mean
-            gradient[1, h] += excess
-            explained[0, h] += sums[h] * probs[h]
-            explained[1, h] += counts[h]
-    for h in range(n_atoms):
-        first, second = families.atom_gradient(kernel, atoms[h])
-        gradient[0, h] += first * explained[0, h] + second * explained[1, h]
-    return log_likelihood
+    cells = np.searchsorted(groups, np.arange(len(table) + 1)), columns.copy(), table[groups, columns]
+    points = np.array(rows.points, dtype=float)
+    return Pool(kernel, domain, points, means.nodes, y, sides, shifts, *cells, np.zeros(len(table)), np.empty((0, 0)))

@@ -2,7 +2,7 @@
 
 The atoms and jumps follow leapfrog steps and bounce off walls. As log alpha drifts it carries the jumps along,
 so that their Ferguson-Klass arrival times nearly stay: given fixed jumps it could hardly move. That flow does not
-keep volume, and its Jacobian is returned.
+keep volume, and its Jacobian is returned. The jumps of fixed atoms move in standardised form, to the same end.
 """
 
 import math
@@ -14,8 +14,9 @@ from numba import literal_unroll
 from pymc_dpglm.numerics import domains, levy
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
 from pymc_dpglm.numerics.domains import Domain
-from pymc_dpglm.numerics.pooling import Pool, add_pooled_gradient
-from pymc_dpglm.numerics.special import finite
+from pymc_dpglm.numerics.pooling import Pool
+from pymc_dpglm.numerics.special import digamma, finite
+from pymc_dpglm.numerics.steering import add_pooled_gradient
 from pymc_dpglm.numerics.tilting import count_below
 
 _TINY = -36.0
@@ -38,6 +39,33 @@ def slope_curve(places: Floats, log_density: Floats) -> Curve:
     return Curve((places[1:] + places[:-1]) / 2, np.diff(log_density) / np.diff(places))
 
 
+class Fixed(NamedTuple):
+    """Fixed atoms. A jump is Gamma(alpha share + mass), its log weight is `offsets` more, and it has about `rows`."""
+
+    shares: Floats
+    masses: Floats
+    offsets: Floats
+    rows: Floats
+
+
+@inlined
+def _frame(fixed: Fixed, k: int, alpha: float) -> tuple[float, float, float]:
+    """Roughly the middle and the spread of a fixed atom's log jump, and the slope of its log spread in log alpha."""
+    learned = alpha * fixed.shares[k]
+    shape = learned + fixed.masses[k] + fixed.rows[k] + 0.2
+    middle = math.log(learned if learned > 0 else alpha)
+    return middle, math.sqrt(1 + shape) / shape, learned * (0.5 / (1 + shape) - 1 / shape)
+
+
+@compiled
+def frames(fixed: Fixed, alpha: float) -> tuple[Floats, Floats]:
+    """The middles and spreads by which the fixed atoms' log jumps are standardised."""
+    middles, spreads = np.empty(len(fixed.rows)), np.empty(len(fixed.rows))
+    for k in range(len(middles)):
+        middles[k], spreads[k], _ = _frame(fixed, k, alpha)
+    return middles, spreads
+
+
 class Prior(NamedTuple):
     """The prior's forces. A log weight is `log J + theta a - precision * deviance(a, mean) / 2`."""
 
@@ -47,6 +75,7 @@ class Prior(NamedTuple):
     mean: float
     base_force: Curve
     alpha_force: Curve
+    fixed: Fixed
 
 
 class Course(NamedTuple):
@@ -57,15 +86,17 @@ class Course(NamedTuple):
     highest_place: float
     place_step: float
     jump_step: float
+    fixed_step: float
     alpha_step: float
     pairs: int
 
 
 class Phase(NamedTuple):
-    """Three vectors of positions, of momenta or of forces. `log_alpha` has one element."""
+    """Positions, momenta or forces. `fixed` holds standardised log jumps, and `log_alpha` has one element."""
 
     places: Floats
     log_jumps: Floats
+    fixed: Floats
     log_alpha: Floats
 
 
@@ -145,14 +176,13 @@ def _add_gradients(atoms: Floats, log_weights: Floats, pools: tuple[Pool, ...], 
 
 
 @inlined
-def _alpha_force(position: Phase, force: Phase, prior: Prior, smallest: int) -> float:
-    """The derivative of the log density along the flow, with the flow's divergence."""
+def _alpha_force(position: Phase, jump_forces: Floats, smallest: int) -> float:
+    """The derivative of the free jumps' log density along the flow, with the flow's divergence."""
     alpha, floor = math.exp(position.log_alpha[0]), position.log_jumps[smallest]
-    total = _at(prior.alpha_force, position.log_alpha[0]) + len(position.log_jumps) - alpha * levy.tail(floor)
-    total += alpha * math.exp(-math.exp(floor)) * _arrival(floor)[1]
+    total = len(position.log_jumps) - alpha * levy.tail(floor) + alpha * math.exp(-math.exp(floor)) * _arrival(floor)[1]
     for h in range(len(position.log_jumps)):
         _, velocity, divergence = _arrival(position.log_jumps[h])
-        total += force.log_jumps[h] * velocity + divergence
+        total += jump_forces[h] * velocity + divergence
     return total
 
 
@@ -162,25 +192,33 @@ def travel(
 ) -> tuple[float, float]:
     """Follow the trajectory in place. Its log Jacobian and its gain in pooled log likelihood, or NaN if it broke.
 
-    `order` sorts `atoms`. The smallest jump only follows the flow, and the others bounce off it.
+    `atoms` are the free ones and then the fixed ones, and `order` sorts them. The smallest free jump only follows
+    the flow, and the others bounce off it.
     """
-    n_atoms, smallest = len(atoms), 0
-    for h in range(n_atoms):
+    n_atoms, n_free, smallest, fixed = len(atoms), len(position.log_jumps), 0, prior.fixed
+    for h in range(n_free):
         if position.log_jumps[h] < position.log_jumps[smallest]:
             smallest = h
-    force = Phase(np.zeros(n_atoms), np.zeros(n_atoms), np.zeros(1))
+    jump_forces, fixed_frames = np.zeros(n_free), np.empty((n_atoms - n_free, 3))
     sorted_atoms, log_weights, gradient = np.empty(n_atoms), np.empty(n_atoms), np.empty((2, n_atoms))
     log_jacobian, pooled_at_start, n_steps = 0.0, 0.0, 2 * course.pairs
     for step in range(n_steps + 1):
         if course.place_step > 0:
-            for h in range(n_atoms):
+            for h in range(n_free):
                 atoms[h] = domains.unstabilise(course.domain, position.places[h], np)
             _sort(order, atoms)
-        total = log_jacobian
+        total, alpha = log_jacobian, math.exp(position.log_alpha[0])
         for k in range(n_atoms):
-            atom = sorted_atoms[k] = atoms[order[k]]
-            deviance = domains.deviance(prior.center, atom, prior.mean, np)
-            log_weights[k] = position.log_jumps[order[k]] + prior.theta * atom - prior.precision * deviance / 2
+            h = order[k]
+            atom = sorted_atoms[k] = atoms[h]
+            if h < n_free:
+                deviance = domains.deviance(prior.center, atom, prior.mean, np)
+                log_weights[k] = position.log_jumps[h] + prior.theta * atom - prior.precision * deviance / 2
+            else:
+                j = h - n_free
+                middle, fixed_frames[j, 1], fixed_frames[j, 2] = _frame(fixed, j, alpha)
+                fixed_frames[j, 0] = middle + fixed_frames[j, 1] * position.fixed[j]
+                log_weights[k] = fixed_frames[j, 0] + fixed.offsets[j]
             gradient[0, k] = gradient[1, k] = 0.0
             total += log_weights[k]
         if not finite(total):
@@ -190,29 +228,43 @@ def travel(
             pooled_at_start = pooled
 
         kick = 0.5 if step == 0 or step == n_steps else 1.0
+        alpha_force = _at(prior.alpha_force, position.log_alpha[0])
         for k in range(n_atoms):
             h, atom = order[k], sorted_atoms[k]
-            force.log_jumps[h] = gradient[1, k] - math.exp(position.log_jumps[h])
+            if h >= n_free:
+                j = h - n_free
+                log_jump, spread, stretch = fixed_frames[j, 0], fixed_frames[j, 1], fixed_frames[j, 2]
+                shape = alpha * fixed.shares[j] + fixed.masses[j]
+                force = gradient[1, k] + shape - math.exp(log_jump)
+                momentum.fixed[j] += kick * course.fixed_step * spread * force
+                alpha_force += force * (1 + stretch * spread * position.fixed[j]) + stretch
+                alpha_force += alpha * fixed.shares[j] * (log_jump - digamma(shape))
+                continue
+            jump_forces[h] = gradient[1, k] - math.exp(position.log_jumps[h])
             if h != smallest:
-                momentum.log_jumps[h] += kick * course.jump_step * force.log_jumps[h]
+                momentum.log_jumps[h] += kick * course.jump_step * jump_forces[h]
             if course.place_step > 0:
                 slope = prior.theta - prior.precision * domains.score(prior.center, atom, prior.mean)
                 pull = (gradient[0, k] + gradient[1, k] * slope) * domains.spread(course.domain, atom, np)
                 momentum.places[h] += kick * course.place_step * (pull + _at(prior.base_force, position.places[h]))
         if course.alpha_step > 0:
-            momentum.log_alpha[0] += kick * course.alpha_step * _alpha_force(position, force, prior, smallest)
+            alpha_force += _alpha_force(position, jump_forces, smallest) if n_free else 0.0
+            momentum.log_alpha[0] += kick * course.alpha_step * alpha_force
         if step == n_steps:
             break
 
         # The flow comes first in even steps and last in odd ones, so each pair reads the same backwards.
         for turn in range(2):
-            if turn != step % 2:
+            if turn == step % 2:
+                if course.alpha_step > 0:
+                    log_jacobian += _flow(position, course.alpha_step * momentum.log_alpha[0])
+            elif n_free:
                 floor = position.log_jumps[smallest]
                 _drift(position.log_jumps, momentum.log_jumps, course.jump_step, floor, math.inf, smallest)
-            elif course.alpha_step > 0:
-                log_jacobian += _flow(position, course.alpha_step * momentum.log_alpha[0])
+        for j in range(n_atoms - n_free):
+            position.fixed[j] += course.fixed_step * momentum.fixed[j]
         if course.place_step > 0:
             _drift(
-                position.places, momentum.places, course.place_step, course.lowest_place, course.highest_place, n_atoms
+                position.places, momentum.places, course.place_step, course.lowest_place, course.highest_place, n_free
             )
     return log_jacobian, pooled - pooled_at_start

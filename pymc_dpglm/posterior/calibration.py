@@ -6,38 +6,64 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.numerics import discrete
+from pymc_dpglm.numerics.compiling import Floats, Ints
+from pymc_dpglm.numerics.kernel_functions import AT_LEAST, AT_MOST, just_below
 from pymc_dpglm.posterior import figures
 from pymc_dpglm.posterior.conditional import Conditional
+from pymc_dpglm.posterior.mixtures import Mixtures
 from pymc_dpglm.shims import leave_one_out_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BLOCK_ROWS = 1000
+_MOST_COPIES = 200_000
+_SEED = 2502_17827
+"""Not a small number, whose stream simulated covariates might share."""
 _THIRDS = ("Lowest third", "Middle third", "Highest third")
 
 
-def leave_one_out_pit(conditional: Conditional) -> tuple[Floats, Floats]:
-    """Each outcome's centile under the fit to the other rows, and its fitted mean. Both are NaN where it is missing."""
-    if conditional._observed is None or not conditional._at_fitted_rows:
+def _by_draw(mixtures: Mixtures, y: Floats, sides: Floats | None) -> list[Floats]:
+    """Each row's log likelihood and mean, and the CDF just below and at its record."""
+    at = mixtures.centile(y)
+    steps = mixtures.points or isinstance(mixtures.kernel, discrete.Discrete)
+    below = mixtures.centile(just_below(y)) if steps else at
+    if sides is not None:
+        below, at = np.where(sides == AT_MOST, 0.0, below), np.where(sides == AT_LEAST, 1.0, at)
+    return [mixtures.log_density(y, sides), mixtures.means, below, at]
+
+
+def leave_one_out_pit(conditional: Conditional) -> tuple[Ints, Floats, Floats]:
+    """For each copy of each observed row: its index, its centile under the fit to the others, and its fitted mean.
+
+    Where the record covers a range of the CDF, as a count or a censored value does, the centile is drawn from it.
+    """
+    if (observed := conditional._observed) is None or not conditional._at_fitted_rows:
         raise ValueError("Calibration is checked on the fitted rows. Give it conditional(idata), with no mu or data.")
-    draws, y = conditional._draws.thinned(figures.DRAWS_FOR_CURVES), conditional._observed.y
-    pit, means, unreliable = np.full(len(y), np.nan), np.full(len(y), np.nan), 0
+    draws, y, rng = conditional._draws.thinned(figures.DRAWS_FOR_CURVES), observed.y, np.random.default_rng(_SEED)
+    (below, at, means), unreliable = np.full((3, len(y)), np.nan), 0
     for start in range(0, len(y), _BLOCK_ROWS):
         rows = slice(start, min(start + _BLOCK_ROWS, len(y)))
         present = ~np.isnan(y[rows])
         if not present.any():
             continue
-        own = np.where(present, y[rows], y[rows][present][0])
-        parts = np.array([(each.log_density(own), each.centile(own), each.means) for each in draws.each(rows)])
-        log_likelihood, centiles, fitted = parts[..., present].transpose(1, 2, 0)
+        own, sides = (
+            np.where(present, y[rows], y[rows][present][0]),
+            None if observed.sides is None else observed.sides[rows],
+        )
+        parts = np.array([_by_draw(mixtures, own, sides) for mixtures in draws.each(rows)])
+        log_likelihood, fitted, *centiles = parts[..., present].transpose(1, 2, 0)
         weights, pareto_k = leave_one_out_weights(np.ascontiguousarray(log_likelihood))
-        pit[rows][present], means[rows][present] = (weights * centiles).sum(axis=1), fitted.mean(axis=1)
-        unreliable += int((pareto_k > 0.7).sum())
+        below[rows][present], at[rows][present] = (weights * centiles).sum(axis=-1)
+        means[rows][present], unreliable = fitted.mean(axis=1), unreliable + int((pareto_k > 0.7).sum())
     if unreliable > 0.05 * len(y):
         warnings.warn(f"Leaving out a row is unreliable for {unreliable} rows (Pareto k above 0.7).", stacklevel=3)
-    return pit, means
+    copies = np.where(np.isnan(y), 0, observed.weights).astype(np.int64)
+    if copies.sum() > max(_MOST_COPIES, len(y)):
+        copies = rng.binomial(copies, max(_MOST_COPIES, len(y)) / copies.sum())
+    chosen = np.repeat(np.arange(len(y)), copies)
+    return chosen, below[chosen] + rng.random(len(chosen)) * (at - below)[chosen], means[chosen]
 
 
 def scaled_gap(pit: Floats) -> tuple[Floats, Floats]:
@@ -52,7 +78,8 @@ def plot_calibration(
     """Leave-one-out PIT against the uniform, for all rows and for each third of them by fitted mean.
 
     A curve that leaves the band shows rows that one tilted baseline does not fit. If it falls and then rises
-    their predictions are too wide, and if it rises and then falls, too narrow.
+    their predictions are too wide, and if it rises and then falls, too narrow. The PIT of a discrete or censored
+    outcome is randomised, with a fixed seed.
 
     Parameters
     ----------
@@ -67,9 +94,8 @@ def plot_calibration(
     if not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.95, but is {prob}.")
     named = None if x is None else figures.named_values(conditional, x)
-    pit, means = leave_one_out_pit(conditional)
-    name, values = named or ("fitted mean", means)
-    pit, values = pit[~np.isnan(pit)], values[~np.isnan(pit)]
+    rows, pit, means = leave_one_out_pit(conditional)
+    name, values = ("fitted mean", means) if named is None else (named[0], named[1][rows])
     # Tied rows stay together, so that a factor with two or three levels is split by level.
     _, levels, counts = np.unique(values, return_inverse=True, return_counts=True)
     thirds = (3 * (counts.cumsum() - counts / 2) / len(pit)).astype(int)[levels]

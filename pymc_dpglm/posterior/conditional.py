@@ -28,10 +28,12 @@ _MANY_BEYOND = 0.1
 
 
 class Observed(NamedTuple):
-    """The fitted rows, for overlaying on plots."""
+    """The fitted rows, for checks and for overlaying on plots. `y` is NaN where it is missing or has no weight."""
 
     covariates: dict[str, np.ndarray]
     y: Floats
+    sides: Floats | None
+    weights: Floats
 
 
 class _Question(NamedTuple):
@@ -52,6 +54,7 @@ class Conditional:
 
     Each method returns a `DataArray` with the dimensions chain, draw and obs, and y or quantile where it takes a
     list of them. Pass it to `az.summary`, subtract two for a contrast, or use `table` for a summary in one step.
+    A censored outcome is described as it was before censoring.
     """
 
     def __init__(
@@ -81,7 +84,10 @@ class Conditional:
         return self._array(self._question("centile", y))
 
     def pdf(self, y: ArrayLike) -> xr.DataArray:
-        """The density of every row at every y."""
+        """The density of every row at every y.
+
+        For counts, for a finite scale, and exactly at a point mass, it is the probability P(Y = y).
+        """
         return self._array(self._question("pdf", y))
 
     def cdf(self, y: ArrayLike) -> xr.DataArray:
@@ -93,7 +99,7 @@ class Conditional:
         return self._array(self._question("exceedance", y))
 
     def quantile(self, q: ArrayLike) -> xr.DataArray:
-        """The quantile of every row at every probability q."""
+        """The quantile of every row at every probability q: the least y at which the CDF reaches q."""
         return self._array(self._question("quantile", q))
 
     def table(self, kind: str, at: ArrayLike | None = None, *, prob: float = 0.95) -> pd.DataFrame:
@@ -249,7 +255,13 @@ def conditional(
     evaluator, means, labels, observed = Evaluator(model, posterior, as_fitted), term.mu, None, None
     if term.outcomes is not None:
         y = evaluator.once(term.outcomes).astype(float)
-        observed = Observed(covariates(model, evaluator.data_used(means), y.size), y.ravel())
+        sides, weights = (
+            None if part is None else np.broadcast_to(evaluator.once(part), y.shape).flatten()
+            for part in (term.sides, term.weights)
+        )
+        weights = np.ones(y.size) if weights is None else weights
+        columns = covariates(model, evaluator.data_used(means), y.size)
+        observed = Observed(columns, np.where(weights > 0, y.ravel(), np.nan), sides, weights)
 
     if mu is not None:
         given = _numbers("The means", mu)

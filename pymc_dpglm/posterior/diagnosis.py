@@ -12,9 +12,9 @@ import xarray as xr
 
 from pymc_dpglm.distributions import crm
 from pymc_dpglm.distributions.base_measure import PlateauRV
+from pymc_dpglm.numerics import discrete, kernel_functions
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.posterior import kernel_functions
-from pymc_dpglm.posterior.conditional import conditional
+from pymc_dpglm.posterior.conditional import Observed, conditional
 from pymc_dpglm.posterior.draws import Draws, Evaluator, fitted_data
 from pymc_dpglm.posterior.mixtures import Mixtures
 from pymc_dpglm.posterior.terms import Term, context_model
@@ -73,16 +73,23 @@ class _Rows(NamedTuple):
     kernel_to_residual: float
 
 
-def _scan_rows(draws: Draws, y: Floats) -> _Rows:
-    present = ~np.isnan(y)
-    log_likelihood, means, beyond, squares = np.empty(draws.n_draws), np.zeros(len(y)), 0.0, 0.0
+def _scan_rows(draws: Draws, observed: Observed) -> _Rows:
+    present = ~np.isnan(observed.y)
+    y, weights = np.where(present, observed.y, observed.y[present][0]), observed.weights[present]
+    log_likelihood, means, beyond, squares = np.empty(draws.n_draws), np.zeros(len(y)), 0.0, []
     for index, mixtures in enumerate(draws.each()):
-        log_likelihood[index] = mixtures.log_density(y)[present].sum()
+        log_likelihood[index] = weights @ mixtures.log_density(y, observed.sides)[present]
         means += mixtures.means
         beyond += mixtures.beyond[present].sum()
-        squares += np.nanmean((y - mixtures.means) ** 2 / kernel_functions.variance(mixtures.kernel, mixtures.means))
+        if index % (1 + draws.n_draws // _SAMPLED_DRAWS) == 0:
+            variances = kernel_functions.variance(mixtures.kernel, (), mixtures.means)
+            squares.append(
+                np.average(((y - mixtures.means) ** 2 / variances.clip(min=1e-200))[present], weights=weights)
+            )
+    # Censored residuals are too small, and a discrete kernel cannot be narrower than whole numbers allow.
+    judged = observed.sides is None and not isinstance(mixtures.kernel, discrete.Count)
     return _Rows(
-        log_likelihood, means[present] / draws.n_draws, beyond / draws.n_draws, (draws.n_draws / squares) ** 0.5
+        log_likelihood, means[present] / draws.n_draws, beyond / draws.n_draws, judged * np.mean(squares) ** -0.5
     )
 
 
@@ -111,8 +118,8 @@ def _mixing_table(posterior: xr.Dataset, model: pm.Model, derived: dict[str, Flo
                 labels = ", ".join(str(values[dim].values[k]) for dim, k in zip(values.dims[2:], index, strict=True))
                 series[f"{variable.name}[{labels}]" if index else variable.name] = values.values[(..., *index)]
     series |= {name: values.reshape(shape) for name, values in derived.items()}
-    # A CDF value that is 0 or 1 in every draw has nothing to mix. A parameter that never moves is stuck.
-    series = {name: values for name, values in series.items() if np.ptp(values) > 1e-12 or name not in derived}
+    # A CDF value that is the same in every draw has nothing to mix. A parameter that never moves is stuck.
+    series = {name: values for name, values in series.items() if np.ptp(values) > 1e-8 or name not in derived}
     rows = {
         name: (float(az.rhat(values)) if shape[0] > 1 else np.nan, float(az.ess(values)))
         if np.ptp(values)
@@ -144,11 +151,12 @@ def _truncation_problems(term: Term, sample: list[Mixtures], offsets: list[Float
     shares, densities = np.zeros((2, len(_PLACES)))
     for mixtures, offset in zip(sample, offsets, strict=True):
         atoms, inside = mixtures.atoms, ~mixtures.beyond
-        smallest = np.argsort(mixtures.log_weights - offset)[: max(len(atoms) // 10, 1)]
+        log_jumps = np.where(np.isin(atoms, mixtures.points), np.inf, mixtures.log_weights - offset)
+        smallest = np.argsort(log_jumps)[: max(len(atoms) // 10, 1)]
         shares[inside] += mixtures.probabilities[:, smallest].sum(axis=1) / len(sample)
         reach = 2 * mixtures.std()
         near = (np.abs(atoms - mixtures.means[:, None]) < reach[:, None]).sum(axis=1)
-        width = np.sqrt(kernel_functions.variance(mixtures.kernel, mixtures.means))
+        width = np.sqrt(kernel_functions.variance(mixtures.kernel, (), mixtures.means))
         densities += near * width / (2 * reach) / len(sample)
     if (short := (shares > 0.005) & (densities < 1)).any():
         worst = int(np.argmax(shares * short))
@@ -168,8 +176,10 @@ def _edge_problems(term: Term, sample: list[Mixtures]) -> Iterator[str]:
     for side, direction, place in (("lower", -1, plateau.start), ("upper", 1, plateau.stop)):
         edge, share = plateau.domain.unstabilise(place), 0.0
         for mixtures in sample:
+            # A mean between the edge and a point mass is made of that point, and asks for no wider base.
+            past = (direction * (mixtures.atoms - edge) > 0) & ~np.isin(mixtures.atoms, mixtures.points)
             weights = (direction * (mixtures.means - edge) > 0).astype(float)
-            weights[~mixtures.beyond] = mixtures.probabilities @ (direction * (mixtures.atoms - edge) > 0)
+            weights[~mixtures.beyond] = mixtures.probabilities @ past
             share += weights.max() / len(sample)
         if share > 0.05:
             yield (
@@ -217,18 +227,20 @@ def diagnose(idata: Any, *, model: pm.Model | None = None, var_name: str | None 
     term = fitted._draws.term
     if fitted._observed is None:
         raise ValueError(f"{term.name} is not observed, so there is no fit to diagnose.")
-    rows = _scan_rows(fitted._draws, fitted._observed.y)
+    rows = _scan_rows(fitted._draws, fitted._observed)
     means = np.quantile(rows.means, [0, 0.5, 1])
     at_means = list(conditional(idata, mu=means, model=model, var_name=var_name)._draws.each())
     table = _mixing_table(posterior, model, {"log likelihood": rows.log_likelihood, **_cdf_values(at_means)})
 
     problems = [*_mixing_problems(table, idata, posterior.sizes["chain"]), *_row_problems(rows)]
-    if crm.is_baseline(term.baseline):
-        given, center = crm.Parameters(*term.baseline.owner.inputs), term.baseline.owner.op.center
+    if crm.is_baseline(term.baseline) and term.baseline.owner.op.layout.n_free:
+        given, (_, center, fixed) = crm.Parameters(*term.baseline.owner.inputs), term.baseline.owner.op.layout
         evaluator = Evaluator(model, posterior, fitted_data(idata, model))
         weighting = [evaluator.compile(part) for part in (given.theta, given.center_scale, given.center_mean)]
         chosen = range(0, len(at_means), 1 + len(at_means) // _SAMPLED_DRAWS)
         sample = [at_means[index] for index in chosen]
-        offsets = [crm.weight_offset(at_means[k].atoms, center, *(part(k) for part in weighting)) for k in chosen]
+        offsets = [
+            crm.weight_offset(at_means[k].atoms, center, *(part(k) for part in weighting), fixed) for k in chosen
+        ]
         problems += [*_truncation_problems(term, sample, offsets), *_edge_problems(term, sample)]
     return Diagnosis(problems, table, rows.beyond)

@@ -16,7 +16,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dpglm import checks
 from pymc_dpglm.graphs import UNCOMPILED, is_random
-from pymc_dpglm.numerics import families
+from pymc_dpglm.numerics import kernel_functions
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import interior
 from pymc_dpglm.posterior.mixtures import Mixtures
@@ -120,19 +120,23 @@ class Draws:
             raise ValueError("There are no rows to predict.")
 
     def means(self, index: int, rows: slice) -> Floats:
-        means, op = self._means(index * self._stride, rows.start, rows.stop), self.term.op
-        possible = interior(families.domain_of(op.kernel(1.0)), means) & (means >= op.lower) & (means <= op.upper)
+        means, form = self._means(index * self._stride, rows.start, rows.stop), self.term.form
+        possible = (
+            interior(kernel_functions.domain_of(form.at(1.0)), means) & (means >= form.lower) & (means <= form.upper)
+        )
+        if form.points:  # A mean that has rounded onto a point mass is that point.
+            possible |= np.isin(means, form.points)
         if not possible.all():
             row = int(np.argmin(possible))
             raise ValueError(
                 f"The mean of {self.term.name} is {means[row]:.12g} in row {rows.start + row}, which is not inside its "
-                f"support {checks.describe(op.support)}. Ask for means, or covariates, that keep it inside."
+                f"support {checks.describe(form.support)}. Ask for means, or covariates, that keep it inside."
             )
         return means
 
     def mixtures(self, index: int, rows: slice) -> Mixtures:
         baseline, scale = self._baseline(index * self._stride), self._scale(index * self._stride)
-        return Mixtures(baseline, self.term.op.kernel(scale), self.means(index, rows))
+        return Mixtures(baseline, self.term.form.at(scale), self.means(index, rows), self.term.form.points)
 
     def thinned(self, most: int) -> "Draws":
         """At most this many of the draws, evenly spaced."""

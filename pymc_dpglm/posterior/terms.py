@@ -10,7 +10,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
-from pymc_dpglm.distributions import outcome_rv
+from pymc_dpglm.distributions import censoring
+from pymc_dpglm.distributions.ops import KernelForm
 from pymc_dpglm.shims import trace_group
 
 _PRESENT, _MISSING = "_observed", "_unobserved"
@@ -20,12 +21,14 @@ class Term(NamedTuple):
     """A DPGLM term. `mu` is as the user wrote it, and `outcomes` is NaN where missing, or None if unobserved."""
 
     name: str
-    op: outcome_rv.DPGLMRV
+    form: KernelForm
     mu: TensorVariable
     baseline: TensorVariable
     scale: TensorVariable
     outcomes: TensorVariable | None
     shape: TensorVariable | None
+    sides: TensorVariable | None
+    weights: TensorVariable | None
 
 
 def context_model(model: pm.Model | None) -> pm.Model:
@@ -36,7 +39,7 @@ def context_model(model: pm.Model | None) -> pm.Model:
 
 def _by_name(model: pm.Model) -> dict[str, TensorVariable]:
     """PyMC splits a term with missing outcomes in two. The observed part stands for it, under the whole's name."""
-    found = {var.name: var for var in model.basic_RVs if outcome_rv.is_dpglm(var)}
+    found = {var.name: var for var in censoring.terms_of(model)}
     for name in [name.removesuffix(_PRESENT) for name in found if name.endswith(_PRESENT)]:
         if found.pop(name + _MISSING, None) is not None:
             found[name] = found.pop(name + _PRESENT)
@@ -53,24 +56,33 @@ def find_term(model: pm.Model, var_name: str | None) -> Term:
         raise ValueError(f"The model has no DPGLM term named {var_name!r}. It has: {', '.join(terms)}.")
     name = next(iter(terms)) if var_name is None else var_name
     variable = terms[name]
-    _, size, mu, *_ = variable.owner.inputs
-    given = outcome_rv.Parameters.of(variable.owner.inputs)
+    _, size, mu, *_ = censoring.inputs_of(variable)
+    given, limits = censoring.parameters_of(variable), censoring.limits_of(variable)
     outcomes = model.rvs_to_values[variable] if variable in model.observed_RVs else None
+    weights, sides = given.weights, censoring.sides_of(outcomes, *limits) if limits else None
     if variable.name != name:
-        mu, outcomes = _rejoined(model[name], model[name + _MISSING], variable, outcomes)
+        mu, weights = _of_all_rows(mu), None if weights is None else _of_all_rows(weights)
+        outcomes = _rejoined(model[name], model[name + _MISSING], variable, outcomes)
     shape = size if isinstance(size, TensorVariable) else None
-    return Term(name, variable.owner.op, mu, given.baseline, given.scale, outcomes, shape)
+    return Term(name, censoring.form_of(variable), mu, given.baseline, given.scale, outcomes, shape, sides, weights)
+
+
+def _of_all_rows(parameter: TensorVariable) -> TensorVariable:
+    """PyMC subsets a value for each row by the mask of those observed. One value for all rows is left alone."""
+    return parameter if all(parameter.type.broadcastable) else parameter.owner.inputs[0]
 
 
 def _rejoined(
     whole: TensorVariable, missing: TensorVariable, present: TensorVariable, observed: TensorVariable
-) -> tuple[TensorVariable, TensorVariable]:
-    """The means and the outcomes of all rows, from the variable in which PyMC joins the two parts."""
-    gaps = pt.full(missing.owner.inputs[1], np.nan)
-    outcomes = graph_replace(whole, {present: observed, missing: gaps}, strict=False)
-    mu = present.owner.inputs[2]
-    # A mean for each row was subset by the mask. One mean for all rows was left alone.
-    return (mu if all(mu.type.broadcastable) else mu.owner.inputs[0]), outcomes
+) -> TensorVariable:
+    """The outcomes of all rows, from the variable in which PyMC joins the two parts. Counts cannot hold a NaN."""
+    zeros, ones = (
+        graph_replace(
+            whole, {present: observed, missing: pt.full(missing.owner.inputs[1], fill, whole.dtype)}, strict=False
+        )
+        for fill in (0, 1)
+    )
+    return pt.switch(pt.eq(zeros, ones), zeros.astype("float64"), np.nan)
 
 
 def posterior_of(idata: Any, model: pm.Model, term: Term) -> xr.Dataset:

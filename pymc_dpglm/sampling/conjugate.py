@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from pymc_dpglm.numerics import levy, tilting
-from pymc_dpglm.numerics.compiling import Floats, Ints
+from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.sampling.base_table import BaseTable, midpoints
 from pymc_dpglm.sampling.labels import Labelling
 from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, metropolis
@@ -21,7 +21,7 @@ class Posterior(NamedTuple):
     """
 
     floor: float
-    counts: Ints
+    counts: Floats
     rates: Floats
     base: BaseTable
     cell_rates: Floats
@@ -71,14 +71,15 @@ def psi(baseline: Baseline, target: Target, places: Floats) -> Floats:
 
 
 def conjugate_move(state: State, labelling: Labelling, window: np.ndarray, rng: np.random.Generator) -> Transition:
-    """Redraw the jumps in a window of slots, and the atoms of those that are free, from Proposition 3.
+    """Redraw the jumps in a window of free slots, and the atoms of those that are empty, from Proposition 3.
 
     The smallest jump is held, and the others stay above it.
     """
     baseline, target = state.baseline, labelling.target
     smallest = baseline.log_jumps.argmin()
     window = window & (np.arange(len(window)) != smallest)
-    occupied, free = (np.flatnonzero(window & chosen) for chosen in (labelling.counts > 0, labelling.counts == 0))
+    used = labelling.counts[: len(window)] > 0
+    occupied, free = np.flatnonzero(window & used), np.flatnonzero(window & ~used)
     places = np.concatenate([baseline.atoms[occupied], midpoints(target.base.edges)])
 
     def posterior_from(start: Baseline) -> Posterior:
@@ -97,3 +98,25 @@ def conjugate_move(state: State, labelling: Labelling, window: np.ndarray, rng: 
         return Transition(state, 0.0)
     log_correction = log_proposal(posterior_from(proposal), baseline) - log_proposal(forward, proposal)
     return metropolis(state, proposed, log_correction, rng)
+
+
+def conjugate_fixed(state: State, labelling: Labelling, window: np.ndarray, rng: np.random.Generator) -> Transition:
+    """Redraw the jumps of a window of fixed atoms. Given u each is gamma, with its rows added to its prior shape."""
+    baseline, target = state.baseline, labelling.target
+    values, shares, masses, *_ = target.weighting.fixed
+    shapes = (baseline.alpha * shares + masses + labelling.counts[len(baseline.atoms) :])[window]
+
+    def log_proposal(log_rates: Floats, end: Baseline) -> float:
+        scaled = end.fixed[window] + log_rates
+        return float(shapes @ scaled - np.exp(scaled).sum())
+
+    forward = np.log1p(psi(baseline, target, values[window]))
+    proposal = baseline._replace(fixed=baseline.fixed.copy())
+    # A gamma draw of small shape may underflow, so its log is built from one of a larger shape.
+    log_gammas = np.log(rng.standard_gamma(shapes + 1)) - rng.standard_exponential(len(shapes)) / shapes
+    proposal.fixed[window] = log_gammas - forward
+    proposed = labelling.evaluate(proposal)
+    if not math.isfinite(proposed.log_likelihood):
+        return Transition(state, 0.0)
+    reverse = np.log1p(psi(proposal, target, values[window]))
+    return metropolis(state, proposed, log_proposal(reverse, baseline) - log_proposal(forward, proposal), rng)

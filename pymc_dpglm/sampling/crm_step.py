@@ -23,7 +23,7 @@ from pymc_dpglm.sampling.reading import BaselineReader, other_factors
 from pymc_dpglm.sampling.target import State, Target
 from pymc_dpglm.sampling.warm_up import Hold, dispersed
 
-_REPORTED_MOVES = ("hamiltonian", "conjugate", "locations", "alpha", "smallest", "split_merge", "outermost")
+_REPORTED_MOVES = ("hamiltonian", "conjugate", "fixed", "locations", "alpha", "smallest", "split_merge", "outermost")
 
 
 class _Progress(NamedTuple):
@@ -51,7 +51,7 @@ class CRMStep(BlockedStep):
     algorithm : {"exact", "paper"}, default "exact"
         "exact" runs the paper's u, baseline and z updates under the full Metropolis-Hastings ratio, and further
         moves that make the chain mix. "paper" runs steps 2 to 4 of [1]_ as printed. It is for comparison only:
-        its ratio is not exact, its atoms move slowly, and its intervals for the baseline are too narrow.
+        its ratio is not exact, its atoms move slowly, and its posterior of the baseline is biased.
 
     Notes
     -----
@@ -113,10 +113,11 @@ class CRMStep(BlockedStep):
                 raise _zero_density(reader)
 
     def _check_uses(self, reader: BaselineReader) -> None:
-        if self.algorithm == "paper" and (reader.has_other_uses or not reader.term_names):
+        if self.algorithm == "paper" and not reader.as_in_the_paper:
             raise ValueError(
                 f'algorithm="paper" needs {reader.name} to be used by plain DPGLM terms and by nothing else, '
-                'since the printed ratio knows no other factor. Use algorithm="exact".'
+                "with no fixed atoms, weights or censoring, since the printed sampler knows none of these. "
+                'Use algorithm="exact".'
             )
         if reader.has_hidden_terms:
             warnings.warn(
@@ -193,7 +194,7 @@ def _chosen(variables: Any, model: pm.Model) -> list[TensorVariable]:
 def _zero_density(reader: BaselineReader) -> Exception:
     return pm.exceptions.SamplingError(
         f"The chain starts where {', '.join([reader.name, *reader.term_names])} have zero density. Outcomes and "
-        "starting means must lie inside the support and, under a compact kernel, the base. "
+        "starting means must lie inside the support and, under a compact or Exact kernel, the base. "
         "Use a link, or pass initvals."
     )
 

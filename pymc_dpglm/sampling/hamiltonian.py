@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.numerics import families
+from pymc_dpglm.numerics import kernel_functions
 from pymc_dpglm.numerics.domains import Domain, Line
-from pymc_dpglm.numerics.trajectory import Course, Curve, Phase, Prior, slope_curve, travel
+from pymc_dpglm.numerics.trajectory import Course, Curve, Phase, Prior, frames, slope_curve, travel
 from pymc_dpglm.sampling.base_table import midpoints
-from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, acceptance_probability, metropolis
+from pymc_dpglm.sampling.target import State, Target, Transition, acceptance_probability, metropolis
 
 
 class Stride(NamedTuple):
@@ -33,12 +33,12 @@ class Flight(NamedTuple):
 
 
 def _prior(target: Target, domain: Domain) -> Prior:
-    base, (center, theta, scale, mean) = target.base, target.weighting
+    base, (center, theta, scale, mean, _) = target.base, target.weighting
     log_density = np.log(base.masses / np.diff(domain.stabilise(base.edges)))
     # The slope between the thin cells of the far tails is mostly noise.
     base_force = slope_curve(domain.stabilise(midpoints(base.edges)), np.where(base.masses > 1e-3, log_density, np.nan))
     alpha_force = target.alpha_force or Curve(np.zeros(1), np.zeros(1))
-    return Prior(center or Line(), theta, scale**-2 if center else 0.0, mean, base_force, alpha_force)
+    return Prior(center or Line(), theta, scale**-2 if center else 0.0, mean, base_force, alpha_force, target.fixed)
 
 
 def _kinetic(momentum: Phase) -> float:
@@ -51,25 +51,36 @@ def hamiltonian_move(state: State, target: Target, stride: Stride, rng: np.rando
     An atom with m rows has curvature m both in its log jump and in its place in kernel widths, so the two share
     one step size.
     """
-    baseline, kernel = state.baseline, target.terms[0].kernel
-    domain = families.domain_of(kernel)
+    baseline, kernel, n_free = state.baseline, target.terms[0].kernel, len(state.baseline.atoms)
+    atoms, pools = np.concatenate([baseline.atoms, target.weighting.fixed.values]), target.pools
+    if target.smooth and n_free:
+        domain, place_step = kernel_functions.domain_of(kernel), stride.step * kernel.scale
+    else:
+        domain, place_step, pools = Line(), 0.0, tuple(pool.tabulated(np.sort(atoms)) for pool in pools)
     low, high = domain.stabilise(np.clip([target.base.lower, target.base.upper], domain.lower, domain.upper))
-    place_step = stride.step * kernel.scale * target.smooth
-    course = Course(domain, low, high, place_step, stride.step, stride.alpha_step * target.learns_alpha, stride.pairs)
+    # A standardised jump has curvature one, and can take a longer step than the free jumps allow.
+    fixed_step = max(stride.step, min(3 * stride.step, 0.3)) if n_free else stride.step
+    course = Course(
+        domain, low, high, place_step, stride.step, fixed_step, stride.alpha_step * target.learns_alpha, stride.pairs
+    )
 
-    atoms = baseline.atoms.copy()
-    position = Phase(domain.stabilise(atoms).copy(), baseline.log_jumps.copy(), np.array([math.log(baseline.alpha)]))
+    middles, spreads = frames(target.fixed, baseline.alpha)
+    places, standard = domain.stabilise(baseline.atoms).copy(), (baseline.fixed - middles) / spreads
+    position = Phase(places, baseline.log_jumps.copy(), standard, np.array([math.log(baseline.alpha)]))
     momentum = Phase(*(rng.standard_normal(len(part)) for part in position))
     log_correction = _kinetic(momentum)
     prior = _prior(target, domain)
-    log_jacobian, pooled_gain = travel(atoms, atoms.argsort(), position, momentum, target.pools, prior, course)
-    log_correction += (
-        log_jacobian + np.log(domain.spread(atoms) / domain.spread(baseline.atoms)).sum() - _kinetic(momentum)
-    )
+    log_jacobian, pooled_gain = travel(atoms, atoms.argsort(), position, momentum, pools, prior, course)
+    alpha = float(np.exp(position.log_alpha[0])) if target.learns_alpha else baseline.alpha
+    middles, new_spreads = frames(target.fixed, alpha)
+    log_jacobian += np.log(domain.spread(atoms[:n_free]) / domain.spread(baseline.atoms)).sum()
+    log_correction += log_jacobian + np.log(new_spreads / spreads).sum() - _kinetic(momentum)
     if not math.isfinite(log_correction):
         return Flight(Transition(state, 0.0), 0.0, None)
-    alpha = float(np.exp(position.log_alpha[0])) if target.learns_alpha else baseline.alpha
-    proposed = target.evaluate(Baseline(atoms, position.log_jumps, alpha))
+    fixed = middles + new_spreads * position.fixed
+    proposed = target.evaluate(
+        baseline._replace(atoms=atoms[:n_free], log_jumps=position.log_jumps, alpha=alpha, fixed=fixed)
+    )
     pooled_acceptance = acceptance_probability(proposed.log_rest - state.log_rest + pooled_gain + log_correction)
     agreement = acceptance_probability(-abs(proposed.log_likelihood - state.log_likelihood - pooled_gain))
     transition = metropolis(state, proposed, log_correction, rng)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_dpglm.numerics import levy
 from pymc_dpglm.numerics.compiling import Floats, Ints
+from pymc_dpglm.numerics.trajectory import frames
 from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, metropolis
 
 
@@ -18,7 +19,8 @@ def _below(baseline: Baseline, kept: int) -> tuple[Ints, float]:
 def move_alpha(state: State, target: Target, kept: int, step: float, rng: np.random.Generator) -> Transition:
     """A random walk of log alpha, in which all but the `kept` largest jumps keep their Ferguson-Klass spacings.
 
-    Given all H jumps alpha is known to 1 / sqrt(H). The fewer are kept, the further the prior lets it move.
+    Given all H jumps alpha is known to 1 / sqrt(H). The fewer are kept, the further the prior lets it move. Fixed
+    jumps keep their standardised values.
     """
     baseline = state.baseline
     change = step * rng.standard_normal()
@@ -27,6 +29,12 @@ def move_alpha(state: State, target: Target, kept: int, step: float, rng: np.ran
     new = levy.inverse_tails(start + (levy.tails(old) - start) * math.exp(-change))
     proposal = baseline.replaced(slots, baseline.atoms[slots], new)._replace(alpha=baseline.alpha * math.exp(change))
     log_jacobian = -len(slots) * change + np.exp(new).sum() - np.exp(old).sum()
+    if len(baseline.fixed):
+        (middles, spreads), (new_middles, new_spreads) = (
+            frames(target.fixed, end.alpha) for end in (baseline, proposal)
+        )
+        proposal = proposal._replace(fixed=new_middles + new_spreads / spreads * (baseline.fixed - middles))
+        log_jacobian += np.log(new_spreads / spreads).sum()
     return metropolis(state, target.evaluate(proposal), log_jacobian, rng)
 
 
@@ -54,21 +62,21 @@ def _unseen(
 def move_mass(state: State, target: Target, rng: np.random.Generator) -> Transition:
     """Scale all jumps alike."""
     baseline = state.baseline
-    sd = 2 / math.sqrt(min(baseline.alpha, len(baseline.atoms)))
-    proposal = baseline._replace(log_jumps=baseline.log_jumps + sd * rng.standard_normal())
-    return _unseen(state, target, proposal, 0.0, rng)
+    fixed = target.weighting.fixed
+    shape = min(baseline.alpha, len(baseline.atoms)) + (baseline.alpha * fixed.shares + fixed.masses).sum()
+    return _unseen(state, target, baseline.shifted(2 / math.sqrt(shape) * rng.standard_normal()), 0.0, rng)
 
 
 def move_tilt(state: State, target: Target, step: float, rng: np.random.Generator) -> Transition:
     """Tilt the jumps exponentially. `step` is the change in the log jumps at one standard deviation of the atoms."""
     baseline = state.baseline
-    standard = (baseline.atoms - baseline.atoms.mean()) / baseline.atoms.std()
-    proposal = baseline._replace(log_jumps=baseline.log_jumps + step * rng.standard_normal() * standard)
+    atoms = np.concatenate([baseline.atoms, target.weighting.fixed.values])
+    proposal = baseline.shifted(step * rng.standard_normal() * (atoms - atoms.mean()) / atoms.std())
     return _unseen(state, target, proposal, 0.0, rng)
 
 
 def shuffle(state: State, target: Target, rng: np.random.Generator) -> Transition:
     """Put the atoms in a new random order. They have no identity, and `pm.sample` then raises no alarm on them."""
     baseline = state.baseline
-    order = rng.permutation(len(baseline.atoms))
-    return _unseen(state, target, Baseline(baseline.atoms[order], baseline.log_jumps[order], baseline.alpha), 0.0, rng)
+    order = rng.permutation(len(baseline.atoms) + len(baseline.fixed))
+    return _unseen(state, target, baseline._replace(order=order), 0.0, rng)

@@ -17,10 +17,10 @@ from pytensor.tensor import TensorVariable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_dpglm.distributions import outcome_rv
+from pymc_dpglm.distributions.censoring import form_of, parameters_of, terms_of
 from pymc_dpglm.distributions.ops import Tilt
 from pymc_dpglm.graphs import Point, PointFunction, depends_on
-from pymc_dpglm.numerics import families
+from pymc_dpglm.numerics import discrete, kernel_functions
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.sampling.reading import other_factors, term_inputs
 from pymc_dpglm.sampling.target import acceptance_probability
@@ -116,7 +116,7 @@ class LaplaceStep(BlockedStep):
         model, compile_kwargs = pm.modelcontext(model), compile_kwargs or {}
         self.vars = get_value_vars_from_user_vars(vars, model)
         self.tune, self.rng, self.anchor = True, get_random_generator(rng), np.empty(0)
-        terms = [var for var in model.basic_RVs if outcome_rv.is_dpglm(var)]
+        terms = terms_of(model)
         _check_parents(model, self.vars, terms)
 
         log_density = model.logp()
@@ -185,7 +185,7 @@ class LaplaceStep(BlockedStep):
 
 
 def _check_parents(model: pm.Model, values: list[TensorVariable], terms: list[TensorVariable]) -> None:
-    means = [outcome_rv.Parameters.of(term.owner.inputs).mu for term in terms]
+    means = [parameters_of(term).mu for term in terms]
     for variable in (model.values_to_rvs[value] for value in values):
         if not (variable.dtype.startswith("float") and depends_on(means, [variable])):
             raise ValueError(
@@ -195,8 +195,10 @@ def _check_parents(model: pm.Model, values: list[TensorVariable], terms: list[Te
 
 
 def _moments(model: pm.Model, term: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-    """The rows' means, and roughly their variances: b''(theta) and the kernel's share."""
-    mu, _, scale = term_inputs(model, term)
-    [baseline] = model.replace_rvs_by_values([outcome_rv.Parameters.of(term.owner.inputs).baseline])
-    spread = families.domain_of(term.owner.op.kernel(1.0)).spread(mu, pt)
-    return mu, Tilt()(mu, baseline)[1] + (scale * spread) ** 2
+    """The rows' means, and roughly their variances: b''(theta) and the kernel's share, over the row's weight."""
+    parts, kernel = term_inputs(model, term), form_of(term).at(1.0)
+    [baseline] = model.replace_rvs_by_values([parameters_of(term).baseline])
+    variance = Tilt()(parts["mu"], baseline)[1]
+    if not isinstance(kernel, discrete.Exact):
+        variance += (parts["scale"] * kernel_functions.domain_of(kernel).spread(parts["mu"], pt)) ** 2
+    return parts["mu"], variance / parts.get("weights", 1.0)

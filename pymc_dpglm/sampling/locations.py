@@ -12,7 +12,7 @@ def move_locations(state: State, labelling: Labelling, window: np.ndarray, rng: 
     Each atom first takes its own Metropolis step under the kernel alone. That step is reversible for the
     kernel's part of the target, so the joint acceptance needs only the other parts.
     """
-    baseline, target, counts = state.baseline, labelling.target, labelling.counts
+    baseline, target, counts = state.baseline, labelling.target, labelling.counts[: len(window)]
     # Rows pin an atom to 1 / sqrt(count) of a smooth kernel's width, and to 1 / count of a uniform one's.
     shrinkage = np.maximum(counts, 1) ** -rng.uniform(0.5, 1.0, len(counts))
     widths = 2 * target.width(baseline.atoms) * shrinkage
@@ -26,7 +26,7 @@ def move_locations(state: State, labelling: Labelling, window: np.ndarray, rng: 
 
 
 def move_outermost(state: State, target: Target, rng: np.random.Generator) -> Transition:
-    """A random walk of the lowest or the highest atom, with z summed out.
+    """A random walk of the lowest or the highest free atom, with z summed out.
 
     No move given z can change which rows lie beyond the atoms. This one can.
     """

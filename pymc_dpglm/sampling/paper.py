@@ -65,18 +65,18 @@ def _walk(terms: Floats, masses: Floats, sizes: Ints, factors: Floats, threshold
     return changes
 
 
-def update_u(exposure: Exposure, baseline: Baseline, counts: Ints, sizes: Ints, rng: np.random.Generator) -> Exposure:
+def update_u(exposure: Exposure, baseline: Baseline, counts: Floats, sizes: Ints, rng: np.random.Generator) -> Exposure:
     """Step 2: the gamma random walk against Proposition 2. The integral over G0 is a sum over the base's cells."""
     base = exposure.target.base
     places = np.concatenate([midpoints(base.edges), baseline.atoms[counts > 0]])
-    masses = np.concatenate([baseline.alpha * base.masses, counts[counts > 0].astype(float)])
+    masses = np.concatenate([baseline.alpha * base.masses, counts[counts > 0]])
     factors = rng.gamma(_DELTA * sizes, 1 / (_DELTA * sizes))
     terms = np.exp(np.fmin(exposure.log_terms(places), 600.0))
     changes = _walk(terms, masses, sizes, factors, -rng.standard_exponential(len(sizes)))
     return exposure._replace(log_u=exposure.log_u + changes)
 
 
-def draw_posterior_crm(exposure: Exposure, baseline: Baseline, counts: Ints, rng: np.random.Generator) -> Baseline:
+def draw_posterior_crm(exposure: Exposure, baseline: Baseline, counts: Floats, rng: np.random.Generator) -> Baseline:
     """Proposition 3: gamma jumps at the occupied atoms, and the largest jumps of the rest by Ferguson-Klass.
 
     Thinning the prior's jumps by exp(-J psi) gives the same law as inverting the posterior's tail.

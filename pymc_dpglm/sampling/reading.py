@@ -10,22 +10,28 @@ from pymc.logprob.transforms import LogTransform
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_dpglm.distributions import base_measure, crm, outcome_rv
-from pymc_dpglm.distributions.ops import LogDensity, Tilt
+from pymc_dpglm.distributions import base_measure, censoring, crm
+from pymc_dpglm.distributions.censoring import form_of, parameters_of, terms_of
+from pymc_dpglm.distributions.ops import KernelForm, LogDensity, Tilt
 from pymc_dpglm.graphs import UNCOMPILED, Point, PointFunction, depends_on
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.mixture import Rows
+from pymc_dpglm.numerics.observations import Observations
 from pymc_dpglm.numerics.trajectory import Curve, slope_curve
 from pymc_dpglm.sampling import base_table
 from pymc_dpglm.sampling.base_table import BaseTable
 from pymc_dpglm.sampling.target import Baseline, Target, Weighting
 
 
-def term_inputs(model: pm.Model, term: TensorVariable) -> list[TensorVariable]:
-    """A DPGLM variable's means, outcomes and kernel scale, in the model's value variables."""
-    given = outcome_rv.Parameters.of(term.owner.inputs)
-    mu, y, scale = model.replace_rvs_by_values([given.mu, term, given.scale])
-    return [*(part.ravel().astype("float64") for part in pt.broadcast_arrays(mu, y)), scale]
+def term_inputs(model: pm.Model, term: TensorVariable) -> dict[str, TensorVariable]:
+    """A term's `scale`, and the `mu`, `y` and any `sides` and `weights` of its rows, in the model's value variables."""
+    given, limits = parameters_of(term), censoring.limits_of(term)
+    parts = {"scale": given.scale, "mu": given.mu, "y": term}
+    parts |= {"sides": censoring.sides_of(term, *limits)} if limits else {}
+    parts |= {} if given.weights is None else {"weights": given.weights}
+    scale, *rows = model.replace_rvs_by_values(list(parts.values()))
+    return dict(
+        zip(parts, [scale, *(part.ravel().astype("float64") for part in pt.broadcast_arrays(*rows))], strict=True)
+    )
 
 
 def other_factors(model: pm.Model, terms: list[TensorVariable], values: list[TensorVariable]) -> list[TensorVariable]:
@@ -42,12 +48,16 @@ class BaselineReader:
         if model.rvs_to_transforms[baseline] is not None:
             raise ValueError(f"CRMStep cannot sample {self.name} through a transform. Remove the transform.")
         given = crm.Parameters(*baseline.owner.inputs)
-        inputs = {term: term_inputs(model, term) for term in model.basic_RVs if _is_term_of(term, baseline)}
+        inputs = {
+            term: term_inputs(model, term) for term in terms_of(model) if parameters_of(term).baseline is baseline
+        }
+        for term in inputs:
+            _check_sampled(model, term)
         # A term whose mean or scale is itself made from the baseline is no plain one, and joins the other factors.
-        terms = [term for term, parts in inputs.items() if not depends_on(parts, [self.value])]
+        terms = [term for term, parts in inputs.items() if not depends_on(parts.values(), [self.value])]
         self.term_names = [term.name for term in terms]
-        self._ops, self._center = [term.owner.op for term in terms], baseline.owner.op.center
-        term_parts = [part for term in terms for part in inputs[term]]
+        self._terms, self._layout = [(form_of(term), list(inputs[term])) for term in terms], baseline.owner.op.layout
+        term_parts = [part for term in terms for part in inputs[term].values()]
 
         places = pt.dvector("places")
         alpha, *weighting = model.replace_rvs_by_values(
@@ -62,7 +72,8 @@ class BaselineReader:
         )
         self.alpha_value = _log_alpha(model, given.alpha, [*term_parts, *weighting, log_density])
         factors = other_factors(model, terms, [self.value, *filter(_is_given, [self.alpha_value])])
-        self.has_other_uses = len(other_factors(model, terms, [self.value])) > 1
+        plain = bool(terms) and all(len(names) == 3 for _, names in self._terms) and not len(self._layout.fixed.values)
+        self.as_in_the_paper = plain and len(other_factors(model, terms, [self.value])) == 1
         self.has_hidden_terms = any(
             isinstance(getattr(var.owner, "op", None), LogDensity | Tilt) for var in ancestors(factors)
         )
@@ -85,22 +96,33 @@ class BaselineReader:
 
     def read(self, point: Point) -> tuple[Baseline, Target]:
         scalars, *parts = self._inputs(point)
-        alpha, *rest = map(float, scalars)
-        weighting = Weighting(self._center, *rest)
-        terms = tuple(
-            Rows(op.kernel(scale), np.array(mu), np.array(y))
-            for op, mu, y, scale in zip(self._ops, parts[::3], parts[1::3], parts[2::3], strict=True)
-        )
+        alpha, theta, scale, mean = map(float, scalars)
+        weighting = Weighting(self._layout.center, theta, scale, mean, self._layout.fixed)
+        values = map(np.array, parts)
+        terms = tuple(_observations(form, **{name: next(values) for name in names}) for form, names in self._terms)
 
         def log_rest(atoms: Floats, log_weights: Floats, alpha: float) -> float:
             return float(self._log_rest(self._with(point, atoms, log_weights, alpha))[0])
 
         target = Target(terms, log_rest, weighting, self._fixed_base or self._tabulate(point), self._alpha_force)
         atoms, log_weights = np.array(point[self.value.name])
-        return Baseline(atoms, log_weights - weighting.offset(atoms), alpha), target
+        log_jumps, n_free = log_weights - weighting.offset(atoms), self._layout.n_free
+        if n_free == len(atoms):
+            return Baseline(atoms, log_jumps, alpha), target
+        slots = np.argsort(np.where(weighting.fixed.locate(atoms)[1], atoms, -np.inf), kind="stable")
+        if not np.array_equal(atoms[slots[n_free:]], weighting.fixed.values):
+            raise pm.exceptions.SamplingError(
+                f"The value of {self.name} lacks some of its fixed atoms. Check initvals."
+            )
+        free, fixed = slots[:n_free], slots[n_free:]
+        return Baseline(atoms[free], log_jumps[free], alpha, log_jumps[fixed], slots.argsort()), target
 
     def write(self, point: Point, baseline: Baseline, target: Target) -> Point:
-        return self._with(point, baseline.atoms, target.log_weights(baseline), baseline.alpha)
+        (atoms, log_weights), order = (
+            target.measure(baseline),
+            slice(None) if baseline.order is None else baseline.order,
+        )
+        return self._with(point, atoms[order], log_weights[order], baseline.alpha)
 
     def _with(self, point: Point, atoms: Floats, log_weights: Floats, alpha: float) -> Point:
         point = {**point, self.value.name: np.array([atoms, log_weights])}
@@ -113,8 +135,17 @@ def _is_given(value: Any) -> bool:
     return value is not None
 
 
-def _is_term_of(variable: TensorVariable, baseline: TensorVariable) -> bool:
-    return outcome_rv.is_dpglm(variable) and outcome_rv.Parameters.of(variable.owner.inputs).baseline is baseline
+def _observations(form: KernelForm, scale: Floats, **columns: Floats) -> Observations:
+    rows = Observations(form.at(scale), points=form.points, **columns)
+    return rows if rows.weights is None or rows.weights.all() else rows.take(rows.weights > 0)
+
+
+def _check_sampled(model: pm.Model, term: TensorVariable) -> None:
+    if term in model.free_RVs and not term.owner.op.can_be_sampled:
+        raise ValueError(
+            f"{term.name} is not observed, and pm.sample has no step for real values of which some have positive "
+            "probability. Leave it out while sampling, and draw it with pm.sample_posterior_predictive."
+        )
 
 
 def _prior_slope(model: pm.Model, log_alpha: TensorVariable) -> Curve:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpglm.sampling import jumps
-from pymc_dpglm.sampling.conjugate import conjugate_move
+from pymc_dpglm.sampling.conjugate import conjugate_fixed, conjugate_move
 from pymc_dpglm.sampling.hamiltonian import Stride, hamiltonian_move
 from pymc_dpglm.sampling.labels import Labelling, draw_labels
 from pymc_dpglm.sampling.locations import move_locations, move_outermost
@@ -27,14 +27,16 @@ _DIALS = {
     "leapfrog": _Dial(0.1, 1.0, 0.75),  # The step in the log jumps.
     "pooling": _Dial(0.7, 1.5, 0.8),  # The coarseness of the pooled rows.
     "alpha": _Dial(0.4, 3.0, 0.4),  # The step in log alpha.
-    "conjugate": _Dial(0.4, 1.0, 0.35),  # This and the next two are shares of the atoms.
+    "conjugate": _Dial(0.4, 1.0, 0.35),  # This and the next three are shares of the atoms.
+    "fixed": _Dial(0.4, 1.0, 0.35),
     "locations": _Dial(0.3, 1.0, 0.35),
     "smallest": _Dial(0.4, 1.0, 0.4),
     "tilt": _Dial(0.1, 10.0, 0.4),
 }
 _ALPHA_STRIDE = 0.15
 """Log alpha's leapfrog step as a share of its random walk's: about 0.4 of its conditional standard deviation."""
-_COMPACT_REPEATS = 3
+_HELD_REPEATS = 3
+"""Of the moves of single atoms, where the Hamiltonian move holds the atoms."""
 
 
 class Sweep(NamedTuple):
@@ -60,7 +62,7 @@ def adapted(sizes: dict[str, float], acceptances: dict[str, list[float]], iterat
     return result
 
 
-def _stride(sizes: dict[str, float], n_rows: int, rng: np.random.Generator) -> Stride:
+def _stride(sizes: dict[str, float], n_rows: float, rng: np.random.Generator) -> Stride:
     step = sizes["leapfrog"] * rng.uniform(0.5, 1.5)
     # Where alpha is pinned by the data, few atoms carry weight, and they need long trajectories to trade it.
     duration = min(max(1.5 / sizes["alpha"], 1.5), 5.0)
@@ -72,8 +74,9 @@ def _stride(sizes: dict[str, float], n_rows: int, rng: np.random.Generator) -> S
 
 def sweep(state: State, target: Target, sizes: dict[str, float], rng: np.random.Generator) -> Sweep:
     """The moves given z, then those with z summed out. Which run, and how far, never depends on the state."""
-    n_atoms, target = len(state.baseline.atoms), replace(target, coarseness=sizes["pooling"])
-    compact = bool(target.terms) and not target.smooth
+    n_free, n_fixed = len(state.baseline.atoms), len(state.baseline.fixed)
+    target = replace(target, coarseness=sizes["pooling"])
+    held = bool(n_free and target.terms) and not target.smooth
     acceptances: dict[str, list[float]] = {}
 
     def record(name: str, transition: Transition) -> State:
@@ -85,14 +88,17 @@ def sweep(state: State, target: Target, sizes: dict[str, float], rng: np.random.
 
     labelling = draw_labels(state.baseline, target, rng)
     given_z = labelling.evaluate(state.baseline)
-    given_z = record("conjugate", conjugate_move(given_z, labelling, rng.random(n_atoms) < share("conjugate"), rng))
-    for _ in range(_COMPACT_REPEATS * compact):
-        given_z = record("locations", move_locations(given_z, labelling, rng.random(n_atoms) < share("locations"), rng))
+    if n_free:
+        given_z = record("conjugate", conjugate_move(given_z, labelling, rng.random(n_free) < share("conjugate"), rng))
+    if n_fixed:
+        given_z = record("fixed", conjugate_fixed(given_z, labelling, rng.random(n_fixed) < share("fixed"), rng))
+    for _ in range(_HELD_REPEATS * held):
+        given_z = record("locations", move_locations(given_z, labelling, rng.random(n_free) < share("locations"), rng))
     if given_z.baseline is not state.baseline:
         state = target.evaluate(given_z.baseline)
 
     if target.pools:
-        stride = _stride(sizes, sum(len(rows.y) for rows in target.terms), rng)
+        stride = _stride(sizes, sum(rows.all_weights.sum() for rows in target.terms), rng)
         flight = hamiltonian_move(state, target, stride, rng)
         state = record("hamiltonian", flight.transition)
         acceptances["leapfrog"] = [flight.pooled_acceptance]
@@ -100,10 +106,11 @@ def sweep(state: State, target: Target, sizes: dict[str, float], rng: np.random.
             acceptances["pooling"] = [flight.agreement]
     if target.learns_alpha:
         state = record("alpha", jumps.move_alpha(state, target, 0, sizes["alpha"], rng))
-    state = record("smallest", jumps.redraw_smallest(state, target, math.ceil(n_atoms * share("smallest")), rng))
-    for _ in range(_COMPACT_REPEATS if compact else 1):
-        state = record("split_merge", split_or_merge(state, target, rng))
-    state = record("outermost", move_outermost(state, target, rng))
+    if n_free:
+        state = record("smallest", jumps.redraw_smallest(state, target, math.ceil(n_free * share("smallest")), rng))
+        for _ in range(_HELD_REPEATS if held else 1):
+            state = record("split_merge", split_or_merge(state, target, rng))
+        state = record("outermost", move_outermost(state, target, rng))
     state = record("tilt", jumps.move_tilt(state, target, sizes["tilt"], rng))
     state = jumps.move_mass(state, target, rng).state
     return Sweep(jumps.shuffle(state, target, rng).state, acceptances, labelling)

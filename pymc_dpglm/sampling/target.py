@@ -4,41 +4,54 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_dpglm.distributions.crm import weight_offset
-from pymc_dpglm.numerics import families, mixture
+from pymc_dpglm.distributions.fixed_atoms import NONE, FixedAtoms
+from pymc_dpglm.numerics import families, kernel_functions
 from pymc_dpglm.numerics.compiling import Floats, Ints
-from pymc_dpglm.numerics.domains import Domain, interior
-from pymc_dpglm.numerics.mixture import Rows
+from pymc_dpglm.numerics.domains import Domain
+from pymc_dpglm.numerics.observations import Observations
 from pymc_dpglm.numerics.pooling import Pool, pool_rows
-from pymc_dpglm.numerics.trajectory import Curve
+from pymc_dpglm.numerics.trajectory import Curve, Fixed
 from pymc_dpglm.sampling.base_table import BaseTable
 
 
 class Baseline(NamedTuple):
-    """What the moves change. Densities are in the atoms, the log jumps and log alpha."""
+    """What the moves change. Densities are in the free atoms, all log jumps and log alpha.
+
+    `fixed` holds the log jumps of the fixed atoms, whose slots follow the free ones. The model sees the slots in
+    `order`, if there is one.
+    """
 
     atoms: Floats
     log_jumps: Floats
     alpha: float
+    fixed: Floats = np.empty(0)
+    order: Ints | None = None
 
     def replaced(self, slots: Ints, atoms: Floats, log_jumps: Floats) -> "Baseline":
-        """A copy with new atoms and jumps in some slots."""
-        copy = Baseline(self.atoms.copy(), self.log_jumps.copy(), self.alpha)
+        """A copy with new atoms and jumps in some free slots."""
+        copy = self._replace(atoms=self.atoms.copy(), log_jumps=self.log_jumps.copy())
         copy.atoms[slots], copy.log_jumps[slots] = atoms, log_jumps
         return copy
 
+    def shifted(self, changes: Any) -> "Baseline":
+        """With a change added to the log jump of every slot."""
+        changes, n_free = np.broadcast_to(changes, len(self.atoms) + len(self.fixed)), len(self.atoms)
+        return self._replace(log_jumps=self.log_jumps + changes[:n_free], fixed=self.fixed + changes[n_free:])
+
 
 class Weighting(NamedTuple):
-    """How jumps become weights: the CRM's tilt and its center."""
+    """How jumps become weights: the CRM's tilt, its center and its fixed atoms."""
 
     center: Domain | None = None
     theta: float = 0.0
     scale: float = 1.0
     mean: float = 0.0
+    fixed: FixedAtoms = NONE
 
     def offset(self, atoms: Floats) -> Floats:
         """log w - log J."""
@@ -64,11 +77,11 @@ class Transition(NamedTuple):
 class Target:
     """One baseline's full conditional.
 
-    `terms` are its plain DPGLM likelihoods. `log_rest(atoms, log_weights, alpha)` is every other factor of the
+    `terms` are its DPGLM likelihoods. `log_rest(atoms, log_weights, alpha)` is every other factor of the
     model that holds the baseline or alpha: their priors, and whatever else the user made of them.
     """
 
-    terms: tuple[Rows, ...]
+    terms: tuple[Observations, ...]
     log_rest: Callable[[Floats, Floats, float], float]
     weighting: Weighting
     base: BaseTable
@@ -83,8 +96,20 @@ class Target:
     @cached_property
     def pools(self) -> tuple[Pool, ...]:
         """The terms' rows on a coarse grid. It depends on the rows alone, so proposals may use it."""
-        usable = (_within_domain(rows) for rows in self.terms)
-        return tuple(pool_rows(rows, self.coarseness) for rows in usable if len(rows.y))
+        return tuple(pool for rows in self.terms if (pool := pool_rows(rows, self.coarseness)) is not None)
+
+    @cached_property
+    def fixed(self) -> Fixed:
+        """The fixed atoms, each with the rows that lie on it or, if there are no others, nearest to it."""
+        values, shares, masses, _, points = self.weighting.fixed
+        rows = np.zeros(len(values))
+        for term in self.terms if len(values) else ():
+            nearest = ((values[1:] + values[:-1]) / 2).searchsorted(term.y)
+            counted = (term.all_sides == 0) & ((values[nearest] == term.y) | ~points[nearest])
+            rows += np.bincount(nearest, term.all_weights * counted, len(values))
+        first = values.searchsorted(values)  # The copies of a value share its rows.
+        rows = np.bincount(first, rows, len(values))[first] / np.bincount(first)[first]
+        return Fixed(shares, masses, self.weighting.offset(values), rows)
 
     @property
     def smooth(self) -> bool:
@@ -96,35 +121,33 @@ class Target:
         if not self.terms:
             return np.full_like(atoms, np.median(np.diff(self.base.edges)) * 10)
         kernel = self.terms[0].kernel
-        return kernel.scale * families.domain_of(kernel).spread(atoms)
+        return kernel.scale * kernel_functions.domain_of(kernel).spread(atoms)
 
-    def log_weights(self, baseline: Baseline) -> Floats:
-        return baseline.log_jumps + self.weighting.offset(baseline.atoms)
+    def measure(self, baseline: Baseline) -> tuple[Floats, Floats]:
+        """The atom and the log weight in every slot."""
+        log_weights = baseline.log_jumps + self.weighting._replace(fixed=NONE).offset(baseline.atoms)
+        if not len(baseline.fixed):
+            return baseline.atoms, log_weights
+        atoms = np.concatenate([baseline.atoms, self.weighting.fixed.values])
+        return atoms, np.concatenate([log_weights, baseline.fixed + self.fixed.offsets])
 
     def ascending(self, baseline: Baseline) -> tuple[Ints, Floats, Floats]:
         """The slots in the order of their atoms, with those atoms and their log weights."""
-        order = baseline.atoms.argsort()
-        return order, baseline.atoms[order], self.log_weights(baseline)[order]
+        atoms, log_weights = self.measure(baseline)
+        order = atoms.argsort()
+        return order, atoms[order], log_weights[order]
 
     def evaluate(self, baseline: Baseline, log_likelihood: Callable[[Floats, Floats], float] | None = None) -> State:
         """The state at a baseline. `log_likelihood(atoms, log_weights)` by default has z summed out."""
-        log_weights = self.log_weights(baseline)
-        log_rest = self.log_rest(baseline.atoms, log_weights, baseline.alpha)
+        (atoms, log_weights), order = self.measure(baseline), slice(None) if baseline.order is None else baseline.order
+        log_rest = self.log_rest(atoms[order], log_weights[order], baseline.alpha)
         if not math.isfinite(log_rest):
             return State(baseline, -math.inf, -math.inf)
-        return State(baseline, log_rest, (log_likelihood or self._summed_likelihood)(baseline.atoms, log_weights))
+        return State(baseline, log_rest, (log_likelihood or self._summed_likelihood)(atoms, log_weights))
 
     def _summed_likelihood(self, atoms: Floats, log_weights: Floats) -> float:
         order = atoms.argsort()
-        return sum(
-            (float(mixture.log_density(atoms[order], log_weights[order], rows)[0].sum()) for rows in self.terms), 0.0
-        )
-
-
-def _within_domain(rows: Rows) -> Rows:
-    domain = families.domain_of(rows.kernel)
-    kept = interior(domain, rows.mu) & interior(domain, rows.y)
-    return Rows(rows.kernel, rows.mu[kept], rows.y[kept])
+        return sum((rows.log_likelihood(atoms[order], log_weights[order]) for rows in self.terms), 0.0)
 
 
 def acceptance_probability(log_ratio: float) -> float:

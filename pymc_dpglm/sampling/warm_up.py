@@ -31,8 +31,6 @@ class Hold(NamedTuple):
 def dispersed(baseline: Baseline, target: Target, rng: np.random.Generator) -> Baseline:
     """A random start for one chain, since PyMC gives compound steps no jitter. The atoms stay, and so cover."""
     change = rng.uniform(-1, 1) if target.learns_alpha else 0.0
-    noise = rng.uniform(0.2, 1.0) * rng.standard_exponential(len(baseline.atoms))
-    start = Baseline(
-        baseline.atoms, baseline.log_jumps + noise - noise.mean() + change, baseline.alpha * math.exp(change)
-    )
+    noise = rng.uniform(0.2, 1.0) * rng.standard_exponential(len(baseline.atoms) + len(baseline.fixed))
+    start = baseline.shifted(noise - noise.mean() + change)._replace(alpha=baseline.alpha * math.exp(change))
     return start if math.isfinite(target.evaluate(start).log_likelihood) else baseline

@@ -110,6 +110,40 @@ def test_default_base_has_the_density_of_its_draws(bounds):
     assert stats.kstest(pm.draw(base, random_seed=0, **PLAIN), lambda a: np.interp(a, grid, cdf)).pvalue > 1e-3
 
 
+def share_at(value, draws):
+    jumps = np.exp(draws[:, 1])
+    return (jumps * (draws[:, 0] == value)).sum(axis=1) / jumps.sum(axis=1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "value", "shapes"),
+    [
+        ({"base": unit_base(), "n_atoms": 50, "point_masses": {0.0: 0.4, 1.0: 2.0}}, 0.0, (0.4, 5)),
+        ({"base": pm.Binomial.dist(2, 0.5), "n_atoms": 3}, 2, (0.75, 2.25)),
+        ({"base": pm.Binomial.dist(2, 0.5), "n_atoms": 8, "point_masses": [1, 7]}, 1, (2.5, 2.5)),
+    ],
+)
+def test_fixed_atoms_have_the_shares_of_a_dirichlet_process(arguments, value, shapes):
+    draws = pm.draw(dp.TiltedGammaCRM.dist(3.0, **arguments), 1000, random_seed=0, **PLAIN)
+    assert draws.shape == (1000, 2, arguments["n_atoms"])
+    assert stats.kstest(share_at(value, draws), stats.beta(*shapes).cdf).pvalue > 1e-3
+
+
+def test_logp_adds_a_gamma_jump_for_each_fixed_atom_wherever_it_stands():
+    free = np.array([[0.2, 0.7, 0.5], [-3.0, 0.5, -1.0]])
+    shared = {"base": unit_base(), "center": dp.kernels.Beta(0.3), "theta": 2.0}
+    expected = pm.logp(dp.TiltedGammaCRM.dist(2.0, n_atoms=3, **shared), free).eval(**PLAIN)
+    expected += stats.loggamma(0.4).logpdf(-1.5 - 2.0) - np.log(4)
+    dist = dp.TiltedGammaCRM.dist(2.0, n_atoms=4, point_masses={1.0: 0.4}, **shared)
+    for slot in (0, 2):
+        assert pm.logp(dist, np.insert(free, slot, [1.0, -1.5], axis=1)).eval(**PLAIN) == pytest.approx(expected)
+    assert pm.logp(dist, np.insert(free, 0, [0.9, -1.5], axis=1)).eval(**PLAIN) == -np.inf
+
+    dist, log_jumps = dp.TiltedGammaCRM.dist(2.0, base=pm.Bernoulli.dist(0.25), n_atoms=3), np.array([0.1, -2.0, 1.0])
+    expected = stats.loggamma([0.75, 0.5, 0.75]).logpdf(log_jumps).sum() - np.log(3)
+    assert pm.logp(dist, np.stack([[0.0, 1.0, 0.0], log_jumps])).eval(**PLAIN) == pytest.approx(expected)
+
+
 def test_a_baseline_takes_dims():
     with pm.Model(coords={"part": ["atom", "log weight"], "slot": range(5)}) as model:
         dp.TiltedGammaCRM("baseline", 1.0, base=unit_base(), n_atoms=5, dims=("part", "slot"))
@@ -128,9 +162,14 @@ def test_a_baseline_takes_dims():
         ({"n_atoms": 10.5}, "n_atoms must be an integer"),
         ({"theta": np.inf}, "theta must be finite"),
         ({"base": stats.uniform()}, "base must be a distribution made with .dist"),
-        ({"base": pm.Poisson.dist(3)}, "continuous scalar"),
-        ({"base": pm.Normal.dist(shape=3)}, "continuous scalar"),
-        ({"center": dp.kernels.Uniform(1)}, "center must be a Normal, Gamma or Beta"),
+        ({"base": pm.DiscreteUniform.dist(0, 10)}, "Raise n_atoms from 10 to 11"),
+        ({"base": pm.Normal.dist(shape=3)}, "must be a scalar distribution"),
+        ({"point_masses": [0, 0]}, "must be distinct finite values"),
+        ({"point_masses": {0: -1}}, "positive mass"),
+        ({"point_masses": ["zero"]}, "must be distinct finite values"),
+        ({"point_masses": np.arange(9)}, "needs two more"),
+        ({"point_masses": [2], "center": dp.kernels.Beta(0.1)}, "fixed atom at 2"),
+        ({"center": dp.kernels.Uniform(1)}, "center must be a Normal, Gamma, Beta or Poisson"),
         ({"center": dp.kernels.Beta(0.1), "base": pm.Uniform.dist(0, 100)}, r"center's support is \(0, 1\)"),
         ({"size": 3}, "one baseline"),
     ],

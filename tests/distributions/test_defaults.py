@@ -15,7 +15,7 @@ NOISE, X = RNG.standard_normal(400), RNG.uniform(-1, 1, 400)
 
 def chosen(means, residuals):
     sd = np.sqrt(np.mean(residuals**2))
-    return defaults.choose(means + residuals, Line(), sd, QuasiFit(sd, means, residuals))
+    return defaults.choose(means + residuals, len(means), Line(), sd, QuasiFit(sd, means, residuals, means + residuals))
 
 
 @pytest.mark.parametrize(

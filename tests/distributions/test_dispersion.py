@@ -7,12 +7,26 @@ from pytensor.compile.ops import wrap_py
 
 import pymc_dpglm as dp
 from pymc_dpglm.distributions.dispersion import quasi_fit
-from pymc_dpglm.numerics.domains import HalfLine, Interval, Line
+from pymc_dpglm.distributions.outcomes import Outcomes
+from pymc_dpglm.numerics.domains import Counts, HalfLine, Interval, Line
 from tests.models import line, linear, shares
 
 
-def dispersion(mu, y, support=None):
-    return quasi_fit(pm.modelcontext(None), "y", pt.as_tensor(mu), y, support or Line()).dispersion
+def dispersion(mu, y, support=None, sides=0):
+    outcomes = Outcomes(y.shape, np.arange(len(y)), y, sides + 0 * y, 1 + 0 * y)
+    return quasi_fit(pm.modelcontext(None), "y", pt.as_tensor(mu), outcomes, support or Line()).dispersion
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_censoring_two_rows_in_five_hardly_changes_it(side):
+    x, y = shares(400)
+    limit = np.quantile(y, 0.5 + side / 10)
+    censored = side * (y - limit) > 0
+    for inverse, support in [(pm.math.invlogit, Interval(0.0, 1.0)), (lambda eta: eta, Line())]:
+        with pm.Model():
+            mu = inverse(linear(x))
+            found = dispersion(mu, np.where(censored, limit, y), support, side * censored)
+            assert found == pytest.approx(dispersion(mu, y, support), rel=0.1)
 
 
 def test_it_is_the_pearson_scale_of_the_classical_glm():
@@ -24,6 +38,7 @@ def test_it_is_the_pearson_scale_of_the_classical_glm():
         (pm.math.exp, HalfLine(0.0, 1.0), 1e5 * y, sm.families.Gamma(log)),
         (lambda eta: eta, HalfLine(0.0, 1.0), y, sm.families.Gamma(log)),
         (pm.math.invlogit, Interval(0.0, 1.0), y, sm.families.Binomial()),
+        (pm.math.exp, Counts(), np.round(1e4 * y), sm.families.Poisson()),
     ]:
         with pm.Model():
             found = dispersion(inverse(X @ pm.Normal("beta", 0, 1000, shape=3)), outcome, support)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_dpglm.numerics import families, mixture
+from pymc_dpglm.numerics import families, mixture, observations
 from pymc_dpglm.numerics.mixture import Rows
 from tests import plain
 
@@ -23,7 +23,7 @@ def problem(kernel, n=200):
     rng = np.random.default_rng(3)
     atoms, log_weights = np.sort(rng.random(70)), rng.normal(0, 3, 70)
     mu = rng.uniform(-0.1, 1.1, n)
-    return atoms, log_weights, Rows(kernel, mu, mixture.draw_outcomes(atoms, log_weights, kernel, mu, rng))
+    return atoms, log_weights, Rows(kernel, mu, observations.draw_outcomes(atoms, log_weights, kernel, (), mu, rng))
 
 
 def test_log_density_matches_the_plain_twin_also_far_in_the_tails(kernel):
@@ -36,7 +36,7 @@ def test_log_density_matches_the_plain_twin_also_far_in_the_tails(kernel):
 
 
 def test_gradients_match_finite_differences(kernel):
-    atoms, log_weights, (_, mu, y) = problem(kernel)
+    atoms, log_weights, (_, mu, y, _) = problem(kernel)
     rows, h = Rows(kernel, mu, y), 1e-8
 
     def central(at):
@@ -55,16 +55,15 @@ def test_gradients_match_finite_differences(kernel):
 
 def test_draws_follow_the_cdf(kernel):
     atoms, log_weights, rows = problem(kernel, 3000)
-    assert stats.kstest(plain.cdf(atoms, log_weights, *rows), "uniform").pvalue > 1e-3
+    assert stats.kstest(plain.cdf(atoms, log_weights, *rows[:3]), "uniform").pvalue > 1e-3
 
 
 def test_labels_follow_the_posterior_of_z(kernel):
     atoms, log_weights, _ = problem(kernel)
-    rows = Rows(kernel, np.append(np.full(20_000, 0.5), 1.05), np.append(np.full(20_000, atoms[40] + 0.01), 1.05))
-    labels = mixture.draw_labels(atoms, log_weights, rows, (np.arange(20_001) + 0.5) / 20_000)
+    rows = Rows(kernel, np.full(20_000, 0.5), np.full(20_000, atoms[40] + 0.01))
+    labels = mixture.draw_labels(atoms, log_weights, rows, (np.arange(20_000) + 0.5) / 20_000)
     expected = np.exp(plain.latent(atoms, log_weights, 0.5)[1] + plain.log_kernel(kernel, rows.y[0], atoms))
-    np.testing.assert_allclose(np.bincount(labels[:-1], minlength=70) / 20_000, expected / expected.sum(), atol=1e-4)
-    assert labels[-1] == mixture.BEYOND
+    np.testing.assert_allclose(np.bincount(labels, minlength=70) / 20_000, expected / expected.sum(), atol=1e-4)
 
 
 def test_density_is_continuous_at_the_outermost_atom(kernel):

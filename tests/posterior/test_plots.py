@@ -111,7 +111,7 @@ def gaps(ax):
 
 
 def test_calibration_stays_in_the_band_for_a_good_fit(at):
-    pit, _ = leave_one_out_pit(at())
+    _, pit, _ = leave_one_out_pit(at())
     assert np.abs(pit - special.ndtr((Y - 1 - 2 * X) / 0.5)).mean() < 0.05
     found = gaps(dp.plot_calibration(at()))
     assert found["All rows"] == pytest.approx(stats.kstest(pit, "uniform").statistic * np.sqrt(200))

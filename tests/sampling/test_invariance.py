@@ -5,13 +5,13 @@ import pytest
 
 from pymc_dpglm.sampling import conjugate, hamiltonian, jumps, labels, locations, split_merge, sweep
 from pymc_dpglm.sampling.target import metropolis
-from tests.sampling.world import WORLDS, Z_LIMIT, drift
+from tests.sampling.world import KINDS, WORLDS, Z_LIMIT, drift
 
 
-def given_z(move):
+def given_z(move, slots="atoms"):
     def with_labels(state, target, rng):
         labelling = labels.draw_labels(state.baseline, target, rng)
-        window = rng.random(len(state.baseline.atoms)) < 0.6
+        window = rng.random(len(getattr(state.baseline, slots))) < 0.6
         return target.evaluate(move(labelling.evaluate(state.baseline), labelling, window, rng).state.baseline)
 
     return with_labels
@@ -28,11 +28,17 @@ def whole_sweep(state, target, rng):
 
 MOVES = {
     "conjugate": (conjugate, given_z(conjugate.conjugate_move)),
+    "fixed": (conjugate, given_z(conjugate.conjugate_fixed, "fixed")),
     "locations": (locations, given_z(locations.move_locations)),
     "hamiltonian": (hamiltonian, fly),
     "outermost": (locations, lambda state, target, rng: locations.move_outermost(state, target, rng).state),
     "split_merge": (split_merge, lambda state, target, rng: split_merge.split_or_merge(state, target, rng).state),
-    "alpha": (jumps, lambda state, target, rng: jumps.move_alpha(state, target, rng.integers(7), 0.7, rng).state),
+    "alpha": (
+        jumps,
+        lambda state, target, rng: (
+            jumps.move_alpha(state, target, rng.integers(len(state.baseline.atoms) + 1), 0.7, rng).state
+        ),
+    ),
     "smallest": (jumps, lambda state, target, rng: jumps.redraw_smallest(state, target, rng.integers(1, 7), rng).state),
     "tilt": (jumps, lambda state, target, rng: jumps.move_tilt(state, target, 1.0, rng).state),
     "mass": (jumps, lambda state, target, rng: jumps.move_mass(state, target, rng).state),
@@ -42,26 +48,39 @@ MOVES = {
 
 def drift_of(move, world):
     # The two walks of atoms take small steps, so a wrong ratio needs more of them to show.
-    return drift(WORLDS[world], MOVES[move][1], replicates=600, repeats={"locations": 14, "outermost": 25}.get(move, 5))
+    return drift(
+        (WORLDS | KINDS)[world], MOVES[move][1], replicates=600, repeats={"locations": 14, "outermost": 25}.get(move, 5)
+    )
 
 
-# The moves that look at the kernel meet every kind of it. The others see it only through the target.
-EVERY_KERNEL = [(move, world) for move in ("conjugate", "locations", "hamiltonian", "split_merge") for world in WORLDS]
+# The sweep meets every world. Alone, a move meets those that change how it works.
+MEETINGS = {
+    "conjugate": ("paper", "beta", "shared"),
+    "locations": ("paper", "epanechnikov", "gamma"),
+    "hamiltonian": ("triangular", "normal", "gamma", "beta", "shared"),
+    "split_merge": ("paper", "gamma", "beta"),
+}
+BY_KERNEL = [(move, world) for move, worlds in MEETINGS.items() for world in worlds]
 TWO_WORLDS = [
     (move, world) for move in ("outermost", "smallest", "tilt", "mass", "shuffle") for world in ("paper", "beta")
 ]
 
 
-@pytest.mark.parametrize(("move", "world"), [*EVERY_KERNEL, *TWO_WORLDS, ("alpha", "beta"), ("alpha", "triangular")])
+FIXED_ATOMS = [
+    (move, world) for move in ("fixed", "hamiltonian", "alpha") for world in ("point masses", "finite scale")
+]
+
+
+@pytest.mark.parametrize(("move", "world"), [*BY_KERNEL, *TWO_WORLDS, ("alpha", "beta"), *FIXED_ATOMS])
 def test_move_keeps_the_posterior(move, world):
     z, moved = drift_of(move, world)
     assert moved > 0.3
     assert z < Z_LIMIT
 
 
-@pytest.mark.parametrize("world", WORLDS)
+@pytest.mark.parametrize("world", WORLDS | KINDS)
 def test_sweep_keeps_the_posterior(world):
-    z, moved = drift(WORLDS[world], whole_sweep, replicates=500, repeats=2)
+    z, moved = drift((WORLDS | KINDS)[world], whole_sweep, replicates=500, repeats=2)
     assert moved > 0.9
     assert z < Z_LIMIT
 
@@ -90,6 +109,12 @@ def without(term):
 def test_dropping_a_term_from_the_ratio_is_noticed(monkeypatch, move, term):
     monkeypatch.setattr(MOVES[move][0], "metropolis", without(term))
     assert drift_of(move, "beta")[0] > Z_LIMIT
+
+
+@pytest.mark.parametrize("move", ["fixed", "alpha", "hamiltonian"])
+def test_dropping_the_correction_for_fixed_atoms_is_noticed(monkeypatch, move):
+    monkeypatch.setattr(MOVES[move][0], "metropolis", without("correction"))
+    assert drift_of(move, "finite scale")[0] > Z_LIMIT
 
 
 def test_dropping_the_jacobian_of_the_flow_in_alpha_is_noticed(monkeypatch):

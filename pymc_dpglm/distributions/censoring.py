@@ -1,0 +1,91 @@
+"""A DPGLM inside `pm.Censored`, `pt.clip` or `pm.Truncated`.
+
+PyMC's own censored density takes both tails of every row, and misses a point mass on an upper limit. This one takes
+for each row the one thing that it needs.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.truncated import _truncated
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.censoring import MeasurableClip
+from pymc.logprob.rewriting import measurable_ir_rewrites_db
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor import TensorVariable
+
+from pymc_dpglm.distributions import outcome_rv
+from pymc_dpglm.distributions.ops import KernelForm
+from pymc_dpglm.numerics.kernel_functions import AT_LEAST, AT_MOST
+
+
+def sides_of(y: Any, lower: Any, upper: Any) -> Any:
+    """Each row's side, for NumPy arrays or tensors. A value on a limit is censored."""
+    return AT_MOST * (y <= lower).astype("float64") + AT_LEAST * (y >= upper).astype("float64")
+
+
+def _uncensored(variable: TensorVariable) -> TensorVariable:
+    return variable.owner.inputs[0] if isinstance(variable.owner.op, CensoredRV) else variable
+
+
+def terms_of(model: pm.Model) -> list[TensorVariable]:
+    """A model's DPGLM variables, with the observed ones that censor a DPGLM."""
+    plain = [var for var in model.free_RVs if outcome_rv.is_dpglm(var)]
+    return plain + [var for var in model.observed_RVs if outcome_rv.is_dpglm(_uncensored(var))]
+
+
+def form_of(term: TensorVariable) -> KernelForm:
+    return _uncensored(term).owner.op.form
+
+
+def inputs_of(term: TensorVariable) -> list[TensorVariable]:
+    """The inputs of the term's `DPGLMRV` node."""
+    return _uncensored(term).owner.inputs
+
+
+def parameters_of(term: TensorVariable) -> outcome_rv.Parameters:
+    return outcome_rv.Parameters.of(inputs_of(term))
+
+
+def limits_of(variable: TensorVariable) -> list[TensorVariable]:
+    """The lower and upper limit of a censored variable, and nothing for any other."""
+    return variable.owner.inputs[1:] if isinstance(variable.owner.op, CensoredRV) else []
+
+
+class _CensoredDPGLM(MeasurableClip):
+    """A clip whose density is the one below."""
+
+
+@node_rewriter([MeasurableClip])
+def _claim_clip(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
+    if isinstance(node.op, _CensoredDPGLM) or not outcome_rv.is_dpglm(node.inputs[0]):
+        return None
+    return _CensoredDPGLM(node.op.scalar_op).make_node(*node.inputs).outputs
+
+
+measurable_ir_rewrites_db.register("claim_clipped_dpglm", _claim_clip, "basic", "censoring")
+
+
+@_logprob.register(_CensoredDPGLM)
+def _logp(op: _CensoredDPGLM, values: list[TensorVariable], base: TensorVariable, *limits: Any, **kwargs: Any) -> Any:
+    [y] = values
+    # PyMC 6 marks a side that has no limit by the variable itself.
+    lower, upper = (none if limit is base else limit for limit, none in zip(limits, (-np.inf, np.inf), strict=True))
+    logp = outcome_rv.weighted_logp(base.owner.op, y, base.owner.inputs, sides_of(y, lower, upper))
+    logp = pt.switch((y < lower) | (y > upper), -np.inf, logp)
+    return check_parameters(logp, pt.lt(lower, upper), msg="lower < upper")
+
+
+@_truncated.register(outcome_rv.DPGLMRV)
+def _refuse_truncation(op: outcome_rv.DPGLMRV, *args: Any, **kwargs: Any) -> None:
+    raise TypeError(
+        "pm.Truncated cannot take a DPGLM: its mean depends on the part that was cut off, of which the data say "
+        "nothing. To model the mean of what can be seen, pass the limits as the DPGLM's support. If values past a "
+        "limit were recorded as that limit, use pm.Censored."
+    )
