@@ -3,7 +3,7 @@
     python benchmarks/held_out.py [--speech SPEECH.csv] [NAME ...]
 
 Real data are scored by five folds. Simulated data are scored on 3,000 new rows, in each of four replicates of 300.
-The rival is whichever of least squares, the gamma GLM and Beta regression scores best on the held-out rows.
+The rival is whichever parametric model of rivals.py that suits the outcome scores best on the held-out rows.
 """
 
 import argparse
@@ -39,27 +39,30 @@ def replicates(simulate: Callable[..., Case]) -> Iterator[Split]:
         yield case.rows(np.arange(300)), case.rows(np.arange(300, 3300))
 
 
-def dpglm_predictions(train: Case, test: Case) -> tuple[np.ndarray, np.ndarray]:
+def dpglm_predictions(train: Case, test: Case) -> rivals.Prediction:
     with cases.default_model(train):
         idata = pm.sample(300, tune=150, chains=1, random_seed=0, progressbar=False, compute_convergence_checks=False)
-        centiles = dp.conditional(idata, data={"X": test.X}).centile(test.y).mean(("chain", "draw")).values
+        new = dp.conditional(idata, data={"X": test.X})
+        below, at = (new.table("centile", y)["mean"].to_numpy() for y in (np.nextafter(test.y, -np.inf), test.y))
         pm.set_data({"X": test.X, "outcome": test.y})
         log_densities = pm.compute_log_likelihood(idata, progressbar=False).log_likelihood["y"].values[0]
-    return special.logsumexp(log_densities, axis=0, b=1 / 300), centiles
+    return special.logsumexp(log_densities, axis=0, b=1 / 300), below, at
 
 
-def predictions(split: Split) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def predictions(split: Split) -> dict[str, rivals.Prediction]:
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    families = rivals.applicable(np.concatenate([part.y for part in split]))
+    families = rivals.applicable(split[0]._replace(y=np.concatenate([part.y for part in split])))
     with threadpool_limits(1):
         return {"DPGLM": dpglm_predictions(*split), **{name: rivals.predict(name, *split) for name in families}}
 
 
-def summarise(results: list[dict[str, tuple[np.ndarray, np.ndarray]]], simulated: bool) -> dict[str, object]:
-    names = [name for name in results[0] if all(name in result for result in results)]
-    scores, centiles = (
-        {name: np.concatenate([result[name][k] for result in results]) for name in names} for k in (0, 1)
+def summarise(results: list[dict[str, rivals.Prediction]], simulated: bool) -> dict[str, object]:
+    names = list(results[0])
+    scores, below, at = (
+        {name: np.concatenate([result[name][k] for result in results]) for name in names} for k in range(3)
     )
+    uniforms = np.random.default_rng(1).random(len(scores["DPGLM"]))
+    centiles = {name: below[name] + uniforms * (at[name] - below[name]) for name in names}
     rival = max(names[1:], key=lambda name: scores[name].sum())
     gains = scores["DPGLM"] - scores[rival]
     # Simulated rows are many, so what varies is the training set.
@@ -84,9 +87,15 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="the starts of the names of the cases to run; by default all")
     parser.add_argument("--speech", type=Path, help="a CSV with the columns age_months and intelligibility")
     arguments = parser.parse_args()
-    real = ({"Speech": partial(cases.speech, arguments.speech)} if arguments.speech else {}) | cases.PUBLIC
+    real = (
+        ({"Speech": partial(cases.speech, arguments.speech)} if arguments.speech else {})
+        | cases.PUBLIC
+        | cases.PUBLIC_KINDS
+    )
     splits = {name: folds(load) for name, load in real.items()}
-    splits |= {name: replicates(simulate) for name, simulate in (cases.PARAMETRIC | cases.OTHER_SHAPES).items()}
+    splits |= {
+        name: replicates(simulate) for name, simulate in (cases.PARAMETRIC | cases.OTHER_SHAPES | cases.COUNTS).items()
+    }
     rows = {}
     with ProcessPoolExecutor() as pool:
         jobs = {

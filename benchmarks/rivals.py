@@ -1,4 +1,4 @@
-"""The parametric rivals: least squares, the gamma GLM, and Beta regression with modelled precision.
+"""The parametric rivals: least squares, the gamma GLM, Beta regression with modelled precision, and their kin.
 
 Each has the DPGLM's link and design. Its predictions average over a Normal approximation to its posterior, so
 that it too accounts for the uncertainty of its parameters.
@@ -12,6 +12,9 @@ from cases import Case, inverse_link
 from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_hess
 
+Prediction = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The predictive log density at each held-out outcome, and the CDF just below it and at it."""
+
 Family = Callable[[np.ndarray, np.ndarray], Any]
 """From the means and the log of a spread parameter to a frozen SciPy distribution."""
 
@@ -19,16 +22,48 @@ FAMILIES: dict[str, Family] = {
     "least squares": lambda mu, spread: stats.norm(mu, np.exp(spread)),
     "gamma": lambda mu, spread: stats.gamma(np.exp(-2 * spread), scale=mu * np.exp(2 * spread)),
     "Beta": lambda mu, spread: stats.beta(mu * np.exp(-2 * spread), (1 - mu) * np.exp(-2 * spread)),
+    "Poisson": lambda mu, spread: stats.poisson(mu),
+    "negative binomial": lambda mu, spread: stats.nbinom(np.exp(-2 * spread), 1 / (1 + mu * np.exp(2 * spread))),
 }
+_DRAWS = 1000
 
 
-def applicable(y: np.ndarray) -> list[str]:
-    return list(FAMILIES)[: 1 + (y.min() > 0) + (y.min() > 0 and y.max() < 1)]
+def applicable(case: Case) -> list[str]:
+    if case.options.get("support") == "count":
+        return ["Poisson", "negative binomial"]
+    if case.link == "logit" and case.y.max() == 1:
+        return ["one-inflated Beta"]
+    return list(FAMILIES)[: 1 + (case.y.min() > 0) + (case.y.min() > 0 and case.y.max() < 1)]
 
 
-def predict(name: str, train: Case, test: Case) -> tuple[np.ndarray, np.ndarray]:
-    """The predictive log density and CDF at each held-out outcome."""
-    p = train.X.shape[1]
+def _log_density(distribution: Any, y: np.ndarray) -> np.ndarray:
+    return distribution.logpmf(y) if hasattr(distribution.dist, "logpmf") else distribution.logpdf(y)
+
+
+def _approximate_posterior(loss: Callable[[np.ndarray], float], start: np.ndarray) -> np.ndarray:
+    mode = optimize.minimize(loss, start, method="BFGS").x
+    # A parameter that the data do not bound, such as a dispersion near zero, gets a standard deviation of one.
+    values, vectors = np.linalg.eigh(approx_hess(mode, loss))
+    return mode + np.random.default_rng(0).standard_normal((_DRAWS, len(mode))) @ (vectors / np.sqrt(values.clip(1))).T
+
+
+def _one_inflated(train: Case, test: Case) -> Prediction:
+    """A logistic regression for the ones, and a Beta regression for the rest."""
+
+    def loss(beta: np.ndarray) -> float:
+        return -stats.bernoulli.logpmf(train.y == 1, special.expit(train.X @ beta)).sum()
+
+    one = special.expit(_approximate_posterior(loss, np.zeros(train.X.shape[1])) @ test.X.T).mean(axis=0)
+    log_density, below, _ = predict("Beta", train.rows(train.y < 1), test._replace(y=np.where(test.y < 1, test.y, 0.5)))
+    below = (1 - one) * np.where(test.y < 1, below, 1.0)
+    return np.where(test.y < 1, np.log1p(-one) + log_density, np.log(one)), below, np.where(test.y < 1, below, 1.0)
+
+
+@np.errstate(all="ignore")
+def predict(name: str, train: Case, test: Case) -> Prediction:
+    if name == "one-inflated Beta":
+        return _one_inflated(train, test)
+    p, counts = train.X.shape[1], train.options.get("support") == "count"
     unit = train.y.std() if train.link == "identity" else 1.0
 
     def distribution(parameters: np.ndarray, X: np.ndarray) -> Any:
@@ -36,16 +71,14 @@ def predict(name: str, train: Case, test: Case) -> tuple[np.ndarray, np.ndarray]
         return FAMILIES[name](inverse_link(train.link, unit * parameters[..., :p] @ X.T), spread)
 
     def loss(parameters: np.ndarray) -> float:
-        return -np.nan_to_num(distribution(parameters, train.X).logpdf(train.y).sum(), nan=-1e12, neginf=-1e12)
+        return -np.nan_to_num(_log_density(distribution(parameters, train.X), train.y).sum(), nan=-1e12, neginf=-1e12)
 
-    linked = {"identity": lambda y: y / unit, "log": np.log, "logit": special.logit}[train.link](train.y)
+    linked = {"identity": lambda y: y / unit, "log": np.log, "logit": special.logit}[train.link](train.y + counts / 2)
     beta = np.linalg.lstsq(train.X, linked)[0]
     residuals = train.y - inverse_link(train.link, unit * train.X @ beta)
     spread = np.log(residuals.std() / (1.0 if name == "least squares" else train.y.mean()))
     start = np.concatenate([beta, [spread], np.zeros(p - 1 if name == "Beta" else 0)])
-    with np.errstate(all="ignore"):
-        mode = optimize.minimize(loss, start, method="BFGS").x
-        covariance = np.linalg.inv(approx_hess(mode, loss))
-        draws = distribution(np.random.default_rng(0).multivariate_normal(mode, covariance, 1000), test.X)
-        log_densities = np.nan_to_num(draws.logpdf(test.y), nan=-np.inf)
-        return special.logsumexp(log_densities, axis=0, b=1 / 1000), np.nanmean(draws.cdf(test.y), axis=0)
+    draws = distribution(_approximate_posterior(loss, start), test.X)
+    log_densities = np.nan_to_num(_log_density(draws, test.y), nan=-np.inf)
+    below, at = (np.nanmean(draws.cdf(y), axis=0) for y in (test.y - counts, test.y))
+    return special.logsumexp(log_densities, axis=0, b=1 / _DRAWS), below, at

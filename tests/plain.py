@@ -87,8 +87,11 @@ def _count_pmf(kernel, z):
         return stats.poisson.pmf(counts, z)
     if wanted > z:
         return stats.nbinom.pmf(counts, z**2 / (wanted - z), z / wanted)
-    trials = max(np.ceil(z), round(z**2 / (z - wanted)))
-    return 0.9999 * stats.binom.pmf(counts, trials, z / trials) + 0.0001 * stats.poisson.pmf(counts, z)
+    trials = max(np.ceil(z), np.floor(z**2 / (z - wanted))) + np.array([0, 1])
+    narrow, wide = (stats.binom(n, z / n) for n in trials)
+    share = np.interp(wanted, [narrow.var(), wide.var()], [0, 1])
+    binomial = (1 - share) * narrow.pmf(counts) + share * wide.pmf(counts)
+    return 0.9999 * binomial + 0.0001 * stats.poisson.pmf(counts, z)
 
 
 def _record_given_z(kernel, points, y, side, z):

@@ -69,13 +69,12 @@ def _for_counts(name: str, outcomes: Outcomes, kernel: kernels._Kernel | None, f
     rows = positive if apart else outcomes
     scale, fit = fit_to(rows)
     if fit is None:
-        means, variance, residuals = (
-            np.quantile(rows.y, [0.1, 0.9]).clip(min=0.1),
-            lattices.CountVariance(scale**2, 0.0),
-            None,
-        )
+        means, residuals = np.quantile(rows.y, [0.1, 0.9]).clip(min=0.1), None
+        variance = lattices.CountVariance(scale**2, 0.0)
     else:
         means, variance = fit.means, lattices.CountVariance.fitted(fit.means, fit.residuals)
         residuals = fit.residuals / np.sqrt(variance.at(means) / means)
-        means = np.append(means, np.quantile(fit.outcomes, 0.99))
+        outcomes = (
+            outcomes if apart else outcomes._replace(y=np.where(outcomes.sides, fit.outcomes.round(), outcomes.y))
+        )
     return lattices.counts(name, outcomes, means, variance, defaults.bandwidth(rows.size, residuals), kernel)

@@ -43,15 +43,26 @@ class Lattice(NamedTuple):
 
 
 def _lattice(
-    kernel: kernels._Kernel, values: Floats, log_center: Floats, widths: Floats, heaped: np.ndarray, outcomes: Outcomes
+    kernel: kernels._Kernel,
+    values: Floats,
+    log_center: Floats,
+    widths: Floats,
+    heaped: np.ndarray,
+    outcomes: Outcomes,
+    mean: float | None = None,
 ) -> Lattice:
-    """`widths` are the atoms' cells in residual standard deviations. The `heaped` values get a weak prior."""
+    """`widths` are the atoms' cells in residual standard deviations. The `heaped` values get a weak prior.
+
+    That prior is set against the other atoms tilted to `mean`, by default the mean of the outcomes off the heaps.
+    """
     shapes = defaults.ALPHA_PER_DISPERSION * widths.clip(0.25, 1.0) * ~heaped
     on_heaps = (outcomes.y[:, None] == values[heaped]).T @ outcomes.weights
     others = outcomes.take(~np.isin(outcomes.y, values[heaped]))
     atoms, log_weights = values[~heaped], log_center[~heaped] - log_center[~heaped].max()
-    mean = np.array([np.average(others.y, weights=others.weights) if len(others.y) else atoms.mean()])
-    log_weights = special.log_softmax(log_weights + tilting.tilts(atoms, log_weights, mean).theta * (atoms - mean))
+    if mean is None:
+        mean = np.average(others.y, weights=others.weights) if len(others.y) else atoms.mean()
+    theta = tilting.tilts(atoms, log_weights, np.array([mean])).theta
+    log_weights = special.log_softmax(log_weights + theta * (atoms - mean))
     log_scales = np.empty(len(values))
     log_scales[~heaped] = log_weights - np.log(shapes[~heaped])
     log_scales[heaped] = np.log(defaults.HEAP_ROOM * on_heaps / max(others.size, 1.0))
@@ -188,10 +199,13 @@ def _poisson_mixture(outcomes: Outcomes, means: Floats, variance: CountVariance)
         min(0.1, 0.3 / math.sqrt(means.mean())),
     )
     low, high = means.min() * math.exp(-min(6 * spread, 3.0)), _span(outcomes.y, means, variance)[1]
-    coarseness = max(1.0, (2 * math.sqrt(high) + math.log(high / low) / min(spread, 0.5)) / (2 * _USUAL_CAP))
-    values = _walk(low, high, lambda z: coarseness * min(z * min(spread, 0.5), math.sqrt(z)))
+    top = 1.5 * outcomes.y.max()  # Past it, rates lie further apart than Poisson counts can bridge.
+    coarseness = max(1.0, math.sqrt(top) / 1000)
+    values = _walk(
+        low, high, lambda z: min(z * min(spread, 0.5), 1.5 * coarseness * math.sqrt(z) * max(z / top, 1) ** 4)
+    )
     widths = np.gradient(np.log(values)) / spread
     columns = values, np.log(widths) - HalfLine(0.0, 1.0).deviance(values, means.mean()) / (2 * spread**2), widths
     if (outcomes.y == 0).any():
         columns = tuple(np.insert(column, 0, 0.0) for column in columns)
-    return _lattice(kernels.Poisson(), *columns, columns[0] == 0, outcomes)
+    return _lattice(kernels.Poisson(), *columns, columns[0] == 0, outcomes, means.mean())

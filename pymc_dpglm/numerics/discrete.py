@@ -45,22 +45,28 @@ Discrete: TypeAlias = Exact | Counting
 
 
 class _Shapes(NamedTuple):
-    """For each mean, whether it takes a negative binomial or a binomial, and that one's size."""
+    """For each mean, whether it takes a negative binomial or a binomial, and that one's size.
+
+    A binomial has one more trial with probability `longer`, so that its variance changes smoothly with the mean.
+    """
 
     over: np.ndarray
     under: np.ndarray
     size: Floats
+    longer: Floats
 
 
 def _shapes(kernel: Counting, z: Floats) -> _Shapes:
     excess = kernel.wanted_variance(z) / z - 1 if isinstance(kernel, Count) else np.zeros_like(z)
     size = z / np.maximum(np.abs(excess), 0.02)
-    return _Shapes(excess > 0.02, excess < -0.02, np.where(excess < 0, np.maximum(np.ceil(z), np.round(size)), size))
+    trials = np.maximum(np.ceil(z), np.floor(size))
+    longer = ((1 - trials / size) * (trials + 1)).clip(0, 1)
+    return _Shapes(excess > 0.02, excess < -0.02, np.where(excess < 0, trials, size), longer)
 
 
 def log_of(function: str, kernel: Counting, y: Floats, z: Floats) -> Floats:
     """The log of SciPy's "pmf", "cdf" or "sf", for vectors of whole outcomes and of positive means."""
-    over, under, size = _shapes(kernel, z)
+    over, under, size, longer = _shapes(kernel, z)
 
     def call(family: Any, chosen: np.ndarray, *parameters: Floats) -> Floats:
         arguments = y[chosen], *(values[chosen] for values in parameters)
@@ -73,21 +79,24 @@ def log_of(function: str, kernel: Counting, y: Floats, z: Floats) -> Floats:
         if over.any():
             result[over] = call(stats.nbinom, over, size, size / (size + z))
         if under.any():
-            binomial = call(stats.binom, under, size, z / size) + np.log1p(-_POISSON_SHARE)
-            result[under] = np.logaddexp(binomial, result[under] + np.log(_POISSON_SHARE))
+            result[under] += np.log(_POISSON_SHARE)
+            for trials, share in ((size, 1 - longer), (size + 1, longer)):
+                binomial = call(stats.binom, under, trials, z / trials) + np.log((1 - _POISSON_SHARE) * share[under])
+                result[under] = np.logaddexp(binomial, result[under])
     return result
 
 
 def variance(kernel: Counting, z: Floats) -> Floats:
     """Var(Y | z), for positive means."""
-    over, under, size = _shapes(kernel, z)
-    return z + (over - (1 - _POISSON_SHARE) * under) * z**2 / size
+    over, under, size, longer = _shapes(kernel, z)
+    return z + (over - (1 - _POISSON_SHARE) * under * (1 - longer / (size + 1))) * z**2 / size
 
 
 def draw(kernel: Counting, z: Floats, rng: np.random.Generator) -> Floats:
     """One count for each positive mean."""
-    over, under, size = _shapes(kernel, z)
+    over, under, size, longer = _shapes(kernel, z)
     under = under & (rng.random(len(z)) >= _POISSON_SHARE)
     counts = rng.poisson(np.where(over, rng.gamma(size, z / size), z))
-    counts[under] = rng.binomial(size[under].astype(np.int64), (z / size)[under])
+    trials = (size + (rng.random(len(z)) < longer))[under].astype(np.int64)
+    counts[under] = rng.binomial(trials, z[under] / trials)
     return counts.astype(float)

@@ -47,9 +47,12 @@ MOVES = {
 
 
 def drift_of(move, world):
-    # The two walks of atoms take small steps, so a wrong ratio needs more of them to show.
+    # The walks take small steps, so a wrong ratio needs more of them to show.
     return drift(
-        (WORLDS | KINDS)[world], MOVES[move][1], replicates=600, repeats={"locations": 14, "outermost": 25}.get(move, 5)
+        (WORLDS | KINDS)[world],
+        MOVES[move][1],
+        replicates=600,
+        repeats={"locations": 14, "outermost": 25, "alpha": 12}.get(move, 5),
     )
 
 
