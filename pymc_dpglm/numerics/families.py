@@ -7,6 +7,8 @@ A family splits log K(y | z) so that the work in y is done once a row and the wo
 - `reach(y)` is the range of z that is likely to matter for y. K must be unimodal in z;
 - `scores(y, z)` are the derivatives of log K in z, y and the scale;
 - `atom_gradient(z)` of a smooth kernel gives two numbers: d log K / dz is `statistic * first + second`;
+- `rate(statistic, slope)` of a smooth kernel is the derivative of `log_shape` in the statistic, and `is_curved()`
+  says whether that is other than linear in z;
 - `draw(z, rng)` draws y.
 """
 
@@ -42,6 +44,12 @@ class Normal(NamedTuple):
 
     def reach(self, y: float) -> Pair:
         return y - _REACH * self.scale, y + _REACH * self.scale
+
+    def rate(self, statistic: float, slope: float) -> float:
+        return (slope - statistic) / self.scale**2
+
+    def is_curved(self) -> bool:
+        return False
 
     def atom_gradient(self, z: float) -> Pair:
         return 1 / self.scale**2, -z / self.scale**2
@@ -98,10 +106,16 @@ class Gamma(NamedTuple):
         far = _at_distance(self, distance * math.exp(min(width * (1 + width / 4), 300.0)))
         return min(near, far), max(near, far)
 
+    def rate(self, statistic: float, slope: float) -> float:
+        return slope
+
+    def is_curved(self) -> bool:
+        return True
+
     def atom_gradient(self, z: float) -> Pair:
         mean = _from_bound(self, z)
-        rate = _direction(self) / (self.scale**2 * mean)
-        return rate / mean, -rate
+        pull = _direction(self) / (self.scale**2 * mean)
+        return pull / mean, -pull
 
     def scores(self, y: float, z: float) -> Triple:
         shape, distance, mean = self.scale**-2, _from_bound(self, y), _from_bound(self, z)
@@ -150,11 +164,17 @@ class Beta(NamedTuple):
         radius = width * math.sqrt((y - self.lower) * (self.upper - y))
         return y - radius - width**2 * (y - self.lower) / 3, y + radius + width**2 * (self.upper - y) / 3
 
+    def rate(self, statistic: float, slope: float) -> float:
+        return slope
+
+    def is_curved(self) -> bool:
+        return False
+
     def atom_gradient(self, z: float) -> Pair:
         precision = self.scale**-2
         below, above = _shares(self, z)
-        rate = precision / (self.upper - self.lower)
-        return rate, rate * (digamma(above * precision) - digamma(below * precision))
+        pull = precision / (self.upper - self.lower)
+        return pull, pull * (digamma(above * precision) - digamma(below * precision))
 
     def scores(self, y: float, z: float) -> Triple:
         precision, width = self.scale**-2, self.upper - self.lower
@@ -262,6 +282,8 @@ of_atom = compiled_method("of_atom")
 log_shape = compiled_method("log_shape")
 reach = compiled_method("reach")
 atom_gradient = compiled_method("atom_gradient")
+rate = compiled_method("rate")
+is_curved = compiled_method("is_curved")
 scores = compiled_method("scores")
 draw = compiled_method("draw")
 

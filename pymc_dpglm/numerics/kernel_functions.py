@@ -11,7 +11,7 @@ from scipy import special
 
 from pymc_dpglm.numerics import discrete, families, mixture, panels
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import Counts, Domain, Line, domain_between, interior
+from pymc_dpglm.numerics.domains import Counts, Domain, Interval, Line, domain_between, interior
 
 Kernel: TypeAlias = families.Family | discrete.Discrete
 Points: TypeAlias = tuple[float, ...]
@@ -32,6 +32,17 @@ def domain_of(kernel: Kernel) -> Domain:
     if isinstance(kernel, discrete.Counting):
         return Counts()
     return domain_between(kernel.lower, kernel.upper) if isinstance(kernel, families.Gamma | families.Beta) else Line()
+
+
+def positions(kernel: Kernel, values: Floats, width: float) -> Floats:
+    """The values on a scale where the kernel has about the standard deviation `kernel.scale` everywhere."""
+    if isinstance(kernel, discrete.Count):
+        rate = np.sqrt(kernel.quadratic + 1e-30)
+        return 2 * np.arcsinh(rate * np.sqrt(values / kernel.linear)) / rate
+    domain = domain_of(kernel)
+    if isinstance(domain, Interval):  # Near a bound a Beta kernel varies with the log of the distance to it.
+        return domain.stabilise(values) + 0.2 * width * np.log((values - domain.lower) / (domain.upper - values))
+    return domain.stabilise(values)
 
 
 def smoothed(kernel: Kernel, points: Points, z: Floats) -> np.ndarray:

@@ -42,7 +42,7 @@ def ascending(baseline: Floats) -> tuple[Floats, Floats]:
 
 
 @compiled
-def _workspace(atoms: Floats, log_weights: Floats, rows: Rows) -> Floats:
+def workspace(atoms: Floats, log_weights: Floats, rows: Rows) -> Floats:
     """For the smoothed atoms: their values, log weights, slopes and offsets, room for shares, and their ranks."""
     ranks, size = np.empty(len(atoms), np.intp), 0
     for h in range(len(atoms)):
@@ -122,7 +122,7 @@ def log_density(atoms: Floats, log_weights: Floats, rows: Rows) -> tuple[Floats,
     logp, slope = np.empty(len(rows.y)), np.empty(len(rows.y))
     for i in range(len(logp)):
         logp[i], slope[i] = -math.inf, 0.0
-    work = _workspace(atoms, log_weights, rows)
+    work = workspace(atoms, log_weights, rows)
     if not (kernel.scale > 0 and _usable(work)):
         return logp, slope
     tilted = tilts(atoms, log_weights, rows.mu)
@@ -147,7 +147,7 @@ def kernel_scores(atoms: Floats, log_weights: Floats, rows: Rows) -> tuple[Float
     """The derivatives of log p(y_i | mu_i) in y_i and in the kernel's scale."""
     kernel = rows.kernel
     in_outcome, in_scale = np.zeros(len(rows.y)), np.zeros(len(rows.y))
-    work = _workspace(atoms, log_weights, rows)
+    work = workspace(atoms, log_weights, rows)
     if not (kernel.scale > 0 and _usable(work)):
         return in_outcome, in_scale
     tilted = tilts(atoms, log_weights, rows.mu)
@@ -191,7 +191,7 @@ def pick_each(probabilities: Floats, uniforms: Floats) -> Ints:
 def draw_labels(atoms: Floats, log_weights: Floats, rows: Rows, uniforms: Floats) -> Ints:
     """For each row, whose mean is inside the atoms, the index of an atom drawn given y."""
     labels = np.empty(len(rows.y), np.intp)
-    work = _workspace(atoms, log_weights, rows)
+    work = workspace(atoms, log_weights, rows)
     tilted = tilts(atoms, log_weights, rows.mu)
     for i in range(len(labels)):
         band = _explain(rows.kernel, work, rows.mu[i], rows.y[i], Tilt(tilted.theta[i], tilted.log_total[i], 0.0))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.numerics import discrete, kernel_functions, mixture, tabled, tilting
+from pymc_dpglm.numerics import discrete, families, kernel_functions, many_rows, mixture, tabled, tilting
 from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.numerics.kernel_functions import EXACTLY, Kernel, Points
 
@@ -23,14 +23,19 @@ class _Split(NamedTuple):
     records: tabled.Records
 
 
-@functools.lru_cache(maxsize=6, typed=True)
-def _split(kernel: Kernel, points: Points, y_bytes: bytes, side_bytes: bytes) -> _Split:
-    """Cached, so that NUTS and the baseline's moves share one table of the kernel."""
-    y = np.frombuffer(y_bytes)
-    sides = np.frombuffer(side_bytes) if side_bytes else np.zeros(len(y))
+_splits: many_rows.Recent[_Split] = many_rows.Recent(6)
+"""Kept, so that NUTS and the baseline's moves share one table of the kernel."""
+
+
+def _split(kernel: Kernel, points: Points, y: Floats, sides: Floats) -> _Split:
     costly = (sides != EXACTLY) | np.isin(y, points) | isinstance(kernel, discrete.Discrete)
     records = tabled.Records(kernel, points, y[costly], sides[costly])
     return _Split(np.flatnonzero(~costly), np.flatnonzero(costly), records)
+
+
+def _dense_log_density(atoms: Floats, log_weights: Floats, rows: mixture.Rows) -> tuple[Floats, Floats]:
+    many = len(rows.y) >= many_rows.FEWEST_ROWS and isinstance(rows.kernel, families.Smooth)
+    return (many_rows if many else mixture).log_density(atoms, log_weights, rows)
 
 
 class Labels(NamedTuple):
@@ -71,7 +76,8 @@ class Observations:
 
     @functools.cached_property
     def _parts(self) -> _Split:
-        return _split(self.kernel, self.points, self.y.tobytes(), b"" if self.sides is None else self.sides.tobytes())
+        label, arrays = (type(self.kernel), self.kernel, self.points), (self.y, self.all_sides)
+        return _splits.get(label, arrays, lambda: _split(self.kernel, self.points, *arrays))
 
     def _compiled(self, rows: Ints | slice) -> mixture.Rows:
         return mixture.Rows(self.kernel, self.mu[rows], self.y[rows], np.array(self.points, dtype=float))
@@ -91,32 +97,28 @@ class Observations:
     def log_density(self, atoms: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
         """log p(record i | mu_i) for one copy of each row, and its derivative in mu_i."""
         if self.all_dense:
-            return mixture.log_density(atoms, log_weights, self._compiled(slice(None)))
+            return _dense_log_density(atoms, log_weights, self._compiled(slice(None)))
         logp, slope = np.full(len(self.y), -np.inf), np.zeros(len(self.y))
         if not (self.kernel.scale > 0 and self._allowed(atoms).all() and np.isfinite(log_weights).all()):
             return logp, slope
         dense, costly, records = self._parts
         if len(dense):
-            logp[dense], slope[dense] = mixture.log_density(atoms, log_weights, self._compiled(dense))
+            logp[dense], slope[dense] = _dense_log_density(atoms, log_weights, self._compiled(dense))
         for part, index, table in records.blocks(atoms):
             means = self.mu[rows := costly[part]]
-            tilted = tilting.tilts(atoms, log_weights, means)
+            tilted = many_rows.tilts(atoms, log_weights, means)
             logp[rows], slope[rows] = tabled.log_density(atoms, log_weights, means, tilted, index, table)
-        means = self.mu[costly]
-        if len(
-            beyond := costly[
-                ~((means > max(atoms[0], self.kernel.lower)) & (means < min(atoms[-1], self.kernel.upper)))
-            ]
-        ):
+        means, low, high = self.mu[costly], max(atoms[0], self.kernel.lower), min(atoms[-1], self.kernel.upper)
+        if len(beyond := costly[~((means > low) & (means < high))]):
             logp[beyond], slope[beyond] = self.take(beyond)._at_own_means()
         return logp, slope
 
+    @np.errstate(all="ignore")  # A wild mean overflows, and gets no density.
     def _at_own_means(self) -> tuple[Floats, Floats]:
         supported = (self.mu >= self.kernel.lower) & (self.mu <= self.kernel.upper)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            step = self._steps(self.mu)
-            slope = (self.log_kernels(self.mu + step) - self.log_kernels(self.mu - step)) / (2 * step)
-        logp = np.where(supported, self.log_kernels(self.mu), -np.inf)
+        step, logp = self._steps(self.mu), self.log_kernels(self.mu)
+        slope = (self.log_kernels(self.mu + step) - self.log_kernels(self.mu - step)) / (2 * step)
+        logp[~supported | np.isnan(logp)] = -np.inf
         return logp, np.where(np.isfinite(slope) & np.isfinite(logp), slope, 0.0)
 
     def _steps(self, places: Floats) -> Floats:

@@ -4,6 +4,7 @@ A sum over rows of a smooth function of (mu, y) is close to a weighted sum over 
 grow with the rows. Pooled rows only steer proposals: those are accepted on the real rows.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,14 @@ from scipy import special
 
 from pymc_dpglm.numerics import discrete, families, kernel_functions
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled
-from pymc_dpglm.numerics.domains import Domain, Interval, Line, interior
-from pymc_dpglm.numerics.kernel_functions import EXACTLY, Kernel
+from pymc_dpglm.numerics.domains import Domain, Line, interior
+from pymc_dpglm.numerics.kernel_functions import EXACTLY, Kernel, positions
+from pymc_dpglm.numerics.many_rows import FEWEST_ROWS, Recent
 from pymc_dpglm.numerics.observations import Observations
+from pymc_dpglm.numerics.tilting import count_below
 
-_STENCIL = 4
+_STENCIL, _LONG_STENCIL, _LONG_SPACING = 4, 6, 1.6
+"""Many rows need a smaller error a row. Quintics give it on a grid that is this much coarser than cubics'."""
 _OUTCOME_SPACING = 0.7
 """In standard deviations of the kernel."""
 _MEAN_SPACING = 0.4
@@ -59,49 +63,66 @@ class _Axis(NamedTuple):
 
 
 @compiled
-def _axis(values: Floats, positions: Floats, order: Ints, spacing: float) -> _Axis:
-    """Take as nodes values whose positions are more than `spacing` apart, and interpolate the rest by cubics."""
-    nodes, places, count = np.empty(len(values)), np.empty(len(values)), 0
-    first = np.empty(len(values), np.intp)
-    for i in order:
-        if count == 0 or positions[i] > places[count - 1] + spacing:
-            nodes[count], places[count] = values[i], positions[i]
+def _representatives(places: Floats, low: float, width: float, size: int) -> Ints:
+    """One row from each occupied bin of the places, in order. It spares sorting them all."""
+    chosen = np.full(size, -1, np.intp)
+    for i in range(len(places)):
+        chosen[min(int((places[i] - low) / width), size - 1)] = i
+    return chosen[chosen >= 0]
+
+
+@compiled
+def _interpolation(values: Floats, places: Floats, order: Ints, spacing: float, stencil: int) -> _Axis:
+    nodes, knots, count = np.empty(len(order)), np.empty(len(order)), 0
+    for rank in range(len(order)):
+        i = order[rank]
+        # The last value before a gap is a node too, so that no row is extrapolated into the gap.
+        before_gap = rank == len(order) - 1 or places[order[rank + 1]] > places[i] + spacing
+        if count == 0 or places[i] > knots[count - 1] + spacing * (0.3 if before_gap else 1.0):
+            nodes[count], knots[count] = values[i], places[i]
             count += 1
-        first[i] = count - 1
-    size = min(_STENCIL, count)
-    shares = np.empty((len(values), size))
-    for i in range(len(values)):
-        start = first[i] = max(0, min(first[i] - 1, count - size))
+    size, knots = min(stencil, count), knots[:count]
+    scales = np.ones((count - size + 1, size))
+    for start in range(len(scales)):
         for j in range(size):
-            numerator = denominator = 1.0
             for k in range(size):
-                if k != j:
-                    numerator *= positions[i] - places[start + k]
-                    denominator *= places[start + j] - places[start + k]
-            shares[i, j] = numerator / denominator
+                scales[start, j] /= knots[start + j] - knots[start + k] if k != j else 1.0
+    first, shares = np.empty(len(values), np.intp), np.empty((len(values), size))
+    for i in range(len(values)):
+        first[i] = max(0, min(count_below(knots, places[i]) - size // 2, count - size))
+    for i in range(len(values)):
+        start, before, after = first[i], 1.0, 1.0
+        for j in range(size):
+            shares[i, j] = before * scales[start, j]
+            before *= places[i] - knots[start + j]
+        for j in range(size - 1, -1, -1):
+            shares[i, j] *= after
+            after *= places[i] - knots[start + j]
     return _Axis(nodes[:count], first, shares)
+
+
+def _axis(values: Floats, places: Floats, spacing: float) -> _Axis:
+    """Take as nodes values whose places are about `spacing` apart, and interpolate the rest by polynomials."""
+    stencil, spacing = (_STENCIL, spacing) if len(values) < FEWEST_ROWS else (_LONG_STENCIL, _LONG_SPACING * spacing)
+    low, width = places.min(), spacing / 8
+    if places.max() - low < width * len(places):
+        order = _representatives(places, low, width, int((places.max() - low) / width) + 1)
+    else:
+        order = np.argsort(places)
+    return _interpolation(values, places, order, spacing, stencil)
 
 
 @compiled
 def _cell_weights(means: _Axis, rows: Ints, outcomes: _Axis, weights: Floats) -> Floats:
     table = np.zeros((len(means.nodes), len(outcomes.nodes)))
+    (_, nodes, mean_shares), (_, columns, outcome_shares) = means, outcomes
     for i in range(len(rows)):
-        for j in range(means.shares.shape[1]):
-            node, share = means.first[rows[i]] + j, weights[rows[i]] * means.shares[rows[i], j]
-            for k in range(outcomes.shares.shape[1]):
-                table[node, outcomes.first[i] + k] += share * outcomes.shares[i, k]
+        row, column = np.uintp(rows[i]), np.uintp(columns[i])
+        for j in range(mean_shares.shape[1]):
+            node, share = np.uintp(nodes[row] + j), weights[row] * mean_shares[row, j]
+            for k in range(outcome_shares.shape[1]):
+                table[node, column + np.uintp(k)] += share * outcome_shares[i, k]
     return table
-
-
-def _positions(kernel: Kernel, values: Floats, width: float) -> Floats:
-    """The values on a scale where the kernel has about the standard deviation `kernel.scale` everywhere."""
-    if isinstance(kernel, discrete.Count):
-        rate = np.sqrt(kernel.quadratic + 1e-30)
-        return 2 * np.arcsinh(rate * np.sqrt(values / kernel.linear)) / rate
-    domain = kernel_functions.domain_of(kernel)
-    if isinstance(domain, Interval):  # Near a bound a Beta kernel varies with the log of the distance to it.
-        return domain.stabilise(values) + 0.2 * width * np.log((values - domain.lower) / (domain.upper - values))
-    return domain.stabilise(values)
 
 
 def _mean_axis(rows: Observations, coarseness: float) -> _Axis:
@@ -113,28 +134,33 @@ def _mean_axis(rows: Observations, coarseness: float) -> _Axis:
     else:
         # The median keeps one far outlier from coarsening the grid for all the other rows.
         with np.errstate(divide="ignore", invalid="ignore"):
-            sample = np.abs(_positions(kernel, rows.y[thin], 0.0) - _positions(kernel, rows.mu[thin], 0.0))
+            sample = np.abs(positions(kernel, rows.y[thin], 0.0) - positions(kernel, rows.mu[thin], 0.0))
         sample = sample[np.isfinite(sample)]
         middle = np.partition(sample, len(sample) // 2)[len(sample) // 2] if len(sample) else 0.0
         residual = max(1.5 * middle, kernel.scale)
-        places = _positions(kernel, rows.mu, residual)
+        places = positions(kernel, rows.mu, residual)
         if isinstance(kernel, discrete.Counting):
             places = places + 0.4 * residual * np.log(rows.mu)
-    return _axis(rows.mu, places, np.argsort(places), coarseness * _MEAN_SPACING * residual)
+    return _axis(rows.mu, places, coarseness * _MEAN_SPACING * residual)
+
+
+_outcome_axes: Recent[_Axis] = Recent(4)
 
 
 def _outcome_axis(kernel: Kernel, y: Floats, coarseness: float) -> _Axis:
     if coarseness == 0 or isinstance(kernel, families.Compact | discrete.Exact):
         nodes, first = np.unique(y, return_inverse=True)
         return _Axis(nodes, first, np.ones((len(y), 1)))
-    places = _positions(kernel, y, kernel.scale)
-    return _axis(y, places, np.argsort(places), coarseness * _OUTCOME_SPACING * kernel.scale)
+    places = positions(kernel, y, kernel.scale)
+    return _axis(y, places, coarseness * _OUTCOME_SPACING * kernel.scale)
 
 
 def pool_rows(rows: Observations, coarseness: float) -> Pool | None:
     """Pool the rows that can steer, if there are any. At coarseness zero only ties are pooled."""
     kernel, domain = rows.kernel, kernel_functions.domain_of(rows.kernel)
-    sharp = ~interior(domain, rows.y) | np.isin(rows.y, rows.points)
+    sharp = ~interior(domain, rows.y)
+    for point in rows.points:
+        sharp |= rows.y == point
     kept = interior(domain, rows.mu) & (rows.y >= domain.lower) & (rows.y <= domain.upper)
     if not kept.all():
         rows, sharp = rows.take(kept), sharp[kept]
@@ -144,7 +170,10 @@ def pool_rows(rows: Observations, coarseness: float) -> Pool | None:
     tables, nodes, node_sides = [], [], []
     for kind in np.unique(kinds) if kinds.any() else [0]:
         chosen = np.flatnonzero(kinds == kind)
-        outcomes = _outcome_axis(kernel, rows.y[chosen], 0.0 if kind % 2 else coarseness)
+        y, fineness = rows.y[chosen], 0.0 if kind % 2 else coarseness
+        outcomes = _outcome_axes.get(
+            (type(kernel), kernel, fineness), (y,), partial(_outcome_axis, kernel, y, fineness)
+        )
         tables.append(_cell_weights(means, chosen, outcomes, weights))
         nodes.append(outcomes.nodes)
         node_sides.append(np.full(len(outcomes.nodes), float(kind // 2)))

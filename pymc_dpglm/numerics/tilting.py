@@ -175,6 +175,17 @@ def _solve_near(anchor: Floats, mu: float) -> Tilt:
 
 
 @compiled
+def thetas_near(atoms: Floats, log_weights: Floats, mu: float, tilt: Tilt, reach: float, places: Floats) -> Floats:
+    """theta at `mu + reach * places`, for places within (-1, 1). All are NaN unless one series covers that range."""
+    anchor, thetas = np.empty(_SERIES + _DEGREE + 1), np.empty(len(places))
+    _expand(atoms, log_weights, mu, tilt, anchor, np.empty((3, len(atoms))))
+    covered = anchor[_LOWEST] < mu - reach and mu + reach < anchor[_HIGHEST]
+    for j in range(len(places)):
+        thetas[j] = _solve_near(anchor, mu + reach * places[j]).theta if covered else math.nan
+    return thetas
+
+
+@compiled
 def tilts(atoms: Floats, log_weights: Floats, means: Floats) -> Tilts:
     """The tilt for each mean, in time linear in the number of means."""
     result = Tilts(np.zeros(len(means)), np.zeros(len(means)), np.zeros(len(means)))

@@ -23,7 +23,17 @@ from pymc_dpglm.sampling.reading import BaselineReader, other_factors
 from pymc_dpglm.sampling.target import State, Target
 from pymc_dpglm.sampling.warm_up import Hold, dispersed
 
-_REPORTED_MOVES = ("hamiltonian", "conjugate", "fixed", "locations", "alpha", "smallest", "split_merge", "outermost")
+_REPORTED_MOVES = (
+    "hamiltonian",
+    "conjugate",
+    "fixed",
+    "locations",
+    "alpha",
+    "smallest",
+    "split_merge",
+    "outermost",
+    "pooled",
+)
 
 
 class _Progress(NamedTuple):
@@ -33,6 +43,8 @@ class _Progress(NamedTuple):
     sweeps: int
     sizes: dict[str, float]
     log_u: Floats
+    occupied: int = 0
+    beyond: int = 0
 
 
 @dataclass_state
@@ -57,7 +69,8 @@ class CRMStep(BlockedStep):
     -----
     It adds to ``sample_stats`` the ``occupied_atoms``, the ``rows_beyond_atoms``, the ``dpglm_log_likelihood``
     and an ``accept_*`` probability for each main move, which is NaN where the move is not used. With several
-    baselines the first three are sums, and the last are means.
+    baselines the first three are sums, and the last are means. With many rows the first two are counted afresh
+    only in the sweeps that draw z.
 
     References
     ----------
@@ -160,13 +173,17 @@ class CRMStep(BlockedStep):
             else:
                 result, progress = self._sweep(state, target, progress, self.rng)
                 results.append(result)
+                if (labelling := result.labelling) is not None:
+                    progress = progress._replace(
+                        occupied=np.count_nonzero(labelling.counts), beyond=len(labelling.beyond)
+                    )
                 state, baseline = result.state, result.state.baseline
             self.progress[index] = progress
             log_likelihood += state.log_likelihood
             point = reader.write(point, baseline, target)
         for name, log_factors in self._lone_alphas:
             point = _random_walk(point, name, log_factors, self.rng)
-        return point, [_statistics(results, log_likelihood)]
+        return point, [_statistics(results, self.progress, log_likelihood)]
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
@@ -210,10 +227,10 @@ def _random_walk(point: Point, name: str, log_factors: PointFunction, rng: np.ra
     return point
 
 
-def _statistics(results: list[exact.Sweep], log_likelihood: float) -> dict[str, Any]:
+def _statistics(results: list[exact.Sweep], progress: list[_Progress], log_likelihood: float) -> dict[str, Any]:
     stats: dict[str, Any] = {
-        "occupied_atoms": sum(np.count_nonzero(result.labelling.counts) for result in results),
-        "rows_beyond_atoms": sum(len(result.labelling.beyond) for result in results),
+        "occupied_atoms": sum(each.occupied for each in progress),
+        "rows_beyond_atoms": sum(each.beyond for each in progress),
         "dpglm_log_likelihood": log_likelihood,
     }
     for move in _REPORTED_MOVES:

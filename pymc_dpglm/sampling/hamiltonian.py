@@ -52,11 +52,9 @@ def hamiltonian_move(state: State, target: Target, stride: Stride, rng: np.rando
     one step size.
     """
     baseline, kernel, n_free = state.baseline, target.terms[0].kernel, len(state.baseline.atoms)
-    atoms, pools = np.concatenate([baseline.atoms, target.weighting.fixed.values]), target.pools
-    if target.smooth and n_free:
-        domain, place_step = kernel_functions.domain_of(kernel), stride.step * kernel.scale
-    else:
-        domain, place_step, pools = Line(), 0.0, tuple(pool.tabulated(np.sort(atoms)) for pool in pools)
+    atoms = np.concatenate([baseline.atoms, target.weighting.fixed.values])
+    domain, width = (kernel_functions.domain_of(kernel), kernel.scale) if target.smooth and n_free else (Line(), 0.0)
+    pools, place_step = target.steering(np.sort(atoms)), stride.step * width
     low, high = domain.stabilise(np.clip([target.base.lower, target.base.upper], domain.lower, domain.upper))
     # A standardised jump has curvature one, and can take a longer step than the free jumps allow.
     fixed_step = max(stride.step, min(3 * stride.step, 0.3)) if n_free else stride.step

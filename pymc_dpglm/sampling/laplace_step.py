@@ -28,6 +28,13 @@ from pymc_dpglm.sampling.target import acceptance_probability
 _DEGREES_OF_FREEDOM = 12
 """Of the Student t proposal. With Normal tails, a chain that starts far from the mode never leaves."""
 _MOST_ITERATIONS = 50
+_MANY_ROWS, _ROWS_A_COEFFICIENT = 2000, 100
+"""With this many, the information hardly changes from draw to draw, and is kept."""
+_SEARCHES = 20
+"""The first tuning draws always search for the mode, and so does one in this many of the later ones."""
+
+
+LogDensity = Callable[[Floats], tuple[float, Floats]]
 
 
 class Proposal(NamedTuple):
@@ -35,14 +42,15 @@ class Proposal(NamedTuple):
 
     mode: Floats
     root: Floats
+    degrees: float = _DEGREES_OF_FREEDOM
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        stretch = math.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM))
+        stretch = math.sqrt(self.degrees / rng.chisquare(self.degrees))
         return self.mode + stretch * self.root @ rng.standard_normal(len(self.mode))
 
     def log_density(self, value: Floats) -> float:
         standard = np.linalg.solve(self.root, value - self.mode)
-        return -(_DEGREES_OF_FREEDOM + len(value)) / 2 * math.log1p(standard @ standard / _DEGREES_OF_FREEDOM)
+        return -(self.degrees + len(value)) / 2 * math.log1p(standard @ standard / self.degrees)
 
 
 def _inverse_root(information: Floats) -> Floats:
@@ -53,9 +61,7 @@ def _inverse_root(information: Floats) -> Floats:
     return vectors / np.sqrt(np.abs(values).clip(min=1e-12)) / scales[:, None]
 
 
-def fisher_scoring(
-    start: Floats, log_density: Callable[[Floats], tuple[float, Floats]], information: Callable[[Floats], Floats]
-) -> Proposal | None:
+def fisher_scoring(start: Floats, log_density: LogDensity, information: Callable[[Floats], Floats]) -> Proposal | None:
     """The mode to a tenth of a standard deviation, with the information there. None where that is not finite."""
     mode, (value, gradient) = start, log_density(start)
     for _ in range(_MOST_ITERATIONS):
@@ -77,10 +83,26 @@ def fisher_scoring(
     return Proposal(mode, root)
 
 
+def newton_move(
+    current: Floats, log_density: LogDensity, root: Floats, rng: np.random.Generator
+) -> tuple[Floats, float]:
+    """A proposal about one Newton step from the current value, under a kept information. With its acceptance."""
+
+    def from_(value: Floats) -> tuple[float, Proposal]:
+        density, gradient = log_density(value)
+        return density, Proposal(value + root @ (root.T @ gradient), root, 50 * len(value))
+
+    before, forward = from_(current)
+    after, reverse = from_(value := forward.draw(rng))
+    return value, acceptance_probability(after - before + reverse.log_density(current) - forward.log_density(value))
+
+
 @dataclass_state
 class LaplaceStepState(StepMethodState):
     tune: bool
     anchor: Floats
+    root: Floats
+    tuned: int
 
 
 class LaplaceStep(BlockedStep):
@@ -88,6 +110,9 @@ class LaplaceStep(BlockedStep):
 
     This is step 1 of [1]_, with z summed out, the prior's curvature added to the information, and the tails of a
     Student t. It suits a few coefficients with a nearly Normal posterior. Leave random effects to NUTS.
+
+    With thousands of rows the information is kept from tuning, and the mode is taken as one Newton step from the
+    current value. A draw then costs two passes over the rows.
 
     Parameters
     ----------
@@ -118,6 +143,7 @@ class LaplaceStep(BlockedStep):
         self.tune, self.rng, self.anchor = True, get_random_generator(rng), np.empty(0)
         terms = terms_of(model)
         _check_parents(model, self.vars, terms)
+        self.root, self.tuned = np.empty((0, 0)), 0
 
         log_density = model.logp()
         moments = [moment for term in terms for moment in _moments(model, term)]
@@ -159,6 +185,11 @@ class LaplaceStep(BlockedStep):
                 [np.array(self._information_times(there, *moments, unit)[0]) for unit in np.eye(len(value))]
             )
 
+        self.tuned += self.tune
+        if len(self.root) and not (self.tune and (self.tuned <= _SEARCHES or self.tuned % _SEARCHES == 0)):
+            value, acceptance = newton_move(current, log_density, self.root, self.rng)
+            return at(value) if self.rng.random() < acceptance else point, [{"accept_laplace": acceptance}]
+
         # The search starts from a point that is fixed after tuning, so the proposal does not depend on the
         # current value even where the search stops early.
         if not len(self.anchor):
@@ -166,6 +197,9 @@ class LaplaceStep(BlockedStep):
         proposal = fisher_scoring(self.anchor, log_density, information)
         if self.tune:
             self.anchor = current if proposal is None else proposal.mode
+            n_rows = sum(map(len, self._moments(point)[::2])) if self.tuned >= _SEARCHES else 0
+            if proposal is not None and n_rows >= max(_MANY_ROWS, _ROWS_A_COEFFICIENT * len(current)):
+                self.root = proposal.root
         if proposal is None:
             return point, [{"accept_laplace": 0.0}]
         value = proposal.draw(self.rng)

@@ -1,5 +1,6 @@
 """The distribution that the baseline's moves keep invariant, and the acceptance step that they share."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,8 +14,10 @@ from pymc_dpglm.distributions.fixed_atoms import NONE, FixedAtoms
 from pymc_dpglm.numerics import families, kernel_functions
 from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.numerics.domains import Domain
+from pymc_dpglm.numerics.many_rows import Recent
 from pymc_dpglm.numerics.observations import Observations
 from pymc_dpglm.numerics.pooling import Pool, pool_rows
+from pymc_dpglm.numerics.steering import add_pooled_gradient
 from pymc_dpglm.numerics.trajectory import Curve, Fixed
 from pymc_dpglm.sampling.base_table import BaseTable
 
@@ -88,6 +91,7 @@ class Target:
     alpha_force: Curve | None
     """Roughly the slope of log alpha's log prior. None where the moves may not change alpha."""
     coarseness: float = 1.0
+    pooled: bool = False
 
     @property
     def learns_alpha(self) -> bool:
@@ -97,6 +101,22 @@ class Target:
     def pools(self) -> tuple[Pool, ...]:
         """The terms' rows on a coarse grid. It depends on the rows alone, so proposals may use it."""
         return tuple(pool for rows in self.terms if (pool := pool_rows(rows, self.coarseness)) is not None)
+
+    def steering(self, atoms: Floats) -> tuple[Pool, ...]:
+        """The pools, tabulated for these ascending atoms unless those may move."""
+        if self.smooth and len(atoms) > len(self.weighting.fixed.values):
+            return self.pools
+        return self._tabulated.get(None, (atoms,), lambda: tuple(pool.tabulated(atoms) for pool in self.pools))
+
+    @cached_property
+    def _tabulated(self) -> Recent[tuple[Pool, ...]]:
+        return Recent(1)
+
+    def on_pools(self) -> "Target":
+        """A cheap stand-in, whose likelihood is that of the pooled rows. For smooth kernels, or fixed atoms only."""
+        stand_in = copy.copy(self)
+        vars(stand_in).update(pools=self.pools, fixed=self.fixed, pooled=True)
+        return stand_in
 
     @cached_property
     def fixed(self) -> Fixed:
@@ -147,7 +167,11 @@ class Target:
 
     def _summed_likelihood(self, atoms: Floats, log_weights: Floats) -> float:
         order = atoms.argsort()
-        return sum((rows.log_likelihood(atoms[order], log_weights[order]) for rows in self.terms), 0.0)
+        atoms, log_weights = atoms[order], log_weights[order]
+        if self.pooled:
+            unused = np.zeros((2, len(atoms)))
+            return sum(add_pooled_gradient(atoms, log_weights, pool, unused) for pool in self.steering(atoms))
+        return sum((rows.log_likelihood(atoms, log_weights) for rows in self.terms), 0.0)
 
 
 def acceptance_probability(log_ratio: float) -> float:
