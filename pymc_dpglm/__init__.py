@@ -1,6 +1,6 @@
 """The DPGLM for PyMC: model the mean as in any GLM, and learn the whole outcome distribution."""
 
-from pymc_dpglm import kernels
+from pymc_dpglm import kernels, study
 from pymc_dpglm.distributions.crm import TiltedGammaCRM
 from pymc_dpglm.distributions.dpglm import DPGLM
 from pymc_dpglm.posterior.calibration import plot_calibration
@@ -34,4 +34,5 @@ __all__ = [
     "plot_exceedance",
     "plot_exceedance_heatmap",
     "plot_quantiles",
+    "study",
 ]

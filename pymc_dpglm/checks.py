@@ -1,6 +1,7 @@
 """Checks of arguments that several public classes share."""
 
 import math
+import numbers
 from typing import Any, Literal, TypeAlias
 
 import pytensor.tensor as pt
@@ -47,3 +48,14 @@ def describe(domain: Domain) -> str:
         return '"count"'
     lower, upper = (f"{bound:.12g}" if math.isfinite(bound) else "None" for bound in (domain.lower, domain.upper))
     return f"({lower}, {upper})"
+
+
+def probability(prob: float) -> None:
+    if not (isinstance(prob, numbers.Real) and 0 < prob < 1):
+        raise ValueError(f"prob must lie between 0 and 1, such as 0.95, but is {prob!r}.")
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number from {least} up, but is {value!r}.")
+    return int(value)

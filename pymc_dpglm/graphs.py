@@ -6,10 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
-from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile.mode import get_mode, optdb
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
@@ -17,6 +15,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Add, Mul
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
+
+from pymc_dpglm.templates import shared_function
 
 Point: TypeAlias = dict[str, np.ndarray]
 
@@ -66,14 +66,9 @@ class PointFunction:
     ) -> None:
         used = set(ancestors(outputs))
         self.inputs = [var for var in model.value_vars if var in used]
-        arguments = [pytensor.In(var, borrow=True) for var in (*self.inputs, *extra)]
-        self._function = pm.compile(arguments, list(outputs), on_unused_input="ignore", **compile_kwargs)
-        self._function.trust_input = True
-        self._rngs = find_rng_nodes(outputs)
+        self._function = shared_function([*self.inputs, *extra], outputs, **compile_kwargs)
 
     def __call__(self, point: Mapping[str, np.ndarray], *extra: np.ndarray) -> list[np.ndarray]:
-        if self._rngs:  # Any draws in the expressions are the same in every call.
-            reseed_rngs(self._rngs, 0)
         return self._function(*(np.asarray(point[var.name], var.dtype) for var in self.inputs), *extra)
 
 

@@ -135,6 +135,7 @@ def choose(y: Floats, n: float, support: Domain, dispersion: float, fit: QuasiFi
     n_atoms = int(np.clip(_ATOMS_PER_WIDTH * span / scale, _FEWEST_ATOMS, _USUAL_CAP))
     scale = max(scale, min(_FEWEST_ATOMS_PER_WIDTH * span / n_atoms, 0.9 * dispersion))
     n_atoms = max(n_atoms, min(int(_FEWEST_ATOMS_PER_WIDTH * span / scale), _HARD_CAP))
+    n_atoms += -n_atoms % 10  # Like data sets then share compiled code.
 
     # The kernel adds its own variance to the baseline's. The center must also leave a far outlier some weight.
     center_scale = math.sqrt(dispersion**2 - scale**2)

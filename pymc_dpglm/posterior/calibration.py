@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
+from pymc_dpglm import checks
 from pymc_dpglm.numerics import discrete
 from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.numerics.kernel_functions import AT_LEAST, AT_MOST, just_below
@@ -91,8 +92,7 @@ def plot_calibration(
         The probability that one calibrated curve stays wholly inside the band.
     ax : matplotlib Axes, optional
     """
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, such as 0.95, but is {prob}.")
+    checks.probability(prob)
     named = None if x is None else figures.named_values(conditional, x)
     rows, pit, means = leave_one_out_pit(conditional)
     name, values = ("fitted mean", means) if named is None else (named[0], named[1][rows])

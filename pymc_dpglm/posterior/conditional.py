@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from rich.progress import track
 
+from pymc_dpglm import checks
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior.covariates import covariates
 from pymc_dpglm.posterior.draws import Draws, Evaluator, fitted_data, with_new_data
@@ -118,8 +119,7 @@ class Conditional:
         DataFrame
             With the columns obs, the covariates where known, at (NaN for mean and std), mean, lower and upper.
         """
-        if not 0 < prob < 1:
-            raise ValueError(f"prob must lie between 0 and 1, such as 0.95, but is {prob}.")
+        checks.probability(prob)
         question, n_rows = self._question(kind, at), self._draws.n_rows
         size = int(np.clip(_BLOCK_VALUES // (self._draws.n_draws * question.width), 1, _BLOCK_ROWS))
         summary, beyond = np.empty((3, n_rows, question.width)), np.zeros(n_rows)

@@ -19,7 +19,7 @@ from pymc_dpglm.graphs import Point, PointFunction
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.sampling import sweep as exact
 from pymc_dpglm.sampling.paper import paper_sweep
-from pymc_dpglm.sampling.reading import BaselineReader, other_factors
+from pymc_dpglm.sampling.reading import BaselineReader, log_factors
 from pymc_dpglm.sampling.target import State, Target
 from pymc_dpglm.sampling.warm_up import Hold, dispersed
 
@@ -108,21 +108,19 @@ class CRMStep(BlockedStep):
             raise ValueError(f"CRMStep samples TiltedGammaCRM variables, but was given {', '.join(strangers)}.")
 
         self.algorithm, self.tune, self.rng = algorithm, True, get_random_generator(rng)
-        self._readers = [BaselineReader(model, var, compile_kwargs) for var in variables if is_baseline(var)]
+        start = model.initial_point(0) if initial_point is None else initial_point
+        self._readers = [BaselineReader(model, var, start, compile_kwargs) for var in variables if is_baseline(var)]
         moved = [var for reader in self._readers for var in (reader.value, reader.alpha_value) if var is not None]
         self.vars = list(dict.fromkeys([*moved, *(model.rvs_to_values[var] for var in variables)]))
         self._lone_alphas = [
-            (var.name, PointFunction(model, other_factors(model, [], [var]), **compile_kwargs))
+            (var.name, PointFunction(model, list(log_factors(model, [var]).values()), **compile_kwargs))
             for var in self.vars
             if var not in moved
         ]
         self.progress = [_Progress(Hold(), 0, exact.initial_sizes(), np.empty(0)) for _ in self._readers]
         for reader, progress in zip(self._readers, self.progress, strict=True):
             self._check_uses(reader)
-            started = self._compile(
-                reader, progress, model.initial_point(0) if initial_point is None else initial_point
-            )
-            if not started and initial_point is not None:
+            if not self._compile(reader, progress, start) and initial_point is not None:
                 raise _zero_density(reader)
 
     def _check_uses(self, reader: BaselineReader) -> None:
@@ -181,8 +179,8 @@ class CRMStep(BlockedStep):
             self.progress[index] = progress
             log_likelihood += state.log_likelihood
             point = reader.write(point, baseline, target)
-        for name, log_factors in self._lone_alphas:
-            point = _random_walk(point, name, log_factors, self.rng)
+        for name, factors in self._lone_alphas:
+            point = _random_walk(point, name, factors, self.rng)
         return point, [_statistics(results, self.progress, log_likelihood)]
 
     @staticmethod
@@ -216,12 +214,12 @@ def _zero_density(reader: BaselineReader) -> Exception:
     )
 
 
-def _random_walk(point: Point, name: str, log_factors: PointFunction, rng: np.random.Generator) -> Point:
+def _random_walk(point: Point, name: str, factors: PointFunction, rng: np.random.Generator) -> Point:
     """Metropolis steps for an alpha that cannot move with its baseline, as when `pm.do` has fixed that."""
-    log_density = sum(log_factors(point))
+    log_density = sum(factors(point))
     for sd in (0.1, 0.3, 1.0, 3.0):
         proposal = {**point, name: np.asarray(point[name] + sd * rng.standard_normal(), point[name].dtype)}
-        proposed = sum(log_factors(proposal))
+        proposed = sum(factors(proposal))
         if -rng.standard_exponential() < proposed - log_density:
             point, log_density = proposal, proposed
     return point

@@ -22,16 +22,16 @@ from pymc_dpglm.distributions.ops import Tilt
 from pymc_dpglm.graphs import Point, PointFunction, depends_on
 from pymc_dpglm.numerics import discrete, kernel_functions
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.sampling.reading import other_factors, term_inputs
+from pymc_dpglm.sampling.reading import log_factors, term_inputs
 from pymc_dpglm.sampling.target import acceptance_probability
 
 _DEGREES_OF_FREEDOM = 12
 """Of the Student t proposal. With Normal tails, a chain that starts far from the mode never leaves."""
 _MOST_ITERATIONS = 50
-_MANY_ROWS, _ROWS_A_COEFFICIENT = 2000, 100
-"""With this many, the information hardly changes from draw to draw, and is kept."""
 _SEARCHES = 20
 """The first tuning draws always search for the mode, and so does one in this many of the later ones."""
+_WORTH_KEEPING = 0.55
+"""Below this acceptance, the moves under a kept information save less time than they lose in mixing."""
 
 
 LogDensity = Callable[[Floats], tuple[float, Floats]]
@@ -103,6 +103,7 @@ class LaplaceStepState(StepMethodState):
     anchor: Floats
     root: Floats
     tuned: int
+    kept_acceptance: float
 
 
 class LaplaceStep(BlockedStep):
@@ -111,8 +112,8 @@ class LaplaceStep(BlockedStep):
     This is step 1 of [1]_, with z summed out, the prior's curvature added to the information, and the tails of a
     Student t. It suits a few coefficients with a nearly Normal posterior. Leave random effects to NUTS.
 
-    With thousands of rows the information is kept from tuning, and the mode is taken as one Newton step from the
-    current value. A draw then costs two passes over the rows.
+    Where tuning finds that it is accepted often enough, most draws keep the information, and take the mode as one
+    Newton step from the current value. Such a draw costs two passes over the rows.
 
     Parameters
     ----------
@@ -143,13 +144,14 @@ class LaplaceStep(BlockedStep):
         self.tune, self.rng, self.anchor = True, get_random_generator(rng), np.empty(0)
         terms = terms_of(model)
         _check_parents(model, self.vars, terms)
-        self.root, self.tuned = np.empty((0, 0)), 0
+        self.root, self.tuned, self.kept_acceptance = np.empty((0, 0)), 0, 1.0
 
-        log_density = model.logp()
+        factors = log_factors(model, self.vars)
+        log_density = pt.sum(list(factors.values()))
         moments = [moment for term in terms for moment in _moments(model, term)]
         held = [pt.dvector() for _ in moments]
         # At the held means, this has the prior's Hessian less the Fisher information, with no second derivative of mu.
-        quadratic = pt.sum(other_factors(model, terms, self.vars)) - sum(
+        quadratic = pt.sum([factor for var, factor in factors.items() if var not in terms]) - sum(
             ((mu - held_mu) ** 2 / held_variance).sum() / 2
             for mu, held_mu, held_variance in zip(moments[::2], held[::2], held[1::2], strict=True)
         )
@@ -186,8 +188,11 @@ class LaplaceStep(BlockedStep):
             )
 
         self.tuned += self.tune
-        if len(self.root) and not (self.tune and (self.tuned <= _SEARCHES or self.tuned % _SEARCHES == 0)):
+        # A step that has given up the kept information tries it again now and then, while tuning lasts.
+        share = 1 - 1 / _SEARCHES if self.kept_acceptance > _WORTH_KEEPING else 0.25 * self.tune
+        if len(self.root) and self.rng.random() < share:
             value, acceptance = newton_move(current, log_density, self.root, self.rng)
+            self.kept_acceptance += self.tune * (acceptance - self.kept_acceptance) / _SEARCHES
             return at(value) if self.rng.random() < acceptance else point, [{"accept_laplace": acceptance}]
 
         # The search starts from a point that is fixed after tuning, so the proposal does not depend on the
@@ -197,8 +202,7 @@ class LaplaceStep(BlockedStep):
         proposal = fisher_scoring(self.anchor, log_density, information)
         if self.tune:
             self.anchor = current if proposal is None else proposal.mode
-            n_rows = sum(map(len, self._moments(point)[::2])) if self.tuned >= _SEARCHES else 0
-            if proposal is not None and n_rows >= max(_MANY_ROWS, _ROWS_A_COEFFICIENT * len(current)):
+            if proposal is not None and self.tuned >= _SEARCHES:
                 self.root = proposal.root
         if proposal is None:
             return point, [{"accept_laplace": 0.0}]

@@ -1,6 +1,7 @@
 """Reading one baseline's full conditional off a PyMC model."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from pymc_dpglm.sampling import base_table
 from pymc_dpglm.sampling.base_table import BaseTable
 from pymc_dpglm.sampling.target import Baseline, Target, Weighting
 
+Factors = dict[TensorVariable, TensorVariable]
+
 
 def term_inputs(model: pm.Model, term: TensorVariable) -> dict[str, TensorVariable]:
     """A term's `scale`, and the `mu`, `y` and any `sides` and `weights` of its rows, in the model's value variables."""
@@ -34,16 +37,17 @@ def term_inputs(model: pm.Model, term: TensorVariable) -> dict[str, TensorVariab
     )
 
 
-def other_factors(model: pm.Model, terms: list[TensorVariable], values: list[TensorVariable]) -> list[TensorVariable]:
-    """The summed log density of each variable and potential, apart from the terms, that holds any of the values."""
-    variables = [var for var in (*model.basic_RVs, *model.potentials) if var not in terms]
-    return [factor.sum() for factor in model.logp(variables, sum=False) if depends_on([factor], values)]
+def log_factors(model: pm.Model, values: list[TensorVariable], but: Sequence[TensorVariable] = ()) -> Factors:
+    """The summed log density of each variable and potential that holds any of the values."""
+    variables = [var for var in (*model.basic_RVs, *model.potentials) if var not in but]
+    factors = zip(variables, model.logp(variables, sum=False), strict=True)
+    return {var: factor.sum() for var, factor in factors if depends_on([factor], values)}
 
 
 class BaselineReader:
     """Turns a point into one baseline's `Target`, and a `Baseline` back into a point."""
 
-    def __init__(self, model: pm.Model, baseline: TensorVariable, compile_kwargs: dict[str, Any]) -> None:
+    def __init__(self, model: pm.Model, baseline: TensorVariable, start: Point, compile_kwargs: dict[str, Any]) -> None:
         self.name, self.value = baseline.name, model.rvs_to_values[baseline]
         if model.rvs_to_transforms[baseline] is not None:
             raise ValueError(f"CRMStep cannot sample {self.name} through a transform. Remove the transform.")
@@ -71,9 +75,10 @@ class BaselineReader:
             ]
         )
         self.alpha_value = _log_alpha(model, given.alpha, [*term_parts, *weighting, log_density])
-        factors = other_factors(model, terms, [self.value, *filter(_is_given, [self.alpha_value])])
+        by_variable = log_factors(model, [self.value] + ([] if self.alpha_value is None else [self.alpha_value]), terms)
+        factors = list(by_variable.values())
         plain = bool(terms) and all(len(names) == 3 for _, names in self._terms) and not len(self._layout.fixed.values)
-        self.as_in_the_paper = plain and len(other_factors(model, terms, [self.value])) == 1
+        self.as_in_the_paper = plain and sum(depends_on([factor], [self.value]) for factor in factors) == 1
         self.has_hidden_terms = any(
             isinstance(getattr(var.owner, "op", None), LogDensity | Tilt) for var in ancestors(factors)
         )
@@ -82,7 +87,9 @@ class BaselineReader:
         self._log_rest = PointFunction(model, [pt.sum(factors)], **compile_kwargs)
         self._cells = PointFunction(model, cells, mode=UNCOMPILED)
         self._base_density = PointFunction(model, [log_density], [places], mode=UNCOMPILED)
-        self._alpha_force = None if self.alpha_value is None else _prior_slope(model, self.alpha_value)
+        self._alpha_force = (
+            None if self.alpha_value is None else _prior_slope(model, by_variable[given.alpha], self.alpha_value, start)
+        )
         self._fixed_base = (
             None if depends_on([*cells, log_density], [*model.value_vars, *model.data_vars]) else self._tabulate({})
         )
@@ -131,10 +138,6 @@ class BaselineReader:
         return point
 
 
-def _is_given(value: Any) -> bool:
-    return value is not None
-
-
 def _observations(form: KernelForm, scale: Floats, **columns: Floats) -> Observations:
     rows = Observations(form.at(scale), points=form.points, **columns)
     return rows if rows.weights is None or rows.weights.all() else rows.take(rows.weights > 0)
@@ -148,10 +151,9 @@ def _check_sampled(model: pm.Model, term: TensorVariable) -> None:
         )
 
 
-def _prior_slope(model: pm.Model, log_alpha: TensorVariable) -> Curve:
+def _prior_slope(model: pm.Model, factor: TensorVariable, log_alpha: TensorVariable, point: Point) -> Curve:
     """The slope of log alpha's own prior, with any parameters of that prior at their initial values."""
-    log_prior = PointFunction(model, [model.logp([model.values_to_rvs[log_alpha]])], mode=UNCOMPILED)
-    point = model.initial_point(0)
+    log_prior = PointFunction(model, [factor], mode=UNCOMPILED)
     grid = point[log_alpha.name] + np.linspace(-8, 8, 65)
     return slope_curve(grid, np.array([log_prior({**point, log_alpha.name: place})[0] for place in grid]))
 

@@ -86,13 +86,12 @@ class _Moves:
         self._sizes, self._rng, self._n_free = sizes, rng, n_free
         self._n_rows = sum(len(rows.y) if rows.weights is None else rows.weights.sum() for rows in target.terms)
         self._held = bool(n_free and target.terms) and not target.smooth
-        self.summed: list[Move] = [self._hamiltonian] * bool(target.pools) + [self._alpha] * target.learns_alpha
-        if n_free:
-            self.summed += [
-                self._smallest,
-                *[self._split_merge] * (_HELD_REPEATS if self._held else 1),
-                self._outermost,
-            ]
+
+    def summed(self, target: Target) -> list[Move]:
+        """Those with z summed out."""
+        of_atoms = [self._smallest, *[self._split_merge] * (_HELD_REPEATS if self._held else 1), self._outermost]
+        of_all = [self._hamiltonian] * bool(target.pools) + [self._alpha] * target.learns_alpha
+        return [*of_all, *of_atoms * bool(self._n_free)]
 
     def record(self, name: str, transition: Transition) -> State:
         self.acceptances.setdefault(name, []).append(transition.acceptance)
@@ -157,10 +156,10 @@ def sweep(state: State, target: Target, sizes: dict[str, float], rng: np.random.
     if not poolable or rng.random() * sum(len(rows.y) for rows in target.terms) < FULL_SWEEP_ROWS:
         labelling = draw_labels(state.baseline, target, rng)
         state = moves.given_z(state, labelling)
-        for move in moves.summed:
+        for move in moves.summed(target):
             state = move(state, target)
     else:
-        transition = through_pools(state, target, moves.summed, rng)
+        transition = through_pools(state, target, moves.summed(target), rng)
         state = moves.record("pooled", transition)
         moves.acceptances["pooling"] = [1.5 * transition.acceptance - 0.5]  # Rejections show only part of the error.
     state = moves.record("tilt", jumps.move_tilt(state, target, sizes["tilt"], rng))

@@ -88,6 +88,6 @@ def test_dropping_the_laplace_proposal_from_its_ratio_is_noticed(monkeypatch):
 
 
 def test_ignoring_another_use_of_the_baseline_is_noticed(monkeypatch):
-    other_factors = reading.other_factors
-    monkeypatch.setattr(reading, "other_factors", lambda *args: other_factors(*args)[:1])
+    log_factors = reading.log_factors
+    monkeypatch.setattr(reading, "log_factors", lambda *args: dict([*log_factors(*args).items()][:1]))
     assert largest_z(nuts_with_a_shared_baseline_that_has_another_use, 700) > Z_LIMIT

@@ -1,0 +1,76 @@
+"""Finished replicates, in one SQLite file. Each is one transaction, so a killed run loses none and repeats none."""
+
+import json
+import os
+import sqlite3
+from typing import Any
+
+from pymc_dpglm.study.replicate import Estimate, Outcome, Task
+
+FORMAT = 1
+_APPLICATION = int.from_bytes(b"DPGS")
+_SCHEMA = f"""
+    BEGIN IMMEDIATE;
+    PRAGMA application_id = {_APPLICATION};
+    PRAGMA user_version = {FORMAT};
+    CREATE TABLE IF NOT EXISTS study (name TEXT PRIMARY KEY, value TEXT);
+    CREATE TABLE IF NOT EXISTS replicates (
+        scenario TEXT, replicate INTEGER, estimates TEXT, error TEXT, PRIMARY KEY (scenario, replicate)
+    );
+    COMMIT;
+"""
+
+
+class Store:
+    """With no path it is in memory. `identity` must match that of whatever the file already holds."""
+
+    def __init__(self, path: str | os.PathLike[str] | None, identity: dict[str, Any]) -> None:
+        try:
+            self._database = sqlite3.connect(":memory:" if path is None else path, timeout=60)
+        except sqlite3.Error as error:
+            raise OSError(
+                f"The store {path} cannot be opened ({error}). Name a file in a folder that exists."
+            ) from None
+        try:
+            self._claim(path, {name: str(value) for name, value in identity.items()})
+        except BaseException as error:
+            self.close()
+            if isinstance(error, sqlite3.DatabaseError):
+                raise ValueError(f"{path} cannot be used as the store of a study ({error}).") from None
+            raise
+
+    def _one(self, query: str) -> int:
+        return self._database.execute(query).fetchone()[0]
+
+    def _claim(self, path: Any, identity: dict[str, str]) -> None:
+        if not self._one("SELECT count(*) FROM sqlite_master"):
+            self._database.executescript(_SCHEMA)
+        if self._one("PRAGMA application_id") != _APPLICATION:
+            raise ValueError(f"{path} is a database, but not the store of a study. Name another file.")
+        if (version := self._one("PRAGMA user_version")) > FORMAT:
+            raise ValueError(f"{path} has format {version}, and this version reads up to {FORMAT}. Upgrade pymc-dpglm.")
+        with self._database:
+            if not self._one("SELECT count(*) FROM replicates WHERE error IS NULL"):
+                # Nothing has worked yet, so a corrected function may start afresh.
+                self._database.execute("DELETE FROM replicates")
+                self._database.executemany("INSERT OR REPLACE INTO study VALUES (?, ?)", identity.items())
+        stored = dict(self._database.execute("SELECT name, value FROM study"))
+        if changed := [name for name in identity if stored.get(name) != identity[name]]:
+            raise ValueError(
+                f"{path} holds another study, with a different {' and '.join(changed)}. Name another file, or delete "
+                "this one to start again."
+            )
+
+    def add(self, task: Task, outcome: Outcome) -> None:
+        row = *task, json.dumps(outcome.estimates), outcome.error
+        with self._database:
+            self._database.execute("INSERT OR REPLACE INTO replicates VALUES (?, ?, ?, ?)", row)
+
+    def outcomes(self) -> dict[Task, Outcome]:
+        return {
+            Task(scenario, replicate): Outcome([Estimate(*row) for row in json.loads(estimates)], error)
+            for scenario, replicate, estimates, error in self._database.execute("SELECT * FROM replicates")
+        }
+
+    def close(self) -> None:
+        self._database.close()
