@@ -106,7 +106,7 @@ def _distances(density: np.ndarray, truth: Truth) -> dict[str, float]:
 
 
 def dpglm(data: Data, rng: np.random.Generator, method: str, truth: Truth, tune: int, draws: int) -> dict[str, Any]:
-    """`method` is "defaults", or the algorithm for the paper's model."""
+    """`method` is "defaults", or the algorithm for the paper's model. At most 300 evenly spaced draws are used."""
     with pm.Model():
         beta, parts = pm.Normal("beta", 0, 2.5, shape=2), {"support": (0, 1)}
         if method != "defaults":
@@ -117,12 +117,13 @@ def dpglm(data: Data, rng: np.random.Generator, method: str, truth: Truth, tune:
         steps = [dp.LaplaceStep([beta]), dp.CRMStep(algorithm="paper" if method == "paper" else "exact")]
         quiet = {"progressbar": False, "compute_convergence_checks": False}
         idata = pm.sample(draws, tune=tune, chains=1, step=steps, random_seed=rng, **quiet)
+        idata = idata.isel(draw=slice(None, None, -(-draws // 300)))
         at_m0, at_x = dp.conditional(idata, mu=truth.mean), dp.conditional(idata, data={"x": X_VALUES})
 
     found = dict(zip(["intercept", "slope"], idata.posterior["beta"].values[0].T, strict=True))
     cdfs = at_m0.cdf(truth.quantile(CDF_LEVELS, truth.mean)).values[0, :, 0].T
     found |= dict(zip(map(cdf_name, CDF_LEVELS), cdfs, strict=True))
-    for level, limits in zip(EXCEEDANCE_LEVELS, data.limits.T, strict=True):
-        for at, below in zip(X_VALUES, at_x.centile(limits).values[0].T, strict=True):
-            found[exceedance_name(at, level)] = 1 - below
+    above = at_x.exceedance(data.limits.ravel()).values.reshape(-1, len(X_VALUES), *data.limits.shape)
+    for i, j in np.ndindex(data.limits.shape):
+        found[exceedance_name(X_VALUES[i], EXCEEDANCE_LEVELS[j])] = above[:, i, i, j]
     return found | _distances(at_m0.pdf(GRID).values[0, :, 0].mean(axis=0), truth)

@@ -1,6 +1,7 @@
 """A DPGLM term's means, baseline and kernel in each posterior draw."""
 
 import copy
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -82,6 +83,8 @@ class Evaluator:
             expression = graph_replace(expression, used)
         found = set(ancestors([expression], blockers=model.free_RVs))
         variables = [var for var in model.free_RVs if var in found]
+        if expression in variables:
+            return self._draws_of(expression).__getitem__
         names = [name for name in self._data if model[name] in found]
         stand_ins = {var: var.type() for var in (*variables, *(model[name] for name in names))}
         expression = graph_replace(expression, stand_ins) if stand_ins else expression
@@ -92,6 +95,9 @@ class Evaluator:
         function = pytensor.function([*stand_ins.values(), *extra], expression, mode=mode, on_unused_input="ignore")
         draws = [self._draws_of(var) for var in variables]
         data = [self._data[name].astype(model[name].dtype, copy=False) for name in names]
+        if not (draws or extra):
+            once = functools.cache(lambda: function(*data))
+            return lambda index: once()
         return lambda index, *more: function(*(values[index] for values in draws), *data, *more)
 
     def once(self, expression: TensorVariable) -> np.ndarray:

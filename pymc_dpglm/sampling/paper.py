@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pymc_dpglm.numerics import levy, tilting
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled
@@ -102,7 +101,9 @@ def printed_log_ratio(current: Baseline, proposal: Baseline, groups: Groups, tar
     theta, theta_star = (tilting.tilts(*measure, groups.mu).theta for measure in (old, new))
 
     def b(tilts: Floats, measure: tuple[Floats, Floats]) -> Floats:
-        return special.logsumexp(measure[1] + tilts[:, None] * (measure[0] - groups.mu[:, None]), axis=1)
+        terms = measure[1] + tilts[:, None] * (measure[0] - groups.mu[:, None])
+        peaks = terms.max(axis=1, keepdims=True)
+        return peaks[:, 0] + np.log(np.exp(terms - peaks).sum(axis=1))  # SciPy's logsumexp takes half the sweep.
 
     normalisers = b(theta, old) - b(theta_star, new) - b(theta_star, old) + b(theta, new)
     return float(2 * (theta_star - theta) @ groups.pulls + groups.sizes @ normalisers)

@@ -1,6 +1,7 @@
 """Running a study's replicates on an executor."""
 
 import contextlib
+import gc
 import itertools
 import json
 import logging
@@ -50,6 +51,7 @@ def _start_worker() -> None:
         parent.join()
         os._exit(1)
 
+    gc.freeze()  # Collections would otherwise walk all of PyMC in every replicate.
     logging.getLogger("pymc").setLevel(logging.ERROR)
     threading.Thread(target=watch, args=[multiprocessing.parent_process()], daemon=True).start()
 
