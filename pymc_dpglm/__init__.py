@@ -3,6 +3,8 @@
 from pymc_dpglm import kernels, study
 from pymc_dpglm.distributions.crm import TiltedGammaCRM
 from pymc_dpglm.distributions.dpglm import DPGLM
+from pymc_dpglm.formula.fitting import fit, load
+from pymc_dpglm.formula.result import Fit
 from pymc_dpglm.posterior.calibration import plot_calibration
 from pymc_dpglm.posterior.conditional import Conditional, conditional
 from pymc_dpglm.posterior.diagnosis import diagnose
@@ -22,11 +24,14 @@ __all__ = [
     "DPGLM",
     "CRMStep",
     "Conditional",
+    "Fit",
     "LaplaceStep",
     "TiltedGammaCRM",
     "conditional",
     "diagnose",
+    "fit",
     "kernels",
+    "load",
     "plot_calibration",
     "plot_cdf",
     "plot_density",

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from scipy import special
@@ -45,3 +46,16 @@ def trace_group(idata: Any, name: str) -> Any:
     """A group of an InferenceData or a DataTree as a Dataset, or None if it has no such group."""
     group: Any = getattr(idata, name, None)
     return group.to_dataset() if hasattr(group, "to_dataset") else group
+
+
+def trace_groups(idata: Any) -> dict[str, xr.Dataset]:
+    return {name: trace_group(idata, name) for name in (idata.groups() if PYMC_5 else idata.children)}
+
+
+def trace_from(groups: dict[str, xr.Dataset]) -> Any:
+    """What this version's `pm.sample` would return."""
+    if PYMC_5:
+        import arviz
+
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)

@@ -105,7 +105,7 @@ class DPGLM(Distribution):
             dispersion = _checked_dispersion(dispersion)
         limits, weights = _checked_limits(censoring), _checked_weights(weights)
         if observed is not None:
-            model, mu, domain = pm.modelcontext(None), pt.as_tensor(mu), _domain(support, kernel)
+            model, mu, domain = pm.modelcontext(None), pt.as_tensor(mu), support_with(support, kernel)
             values = as_numbers(f"The observed values of {name}", observed)
             observed = observed if isinstance(observed, Variable) else values
             outcomes = _outcomes(model, name, values, weights, limits)
@@ -144,7 +144,7 @@ class DPGLM(Distribution):
                 "A DPGLM with nothing observed has no data to build its defaults from. Pass baseline= and kernel=. "
                 "For a censored outcome with the defaults, pass censoring= to DPGLM itself."
             )
-        domain, baseline = _domain(support, kernel), pt.as_tensor(baseline).astype("float64")
+        domain, baseline = support_with(support, kernel), pt.as_tensor(baseline).astype("float64")
         points = baseline.owner.op.layout.fixed.point_values if crm.is_baseline(baseline) else ()
         form = KernelForm(
             kernel._family, domain.lower, domain.upper, isinstance(domain, Counts), kernel._constants, points
@@ -157,7 +157,8 @@ class DPGLM(Distribution):
         return Distribution.dist.__func__(holder, parameters, **kwargs)
 
 
-def _domain(support: Any, kernel: Any) -> Domain:
+def support_with(support: Any, kernel: Any) -> Domain:
+    """The support of a DPGLM that was given these, either of which may be None."""
     if kernel is None:
         return checks.domain_from(support)
     if not isinstance(kernel, kernels._Kernel):

@@ -73,9 +73,7 @@ def scaled_gap(pit: Floats) -> tuple[Floats, Floats]:
     return corners, np.sqrt(len(pit)) * (np.repeat(np.arange(len(pit) + 1), 2) / len(pit) - corners)
 
 
-def plot_calibration(
-    conditional: Conditional, x: Any = None, *, prob: float = 0.95, ax: "Axes | None" = None
-) -> "Axes":
+def plot_calibration(source: figures.Source, x: Any = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """Leave-one-out PIT against the uniform, for all rows and for each third of them by fitted mean.
 
     A curve that leaves the band shows rows that one tilted baseline does not fit. If it falls and then rises
@@ -84,8 +82,8 @@ def plot_calibration(
 
     Parameters
     ----------
-    conditional : Conditional
-        At the fitted rows.
+    source : Conditional or Fit
+        A `Conditional` must be at the fitted rows.
     x : str or array_like, optional
         A covariate by which to form the thirds instead. It shows a spread that does not follow the mean.
     prob : float, default 0.95
@@ -93,6 +91,7 @@ def plot_calibration(
     ax : matplotlib Axes, optional
     """
     checks.probability(prob)
+    conditional = source if isinstance(source, Conditional) else figures.checked_fit(source).conditional()
     named = None if x is None else figures.named_values(conditional, x)
     rows, pit, means = leave_one_out_pit(conditional)
     name, values = ("fitted mean", means) if named is None else (named[0], named[1][rows])

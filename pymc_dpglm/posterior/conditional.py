@@ -16,7 +16,7 @@ from rich.progress import track
 from pymc_dpglm import checks
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior.covariates import covariates
-from pymc_dpglm.posterior.draws import Draws, Evaluator, fitted_data, with_new_data
+from pymc_dpglm.posterior.draws import Draws, Evaluator, draws_at, fitted_data, with_new_data
 from pymc_dpglm.posterior.mixtures import Mixtures
 from pymc_dpglm.posterior.quantiles import quantiles
 from pymc_dpglm.posterior.terms import context_model, find_term, posterior_of
@@ -24,7 +24,6 @@ from pymc_dpglm.shims import trace_group
 
 _BLOCK_VALUES = 20_000_000
 """The most numbers that `table` holds at once."""
-_BLOCK_ROWS = 4096
 _MANY_BEYOND = 0.1
 
 
@@ -121,7 +120,7 @@ class Conditional:
         """
         checks.probability(prob)
         question, n_rows = self._question(kind, at), self._draws.n_rows
-        size = int(np.clip(_BLOCK_VALUES // (self._draws.n_draws * question.width), 1, _BLOCK_ROWS))
+        size = int(np.clip(_BLOCK_VALUES // (self._draws.n_draws * question.width), 1, self._draws.block_rows))
         summary, beyond = np.empty((3, n_rows, question.width)), np.zeros(n_rows)
         for start in track(range(0, n_rows, size), f"Summarising the {kind}", disable=n_rows <= size):
             rows = slice(start, min(start + size, n_rows))
@@ -160,7 +159,7 @@ class Conditional:
         values = np.empty((self._draws.n_draws, rows.stop - rows.start, question.width)) if into is None else into
         for index, mixtures in enumerate(self._draws.each(rows)):
             values[index] = question.answer(mixtures, rows)
-            beyond[rows] += mixtures.beyond
+            beyond[rows] += mixtures.share_beyond
         return values
 
     def _array(self, question: _Question) -> xr.DataArray:
@@ -171,8 +170,8 @@ class Conditional:
                 f"over half of this machine's memory. Use .table({question.kind!r}, ...), which summarises in blocks."
             )
         values, beyond = np.empty((n_draws, n_rows, question.width)), np.zeros(n_rows)
-        for start in range(0, n_rows, _BLOCK_ROWS):
-            rows = slice(start, min(start + _BLOCK_ROWS, n_rows))
+        for start in range(0, n_rows, self._draws.block_rows):
+            rows = slice(start, min(start + self._draws.block_rows, n_rows))
             self._fill(question, rows, beyond, values[:, rows])
         self._warn_if_many(beyond, question, stacklevel=4)
         coords = self._coords if question.dim is None else {**self._coords, question.dim: question.at}
@@ -279,7 +278,7 @@ def conditional(
         dims = model.named_vars_to_dims.get(term.name, ())
         labels = _fitted_labels(idata, model, dims[0]) if len(dims) == 1 else None
 
-    draws = Draws(term, evaluator, means)
+    draws = draws_at(term, evaluator, means)
     draws.mixtures(0, slice(0, draws.n_rows))  # Bad means and foreign traces are refused now, and not on first use.
     columns = {"mu": given} if mu is not None else covariates(model, evaluator.data_used(means), draws.n_rows)
     obs = labels if labels is not None and len(labels) == draws.n_rows else np.arange(draws.n_rows)

@@ -1,5 +1,8 @@
 """The covariates that a model's data containers reveal, for tables and plots."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pymc as pm
 
@@ -18,4 +21,12 @@ def covariates(model: pm.Model, data: dict[str, np.ndarray], n_rows: int) -> dic
                 label = None if labels is None else str(labels[index])
                 taken = label is None or label in columns or label in data
                 columns[f"{name}[{index if label is None else label}]" if taken else str(label)] = values[:, index]
-    return {f"{name}_data" if name in _RESERVED else name: values for name, values in columns.items()}
+    return for_tables(columns)
+
+
+def table_name(name: str) -> str:
+    return f"{name}_data" if name in _RESERVED else name
+
+
+def for_tables(columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return {table_name(name): np.asarray(values) for name, values in columns.items()}

@@ -12,9 +12,10 @@ import xarray as xr
 
 from pymc_dpglm.distributions import crm
 from pymc_dpglm.distributions.base_measure import PlateauRV
+from pymc_dpglm.distributions.censoring import terms_of
 from pymc_dpglm.numerics import discrete, kernel_functions
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.posterior.conditional import Observed, conditional
+from pymc_dpglm.posterior.conditional import Conditional, Observed, conditional
 from pymc_dpglm.posterior.draws import Draws, Evaluator, fitted_data
 from pymc_dpglm.posterior.mixtures import Mixtures
 from pymc_dpglm.posterior.terms import Term, context_model
@@ -73,19 +74,18 @@ class _Rows(NamedTuple):
     kernel_to_residual: float
 
 
-def _scan_rows(draws: Draws, observed: Observed) -> _Rows:
+def _scan_rows(all_draws: Draws, observed: Observed, log_likelihood: Floats | None) -> _Rows:
+    """A log likelihood that the sampler recorded spares a pass over every draw."""
     present = ~np.isnan(observed.y)
     y, weights = np.where(present, observed.y, observed.y[present][0]), observed.weights[present]
-    log_likelihood, means, beyond, squares = np.empty(draws.n_draws), np.zeros(len(y)), 0.0, []
-    for index, mixtures in enumerate(draws.each()):
-        log_likelihood[index] = weights @ mixtures.log_density(y, observed.sides)[present]
+    if log_likelihood is None:
+        log_likelihood = np.array([weights @ each.log_density(y, observed.sides)[present] for each in all_draws.each()])
+    draws, means, beyond, squares = all_draws.thinned(_SAMPLED_DRAWS), np.zeros(len(y)), 0.0, []
+    for mixtures in draws.each():
         means += mixtures.means
         beyond += mixtures.beyond[present].sum()
-        if index % (1 + draws.n_draws // _SAMPLED_DRAWS) == 0:
-            variances = kernel_functions.variance(mixtures.kernel, (), mixtures.means)
-            squares.append(
-                np.average(((y - mixtures.means) ** 2 / variances.clip(min=1e-200))[present], weights=weights)
-            )
+        variances = kernel_functions.variance(mixtures.kernel, (), mixtures.means)
+        squares.append(np.average(((y - mixtures.means) ** 2 / variances.clip(min=1e-200))[present], weights=weights))
     # Censored residuals are too small, and a discrete kernel cannot be narrower than whole numbers allow.
     judged = observed.sides is None and not isinstance(mixtures.kernel, discrete.Count)
     return _Rows(
@@ -106,22 +106,23 @@ def _cdf_values(at_means: list[Mixtures]) -> dict[str, Floats]:
     }
 
 
-def _mixing_table(posterior: xr.Dataset, model: pm.Model, derived: dict[str, Floats]) -> pd.DataFrame:
+def scalars(posterior: xr.Dataset, names: list[str]) -> dict[str, Floats]:
+    """The (chain, draw) values of each element of some variables."""
+    series = {}
+    for name in names:
+        values = posterior[name].transpose("chain", "draw", ...)
+        for index in np.ndindex(values.shape[2:]):
+            labels = ", ".join(str(values[dim].values[k]) for dim, k in zip(values.dims[2:], index, strict=True))
+            series[f"{name}[{labels}]" if index else name] = values.values[(..., *index)]
+    return series
+
+
+def mixing_table(series: dict[str, Floats]) -> pd.DataFrame:
+    """A series that never moves is stuck."""
     import arviz as az  # It takes a second to import, and PyMC 6 puts that off.
 
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    series = {}
-    for variable in model.free_RVs:
-        if variable.name in posterior and not crm.is_baseline(variable):
-            values = posterior[variable.name].transpose("chain", "draw", ...)
-            for index in np.ndindex(values.shape[2:]):
-                labels = ", ".join(str(values[dim].values[k]) for dim, k in zip(values.dims[2:], index, strict=True))
-                series[f"{variable.name}[{labels}]" if index else variable.name] = values.values[(..., *index)]
-    series |= {name: values.reshape(shape) for name, values in derived.items()}
-    # A CDF value that is the same in every draw has nothing to mix. A parameter that never moves is stuck.
-    series = {name: values for name, values in series.items() if np.ptp(values) > 1e-8 or name not in derived}
     rows = {
-        name: (float(az.rhat(values)) if shape[0] > 1 else np.nan, float(az.ess(values)))
+        name: (float(az.rhat(values)) if len(values) > 1 else np.nan, float(az.ess(values)))
         if np.ptp(values)
         else (np.inf, 0.0)
         for name, values in series.items()
@@ -224,13 +225,25 @@ def diagnose(idata: Any, *, model: pm.Model | None = None, var_name: str | None 
     """
     model, posterior = context_model(model), trace_group(idata, "posterior")
     fitted = conditional(idata, model=model, var_name=var_name)
-    term = fitted._draws.term
+    names = [var.name for var in model.free_RVs if var.name in posterior and not crm.is_baseline(var)]
+    return examine(idata, model, fitted, scalars(posterior, names))
+
+
+def examine(idata: Any, model: pm.Model, fitted: Conditional, parameters: dict[str, Floats]) -> Diagnosis:
+    term, posterior, stats = fitted._draws.term, trace_group(idata, "posterior"), trace_group(idata, "sample_stats")
     if fitted._observed is None:
         raise ValueError(f"{term.name} is not observed, so there is no fit to diagnose.")
-    rows = _scan_rows(fitted._draws, fitted._observed)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    recorded = stats.get("dpglm_log_likelihood") if stats is not None and len(terms_of(model)) == 1 else None
+    usable = recorded is not None and recorded.shape == shape and recorded.values.any()
+    rows = _scan_rows(fitted._draws, fitted._observed, recorded.values if recorded is not None and usable else None)
     means = np.quantile(rows.means, [0, 0.5, 1])
-    at_means = list(conditional(idata, mu=means, model=model, var_name=var_name)._draws.each())
-    table = _mixing_table(posterior, model, {"log likelihood": rows.log_likelihood, **_cdf_values(at_means)})
+    at_means = [fitted._draws.at_means(index, means) for index in range(fitted._draws.n_draws)]
+    derived = {"log likelihood": rows.log_likelihood, **_cdf_values(at_means)}
+    # A CDF value that is the same in every draw has nothing to mix.
+    table = mixing_table(
+        parameters | {name: each.reshape(shape) for name, each in derived.items() if np.ptp(each) > 1e-8}
+    )
 
     problems = [*_mixing_problems(table, idata, posterior.sizes["chain"]), *_row_problems(rows)]
     if crm.is_baseline(term.baseline) and term.baseline.owner.op.layout.n_free:

@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,7 @@ class Evaluator:
     """Evaluates expressions in each posterior draw, with given data. The model itself is never changed."""
 
     def __init__(self, model: pm.Model, posterior: xr.Dataset, data: dict[str, np.ndarray]) -> None:
-        self._model, self._posterior, self._data = model, posterior, data
+        self._model, self.posterior, self._data = model, posterior, data
         self.n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
 
     def data_used(self, expression: TensorVariable) -> dict[str, np.ndarray]:
@@ -65,9 +65,9 @@ class Evaluator:
         return {name: value for name, value in self._data.items() if self._model[name] in used}
 
     def _draws_of(self, variable: TensorVariable) -> np.ndarray:
-        if variable.name not in self._posterior:
+        if variable.name not in self.posterior:
             raise ValueError(foreign_trace(f"it has no draws of {variable.name}"))
-        values = self._posterior[variable.name].transpose("chain", "draw", ...).values
+        values = self.posterior[variable.name].transpose("chain", "draw", ...).values
         shape, expected = values.shape[2:], variable.type.shape
         if len(shape) != len(expected) or any(
             wanted not in (None, found) for wanted, found in zip(expected, shape, strict=True)
@@ -105,44 +105,39 @@ class Evaluator:
 
 
 class Draws:
-    """Yields a `Mixtures` for each draw, chain by chain."""
+    """Yields a `Mixtures` for each draw, chain by chain. `means(index, start, stop)` are those of some rows."""
 
-    def __init__(self, term: Term, evaluator: Evaluator, means: TensorVariable) -> None:
-        self.term, self.n_draws, self._stride = term, evaluator.n_draws, 1
+    block_rows = 4096
+    """The most rows to ask for at once."""
+
+    def __init__(self, term: Term, evaluator: Evaluator, n_rows: int, means: Callable[[int, int, int], Floats]) -> None:
+        self.term, self.n_draws, self.n_rows, self._means, self._stride = term, evaluator.n_draws, n_rows, means, 1
         self._baseline, self._scale = evaluator.compile(term.baseline), evaluator.compile(term.scale)
-        start, stop = pt.lscalar(), pt.lscalar()
-        flat = means if means.ndim == 1 else means.ravel()
-        self._means = evaluator.compile(flat[start:stop], start, stop)
-        all_means = evaluator.compile(flat)
-        try:
-            self.n_rows = len(all_means(0))
-        except (ValueError, IndexError, AssertionError) as error:
-            shapes = ", ".join(f"{name} {value.shape}" for name, value in evaluator.data_used(means).items())
-            raise ValueError(
-                f"The mean of {term.name} cannot be computed from this trace and the data ({shapes or 'none'}). Give "
-                "every pm.Data that has a value for each row, with as many rows, and only groups that were fitted."
-            ) from error
-        if self.n_rows == 0:
-            raise ValueError("There are no rows to predict.")
 
-    def means(self, index: int, rows: slice) -> Floats:
-        means, form = self._means(index * self._stride, rows.start, rows.stop), self.term.form
-        possible = (
+    def possible(self, means: Floats) -> np.ndarray:
+        """A mean that has rounded onto a point mass is that point."""
+        form = self.term.form
+        inside = (
             interior(kernel_functions.domain_of(form.at(1.0)), means) & (means >= form.lower) & (means <= form.upper)
         )
-        if form.points:  # A mean that has rounded onto a point mass is that point.
-            possible |= np.isin(means, form.points)
-        if not possible.all():
+        return inside | np.isin(means, form.points) if form.points else inside
+
+    def means(self, index: int, rows: slice) -> Floats:
+        means = self._means(index * self._stride, rows.start, rows.stop)
+        if not (possible := self.possible(means)).all():
             row = int(np.argmin(possible))
             raise ValueError(
                 f"The mean of {self.term.name} is {means[row]:.12g} in row {rows.start + row}, which is not inside its "
-                f"support {checks.describe(form.support)}. Ask for means, or covariates, that keep it inside."
+                f"support {checks.describe(self.term.form.support)}. Ask for means, or covariates, that keep it inside."
             )
         return means
 
-    def mixtures(self, index: int, rows: slice) -> Mixtures:
+    def at_means(self, index: int, means: Floats) -> Mixtures:
         baseline, scale = self._baseline(index * self._stride), self._scale(index * self._stride)
-        return Mixtures(baseline, self.term.form.at(scale), self.means(index, rows), self.term.form.points)
+        return Mixtures(baseline, self.term.form.at(scale), means, self.term.form.points)
+
+    def mixtures(self, index: int, rows: slice) -> Mixtures:
+        return self.at_means(index, self.means(index, rows))
 
     def thinned(self, most: int) -> "Draws":
         """At most this many of the draws, evenly spaced."""
@@ -152,3 +147,21 @@ class Draws:
 
     def each(self, rows: slice | None = None) -> Iterator[Mixtures]:
         return (self.mixtures(index, rows or slice(0, self.n_rows)) for index in range(self.n_draws))
+
+
+def draws_at(term: Term, evaluator: Evaluator, means: TensorVariable) -> Draws:
+    """With the means that an expression in the model's variables gives."""
+    start, stop = pt.lscalar(), pt.lscalar()
+    flat = means if means.ndim == 1 else means.ravel()
+    some_means, all_means = evaluator.compile(flat[start:stop], start, stop), evaluator.compile(flat)
+    try:
+        n_rows = len(all_means(0))
+    except (ValueError, IndexError, AssertionError) as error:
+        shapes = ", ".join(f"{name} {value.shape}" for name, value in evaluator.data_used(means).items())
+        raise ValueError(
+            f"The mean of {term.name} cannot be computed from this trace and the data ({shapes or 'none'}). Give "
+            "every pm.Data that has a value for each row, with as many rows, and only groups that were fitted."
+        ) from error
+    if n_rows == 0:
+        raise ValueError("There are no rows to predict.")
+    return Draws(term, evaluator, n_rows, some_means)

@@ -1,8 +1,9 @@
 """What the plots share: axes, colours, labels, and the choice of a covariate."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior.conditional import Conditional
@@ -14,6 +15,41 @@ if TYPE_CHECKING:
 MOST_LINES = 12
 DRAWS_FOR_CURVES, DRAWS_FOR_HEATMAPS = 1000, 400
 """More draws would not change the picture."""
+
+
+class Fitted(Protocol):
+    """A `Fit`, which chooses its own rows to plot."""
+
+    def conditional(self) -> Conditional: ...
+
+    def _along(self, x: Any, few: bool) -> tuple[Conditional, str | None]: ...
+
+
+Source: TypeAlias = Conditional | Fitted
+
+
+def rows_to_plot(source: Source, x: Any, *, few: bool = False) -> tuple[Conditional, Any]:
+    if isinstance(source, Conditional):
+        return source, x
+    return checked_fit(source)._along(x, few)
+
+
+def checked_fit(source: Any) -> Fitted:
+    if not hasattr(source, "_along"):
+        raise TypeError(f"A plot takes a Fit or the result of conditional, but got a {type(source).__name__}.")
+    return source
+
+
+def values_to_plot(column: Any, coded: bool, size: int, few: bool) -> Any:
+    """A factor's levels, an even grid, or for `few` the 10th, 50th and 90th centiles."""
+    distinct = pd.Series(column).drop_duplicates().sort_values()
+    if coded or (few and len(distinct) <= size):
+        return column[distinct.index.to_numpy()]
+    return (
+        np.unique(np.quantile(column, [0.1, 0.5, 0.9], method="lower"))
+        if few
+        else np.linspace(column.min(), column.max(), size)
+    )
 
 
 class Covariate(NamedTuple):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy import sparse
 
 from pymc_dpglm.numerics import discrete, kernel_functions, mixture, panels, tilting
 from pymc_dpglm.numerics.compiling import Floats
@@ -21,6 +22,11 @@ class Mixtures:
         self.atoms, self.log_weights = mixture.ascending(np.asarray(baseline, dtype=float))
         self.kernel, self.points, self.means = kernel, points, np.array(means, dtype=float)
         self.beyond = (self.means <= self.atoms[0]) | (self.means >= self.atoms[-1])
+
+    @property
+    def share_beyond(self) -> np.ndarray:
+        """How much of each row rests on the rule for means beyond the atoms."""
+        return self.beyond
 
     @cached_property
     def probabilities(self) -> Floats:
@@ -69,6 +75,27 @@ class Mixtures:
             self.kernel, self.means, np.array(y), self.points, None if sides is None else np.array(sides)
         )
         return rows.log_density(self.atoms, self.log_weights)[0]
+
+
+class Averaged(Mixtures):
+    """Row i is the average of some mixtures under `weights[i]`. Their means beyond the atoms become atoms."""
+
+    def __init__(self, parts: Mixtures, weights: sparse.csr_array) -> None:
+        self.kernel, self.points, self.means = parts.kernel, parts.points, weights @ parts.means
+        self.beyond, self._share_beyond = np.zeros(len(self.means), bool), weights @ parts.beyond
+        atoms = np.concatenate([parts.atoms, parts.means[parts.beyond]])
+        table = np.hstack([weights[:, ~parts.beyond] @ parts.probabilities, weights[:, parts.beyond].toarray()])
+        order = atoms.argsort()
+        self.atoms, self.probabilities = atoms[order], np.ascontiguousarray(table[:, order])
+
+    @property
+    def share_beyond(self) -> np.ndarray:
+        """A population's own tails may pass the atoms, where the kernel's narrowness hardly shows."""
+        return self._share_beyond > 0.5
+
+    def std(self) -> Floats:
+        within = kernel_functions.variance(self.kernel, self.points, self.atoms)
+        return np.sqrt((self.probabilities * (within + (self.atoms - self.means[:, None]) ** 2)).sum(axis=1))
 
 
 def cdf_table(kernel: Kernel, points: Points, y: Floats, atoms: Floats) -> Floats:

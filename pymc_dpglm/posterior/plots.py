@@ -1,4 +1,4 @@
-"""Pictures of a `Conditional`. Each takes `ax=`, returns the axes, and never calls `show`."""
+"""Pictures of a `Conditional` or a `Fit`. Each takes `ax=`, returns the axes, and never calls `show`."""
 
 import copy
 from typing import TYPE_CHECKING, Any
@@ -35,7 +35,7 @@ def _axis_label(conditional: Conditional, kind: str, value: str = "value") -> st
 
 
 def plot_quantiles(
-    conditional: Conditional,
+    source: figures.Source,
     x: Any = None,
     *,
     q: ArrayLike = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95),
@@ -47,8 +47,9 @@ def plot_quantiles(
 
     Parameters
     ----------
-    conditional : Conditional
-        At rows that differ in one covariate.
+    source : Conditional or Fit
+        A `Conditional` at rows that differ in one covariate. A `Fit` is drawn over the fitted range of `x`, with
+        other covariates at their median or commonest value, and averaged over any random effects.
     x : str or array_like, optional
         A covariate's name, as in `Conditional.table`, or one value a row. A Series names the axis. By default,
         the only covariate that varies.
@@ -61,6 +62,7 @@ def plot_quantiles(
         for them.
     ax : matplotlib Axes, optional
     """
+    conditional, x = figures.rows_to_plot(source, x)
     along, levels = figures.covariate(conditional, x, observed), np.unique(np.asarray(q, dtype=float))
     summary = _summary(conditional, "quantile", levels, prob)[:, along.rows]
     ax = figures.axes(ax)
@@ -76,7 +78,8 @@ def plot_quantiles(
     return ax
 
 
-def _heatmap(conditional: Conditional, kind: str, x: Any, y: Any, observed: Any, ax: "Axes | None") -> "Axes":
+def _heatmap(source: figures.Source, kind: str, x: Any, y: Any, observed: Any, ax: "Axes | None") -> "Axes":
+    conditional, x = figures.rows_to_plot(source, x)
     along = figures.covariate(conditional, x, observed)
     grid = figures.outcome_grid(conditional, y, 120, () if along.observed is None else along.observed[1])
     values = _summary(conditional, kind, grid, 0.95, figures.DRAWS_FOR_HEATMAPS)[0, along.rows].T
@@ -94,7 +97,7 @@ def _heatmap(conditional: Conditional, kind: str, x: Any, y: Any, observed: Any,
 
 
 def plot_density_heatmap(
-    conditional: Conditional,
+    source: figures.Source,
     x: Any = None,
     *,
     y: ArrayLike | None = None,
@@ -106,11 +109,11 @@ def plot_density_heatmap(
     `y` holds the outcome values to draw at, by default a grid over the distributions. The other arguments are
     those of `plot_quantiles`.
     """
-    return _heatmap(conditional, "pdf", x, y, observed, ax)
+    return _heatmap(source, "pdf", x, y, observed, ax)
 
 
 def plot_exceedance_heatmap(
-    conditional: Conditional,
+    source: figures.Source,
     x: Any = None,
     *,
     y: ArrayLike | None = None,
@@ -118,7 +121,7 @@ def plot_exceedance_heatmap(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The posterior mean probability of exceeding each value, against a covariate. See `plot_density_heatmap`."""
-    return _heatmap(conditional, "exceedance", x, y, observed, ax)
+    return _heatmap(source, "exceedance", x, y, observed, ax)
 
 
 def _row_labels(conditional: Conditional, x: Any) -> tuple[str, list[str]]:
@@ -131,7 +134,8 @@ def _row_labels(conditional: Conditional, x: Any) -> tuple[str, list[str]]:
     return name, [f"{value:.6g}" if isinstance(value, float) else str(value) for value in values]
 
 
-def _curves(conditional: Conditional, kind: str, x: Any, y: Any, prob: float, ax: "Axes | None") -> "Axes":
+def _curves(source: figures.Source, kind: str, x: Any, y: Any, prob: float, ax: "Axes | None") -> "Axes":
+    conditional, x = figures.rows_to_plot(source, x, few=True)
     if (n_rows := conditional._draws.n_rows) > figures.MOST_LINES:
         raise ValueError(
             f"This plot draws one curve a row, and {n_rows} are too many. Choose at most {figures.MOST_LINES} "
@@ -149,14 +153,15 @@ def _curves(conditional: Conditional, kind: str, x: Any, y: Any, prob: float, ax
 
 
 def plot_exceedance(
-    conditional: Conditional, x: Any = None, *, y: ArrayLike | None = None, prob: float = 0.95, ax: "Axes | None" = None
+    source: figures.Source, x: Any = None, *, y: ArrayLike | None = None, prob: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """The probability of exceeding each outcome value: one curve a row, with pointwise bands.
 
     Parameters
     ----------
-    conditional : Conditional
-        At a few chosen rows or means.
+    source : Conditional or Fit
+        A `Conditional` at a few chosen rows or means. A `Fit` is drawn at the levels of `x`, or at its 10th, 50th
+        and 90th centiles.
     x : str or array_like, optional
         What labels the curves: a covariate's name, or one label a row.
     y : array_like, optional
@@ -165,21 +170,21 @@ def plot_exceedance(
         The bands' probability.
     ax : matplotlib Axes, optional
     """
-    return _curves(conditional, "exceedance", x, y, prob, ax)
+    return _curves(source, "exceedance", x, y, prob, ax)
 
 
 def plot_density(
-    conditional: Conditional, x: Any = None, *, y: ArrayLike | None = None, prob: float = 0.95, ax: "Axes | None" = None
+    source: figures.Source, x: Any = None, *, y: ArrayLike | None = None, prob: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """The density of each row, with its band. For the baseline with mean m0, give ``conditional(idata, mu=m0)``.
 
     The arguments are those of `plot_exceedance`.
     """
-    return _curves(conditional, "pdf", x, y, prob, ax)
+    return _curves(source, "pdf", x, y, prob, ax)
 
 
 def plot_cdf(
-    conditional: Conditional, x: Any = None, *, y: ArrayLike | None = None, prob: float = 0.95, ax: "Axes | None" = None
+    source: figures.Source, x: Any = None, *, y: ArrayLike | None = None, prob: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """The CDF of each row, with its band. The arguments are those of `plot_exceedance`."""
-    return _curves(conditional, "cdf", x, y, prob, ax)
+    return _curves(source, "cdf", x, y, prob, ax)

@@ -1,0 +1,1 @@
+"""Design matrices from formulas, `fit`, and saving and loading."""

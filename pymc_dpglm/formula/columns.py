@@ -1,0 +1,129 @@
+"""Columns of a user's data frame, as arrays of numbers or of labels. Rows are known by position alone."""
+
+import difflib
+import numbers
+import re
+from collections.abc import Collection, Iterable, Mapping
+from decimal import Decimal
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+Column: TypeAlias = np.ndarray | pd.Categorical
+Columns: TypeAlias = dict[str, Column]
+
+_NUMBER = re.compile(r"[<>≤≥(]?\s*[$€£]?\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[%$€£)]?")
+_NOTHING = {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing"}
+_MOST_NUMBERED_CATEGORIES = 30
+
+
+def label(value: Any) -> str:
+    """The same text for 308, 308.0 and "308"."""
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value) if whole or isinstance(value, bool | np.bool_) else value)
+
+
+def as_labels(values: Any) -> pd.Categorical:
+    """With the levels that occur: in a categorical's own order, and otherwise sorted."""
+    given = pd.Categorical(values).remove_unused_categories()
+    codes, levels = pd.factorize(np.array([label(level) for level in given.categories], object))
+    return pd.Categorical.from_codes(np.append(codes, -1)[given.codes], pd.Index(levels, dtype=object))
+
+
+def no_column(name: str, available: Iterable[str]) -> ValueError:
+    by_folded = {column.casefold().strip(): column for column in available}
+    near = difflib.get_close_matches(name.casefold(), by_folded, 1)
+    shown = ", ".join(map(repr, list(by_folded.values())[:20])) + ", ..." * (len(by_folded) > 20)
+    advice = f"Did you mean {by_folded[near[0]]!r}?" if near else f"It has: {shown}."
+    quoting = near and not by_folded[near[0]].replace(".", "_").isidentifier()
+    return ValueError(
+        f"The data have no column {name!r}. {advice}{' In a formula, put it in backticks.' * bool(quoting)}"
+    )
+
+
+def _from_polars(column: Any) -> pd.Series:
+    if column.dtype.is_numeric():
+        return pd.Series(column.to_numpy())
+    levels = getattr(column.dtype, "categories", None) if type(column.dtype).__name__ == "Enum" else None
+    return pd.Series(column.to_list() if levels is None else pd.Categorical(column.to_list(), levels.to_list()))
+
+
+def _from_series(name: str, series: pd.Series) -> Column:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return as_labels(series.array)
+    present = series.dropna()
+    if series.dtype.kind in "iu" and len(present) == len(series):
+        return series.to_numpy(np.int64, copy=True)  # A long ID would lose digits as a float.
+    kinds = set() if series.dtype.kind in "biuf" else set(map(type, present))
+    if all(issubclass(kind, numbers.Real | Decimal | np.bool_) for kind in kinds):
+        values = np.full(len(series), np.nan)
+        values[series.notna().to_numpy()] = present.to_numpy(float)
+        return values
+    if not all(issubclass(kind, str | numbers.Real | Decimal) for kind in kinds):
+        raise TypeError(
+            f"The column {name!r} holds values such as {present.iloc[0]!r}, which are neither numbers nor text. "
+            "Convert it: a date, for example, to the days since some start."
+        )
+    texts = series.astype(object).map(lambda value: label(value) if str(value).strip() else None, na_action="ignore")
+    return as_labels(texts.to_numpy(object))
+
+
+class Frame:
+    """A pandas or Polars frame, or a dict of columns."""
+
+    def __init__(self, data: Any) -> None:
+        self._polars = type(data).__module__.startswith("polars.")
+        if isinstance(data, Mapping):
+            if len(lengths := {len(value) for value in data.values() if np.ndim(value)}) > 1:
+                raise ValueError(f"The columns must be equally long, but have the lengths {sorted(lengths)}.")
+            by_position = {name: getattr(value, "array", value) for name, value in data.items()}
+            data = pd.DataFrame(by_position, index=range(max(lengths, default=1)))
+        elif self._polars and hasattr(data, "collect"):
+            data = data.collect()
+        elif not (self._polars or isinstance(data, pd.DataFrame)):
+            raise TypeError(f"The data must be a pandas or Polars frame, or a dict, but are a {type(data).__name__}.")
+        self._data, self.names, self.n_rows = data, [str(name) for name in data.columns], len(data)
+        if not self.n_rows:
+            raise ValueError("The data have no rows.")
+
+    def _series(self, name: str) -> pd.Series:
+        if name not in self.names:
+            raise no_column(name, self.names)
+        if self.names.count(name) > 1:
+            raise ValueError(f"The data have {self.names.count(name)} columns named {name!r}. Rename all but one.")
+        return _from_polars(self._data[name]) if self._polars else self._data.iloc[:, self.names.index(name)]
+
+    def read(self, names: Iterable[str], may_be_codes: Collection[str]) -> Columns:
+        """Text that looks like numbers is refused, but for the columns that `may_be_codes`."""
+        columns = {}
+        for name in names:
+            series = self._series(name)
+            column = columns[name] = _from_series(name, series)
+            if isinstance(column, pd.Categorical) and name not in may_be_codes:
+                declared = isinstance(series.dtype, pd.CategoricalDtype)
+                numbered = declared and series.cat.categories.dtype.kind in "biuf"
+                if not (numbered or (declared and len(column.categories) <= _MOST_NUMBERED_CATEGORIES)):
+                    _refuse_numbers_as_text(name, column)
+        return columns
+
+
+def _refuse_numbers_as_text(name: str, column: pd.Categorical) -> None:
+    counts = {text: count for text, count in column.value_counts().items() if text.strip().lower() not in _NOTHING}
+    if 2 * sum(count for text, count in counts.items() if _NUMBER.fullmatch(text.strip())) > sum(counts.values()):
+        odd = [text for text in column.categories if not re.fullmatch(r"-?\d+\.?\d*", text)]
+        raise ValueError(
+            f"The column {name!r} holds numbers as text, such as {[*odd, *column.categories][0]!r}. Convert it to "
+            "numbers, with NaN for what is missing. If these are codes of a factor, write C(...) around its name."
+        )
+
+
+def complete_rows(columns: Columns, n_rows: int, *, drop: bool, advice: str) -> np.ndarray:
+    """The positions of the rows with nothing missing."""
+    missing = {name: gaps for name, column in columns.items() if (gaps := np.asarray(pd.isna(column))).any()}
+    incomplete = np.any([np.zeros(n_rows, bool), *missing.values()], axis=0)
+    if missing and (not drop or incomplete.all()):
+        where = ", ".join(f"{name!r} ({gaps.sum()})" for name, gaps in missing.items())
+        advice = "No row is left to fit." if drop else advice
+        raise ValueError(f"{incomplete.sum()} of {n_rows} rows have missing values, in {where}. {advice}")
+    return np.flatnonzero(~incomplete)

@@ -1,0 +1,186 @@
+"""From a formula and a data frame, or from a file, to a `Fit`."""
+
+import logging
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pymc_dpglm import checks, kernels
+from pymc_dpglm.distributions.dpglm import support_with
+from pymc_dpglm.formula import design as designs
+from pymc_dpglm.formula import files, parsing, sampling
+from pymc_dpglm.formula.columns import Columns, Frame, as_labels, complete_rows
+from pymc_dpglm.formula.descriptions import BaselineRecipe, KernelRecipe
+from pymc_dpglm.formula.expressions import Outside, names_of
+from pymc_dpglm.formula.links import link_and_support
+from pymc_dpglm.formula.recipe import Choices, build, prepare, priors_by_name
+from pymc_dpglm.formula.result import Fit
+from pymc_dpglm.formula.rows import Data, Matrices
+from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.numerics.domains import Counts
+
+_log = logging.getLogger("pymc.dpglm")
+
+
+def _by_row(weights: Any, censoring: Any) -> dict[str, Any]:
+    """The arguments that may name a column."""
+    if not isinstance(weights, str | None):
+        raise TypeError("weights must be the name of a column, so that each weight stays with its row.")
+    limits = (None, None) if censoring is None else censoring
+    if not (
+        isinstance(limits, tuple | list)
+        and len(limits) == 2
+        and all(isinstance(limit, str | numbers.Real | None) for limit in limits)
+    ):
+        raise TypeError("censoring must be a pair (lower, upper), each a number, the name of a column or None.")
+    return {"weights": weights, "lower": limits[0], "upper": limits[1]}
+
+
+def _values(given: Any, columns: Columns, n_rows: int, default: float) -> Floats:
+    values = columns[given] if isinstance(given, str) else np.full(n_rows, default if given is None else given)
+    if isinstance(values, pd.Categorical):
+        raise ValueError(f"The column {given!r} must be numbers, but has values such as {values[0]!r}.")
+    return values.astype(float)
+
+
+def _read(
+    formula: str, frame: Frame, by_row: dict[str, Any], dropna: bool, outside: Outside
+) -> tuple[designs.Design, Data]:
+    named = [value for value in by_row.values() if isinstance(value, str)]
+    parsed = parsing.parse(formula, frame.names, outside, named)
+    grouping = [parsed.factors[index] for each in parsed.groupings for index in each.by]
+    coded = set(designs.columns_of(grouping)).union(*(factor.as_factors() for factor in parsed.factors))
+    used = designs.columns_of([*parsed.factors, *parsed.offsets])
+    columns = frame.read(dict.fromkeys([*parsed.outcome.columns, *used, *named]), coded)
+    positions = complete_rows(columns, frame.n_rows, drop=dropna, advice="To leave those rows out pass dropna=True.")
+    if (n_rows := len(positions)) < frame.n_rows:
+        _log.warning("Left out %d of %d rows, which have missing values.", frame.n_rows - n_rows, frame.n_rows)
+        columns = {name: column[positions] for name, column in columns.items()}
+        columns |= {name: as_labels(column) for name, column in columns.items() if isinstance(column, pd.Categorical)}
+
+    y = designs.numbers(parsed.outcome, columns, outside, "The outcome")
+    weights, lower, upper = (
+        _values(given, columns, n_rows, default)
+        for given, default in zip(by_row.values(), (1, -np.inf, np.inf), strict=True)
+    )
+    limits = None if by_row["lower"] is None and by_row["upper"] is None else (lower, upper)
+    data = Data(
+        {name: columns[name] for name in used}, y, None if by_row["weights"] is None else weights, limits, positions
+    )
+    return designs.learn(parsed, columns, n_rows, outside), data
+
+
+def fit_design(choices: Choices, design: designs.Design, data: Data, outside: Outside, options: dict[str, Any]) -> Fit:
+    matrices = Matrices.of(design, data, outside)
+    model, recipe = build(prepare(choices, design, data, matrices), matrices)
+    return Fit(recipe, model, sampling.sample(recipe, model, options), outside)
+
+
+def _needed(design: designs.Design, outside: Outside) -> Outside:
+    return {name: outside[name] for part in design.expressions for name in part.foreign_names() if name in outside}
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    link: Literal["identity", "log", "logit", "probit", "cloglog"] = "identity",
+    support: checks.Support | None = None,
+    priors: Mapping[str, Any] | None = None,
+    baseline: Any = None,
+    kernel: kernels._Kernel | None = None,
+    dispersion: float | None = None,
+    weights: str | None = None,
+    censoring: tuple[float | str | None, float | str | None] | None = None,
+    dropna: bool = False,
+    step: Literal["laplace", "nuts"] | None = None,
+    algorithm: Literal["exact", "paper"] = "exact",
+    **sample_kwargs: Any,
+) -> Fit:
+    """Fit a DPGLM to a data frame, check the fit, and warn of any problem.
+
+    Parameters
+    ----------
+    formula : str
+        As in R and lme4, such as ``"score ~ ns(age, df=3) + sex + (1 + age | child)"``.
+    data : pandas or Polars DataFrame, or dict of columns
+    link : {"identity", "log", "logit", "probit", "cloglog"}, default "identity"
+    support : (float or None, float or None) or "count", optional
+        By default the link's range: the real line, (0, None) or (0, 1). The last three links are scaled to it.
+    priors : dict, optional
+        From the name of a term, a coefficient or a standard deviation, as in `Fit.summary`, to a distribution such
+        as ``pm.Normal.dist(0, 1)``. ``"cor(g)"`` takes the shape of the LKJ prior for the grouping ``g``.
+    baseline : TiltedGammaCRM.dist, optional
+    kernel : a kernel from `pymc_dpglm.kernels`, optional
+    dispersion : float, optional
+        These three are as in `DPGLM`. An `alpha` or a scale is learned if it is given as a ``.dist``.
+    weights : str, optional
+        The column of frequency weights.
+    censoring : (lower, upper), optional
+        Each a number, the name of a column, or None. An outcome equal to a limit lies there or beyond.
+    dropna : bool, default False
+        Leave out rows with a missing value in any column used. Otherwise they are an error.
+    step : {"laplace", "nuts"}, optional
+        For the coefficients. By default `LaplaceStep` where it is faster: for a few of them with many rows.
+    algorithm : {"exact", "paper"}, default "exact"
+        That of `CRMStep`.
+    **sample_kwargs
+        For `pm.sample`. `chains` is 4 unless given.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        fit = dp.fit("score ~ ns(age, df=3) + sex + (1 | child)", data, link="logit")
+        fit.conditional(new_data).table("quantile", [0.05, 0.5, 0.95])
+    """
+    if step not in sampling.STEPS:
+        raise ValueError(f'step must be "laplace" or "nuts", but is {step!r}. For other steps, sample Fit.model.')
+    if algorithm not in ("exact", "paper"):
+        raise ValueError(f'algorithm must be "exact" or "paper", but is {algorithm!r}.')
+    if refused := sample_kwargs.keys() & {"model", "return_inferencedata", "var_names"}:
+        raise TypeError(f"fit cannot pass {refused.pop()} to pm.sample, since a Fit needs its whole trace.")
+    if support is None and getattr(kernel, "_own_domain", None):
+        support = kernel._own_domain.lower, kernel._own_domain.upper  # type: ignore[union-attr]
+    scaled_link, support = link_and_support(
+        link, "count" if support is None and isinstance(kernel, kernels.Poisson) else support
+    )
+    support = "count" if isinstance(support_with(support, kernel), Counts) else support
+    parts = None if baseline is None else BaselineRecipe.of(baseline), kernel and KernelRecipe.of(kernel)
+
+    outside = names_of(sys._getframe(1))
+    design, rows = _read(formula, Frame(data), _by_row(weights, censoring), dropna, outside)
+    choices = Choices(
+        formula, scaled_link, support, priors_by_name(priors, design), *parts, dispersion, step, algorithm
+    )
+    result = fit_design(choices, design, rows, _needed(design, outside), sample_kwargs)
+    if problems := result.diagnose().problems:
+        warnings.warn("\n- ".join(["The fit has problems, which .diagnose() shows in full:", *problems]), stacklevel=2)
+    return result
+
+
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
+    """Open a fit that `Fit.save` wrote, under any supported version of PyMC.
+
+    Parameters
+    ----------
+    path : str or path
+    trusted : bool, default False
+        Loading runs no code from the file, so a formula that goes beyond arithmetic and the documented functions
+        is refused. With True it is evaluated, among the caller's names. Pass that only for a file that you made.
+    """
+    recipe, idata = files.read(path)
+    outside = _needed(recipe.design, names_of(sys._getframe(1))) if trusted else {}
+    for expression in recipe.design.expressions[1:]:
+        if not (trusted or expression.is_harmless()):
+            raise ValueError(
+                f"The formula in {path} has {expression.text}, which goes beyond the documented functions and would "
+                "run as code. If you trust the file, define what it uses and pass trusted=True."
+            )
+    return Fit(recipe, build(recipe, Matrices.of(recipe.design, recipe.data, outside))[0], idata, outside)

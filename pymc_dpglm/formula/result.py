@@ -1,0 +1,179 @@
+"""A fitted formula."""
+
+import itertools
+import os
+import textwrap
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_dpglm import checks
+from pymc_dpglm.distributions.censoring import sides_of
+from pymc_dpglm.formula import files, prediction
+from pymc_dpglm.formula.columns import Columns
+from pymc_dpglm.formula.design import columns_of
+from pymc_dpglm.formula.expressions import Outside
+from pymc_dpglm.formula.random_effects import sd_name
+from pymc_dpglm.formula.recipe import Recipe
+from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.posterior import covariates, diagnosis, figures
+from pymc_dpglm.posterior.conditional import Conditional, Observed
+from pymc_dpglm.posterior.draws import Evaluator
+from pymc_dpglm.posterior.terms import find_term
+from pymc_dpglm.shims import trace_group
+
+_GRID, _FEW_VALUES = 50, 6
+
+
+class Fit:
+    """The result of `fit` or `load`. The plots take it with the name of a covariate.
+
+    Attributes
+    ----------
+    model : Model
+        An ordinary PyMC model, in which the outcome is named ``y``.
+    idata : InferenceData or DataTree
+        The trace. ``beta`` holds the coefficients, and for a grouping ``g`` there are ``g_effects``, ``g_sd`` and
+        ``g_cor``. Other variables are the sampler's coordinates.
+    """
+
+    def __init__(self, recipe: Recipe, model: pm.Model, idata: Any, outside: Outside) -> None:
+        self.model, self.idata, self._recipe, self._outside = model, idata, recipe, outside
+
+    def __repr__(self) -> str:
+        choices, design, data = self._recipe[:3]
+        posterior, kernel = self._posterior, self._recipe.kernel
+        groups = {
+            each.name: posterior.sizes[f"{prior.prefix}_level"]
+            for each, prior in zip(design.effects, self._recipe.effects, strict=True)
+        }
+        facts = [
+            f"{len(data.y):,} rows",
+            *(f"{size:,} groups of {name}" for name, size in groups.items()),
+            f"{choices.link.name} link",
+            f"support {checks.describe(checks.domain_from(choices.support))}",
+            f"{kernel and kernel.family} kernel",
+            f"{posterior.sizes['chain']} chain(s) of {posterior.sizes['draw']:,} draws",
+        ]
+        forms = dict.fromkeys(["mean", "sd", "lower", "upper"], "{:.4g}".format)
+        table = self.summary().to_string(formatters=forms | {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format})
+        return f"DPGLM: {choices.formula}\n{textwrap.fill(', '.join(facts), 100)}\n\n{table}"
+
+    @property
+    def _posterior(self) -> Any:
+        return trace_group(self.idata, "posterior")
+
+    def _parameters(self) -> dict[str, Floats]:
+        """The (chain, draw) values of each row of the summary."""
+        design, posterior = self._recipe.design, self._posterior.transpose("chain", "draw", ...)
+        found = dict(zip(design.fixed.names, np.moveaxis(posterior["beta"].values, 2, 0), strict=True))
+        for effects, prior in zip(design.effects, self._recipe.effects, strict=True):
+            terms = list(enumerate(effects.terms.names))
+            found |= {sd_name(effects, term): posterior[f"{prior.prefix}_sd"].values[..., k] for k, term in terms}
+            for (j, first), (k, second) in itertools.combinations(terms if prior.shape else (), 2):
+                found[f"cor({first}, {second} | {effects.name})"] = posterior[f"{prior.prefix}_cor"].values[..., j, k]
+        return found
+
+    def summary(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """One row for each coefficient, and for each standard deviation and correlation of the random effects.
+
+        The columns are mean, sd, lower, upper, ess_bulk and r_hat. The interval is equal-tailed.
+        """
+        checks.probability(prob)
+        parameters = self._parameters()
+        draws = np.array([values.ravel() for values in parameters.values()])
+        lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
+        columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1), "lower": lower, "upper": upper}
+        table = pd.DataFrame(columns, pd.Index(list(parameters), name="term"))
+        return table.join(diagnosis.mixing_table(parameters)[["ess_bulk", "r_hat"]])
+
+    def conditional(self, new_data: Any = None, *, new_groups: bool = False) -> Conditional:
+        """The outcome's distribution at new rows, or by default at the fitted ones. `obs` is a row's position.
+
+        Parameters
+        ----------
+        new_data : DataFrame or dict, optional
+            With the formula's covariates. A row in a fitted group gets that group's effects. A label that the fit
+            never saw is a new group, whose effects are drawn once in each posterior draw. If the grouping column is
+            left out, the distribution is that of the population, averaged over the effects.
+        new_groups : bool, default False
+            Whether new groups are meant. If not, they bring a warning.
+        """
+        if new_data is None:
+            return self._at(self._recipe.data.columns, self._recipe.data.positions, fitted=True)
+        columns, n_rows = prediction.read_new_rows(self._recipe, new_data)
+        found = self._at(columns, np.arange(n_rows))
+        if (unseen := getattr(found._draws, "new_groups", ())) and not new_groups:
+            warnings.warn(
+                f"{len(unseen)} group(s), such as {unseen[0]}, were not fitted, and are predicted as new groups. "
+                "If that is meant, pass new_groups=True.",
+                stacklevel=2,
+            )
+        return found
+
+    def _at(self, columns: Columns, positions: np.ndarray, *, fitted: bool = False) -> Conditional:
+        recipe, data, posterior = self._recipe, self._recipe.data, self._posterior
+        term = find_term(self.model, "y")._replace(name=recipe.design.outcome.text)
+        evaluator = Evaluator(self.model, posterior, {})
+        draws = prediction.Predicted(term, evaluator, recipe, columns, len(positions), self._outside)
+        draws.mixtures(0, slice(0, min(draws.n_rows, draws.block_rows)))  # Bad means are refused now.
+        sides = None if data.limits is None else sides_of(data.y, *data.limits)
+        y = np.where(data.copies > 0, data.y, np.nan)
+        observed = Observed(covariates.for_tables(data.columns), y, sides, data.copies)
+        coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": positions}
+        return Conditional(draws, coords, covariates.for_tables(columns), observed, fitted)
+
+    def _along(self, x: Any, few: bool) -> tuple[Conditional, str | None]:
+        """For the plots: rows that vary in one covariate, with the others at their median or commonest value."""
+        design, fitted = self._recipe.design, self._recipe.data.columns
+        choices = columns_of(design.covariates)
+        x = choices[0] if x is None and len(choices) == 1 else x
+        if not (isinstance(x, str) and x in fitted) and (x is not None or choices or not few):
+            raise ValueError(f"Name the covariate to plot against, one of: {', '.join(fitted)}. It is now {x!r}.")
+        columns: Columns = {}
+        if x is not None:
+            columns[x] = figures.values_to_plot(fitted[x], self._is_coded(x), _FEW_VALUES if few else _GRID, few)
+        size = len(columns[x]) if columns else 1
+        for name in columns_of([*design.covariates, *design.offsets]):
+            column = fitted[name]
+            if isinstance(column, pd.Categorical) or self._is_coded(name):
+                row = np.argmax(np.asarray(column == pd.Series(column).mode().iloc[0]))
+            else:
+                row = column.argsort()[(len(column) - 1) // 2]
+            columns.setdefault(name, column[np.full(size, row)])
+        return self._at(columns, np.arange(size)), x and covariates.table_name(x)
+
+    def _is_coded(self, name: str) -> bool:
+        design = self._recipe.design
+        factors = [
+            factor
+            for terms in (design.fixed, *(each.terms for each in design.effects))
+            for block in terms.blocks
+            for factor, _ in block
+        ]
+        return name in columns_of([*design.groupings, *(factor.expression for factor in factors if factor.levels)])
+
+    def diagnose(self) -> diagnosis.Diagnosis:
+        """Check the fit, as `pymc_dpglm.diagnose` does."""
+        others = [
+            var.name for var in self.model.free_RVs if var.name in ("y_alpha", "y_scale", "y_theta", "y_center_scale")
+        ]
+        others += [f"{prior.prefix}_effects" for prior in self._recipe.effects]
+        parameters = self._parameters() | diagnosis.scalars(self._posterior, others)
+        return diagnosis.examine(self.idata, self.model, self.conditional(), parameters)
+
+    def compute_log_likelihood(self) -> Any:
+        """Add the pointwise log likelihood to `idata`, and return that, ready for `az.loo` and `az.compare`."""
+        if trace_group(self.idata, "log_likelihood") is None:
+            pm.compute_log_likelihood(self.idata, model=self.model, progressbar=False)
+        return self.idata
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, which `load` opens. It holds the trace and the fitted rows of every column used.
+
+        A file already at `path` is replaced only once the new one is whole.
+        """
+        files.write(path, self._recipe, self.idata)

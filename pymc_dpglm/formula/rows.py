@@ -1,0 +1,64 @@
+"""The fitted rows: the user's columns, and the arrays that the model takes."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_dpglm.formula.columns import Columns
+from pymc_dpglm.formula.design import Design, check_rank
+from pymc_dpglm.formula.expressions import Outside
+from pymc_dpglm.numerics.compiling import Floats, Ints
+
+
+class Data(NamedTuple):
+    """The columns that the mean uses, and the outcomes. `positions` place the rows in the user's frame."""
+
+    columns: Columns
+    y: Floats
+    weights: Floats | None
+    limits: tuple[Floats, Floats] | None
+    positions: Ints
+
+    @property
+    def copies(self) -> Floats:
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+
+class Grouped(NamedTuple):
+    """The design of one set of random effects, and each row's group."""
+
+    Z: Floats
+    groups: pd.Categorical
+
+    @property
+    def index(self) -> Ints:
+        return self.groups.codes.astype(np.intp)
+
+    @property
+    def size(self) -> int:
+        return len(self.groups.categories)
+
+
+class Matrices(NamedTuple):
+    X: Floats
+    offset: Floats
+    grouped: list[Grouped]
+
+    @classmethod
+    def of(cls, design: Design, data: Data, outside: Outside) -> "Matrices":
+        given = data.columns, len(data.y), outside
+        grouped = [Grouped(each.terms.matrix(*given), each.groups(data.columns, outside)) for each in design.effects]
+        return cls(design.fixed.matrix(*given), design.offset(*given), grouped)
+
+    def check(self, design: Design, data: Data) -> None:
+        """Refuse coefficients and effects that the rows cannot tell apart."""
+        counted = slice(None) if data.weights is None else data.weights > 0
+        check_rank(self.X[counted], design.fixed.names)
+        for effects, grouped in zip(design.effects, self.grouped, strict=True):
+            check_rank(grouped.Z[counted], [f"({name} | {effects.name})" for name in effects.terms.names])
+            if not 1 < grouped.size < data.copies.sum():
+                raise ValueError(
+                    f"{effects.name} has {grouped.size} group(s) for {len(data.y)} rows, but a random effect needs "
+                    "at least two groups, and some with more than one row."
+                )
