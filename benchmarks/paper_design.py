@@ -93,10 +93,12 @@ def simulate_for_beta_regression(rng: np.random.Generator, **design: Any) -> tup
 def beta_regression(data: Data, rng: np.random.Generator) -> pd.DataFrame:
     """With the log precision linear in x. The intervals are the Normal approximation to a flat prior's posterior."""
     design = np.column_stack([np.ones(len(data.x)), data.x])
-    fit = BetaModel(data.y, design, exog_precision=design).fit(disp=False)
-    return pd.DataFrame(
-        np.column_stack([fit.params, fit.conf_int()])[:2], ["intercept", "slope"], ["mean", "lower", "upper"]
-    )
+    start = [special.logit(data.y.mean()), 0.0, 1.0, 0.0]  # From statsmodels' own start, one fit in twenty fails.
+    fit = BetaModel(data.y, design, exog_precision=design).fit(start, method="bfgs", maxiter=1000, disp=False)
+    if not fit.mle_retvals["converged"]:
+        raise RuntimeError("Beta regression did not converge.")
+    table = np.column_stack([fit.params, fit.conf_int()])[:2]
+    return pd.DataFrame(table, ["intercept", "slope"], ["mean", "lower", "upper"])
 
 
 def _distances(density: np.ndarray, truth: Truth) -> dict[str, float]:

@@ -16,7 +16,7 @@ import paper_report
 import pymc_dpglm as dp
 
 SCENARIOS = {"scenario": list(design.COEFFICIENTS), "n": [50, 100, 250]}
-CHAINS = {"defaults": (100, 300), "exact": (100, 300), "paper": (200, 600)}
+CHAINS = {"defaults": (100, 300), "paper": (200, 600), "exact": (80, 220)}
 """Tuning draws and draws. The printed sampler mixes slowest."""
 METHODS = ["Beta", *CHAINS]
 

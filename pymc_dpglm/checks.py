@@ -50,9 +50,9 @@ def describe(domain: Domain) -> str:
     return f"({lower}, {upper})"
 
 
-def probability(prob: float) -> None:
+def probability(prob: float, name: str = "prob") -> None:
     if not (isinstance(prob, numbers.Real) and 0 < prob < 1):
-        raise ValueError(f"prob must lie between 0 and 1, such as 0.95, but is {prob!r}.")
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.95, but is {prob!r}.")
 
 
 def whole(name: str, value: Any, least: int) -> int:

@@ -2,6 +2,10 @@ import os
 from pathlib import Path
 
 import matplotlib
+import pytensor
+import pytest
+
+from pymc_dpglm.graphs import UNCOMPILED
 
 matplotlib.use("agg")
 
@@ -17,3 +21,10 @@ def _clear_stale_numba_cache():
 
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _clear_stale_numba_cache()
+
+
+@pytest.fixture(scope="module")
+def uncompiled():
+    """For short chains, which would not repay compiling their models."""
+    with pytensor.config.change_flags(mode=UNCOMPILED):
+        yield

@@ -57,10 +57,11 @@ def test_pointwise_log_likelihood_matches_the_plain_twin_at_posterior_draws(fitt
     np.testing.assert_allclose(idata.log_likelihood["y"].values.reshape(500, -1)[::25], expected, atol=1e-6, rtol=0)
 
 
-def test_log_likelihood_matches_the_plain_twin_under_a_strong_signal():
+@pytest.mark.parametrize("n", [300, 3000])
+def test_log_likelihood_matches_the_plain_twin_under_a_strong_signal(n):
     rng = np.random.default_rng(0)
-    x = rng.uniform(-1, 1, 300)
-    y = 5 * x + rng.normal(0, 0.5, 300)
+    x = rng.uniform(-1, 1, n)
+    y = 5 * x + rng.normal(0, 0.5, n)
     with pm.Model() as model:
         dp.DPGLM("y", linear(x), observed=y)
         idata = pm.compute_log_likelihood(sample(40, tune=120), progressbar=False)
@@ -68,8 +69,8 @@ def test_log_likelihood_matches_the_plain_twin_under_a_strong_signal():
         *(part[::8] for part in (flat(idata, "y_baseline"), flat(idata, "beta"), idata.log_likelihood["y"][0])),
         strict=True,
     ):
-        expected = plain.log_density(*baseline, kernel_of(model["y"]), beta[0] + beta[1] * x, y)
-        np.testing.assert_allclose(found, expected, atol=1e-6, rtol=0)
+        expected = plain.log_density(*baseline, kernel_of(model["y"]), beta[0] + beta[1] * x[:300], y[:300])
+        np.testing.assert_allclose(found[:300], expected, atol=1e-6, rtol=0)
 
 
 def test_loo_ranks_it_against_parametric_models(fitted):

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
@@ -46,9 +45,10 @@ class Prior(NamedTuple):
     arguments: dict[str, float]
 
     @classmethod
-    def of(cls, what: str, given: Any) -> "Prior":
+    def of(cls, what: str, given: Any, *, repeated: bool = False) -> "Prior":
+        """A `repeated` distribution is many copies of one."""
         op: Any = getattr(getattr(given, "owner", None), "op", None)
-        for family in FAMILIES if op is not None and given.ndim == 0 else ():
+        for family in FAMILIES if op is not None and given.ndim == repeated else ():
             if isinstance(op, getattr(pm, family).rv_type):
                 inputs = given.owner.inputs[2:] if isinstance(op, RandomVariable) else op.dist_params(given.owner)
                 values = [known_value(value) for value in inputs]
@@ -120,7 +120,7 @@ class BaselineRecipe(NamedTuple):
             raise TypeError(f"baseline must be made with TiltedGammaCRM.dist(...), but is {baseline!r}.")
         given = crm.Parameters(*baseline.owner.inputs)
         op = given.base.owner.op
-        base = op.plateau if isinstance(op, PlateauRV) else Prior.of("base", change_dist_size(given.base, ()))
+        base = op.plateau if isinstance(op, PlateauRV) else Prior.of("base", given.base, repeated=True)
         scalars = [
             _scalar(*pair)
             for pair in [("alpha", given.alpha), ("theta", given.theta), ("The center's scale", given.center_scale)]

@@ -8,30 +8,23 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import numpy as np
-import pandas as pd
-
 from pymc_dpglm import checks, kernels
 from pymc_dpglm.distributions.dpglm import support_with
 from pymc_dpglm.formula import design as designs
 from pymc_dpglm.formula import files, parsing, sampling
-from pymc_dpglm.formula.columns import Columns, Frame, as_labels, complete_rows
+from pymc_dpglm.formula.columns import Frame, complete_rows
 from pymc_dpglm.formula.descriptions import BaselineRecipe, KernelRecipe
 from pymc_dpglm.formula.expressions import Outside, names_of
 from pymc_dpglm.formula.links import link_and_support
 from pymc_dpglm.formula.recipe import Choices, build, prepare, priors_by_name
 from pymc_dpglm.formula.result import Fit
-from pymc_dpglm.formula.rows import Data, Matrices
-from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.formula.rows import Censoring, Data, Matrices, limits_from, numbers_from, without_unused_levels
 from pymc_dpglm.numerics.domains import Counts
 
 _log = logging.getLogger("pymc.dpglm")
 
 
-def _by_row(weights: Any, censoring: Any) -> dict[str, Any]:
-    """The arguments that may name a column."""
-    if not isinstance(weights, str | None):
-        raise TypeError("weights must be the name of a column, so that each weight stays with its row.")
+def _checked_censoring(censoring: Any) -> Censoring | None:
     limits = (None, None) if censoring is None else censoring
     if not (
         isinstance(limits, tuple | list)
@@ -39,20 +32,16 @@ def _by_row(weights: Any, censoring: Any) -> dict[str, Any]:
         and all(isinstance(limit, str | numbers.Real | None) for limit in limits)
     ):
         raise TypeError("censoring must be a pair (lower, upper), each a number, the name of a column or None.")
-    return {"weights": weights, "lower": limits[0], "upper": limits[1]}
+    lower, upper = (limit if isinstance(limit, str | None) else float(limit) for limit in limits)
+    return None if lower is None and upper is None else (lower, upper)
 
 
-def _values(given: Any, columns: Columns, n_rows: int, default: float) -> Floats:
-    values = columns[given] if isinstance(given, str) else np.full(n_rows, default if given is None else given)
-    if isinstance(values, pd.Categorical):
-        raise ValueError(f"The column {given!r} must be numbers, but has values such as {values[0]!r}.")
-    return values.astype(float)
-
-
-def _read(
-    formula: str, frame: Frame, by_row: dict[str, Any], dropna: bool, outside: Outside
+def read_rows(
+    formula: str, data: Any, weights: str | None, censoring: Censoring | None, dropna: bool, outside: Outside
 ) -> tuple[designs.Design, Data]:
-    named = [value for value in by_row.values() if isinstance(value, str)]
+    if not isinstance(weights, str | None):
+        raise TypeError("weights must be the name of a column, so that each weight stays with its row.")
+    frame, named = Frame(data), [value for value in (weights, *(censoring or ())) if isinstance(value, str)]
     parsed = parsing.parse(formula, frame.names, outside, named)
     grouping = [parsed.factors[index] for each in parsed.groupings for index in each.by]
     coded = set(designs.columns_of(grouping)).union(*(factor.as_factors() for factor in parsed.factors))
@@ -61,19 +50,12 @@ def _read(
     positions = complete_rows(columns, frame.n_rows, drop=dropna, advice="To leave those rows out pass dropna=True.")
     if (n_rows := len(positions)) < frame.n_rows:
         _log.warning("Left out %d of %d rows, which have missing values.", frame.n_rows - n_rows, frame.n_rows)
-        columns = {name: column[positions] for name, column in columns.items()}
-        columns |= {name: as_labels(column) for name, column in columns.items() if isinstance(column, pd.Categorical)}
+        columns = without_unused_levels({name: column[positions] for name, column in columns.items()})
 
     y = designs.numbers(parsed.outcome, columns, outside, "The outcome")
-    weights, lower, upper = (
-        _values(given, columns, n_rows, default)
-        for given, default in zip(by_row.values(), (1, -np.inf, np.inf), strict=True)
-    )
-    limits = None if by_row["lower"] is None and by_row["upper"] is None else (lower, upper)
-    data = Data(
-        {name: columns[name] for name in used}, y, None if by_row["weights"] is None else weights, limits, positions
-    )
-    return designs.learn(parsed, columns, n_rows, outside), data
+    copies = None if weights is None else numbers_from(weights, columns, n_rows)
+    rows = Data({name: columns[name] for name in used}, y, copies, limits_from(censoring, columns, n_rows), positions)
+    return designs.learn(parsed, columns, n_rows, outside), rows
 
 
 def fit_design(choices: Choices, design: designs.Design, data: Data, outside: Outside, options: dict[str, Any]) -> Fit:
@@ -140,12 +122,9 @@ def fit(
         fit = dp.fit("score ~ ns(age, df=3) + sex + (1 | child)", data, link="logit")
         fit.conditional(new_data).table("quantile", [0.05, 0.5, 0.95])
     """
-    if step not in sampling.STEPS:
-        raise ValueError(f'step must be "laplace" or "nuts", but is {step!r}. For other steps, sample Fit.model.')
     if algorithm not in ("exact", "paper"):
         raise ValueError(f'algorithm must be "exact" or "paper", but is {algorithm!r}.')
-    if refused := sample_kwargs.keys() & {"model", "return_inferencedata", "var_names"}:
-        raise TypeError(f"fit cannot pass {refused.pop()} to pm.sample, since a Fit needs its whole trace.")
+    sampling.check_options(step, sample_kwargs)
     if support is None and getattr(kernel, "_own_domain", None):
         support = kernel._own_domain.lower, kernel._own_domain.upper  # type: ignore[union-attr]
     scaled_link, support = link_and_support(
@@ -154,10 +133,10 @@ def fit(
     support = "count" if isinstance(support_with(support, kernel), Counts) else support
     parts = None if baseline is None else BaselineRecipe.of(baseline), kernel and KernelRecipe.of(kernel)
 
-    outside = names_of(sys._getframe(1))
-    design, rows = _read(formula, Frame(data), _by_row(weights, censoring), dropna, outside)
+    outside, limits = names_of(sys._getframe(1)), _checked_censoring(censoring)
+    design, rows = read_rows(formula, data, weights, limits, dropna, outside)
     choices = Choices(
-        formula, scaled_link, support, priors_by_name(priors, design), *parts, dispersion, step, algorithm
+        formula, scaled_link, support, priors_by_name(priors, design), *parts, dispersion, limits, step, algorithm
     )
     result = fit_design(choices, design, rows, _needed(design, outside), sample_kwargs)
     if problems := result.diagnose().problems:

@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_dpglm.formula.expressions import Expression, Outside, column_expression, read_expression
 
 Block: TypeAlias = list[tuple[int, bool]]
-"""The product of some factors, each given by its index and by whether it loses its first level. None is an intercept."""
+"""The product of some factors, each with its index and whether it loses its first level. Empty for an intercept."""
 
 _EXAMPLE = '"y ~ x + (1 | group)"'
 

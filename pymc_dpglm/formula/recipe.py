@@ -19,7 +19,7 @@ from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.links import Link
 from pymc_dpglm.formula.random_effects import EffectPrior
 from pymc_dpglm.formula.rough_fit import Level, rough_fit
-from pymc_dpglm.formula.rows import Data, Matrices
+from pymc_dpglm.formula.rows import Censoring, Data, Matrices
 from pymc_dpglm.numerics.compiling import Floats
 
 
@@ -33,6 +33,7 @@ class Choices(NamedTuple):
     baseline: BaselineRecipe | None
     kernel: KernelRecipe | None
     dispersion: float | None
+    censoring: Censoring | None
     step: str | None
     algorithm: str
 

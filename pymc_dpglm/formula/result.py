@@ -19,7 +19,7 @@ from pymc_dpglm.formula.expressions import Outside
 from pymc_dpglm.formula.random_effects import sd_name
 from pymc_dpglm.formula.recipe import Recipe
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.posterior import covariates, diagnosis, figures
+from pymc_dpglm.posterior import covariates, diagnosis, plot_axes
 from pymc_dpglm.posterior.conditional import Conditional, Observed
 from pymc_dpglm.posterior.draws import Evaluator
 from pymc_dpglm.posterior.terms import find_term
@@ -135,7 +135,7 @@ class Fit:
             raise ValueError(f"Name the covariate to plot against, one of: {', '.join(fitted)}. It is now {x!r}.")
         columns: Columns = {}
         if x is not None:
-            columns[x] = figures.values_to_plot(fitted[x], self._is_coded(x), _FEW_VALUES if few else _GRID, few)
+            columns[x] = plot_axes.values_to_plot(fitted[x], self._is_coded(x), _FEW_VALUES if few else _GRID, few)
         size = len(columns[x]) if columns else 1
         for name in columns_of([*design.covariates, *design.offsets]):
             column = fitted[name]

@@ -1,14 +1,38 @@
 """The fitted rows: the user's columns, and the arrays that the model takes."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pymc_dpglm.formula.columns import Columns
+from pymc_dpglm.formula.columns import Columns, as_labels
 from pymc_dpglm.formula.design import Design, check_rank
 from pymc_dpglm.formula.expressions import Outside
 from pymc_dpglm.numerics.compiling import Floats, Ints
+
+Censoring: TypeAlias = tuple[float | str | None, float | str | None]
+"""The lower and the upper limit, each a number or the name of a column."""
+
+
+def numbers_from(given: float | str, columns: Columns, n_rows: int) -> Floats:
+    values = columns[given] if isinstance(given, str) else np.full(n_rows, given)
+    if isinstance(values, pd.Categorical):
+        raise ValueError(f"The column {given!r} must be numbers, but has values such as {values[0]!r}.")
+    return values.astype(float)
+
+
+def limits_from(censoring: Censoring | None, columns: Columns, n_rows: int) -> tuple[Floats, Floats] | None:
+    if censoring is None:
+        return None
+    lower, upper = (
+        numbers_from(none if given is None else given, columns, n_rows)
+        for given, none in zip(censoring, (-np.inf, np.inf), strict=True)
+    )
+    return lower, upper
+
+
+def without_unused_levels(columns: Columns) -> Columns:
+    return {name: as_labels(each) if isinstance(each, pd.Categorical) else each for name, each in columns.items()}
 
 
 class Data(NamedTuple):

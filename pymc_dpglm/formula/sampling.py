@@ -10,7 +10,6 @@ from pymc_dpglm.formula.recipe import Recipe
 from pymc_dpglm.sampling.crm_step import CRMStep
 from pymc_dpglm.sampling.laplace_step import LaplaceStep
 
-STEPS = (None, "laplace", "nuts")
 _MOST_FOR_LAPLACE, _ROWS_A_COEFFICIENT = 25, 20
 
 
@@ -49,6 +48,13 @@ def _starts(recipe: Recipe, model: pm.Model, chains: int, rng: np.random.Generat
             start[raw] = rng.uniform(-1, 1, model[raw].type.shape)
         starts.append(start)
     return starts
+
+
+def check_options(step: Any, options: dict[str, Any]) -> None:
+    if step not in (None, "laplace", "nuts"):
+        raise ValueError(f'step must be "laplace" or "nuts", but is {step!r}. For other steps, sample Fit.model.')
+    if refused := options.keys() & {"model", "return_inferencedata", "var_names"}:
+        raise TypeError(f"{refused.pop()} cannot be passed on to pm.sample, since a Fit needs its whole trace.")
 
 
 def sample(recipe: Recipe, model: pm.Model, options: dict[str, Any]) -> Any:

@@ -10,7 +10,7 @@ from pymc_dpglm import checks
 from pymc_dpglm.numerics import discrete
 from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.numerics.kernel_functions import AT_LEAST, AT_MOST, just_below
-from pymc_dpglm.posterior import figures
+from pymc_dpglm.posterior import figures, plot_axes
 from pymc_dpglm.posterior.conditional import Conditional
 from pymc_dpglm.posterior.mixtures import Mixtures
 from pymc_dpglm.shims import leave_one_out_weights
@@ -18,7 +18,7 @@ from pymc_dpglm.shims import leave_one_out_weights
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BLOCK_ROWS = 1000
+_BLOCK_ROWS, _FEWEST_DRAWS = 1000, 30
 _MOST_COPIES = 200_000
 _SEED = 2502_17827
 """Not a small number, whose stream simulated covariates might share."""
@@ -42,6 +42,8 @@ def leave_one_out_pit(conditional: Conditional) -> tuple[Ints, Floats, Floats]:
     """
     if (observed := conditional._observed) is None or not conditional._at_fitted_rows:
         raise ValueError("Calibration is checked on the fitted rows. Give it conditional(idata), with no mu or data.")
+    if (n_draws := conditional._draws.n_draws) < _FEWEST_DRAWS:
+        raise ValueError(f"Leaving out a row needs at least {_FEWEST_DRAWS} draws, but there are {n_draws}.")
     draws, y, rng = conditional._draws.thinned(figures.DRAWS_FOR_CURVES), observed.y, np.random.default_rng(_SEED)
     (below, at, means), unreliable = np.full((3, len(y)), np.nan), 0
     for start in range(0, len(y), _BLOCK_ROWS):
@@ -73,7 +75,9 @@ def scaled_gap(pit: Floats) -> tuple[Floats, Floats]:
     return corners, np.sqrt(len(pit)) * (np.repeat(np.arange(len(pit) + 1), 2) / len(pit) - corners)
 
 
-def plot_calibration(source: figures.Source, x: Any = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def plot_calibration(
+    source: plot_axes.Source, x: Any = None, *, prob: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
     """Leave-one-out PIT against the uniform, for all rows and for each third of them by fitted mean.
 
     A curve that leaves the band shows rows that one tilted baseline does not fit. If it falls and then rises
@@ -91,8 +95,8 @@ def plot_calibration(source: figures.Source, x: Any = None, *, prob: float = 0.9
     ax : matplotlib Axes, optional
     """
     checks.probability(prob)
-    conditional = source if isinstance(source, Conditional) else figures.checked_fit(source).conditional()
-    named = None if x is None else figures.named_values(conditional, x)
+    conditional = source if isinstance(source, Conditional) else plot_axes.checked_fit(source).conditional()
+    named = None if x is None else plot_axes.named_values(conditional, x)
     rows, pit, means = leave_one_out_pit(conditional)
     name, values = ("fitted mean", means) if named is None else (named[0], named[1][rows])
     # Tied rows stay together, so that a factor with two or three levels is split by level.

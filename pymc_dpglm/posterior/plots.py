@@ -7,11 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.posterior import figures
+from pymc_dpglm.numerics.kernel_functions import just_below
+from pymc_dpglm.posterior import figures, plot_axes
 from pymc_dpglm.posterior.conditional import Conditional
+from pymc_dpglm.posterior.plot_axes import Source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_BARS = 40
 
 
 def _summary(
@@ -23,19 +27,27 @@ def _summary(
     return thinned.table(kind, at, prob=prob)[["mean", "lower", "upper"]].to_numpy().T.reshape(3, -1, len(at))
 
 
-def _band(ax: "Axes", x: Floats, summary: Floats, colour: Any, width: float = 1.5) -> Any:
+def _band(ax: "Axes", x: Floats, summary: Floats, colour: Any, width: float = 1.5, *, steps: bool = False) -> Any:
     mean, lower, upper = summary
-    fill = ax.fill_between(x, lower, upper, color=colour, alpha=0.22, linewidth=0)
-    return fill, ax.plot(x, mean, color=colour, linewidth=width)[0]
+    fill = ax.fill_between(x, lower, upper, color=colour, alpha=0.22, linewidth=0, step="post" if steps else None)
+    return fill, ax.plot(x, mean, color=colour, linewidth=width, drawstyle="steps-post" if steps else "default")[0]
 
 
-def _axis_label(conditional: Conditional, kind: str, value: str = "value") -> str:
-    name = conditional._draws.term.name
-    return {"pdf": "Density", "cdf": f"P({name} ≤ {value})", "exceedance": f"P({name} > {value})"}[kind]
+def _bars(ax: "Axes", x: Floats, summary: Floats, colour: Any, place: float) -> Any:
+    """Points with intervals. `place`, from 0 to 1, sets them a little to one side of x, clear of other curves'."""
+    mean, lower, upper = summary
+    x = x + 0.5 * (place - 0.5) * np.diff(x).min()
+    ax.vlines(x, lower, upper, color=colour, linewidth=1.2)
+    return ax.plot(x, mean, "o", color=colour, markersize=4)[0]
+
+
+def _axis_label(conditional: Conditional, kind: str, discrete: bool) -> str:
+    relation = {"pdf": "=", "cdf": "≤", "exceedance": ">"}[kind]
+    return "Density" if kind == "pdf" and not discrete else f"P({conditional._draws.term.name} {relation} value)"
 
 
 def plot_quantiles(
-    source: figures.Source,
+    source: Source,
     x: Any = None,
     *,
     q: ArrayLike = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95),
@@ -43,7 +55,7 @@ def plot_quantiles(
     observed: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Quantile curves against a covariate, with pointwise bands.
+    """Quantile curves against a covariate, with pointwise bands. A factor gets points with intervals.
 
     Parameters
     ----------
@@ -59,16 +71,18 @@ def plot_quantiles(
         The bands' probability.
     observed : (array_like, array_like) or False, optional
         The covariate and the outcome of the points to overlay. By default the fitted data, where `x` is known
-        for them.
+        for them. Censored outcomes are triangles.
     ax : matplotlib Axes, optional
     """
-    conditional, x = figures.rows_to_plot(source, x)
-    along, levels = figures.covariate(conditional, x, observed), np.unique(np.asarray(q, dtype=float))
+    conditional, x = plot_axes.rows_to_plot(source, x)
+    along, levels = plot_axes.covariate(conditional, x, observed), np.unique(np.asarray(q, dtype=float))
     summary = _summary(conditional, "quantile", levels, prob)[:, along.rows]
     ax = figures.axes(ax)
-    figures.overlay(ax, along.observed)
+    figures.overlay(ax, along)
     handles = [
         _band(ax, along.values, summary[..., k], colour, 2.2 if levels[k] == 0.5 else 1.3)
+        if along.labels is None
+        else _bars(ax, along.values, summary[..., k], colour, (k + 0.5) / len(levels))
         for k, colour in enumerate(figures.colours(len(levels)))
     ]
     figures.legend(
@@ -78,26 +92,51 @@ def plot_quantiles(
     return ax
 
 
-def _heatmap(source: figures.Source, kind: str, x: Any, y: Any, observed: Any, ax: "Axes | None") -> "Axes":
-    conditional, x = figures.rows_to_plot(source, x)
-    along = figures.covariate(conditional, x, observed)
-    grid = figures.outcome_grid(conditional, y, 120, () if along.observed is None else along.observed[1])
-    values = _summary(conditional, kind, grid, 0.95, figures.DRAWS_FOR_HEATMAPS)[0, along.rows].T
+def _mass_strips(ax: "Axes", conditional: Conditional, along: plot_axes.Covariate, grid: plot_axes.OutcomeGrid) -> None:
+    """A strip along each point mass, as thick as it is probable."""
+    shares, height = _summary(conditional, "pdf", grid.masses, 0.95)[0, along.rows].T, 0.1 * np.ptp(grid.values)
+    colours, limits, handles = ["#D55E00", "#CC79A7"], ax.get_xlim(), []
+    x = (
+        along.values
+        if along.labels is None
+        else np.repeat(along.values, 2) + np.resize([-0.5, 0.5], 2 * len(along.rows))
+    )
+    for k, (point, share) in enumerate(zip(grid.masses, shares, strict=True)):
+        thickness = height * np.repeat(share, len(x) // len(share)) * (1 if point > grid.values.mean() else -1)
+        handles.append(ax.fill_between(x, point, point + thickness, color=colours[k % 2], linewidth=0.8))
+    name = conditional._draws.term.name
+    labels = [
+        figures.plain(f"P({name} = {point:.6g}), from {share[0]:.2f} to {share[-1]:.2f}")
+        for point, share in zip(grid.masses, shares, strict=True)
+    ]
+    ax.legend(handles, labels, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    reach = [*ax.get_ylim(), *(grid.masses + height * shares.max(axis=1) * np.sign(grid.masses - grid.values.mean()))]
+    ax.set(xlim=limits, ylim=(min(reach), max(reach)))
+
+
+def _heatmap(source: Source, kind: str, x: Any, y: Any, observed: Any, ax: "Axes | None") -> "Axes":
+    conditional, x = plot_axes.rows_to_plot(source, x)
+    along = plot_axes.covariate(conditional, x, observed)
+    grid = plot_axes.outcome_grid(conditional, y, 120, () if along.observed is None else along.observed.y)
+    values = _summary(conditional, kind, grid.values, 0.95, figures.DRAWS_FOR_HEATMAPS)[0, along.rows].T
     ax = figures.axes(ax)
     from matplotlib.colors import Normalize, PowerNorm
 
     # On a linear scale the narrowest distribution would leave all the others blank.
     norm = PowerNorm(0.5, 0.0, values.max()) if kind == "pdf" else Normalize(0.0, 1.0)
-    mesh = ax.pcolormesh(along.values, grid, values, shading="gouraud", cmap="YlGnBu", norm=norm, rasterized=True)
-    figures.overlay(ax, along.observed, color="black", edgecolors="white", linewidths=0.4, s=11, alpha=0.7)
-    ax.set(xlim=along.values[[0, -1]], ylim=grid[[0, -1]])
-    ax.figure.colorbar(mesh, ax=ax, label=figures.plain(_axis_label(conditional, kind)))
+    shading: Any = "nearest" if grid.discrete or along.labels else "gouraud"
+    mesh = ax.pcolormesh(along.values, grid.values, values, shading=shading, cmap="YlGnBu", norm=norm, rasterized=True)
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    figures.overlay(ax, along, color="black", edgecolors="white", linewidths=0.4, s=11, alpha=0.7)
+    if kind == "pdf" and len(grid.masses):
+        _mass_strips(ax, conditional, along, grid)
+    ax.figure.colorbar(mesh, ax=ax, label=figures.plain(_axis_label(conditional, kind, grid.discrete)))
     figures.label_axes(ax, along.name, conditional._draws.term.name)
     return ax
 
 
 def plot_density_heatmap(
-    source: figures.Source,
+    source: Source,
     x: Any = None,
     *,
     y: ArrayLike | None = None,
@@ -107,13 +146,14 @@ def plot_density_heatmap(
     """The posterior mean density, to be read vertically, against a covariate.
 
     `y` holds the outcome values to draw at, by default a grid over the distributions. The other arguments are
-    those of `plot_quantiles`.
+    those of `plot_quantiles`. A discrete outcome shows probabilities, and a point mass is a strip as thick as it is
+    probable.
     """
     return _heatmap(source, "pdf", x, y, observed, ax)
 
 
 def plot_exceedance_heatmap(
-    source: figures.Source,
+    source: Source,
     x: Any = None,
     *,
     y: ArrayLike | None = None,
@@ -126,34 +166,44 @@ def plot_exceedance_heatmap(
 
 def _row_labels(conditional: Conditional, x: Any) -> tuple[str, list[str]]:
     try:
-        name, values = figures.named_values(conditional, x)
+        name, values = plot_axes.named_values(conditional, x)
     except ValueError:
         if x is not None:
             raise
         name, values = "Row", conditional._coords["obs"]
-    return name, [f"{value:.6g}" if isinstance(value, float) else str(value) for value in values]
+    return name, list(map(plot_axes.label_of, values))
 
 
-def _curves(source: figures.Source, kind: str, x: Any, y: Any, prob: float, ax: "Axes | None") -> "Axes":
-    conditional, x = figures.rows_to_plot(source, x, few=True)
+def _curves(source: Source, kind: str, x: Any, y: Any, prob: float, ax: "Axes | None") -> "Axes":
+    conditional, x = plot_axes.rows_to_plot(source, x, few=True)
     if (n_rows := conditional._draws.n_rows) > figures.MOST_LINES:
         raise ValueError(
             f"This plot draws one curve a row, and {n_rows} are too many. Choose at most {figures.MOST_LINES} "
             "with conditional(idata, data=...) or conditional(idata, mu=...)."
         )
     title, labels = _row_labels(conditional, x)
-    grid = figures.outcome_grid(conditional, y, 150)
+    grid, discrete, masses = plot_axes.outcome_grid(conditional, y, 150)
+    if kind != "pdf":
+        grid = np.union1d(grid, [just_below(masses), masses])
+    elif len(masses):
+        for row, shares in enumerate(_summary(conditional, kind, masses, prob)[0]):
+            labels[row] += "".join(f"\nP({point:.6g}) = {p:.2f}" for point, p in zip(masses, shares, strict=True))
     summary = _summary(conditional, kind, grid, prob)
     ax = figures.axes(ax)
-    handles = [_band(ax, grid, summary[:, row], colour) for row, colour in enumerate(figures.colours(n_rows))]
+    handles = [
+        _bars(ax, grid, summary[:, row], colour, (row + 0.5) / n_rows)
+        if discrete and kind == "pdf" and len(grid) <= _MOST_BARS
+        else _band(ax, grid, summary[:, row], colour, steps=discrete and kind != "pdf")
+        for row, colour in enumerate(figures.colours(n_rows))
+    ]
     ax.set_ylim(0, None if kind == "pdf" else 1.02)
     figures.legend(ax, handles, labels, f"{title}\n({100 * prob:g}% band)")
-    figures.label_axes(ax, conditional._draws.term.name, _axis_label(conditional, kind))
+    figures.label_axes(ax, conditional._draws.term.name, _axis_label(conditional, kind, discrete))
     return ax
 
 
 def plot_exceedance(
-    source: figures.Source, x: Any = None, *, y: ArrayLike | None = None, prob: float = 0.95, ax: "Axes | None" = None
+    source: Source, x: Any = None, *, y: ArrayLike | None = None, prob: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """The probability of exceeding each outcome value: one curve a row, with pointwise bands.
 
@@ -174,17 +224,18 @@ def plot_exceedance(
 
 
 def plot_density(
-    source: figures.Source, x: Any = None, *, y: ArrayLike | None = None, prob: float = 0.95, ax: "Axes | None" = None
+    source: Source, x: Any = None, *, y: ArrayLike | None = None, prob: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """The density of each row, with its band. For the baseline with mean m0, give ``conditional(idata, mu=m0)``.
 
-    The arguments are those of `plot_exceedance`.
+    A discrete outcome shows probabilities, and the legend gives those of point masses. The arguments are those of
+    `plot_exceedance`.
     """
     return _curves(source, "pdf", x, y, prob, ax)
 
 
 def plot_cdf(
-    source: figures.Source, x: Any = None, *, y: ArrayLike | None = None, prob: float = 0.95, ax: "Axes | None" = None
+    source: Source, x: Any = None, *, y: ArrayLike | None = None, prob: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """The CDF of each row, with its band. The arguments are those of `plot_exceedance`."""
     return _curves(source, "cdf", x, y, prob, ax)

@@ -1,10 +1,12 @@
 """Each move, and the sweep, keeps the posterior. Each test is shown to fail when a term leaves the ratio."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from pymc_dpglm.sampling import conjugate, hamiltonian, jumps, labels, locations, split_merge, sweep
-from pymc_dpglm.sampling.target import metropolis
+from pymc_dpglm.sampling.target import Transition, metropolis
 from tests.sampling.world import KINDS, WORLDS, Z_LIMIT, drift
 
 
@@ -26,7 +28,20 @@ def whole_sweep(state, target, rng):
     return sweep.sweep(state, target, sizes, rng).state
 
 
+def smallest(state, target, rng):
+    return jumps.redraw_smallest(state, target, rng.integers(1, 7), rng).state
+
+
+def through_pools(state, target, rng):
+    """The pools are so coarse that their error matters."""
+    moves = [lambda *given: fly(*given, rng), lambda *given: smallest(*given, rng)][
+        : 1 + bool(len(state.baseline.atoms))
+    ]
+    return sweep.through_pools(state, replace(target, coarseness=6.0), moves, rng).state
+
+
 MOVES = {
+    "pooled": (sweep, through_pools),
     "conjugate": (conjugate, given_z(conjugate.conjugate_move)),
     "fixed": (conjugate, given_z(conjugate.conjugate_fixed, "fixed")),
     "locations": (locations, given_z(locations.move_locations)),
@@ -39,7 +54,7 @@ MOVES = {
             jumps.move_alpha(state, target, rng.integers(len(state.baseline.atoms) + 1), 0.7, rng).state
         ),
     ),
-    "smallest": (jumps, lambda state, target, rng: jumps.redraw_smallest(state, target, rng.integers(1, 7), rng).state),
+    "smallest": (jumps, smallest),
     "tilt": (jumps, lambda state, target, rng: jumps.move_tilt(state, target, 1.0, rng).state),
     "mass": (jumps, lambda state, target, rng: jumps.move_mass(state, target, rng).state),
     "shuffle": (jumps, lambda state, target, rng: jumps.shuffle(state, target, rng).state),
@@ -58,6 +73,7 @@ def drift_of(move, world):
 
 # The sweep meets every world. Alone, a move meets those that change how it works.
 MEETINGS = {
+    "pooled": ("beta", "counts"),
     "conjugate": ("paper", "beta", "shared"),
     "locations": ("paper", "epanechnikov", "gamma"),
     "hamiltonian": ("triangular", "normal", "gamma", "beta", "shared"),
@@ -101,7 +117,7 @@ def without(term):
 @pytest.mark.parametrize(
     ("move", "term"),
     [
-        *((move, "correction") for move in ("conjugate", "hamiltonian", "split_merge", "alpha", "smallest")),
+        *((move, "correction") for move in ("conjugate", "hamiltonian", "split_merge", "alpha", "smallest", "pooled")),
         *(
             (move, "log_likelihood")
             for move in ("conjugate", "hamiltonian", "split_merge", "smallest", "outermost", "alpha")
@@ -118,6 +134,11 @@ def test_dropping_a_term_from_the_ratio_is_noticed(monkeypatch, move, term):
 def test_dropping_the_correction_for_fixed_atoms_is_noticed(monkeypatch, move):
     monkeypatch.setattr(MOVES[move][0], "metropolis", without("correction"))
     assert drift_of(move, "finite scale")[0] > Z_LIMIT
+
+
+def test_trusting_the_pooled_rows_is_noticed(monkeypatch):
+    monkeypatch.setattr(sweep, "metropolis", lambda current, proposed, *_: Transition(proposed, 1.0))
+    assert drift_of("pooled", "beta")[0] > Z_LIMIT
 
 
 def test_dropping_the_jacobian_of_the_flow_in_alpha_is_noticed(monkeypatch):

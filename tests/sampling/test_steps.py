@@ -5,6 +5,7 @@ from pymc.step_methods.state import equal_dataclass_values
 from scipy import stats
 
 import pymc_dpglm as dp
+from pymc_dpglm.sampling import laplace_step
 from pymc_dpglm.sampling.warm_up import Hold
 from tests.models import flat, line, linear, sample, shares
 
@@ -42,6 +43,24 @@ def test_laplace_step_matches_least_squares_under_a_normal_baseline_from_a_far_s
     covariance = np.linalg.inv(design.T @ design / 0.25 + np.eye(2) / 9)
     standard = np.linalg.solve(np.linalg.cholesky(covariance), (beta - covariance @ design.T @ y / 0.25).T)
     assert stats.kstest(standard[:, ::3].ravel(), "norm").pvalue > 1e-3
+
+
+def newton_moves():
+    """Exact draws of the log of a Gamma(3) variable, each moved five times."""
+    rng = np.random.default_rng(0)
+    values = np.log(rng.gamma(3, size=(2000, 1)))
+    for row in np.tile(np.arange(2000), 5):
+        move = laplace_step.newton_move(
+            values[row], lambda v: (3 * v[0] - np.exp(v[0]), 3 - np.exp(v)), np.eye(1) / 2, rng
+        )
+        values[row] = move[0] if rng.random() < move[1] else values[row]
+    return stats.kstest(values.ravel(), stats.loggamma(3).cdf).pvalue
+
+
+def test_the_newton_move_keeps_its_target_and_dropping_its_proposal_is_noticed(monkeypatch):
+    assert newton_moves() > 1e-3
+    monkeypatch.setattr(laplace_step.Proposal, "log_density", lambda self, value: 0.0)
+    assert newton_moves() < 1e-6
 
 
 def test_a_baseline_with_no_likelihood_keeps_its_prior():

@@ -1,0 +1,161 @@
+"""What goes along a plot's axes: the rows, the covariate with its data, and the values of the outcome."""
+
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pymc_dpglm.numerics import discrete
+from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.posterior.conditional import Conditional
+from pymc_dpglm.posterior.quantiles import quantiles
+
+
+class Fitted(Protocol):
+    """A `Fit`, which chooses its own rows to plot."""
+
+    def conditional(self) -> Conditional: ...
+
+    def _along(self, x: Any, few: bool) -> tuple[Conditional, str | None]: ...
+
+
+Source: TypeAlias = Conditional | Fitted
+
+
+def rows_to_plot(source: Source, x: Any, *, few: bool = False) -> tuple[Conditional, Any]:
+    if isinstance(source, Conditional):
+        return source, x
+    return checked_fit(source)._along(x, few)
+
+
+def checked_fit(source: Any) -> Fitted:
+    if not hasattr(source, "_along"):
+        raise TypeError(f"A plot takes a Fit or the result of conditional, but got a {type(source).__name__}.")
+    return source
+
+
+def values_to_plot(column: Any, coded: bool, size: int, few: bool) -> Any:
+    """A factor's levels, an even grid, or for `few` the 10th, 50th and 90th centiles."""
+    distinct = pd.Series(column).drop_duplicates().sort_values()
+    if coded or len(distinct) <= (size if few else 2):
+        return column[distinct.index.to_numpy()]
+    if few:
+        centiles = np.quantile(column, [0.1, 0.5, 0.9], method="lower")
+        digits = 1 - int(np.floor(np.log10(np.ptp(centiles) or np.ptp(column))))  # Enough to tell them apart.
+        return np.unique(centiles.round(digits).clip(column.min(), column.max()))
+    return np.linspace(column.min(), column.max(), size)
+
+
+def named_values(conditional: Conditional, x: Any) -> tuple[str, np.ndarray]:
+    """The name of the covariate that `x` stands for, and its value in each row."""
+    known = conditional._covariates
+    if x is None:
+        varying = [name for name, values in known.items() if len(np.unique(values)) > 1] or list(known)
+        if len(varying) != 1:
+            choices = f"one of {', '.join(varying)}, or " if varying else ""
+            raise ValueError(f"Say which covariate to plot against: pass as x {choices}one value for each row.")
+        x = varying[0]
+    if isinstance(x, str):
+        if x not in known:
+            raise ValueError(f"No covariate is named {x!r}. The known ones are: {', '.join(known) or 'none'}.")
+        return x, known[x]
+    values = np.asarray(x)
+    if values.shape != (conditional._draws.n_rows,):
+        raise ValueError(
+            f"x needs one value for each of {conditional._draws.n_rows} rows, but has shape {values.shape}."
+        )
+    name = getattr(x, "name", None)
+    return "x" if name is None else str(name), values
+
+
+class Points(NamedTuple):
+    """Data to overlay. `sides` tell the censored ones."""
+
+    x: np.ndarray
+    y: Floats
+    sides: Floats
+
+
+class Covariate(NamedTuple):
+    """A covariate's name, its places in order with the row of each, and the data to overlay.
+
+    A factor, or a covariate with two values, has `labels` at the places 0, 1 and so on.
+    """
+
+    name: str
+    values: Floats
+    rows: np.ndarray
+    labels: list[str] | None
+    observed: Points | None
+
+
+def label_of(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _points(conditional: Conditional, x: Any, name: str, given: np.ndarray, observed: Any) -> Points | None:
+    if observed is not None and observed is not False:
+        own, y = np.asarray(observed[0]), np.asarray(observed[1], dtype=float)
+        return Points(own, y, np.zeros(len(y)))
+    if observed is False or (fitted := conditional._observed) is None:
+        return None
+    sides = np.zeros(len(fitted.y)) if fitted.sides is None else fitted.sides
+    if conditional._at_fitted_rows:
+        return Points(given, fitted.y, sides)
+    known = isinstance(x, str | None) and name in fitted.covariates
+    return Points(fitted.covariates[name], fitted.y, sides) if known else None
+
+
+def covariate(conditional: Conditional, x: Any, observed: Any) -> Covariate:
+    """The horizontal axis of a curve or a heatmap, which needs one distribution for each of its values."""
+    name, given = named_values(conditional, x)
+    numeric = given.dtype.kind in "biuf"
+    if pd.isna(given).any() or (numeric and np.isinf(given).any()):
+        raise ValueError(f"{name} must have no missing or infinite values to serve as an axis.")
+    positions, values = pd.factorize(given.astype(float) if numeric else given, sort=numeric)
+    rows = np.unique(positions, return_index=True)[1]
+    if len(values) < 2:
+        raise ValueError(f"{name} has a single value, so there is no curve to draw. Predict at a range of values.")
+    means = conditional._draws.means(0, slice(0, len(given)))
+    if not np.allclose(means, means[rows][positions], rtol=0, atol=1e-8 * np.ptp(means) + 1e-14 * np.abs(means).max()):
+        raise ValueError(
+            f"Rows with the same {name} have different means. Predict with the other covariates held fixed."
+        )
+    points = _points(conditional, x, name, given, observed)
+    if numeric and len(values) > 2:
+        return Covariate(name, values, rows, None, points)
+    if points is not None:
+        places = pd.Index(values).get_indexer(points.x)
+        spread = 0.6 * (np.arange(len(places)) * (np.sqrt(5) - 1) / 2 % 1 - 0.5)
+        points = Points(*(part[places >= 0] for part in (places + spread, *points[1:])))
+    return Covariate(name, np.arange(len(values), dtype=float), rows, list(map(label_of, values)), points)
+
+
+class OutcomeGrid(NamedTuple):
+    """Ascending outcomes. All have probabilities if they are `discrete`, and otherwise only the point `masses` do."""
+
+    values: Floats
+    discrete: bool
+    masses: Floats
+
+
+def outcome_grid(conditional: Conditional, y: Any, size: int, include: Any = ()) -> OutcomeGrid:
+    """The given outcome values in order, or an even grid over nearly all of every row's distribution."""
+    sample = list(conditional._draws.thinned(20).each())
+    kernel = sample[0].kernel
+    masses = np.array(() if isinstance(kernel, discrete.Discrete) else sample[0].points)
+    if y is not None:
+        if len(values := np.unique(np.asarray(y, dtype=float))) < 2:
+            raise ValueError("y must hold at least two values of the outcome to draw at.")
+        masses = masses[(masses >= values[0]) & (masses <= values[-1])]
+    elif isinstance(kernel, discrete.Exact):
+        values = np.unique(conditional._draws.at_means(0, sample[0].means).atoms)
+    else:
+        ends = np.median([quantiles(mixtures, np.array([0.002, 0.998])) for mixtures in sample], axis=0)
+        span = np.concatenate([ends.ravel(), masses, np.asarray(include, dtype=float)])
+        low, high = np.nanmin(span), np.nanmax(span)
+        if isinstance(kernel, discrete.Counting):
+            values = np.arange(np.floor(low), high + 2, np.ceil((high - low + 1) / size))
+        else:
+            values = low + (high - low) * (np.arange(size) + 0.5) / size
+    return OutcomeGrid(np.setdiff1d(values, masses), isinstance(kernel, discrete.Discrete), masses)

@@ -1,0 +1,34 @@
+"""Data and short fits that the tests of formulas share."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import pymc_dpglm as dp
+from pymc_dpglm.formula.fitting import read_rows
+from pymc_dpglm.formula.rows import Matrices
+
+
+def children(n=96, seed=0):
+    """score = 1 + 0.05 age + 0.5 (if male) + the child's own N(0, 1) + N(0, 0.3)."""
+    rng = np.random.default_rng(seed)
+    child, age, sex = np.arange(n) % 12, rng.uniform(30, 90, n), rng.choice(["f", "m"], n)
+    score = 1 + 0.05 * age + 0.5 * (sex == "m") + rng.normal(0, 1, 12)[child] + rng.normal(0, 0.3, n)
+    site, hours = np.array(["north", "east", "west"])[np.arange(n) // 12 % 3], rng.uniform(1, 3, n)
+    return pd.DataFrame({"score": score, "age": age, "sex": sex, "child": child, "site": site, "hours": hours})
+
+
+def design_of(formula, data, *, dropna=False, **outside):
+    """The design, the rows and their matrices, checked as `fit` checks them."""
+    design, rows = read_rows(formula, data, None, None, dropna, outside)
+    matrices = Matrices.of(design, rows, outside)
+    matrices.check(design, rows)
+    return design, rows, matrices
+
+
+def short_fit(formula, data, draws=20, **options):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit has problems")
+        defaults = {"tune": min(draws + 10, 120), "chains": 1, "cores": 1, "random_seed": 0, "progressbar": False}
+        return dp.fit(formula, data, draws=draws, **defaults | options)

@@ -1,0 +1,25 @@
+"""Add files in the current format to those that every later version must open. A file that exists is kept.
+
+python -m tests.formula.save_examples groups counts
+"""
+
+import json
+import sys
+
+import pymc as pm
+import pytensor
+
+from pymc_dpglm.formula.files import FORMAT
+from pymc_dpglm.graphs import UNCOMPILED
+from tests.formula.frames import short_fit
+from tests.formula.test_files import DATA, KINDS, SAVED, answers
+
+if __name__ == "__main__":
+    pytensor.config.mode, record = UNCOMPILED, SAVED / "answers.json"
+    known = json.loads(record.read_text()) if record.exists() else {}
+    for kind in sys.argv[1:]:
+        if (name := f"format{FORMAT}_{kind}_pymc{pm.__version__[0]}") not in known:
+            fit = short_fit(KINDS[kind][0], DATA, 5, **KINDS[kind][1])
+            fit.save(SAVED / f"{name}.nc")
+            known[name] = answers(fit).tolist()
+    record.write_text(json.dumps(known, indent=1) + "\n")
