@@ -1,76 +1,106 @@
-"""Time and memory of a DPGLM fit, as ratios to PyMC's Beta regression on the same design.
+"""Effective draws a CPU-second, memory and compile time of `dp.fit`, as ratios to PyMC's Beta regression.
 
-    python benchmarks/speed.py SPEECH.csv
+    python benchmarks/speed.py [--speech SPEECH.csv] [--step laplace|nuts] [NAME ...]
 
-Each model runs in a new process: once briefly to fill the compilation caches, then four chains of 1,000 + 1,000
-draws. The time covers building the model and all of `pm.sample`.
+Each fit is one chain on one thread, in a new process. Warm-up counts in the rates, and compiling does not. The time
+to the first draw is taken from the start of the process: with warm caches, and for the first case with empty ones.
 """
 
 import argparse
 import logging
 import multiprocessing
+import os
 import resource
 import sys
+import tempfile
 import time
+import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
-import arviz as az
-import cases
 import numpy as np
 import pandas as pd
 import pymc as pm
+import speed_cases
+from speed_cases import Problem
 
-import pymc_dpglm as dp
-
-QUANTILES = [0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95]
-
-
-def beta_regression(case: cases.Case) -> pm.Model:
-    with pm.Model() as model:
-        mu = cases.add_mean(case)
-        pm.Beta("y", mu=mu, nu=pm.LogNormal("precision", 2, 2), observed=case.y)
-    return model
+CASES = {
+    "100,000 rows": partial(speed_cases.many_rows, 100_000, 300, 500),
+    "500 groups": speed_cases.many_groups,
+    "1,000,000 rows": partial(speed_cases.many_rows, 1_000_000, 80, 20),
+}
+ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
 
 
-MODELS = {"Beta regression": beta_regression, "DPGLM": cases.default_model}
+def cpu_seconds() -> float:
+    """Of this process and of the compilers that it has run."""
+    return sum(os.times()[:4])
 
 
-def measure(name: str, path: Path, draws: int) -> dict[str, float]:
+def measure(load: Callable[[], Problem], ours: bool, step: str | None, brief: bool) -> dict[str, float]:
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    multiprocessing.set_start_method(None, force=True)  # Chains start as they would in a script.
-    case, start = cases.speech(path), time.perf_counter()
-    with MODELS[name](case):
-        idata = pm.sample(draws, tune=draws, chains=4, cores=2, nuts_sampler="pymc", random_seed=0, progressbar=False)
-        result = {
-            "seconds": time.perf_counter() - start,
-            "ESS of beta": float(az.ess(idata, var_names=["beta"])["beta"].min()),
-        }
-        peaks = [resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)]
-        result["largest process, MB"] = max(peaks) / (1e6 if sys.platform == "darwin" else 1e3)
-        if name == "DPGLM":
-            start = time.perf_counter()
-            dp.conditional(idata, data={"X": case.X[np.linspace(0, len(case.y) - 1, 100).astype(int)]}).quantile(
-                QUANTILES
-            )
-            result["seconds for 100 x 7 quantiles"] = time.perf_counter() - start
-    return result
+    warnings.simplefilter("ignore")
+    problem, clock = load(), []
+    tune, draws = (15, 5) if brief else (problem.tune, problem.draws)
+    options: dict[str, Any] = {"tune": tune, "draws": draws, "chains": 1, "random_seed": 0, "progressbar": False}
+    options |= {"compute_convergence_checks": False, "callback": lambda **_: clock.append(cpu_seconds())}
+    if ours:
+        start = time.process_time()
+        import pymc_dpglm as dp
+
+        found = {"import, s": time.process_time() - start}
+        fit = dp.fit(problem.formula, problem.data, link=problem.link, step=step, **options)
+        idata = fit.idata
+    else:
+        found, idata = {}, pm.sample(model=speed_cases.peer(problem), nuts_sampler="pymc", **options)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    found |= {"first draw, s": clock[0], "peak, MB": peak, "iteration, ms": 1000 * np.diff(clock[tune:]).mean()}
+    if draws >= 100:
+        import arviz as az
+
+        seconds = clock[-1] - clock[0]
+        found["coefficients, ESS/s"] = float(az.ess(idata, var_names=["beta"])["beta"].min()) / seconds
+        if ours:
+            found["CDF values, ESS/s"] = fit.diagnose().mixing["ess_bulk"].filter(like="CDF").min() / seconds
+    return found
 
 
-def in_new_process(name: str, path: Path, draws: int) -> dict[str, float]:
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, name, path, draws).result()
+def in_new_process(*arguments: Any, **environment: str) -> dict[str, float]:
+    context = multiprocessing.get_context("spawn")
+    with mock.patch.dict(os.environ, ONE_THREAD | environment), ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(measure, *arguments).result()
+
+
+def compare(load: Callable[[], Problem], step: str | None, cold: bool) -> pd.DataFrame:
+    columns = {}
+    for name, ours in {"Beta regression": False, "DPGLM": True}.items():
+        with tempfile.TemporaryDirectory() as folder:
+            caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"} if cold else {}
+            first = in_new_process(load, ours, step, True, **caches) if cold else None
+            columns[name] = in_new_process(load, ours, step, False, **caches)
+        warm = columns[name].pop("first draw, s")
+        if first:
+            columns[name] |= {"first draw, warm, s": warm, "first draw, cold, s": first["first draw, s"]}
+    table = pd.DataFrame(columns)
+    return table.assign(ratio=table["DPGLM"] / table["Beta regression"])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("speech", type=Path, help="a CSV with the columns age_months and intelligibility")
-    path = parser.parse_args().speech
-    for name in MODELS:
-        in_new_process(name, path, 20)
-    table = pd.DataFrame({name: in_new_process(name, path, 1000) for name in MODELS})
-    table["ratio"] = table["DPGLM"] / table["Beta regression"]
-    print(f"PyMC {pm.__version__}\n{table.round(2).to_string(na_rep='')}")
+    parser.add_argument("names", nargs="*", help="the starts of the names of the cases to run; by default all")
+    parser.add_argument("--speech", type=Path, help="a CSV with the columns age_months and intelligibility")
+    parser.add_argument("--step", choices=["laplace", "nuts"], help="by default the choice of dp.fit")
+    parser.add_argument("--warm", action="store_true", help="leave out the times to the first draw")
+    arguments = parser.parse_args()
+    chosen = ({"Speech": partial(speed_cases.speech, arguments.speech)} if arguments.speech else {}) | CASES
+    names = [name for name in chosen if name.startswith(tuple(arguments.names or [""]))]
+    for name in names:
+        table = compare(chosen[name], arguments.step, cold=name == names[0] and not arguments.warm)
+        print(f"\n{name}, PyMC {pm.__version__}\n{table.round(2).to_string(na_rep='')}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,60 @@
+"""Random effects through `dp.fit`, against the same model with Normal or Beta errors in plain PyMC.
+
+    python benchmarks/hierarchical.py [NAME ...]
+
+Four chains of 1,000 + 1,000 draws, one after another. The time is that of the CPU, with compiling and checking. The
+reference is statsmodels' linear mixed model, on the link's scale.
+"""
+
+import argparse
+import logging
+import time
+import warnings
+
+import arviz as az
+import pandas as pd
+import pymc as pm
+import speed_cases
+import statsmodels.formula.api as smf
+
+import pymc_dpglm as dp
+
+CASES = {
+    "sleepstudy": speed_cases.sleepstudy,
+    "strong groups": speed_cases.strong_groups,
+    "repeated shares": speed_cases.repeated_shares,
+}
+
+
+def report(problem: speed_cases.Problem) -> None:
+    options = {"chains": 4, "cores": 1, "random_seed": 0, "progressbar": False}
+    start = time.process_time()
+    idata = pm.sample(model=speed_cases.peer(problem), nuts_sampler="pymc", **options)
+    middle = time.process_time()
+    fit = dp.fit(problem.formula, problem.data, link=problem.link, **options)
+    seconds = middle - start, time.process_time() - middle
+    linked = problem.data.assign(y=speed_cases.LINKS[problem.link](problem.data["y"]))
+    mixed = smf.mixedlm("y ~ x", linked, groups="g", re_formula="x").fit(method="powell")
+    reference = pd.DataFrame({"reference": mixed.fe_params, "its s.e.": mixed.bse_fe})
+    diagnosis = fit.diagnose()
+    print(fit.summary().join(reference).round(3).to_string(na_rep=""))
+    print("Seconds: peer {:.0f}, DPGLM {:.0f}, ratio {:.1f}".format(*seconds, seconds[1] / seconds[0]))
+    print(f"The peer's smallest ESS of a coefficient: {float(az.ess(idata, var_names=['beta'])['beta'].min()):.0f}")
+    print(f"Largest R-hat {diagnosis.mixing['r_hat'].max():.3f}, smallest ESS {diagnosis.mixing['ess_bulk'].min():.0f}")
+    print(*diagnosis.problems, sep="\n", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*", help="the starts of the names of the cases to run; by default all")
+    names = tuple(parser.parse_args().names or [""])
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore")
+    for name, load in CASES.items():
+        if name.startswith(names):
+            print(f"\n{name}, PyMC {pm.__version__}")
+            report(load())
+
+
+if __name__ == "__main__":
+    main()
