@@ -185,7 +185,7 @@ class TiltedGammaCRM(Distribution):
         :math:`H`, the number of jumps kept, with those of the point masses. A discrete base needs one for each
         value.
     theta : float or scalar PyMC variable, default 0
-        The exponential tilt of Proposition 1 in [1]_. A DPGLM's likelihood does not depend on it.
+        The exponential tilt of the paper's Proposition 1. A DPGLM's likelihood does not depend on it.
     center : kernels.Normal, Gamma, Beta or Poisson, optional
         A family with scale :math:`s`, whose classical GLM the prior then leans on. The deviance is taken about
         the support point of `base`. Without it the prior is the paper's.
@@ -195,8 +195,8 @@ class TiltedGammaCRM(Distribution):
 
     References
     ----------
-    .. [1] Alam, Rathouz and Müller (2025). DPGLM: A Semiparametric Bayesian GLM with Inhomogeneous Normalized
-       Random Measures. arXiv:2502.17827.
+    Alam, Rathouz and Müller (2025). DPGLM: A Semiparametric Bayesian GLM with Inhomogeneous Normalized
+    Random Measures. arXiv:2502.17827.
     """
 
     rv_type = TiltedGammaCRMRV

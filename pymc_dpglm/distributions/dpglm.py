@@ -81,8 +81,8 @@ class DPGLM(Distribution):
 
     References
     ----------
-    .. [1] Alam, Rathouz and Müller (2025). DPGLM: A Semiparametric Bayesian GLM with Inhomogeneous Normalized
-       Random Measures. arXiv:2502.17827.
+    Alam, Rathouz and Müller (2025). DPGLM: A Semiparametric Bayesian GLM with Inhomogeneous Normalized
+    Random Measures. arXiv:2502.17827.
     """
 
     rv_type = DPGLMRV

@@ -29,17 +29,7 @@ _SAMPLED_DRAWS = 200
 
 @dataclass(frozen=True, repr=False)
 class Diagnosis:
-    """The result of `diagnose`.
-
-    Attributes
-    ----------
-    problems : list of str
-        One sentence for each fault, with what to change.
-    mixing : DataFrame
-        R-hat and bulk ESS of each parameter, of the log likelihood and of CDF values.
-    rows_beyond : float
-        The posterior mean number of rows whose mean lies beyond the atoms.
-    """
+    """The result of `diagnose`, which describes it."""
 
     problems: list[str]
     mixing: pd.DataFrame
@@ -221,7 +211,9 @@ def diagnose(idata: Any, *, model: pm.Model | None = None, var_name: str | None 
     Returns
     -------
     Diagnosis
-        A report that prints, with `ok` and `problems`.
+        A report that prints. `problems` has one sentence for each fault, with what to change, and `ok` says that
+        there is none. `mixing` is a table of R-hat and bulk ESS. `rows_beyond` is the posterior mean number of rows
+        whose mean lies beyond the atoms.
     """
     model, posterior = context_model(model), trace_group(idata, "posterior")
     fitted = conditional(idata, model=model, var_name=var_name)

@@ -62,7 +62,7 @@ class CRMStep(BlockedStep):
         By default all that the model has. A baseline's random `alpha` is sampled with it.
     algorithm : {"exact", "paper"}, default "exact"
         "exact" runs the paper's u, baseline and z updates under the full Metropolis-Hastings ratio, and further
-        moves that make the chain mix. "paper" runs steps 2 to 4 of [1]_ as printed. It is for comparison only:
+        moves that make the chain mix. "paper" runs its steps 2 to 4 as printed. It is for comparison only:
         its ratio is not exact, its atoms move slowly, and its posterior of the baseline is biased.
 
     Notes
@@ -74,8 +74,8 @@ class CRMStep(BlockedStep):
 
     References
     ----------
-    .. [1] Alam, Rathouz and Müller (2025). DPGLM: A Semiparametric Bayesian GLM with Inhomogeneous Normalized
-       Random Measures. arXiv:2502.17827.
+    Alam, Rathouz and Müller (2025). DPGLM: A Semiparametric Bayesian GLM with Inhomogeneous Normalized
+    Random Measures. arXiv:2502.17827.
     """
 
     name = "crm"

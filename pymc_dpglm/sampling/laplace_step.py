@@ -109,8 +109,8 @@ class LaplaceStepState(StepMethodState):
 class LaplaceStep(BlockedStep):
     """Update the parents of a DPGLM's mean all at once, from their mode and inverse Fisher information.
 
-    This is step 1 of [1]_, with z summed out, the prior's curvature added to the information, and the tails of a
-    Student t. It suits a few coefficients with a nearly Normal posterior. Leave random effects to NUTS.
+    This is the paper's step 1, with z summed out, the prior's curvature added to the information, and the tails of
+    a Student t. It suits a few coefficients with a nearly Normal posterior. Leave random effects to NUTS.
 
     Where tuning finds that it is accepted often enough, most draws keep the information, and take the mode as one
     Newton step from the current value. Such a draw costs two passes over the rows.
@@ -122,8 +122,8 @@ class LaplaceStep(BlockedStep):
 
     References
     ----------
-    .. [1] Alam, Rathouz and Müller (2025). DPGLM: A Semiparametric Bayesian GLM with Inhomogeneous Normalized
-       Random Measures. arXiv:2502.17827.
+    Alam, Rathouz and Müller (2025). DPGLM: A Semiparametric Bayesian GLM with Inhomogeneous Normalized
+    Random Measures. arXiv:2502.17827.
     """
 
     name = "laplace"
