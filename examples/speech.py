@@ -12,12 +12,11 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import patsy
-import pymc as pm
 
 import pymc_dpglm as dp
 
 COLUMNS = ["age_months", "intelligibility"]
+AGE, SCORE = "Age (months)", "Intelligibility (%)"
 
 
 def read(path: str) -> pd.DataFrame:
@@ -41,37 +40,23 @@ def main() -> None:
     parser.add_argument("path")
 
     data = read(parser.parse_args().path)
-    age, percent = data["age_months"], 100 * data["intelligibility"]
-
-    # A natural spline with three degrees of freedom, in orthogonal columns so that NUTS mixes well.
-    knots = age.quantile([1 / 3, 2 / 3]).tolist()
-    spline = patsy.dmatrix(f"cr(age, knots={knots}, constraints='center')", {"age": age})
-    rotation = np.linalg.inv(np.linalg.qr(spline)[1]) * np.sqrt(len(age))
-
-    def design(ages: pd.Series) -> np.ndarray:
-        return np.asarray(patsy.dmatrix(spline.design_info, {"age": ages})) @ rotation
-
-    grid = pd.Series(np.linspace(age.min(), age.max(), 67), name="Age (months)")
-    years = pd.Series(12 * np.arange(np.ceil(age.min() / 12), age.max() // 12 + 1), name="Age (months)")
-    with pm.Model():
-        beta = pm.Normal("beta", 0, 2.5, shape=4)
-        mu = 100 * pm.math.invlogit(pm.Data("X", design(age)) @ beta)
-        dp.DPGLM("Intelligibility (%)", mu=mu, support=(0, 100), observed=percent)
-        idata = pm.sample(chains=4, cores=2, random_seed=2021)
-        print(dp.diagnose(idata))
-        by_age, by_year = (dp.conditional(idata, data={"X": design(ages)}) for ages in (grid, years))
+    data = pd.DataFrame({AGE: data["age_months"], SCORE: 100 * data["intelligibility"]})
+    fit = dp.fit(f"`{SCORE}` ~ ns(`{AGE}`, df=3)", data, link="logit", support=(0, 100), cores=2, random_seed=2021)
+    print(fit)
 
     for name, plot in [
         ("quantiles", dp.plot_quantiles),
         ("density", dp.plot_density_heatmap),
         ("exceedance", dp.plot_exceedance_heatmap),
     ]:
-        plot(by_age, grid, observed=(age, percent))
+        plot(fit, AGE)
         plt.savefig(f"speech_{name}.png", dpi=150)
-    dp.plot_exceedance(by_year, years)
+    youngest, oldest = data[AGE].min(), data[AGE].max()
+    dp.plot_exceedance(fit.conditional({AGE: 12 * np.arange(np.ceil(youngest / 12), oldest // 12 + 1)}))
     plt.savefig("speech_exceedance_curves.png", dpi=150)
 
-    medians = by_age.quantile(0.5).values.reshape(-1, len(grid))
+    grid = np.linspace(youngest, oldest, 67)
+    medians = fit.conditional({AGE: grid}).quantile(0.5).values.reshape(-1, len(grid))
     print("\nThe age in months at which the median child reaches a level (95% interval):")
     for level in (50, 75, 90):
         reached = [np.interp(level, np.maximum.accumulate(median), grid) for median in medians]

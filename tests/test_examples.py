@@ -1,29 +1,88 @@
+"""The examples, and the Python snippets of the README and the manual, run with short chains."""
+
+import re
 import runpy
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 from scipy import special
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
+import pymc_dpglm as dp
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
+]
+
+
+@pytest.fixture(autouse=True)
+def brief(monkeypatch, tmp_path, uncompiled):
+    """In an empty folder, with one short chain and two replicates."""
+    sample, short = pm.sample, {"draws": 40, "tune": 50, "chains": 1, "cores": 1, "progressbar": False}
+
+    def sample_briefly(initvals=(None,), **options):
+        return sample(initvals=initvals[0], **{"random_seed": 0} | options | short)
+
+    def twice(function):
+        return lambda *arguments, **options: function(*arguments, **options | {"replicates": 2})
+
+    monkeypatch.setattr(pm, "sample", sample_briefly)
+    for name in ("run", "assurance"):
+        monkeypatch.setattr(dp.study, name, twice(getattr(dp.study, name)))
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
 
 
 @pytest.fixture
 def run(monkeypatch, tmp_path, capsys):
-    """Run an example in an empty folder, with short chains. Gives what it printed and the pictures it saved."""
-    sample, short = pm.sample, {"draws": 60, "tune": 60, "chains": 2, "cores": 1, "progressbar": False}
-    monkeypatch.setattr(pm, "sample", lambda *_, **options: sample(**options | short))
-    monkeypatch.chdir(tmp_path)
+    """Run an example. Gives what it printed and the pictures that it saved."""
 
     def run_example(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *arguments])
-        runpy.run_path(EXAMPLES / name, run_name="__main__")
+        monkeypatch.syspath_prepend(ROOT / "examples")
+        runpy.run_path(ROOT / "examples" / name, run_name="__main__")
         return capsys.readouterr().out, sorted(path.name for path in tmp_path.glob("*.png"))
 
     return run_example
+
+
+@pytest.mark.filterwarnings("error:.*replicates failed")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_a_pages_snippets_run_in_order(page):
+    names = {"__name__": "__main__"}
+    for snippet in re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL):
+        exec(compile(snippet, page.name, "exec"), names)
+    assert names["dp"] is dp
+
+
+def test_the_manual_names_every_public_object_and_every_function_of_a_formula():
+    from pymc_dpglm.formula.expressions import FUNCTIONS
+
+    listed = re.findall(r"auto\w+:: (?:pymc_dpglm\.)?(\w+)", (ROOT / "docs/api.md").read_text("utf-8"))
+    assert set(listed) == {*dp.__all__, *dp.study.__all__} - {"study"}
+    assert set(FUNCTIONS) <= set(re.findall(r"`(\w+)`", (ROOT / "docs/formulas.md").read_text("utf-8")))
+
+
+@pytest.mark.parametrize("name", ["hierarchical_formula.py", "hierarchical_pymc.py"])
+def test_the_hierarchical_examples_find_the_weekly_gain(run, name):
+    printed, _ = run(name)
+    assert float(re.search(r"rises by ([\d.]+)", printed)[1]) == pytest.approx(0.2, abs=0.08)
+
+
+def test_the_gaussian_process_example_draws_its_curves(run):
+    printed, pictures = run("gaussian_process.py")
+    assert "lower" in printed and pictures == ["gaussian_process.png"]
+
+
+def test_the_trial_example_gives_both_criteria(run):
+    printed, pictures = run("plan_trial.py")
+    assert "more responders" in printed and "precise" in printed and pictures == ["assurance.png"]
 
 
 def test_quickstart_prints_its_tables_and_saves_its_pictures(run):

@@ -1,6 +1,6 @@
 """The rules that turn the outcomes and their dispersion into a continuous kernel and a baseline.
 
-Each constant was chosen on benchmarks/held_out.py and benchmarks/mixing.py. docs/model.md gives the reasons.
+Each constant was chosen on benchmarks/held_out.py and benchmarks/mixing.py. docs/choosing.md gives the reasons.
 """
 
 import math

@@ -1,0 +1,41 @@
+"""Coverage of 95% intervals for the coefficients and the median, with about 30% of 150 outcomes censored.
+
+python benchmarks/censoring.py [--replicates 200]
+"""
+
+import argparse
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import pymc_dpglm as dp
+
+ROWS, ERROR = 150, stats.weibull_min(2, scale=1 / stats.weibull_min(2).mean())
+"""Weibull times are not of the gamma family, on which the prior leans."""
+
+
+def simulate(rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, float]]:
+    x, ends = rng.uniform(-1, 1, ROWS), rng.uniform(0, 9.3, ROWS)
+    times = np.exp(1 + x / 2) * ERROR.rvs(ROWS, random_state=rng)
+    data = pd.DataFrame({"x": x, "end": ends, "time": np.minimum(times, ends)})
+    return data, {"intercept": 1.0, "slope": 0.5, "median at x = 0": np.e * ERROR.median()}
+
+
+def analyse(data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:
+    options = {"tune": 60, "draws": 200, "chains": 1, "random_seed": rng, "progressbar": False}
+    fit = dp.fit("time ~ x", data, link="log", censoring=(None, "end"), step="laplace", **options)
+    intercept, slope = fit.idata.posterior["beta"].values[0].T
+    found = {"intercept": intercept, "slope": slope, "median at x = 0": fit.conditional({"x": [0]}).quantile(0.5)}
+    return found | {"share censored": (data["time"] == data["end"]).mean()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--replicates", type=int, default=200)
+    print(dp.study.run(simulate, analyse, replicates=parser.parse_args().replicates).table.round(3).to_string())
+
+
+if __name__ == "__main__":
+    main()
