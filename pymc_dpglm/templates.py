@@ -95,7 +95,7 @@ def shared_function(
     if len(functions) > _MOST_KEPT:
         del functions[next(iter(functions))]
     cells = [
-        [np.require(var.data, requirements="CW")] if isinstance(var, Constant) else var.container.storage
+        [np.require(var.data, requirements=["C", "W"])] if isinstance(var, Constant) else var.container.storage
         for var in data
     ]
     return lambda *values: function(*values, *(cell[0] for cell in cells))

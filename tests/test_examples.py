@@ -1,5 +1,6 @@
 """The examples, and the Python snippets of the README and the manual, run with short chains."""
 
+import functools
 import re
 import runpy
 import sys
@@ -22,7 +23,7 @@ PAGES = [
 
 @pytest.fixture(autouse=True)
 def brief(monkeypatch, tmp_path, uncompiled):
-    """In an empty folder, with one short chain and two replicates."""
+    """In an empty folder, with one short chain of short trajectories, and two replicates."""
     sample, short = pm.sample, {"draws": 40, "tune": 50, "chains": 1, "cores": 1, "progressbar": False}
 
     def sample_briefly(initvals=(None,), **options):
@@ -32,6 +33,8 @@ def brief(monkeypatch, tmp_path, uncompiled):
         return lambda *arguments, **options: function(*arguments, **options | {"replicates": 2})
 
     monkeypatch.setattr(pm, "sample", sample_briefly)
+    shallow = functools.partialmethod(pm.NUTS.__init__, max_treedepth=3, early_max_treedepth=3)
+    monkeypatch.setattr(pm.NUTS, "__init__", shallow)
     for name in ("run", "assurance"):
         monkeypatch.setattr(dp.study, name, twice(getattr(dp.study, name)))
     monkeypatch.chdir(tmp_path)

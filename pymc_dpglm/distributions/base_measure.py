@@ -97,7 +97,7 @@ def _quantile(op: PlateauRV, value: TensorVariable, *_: Any, **kwargs: Any) -> T
 
 @_support_point.register(PlateauRV)
 def _middle(op: PlateauRV, rv: TensorVariable, *_: Any) -> TensorVariable:
-    domain, start, stop, _, _, given = op.plateau
+    (domain, start, stop), given = op.plateau[:3], op.plateau[-1]
     middle = pt.constant(domain.unstabilise((start + stop) / 2) if given is None else given, dtype="float64")
     return pt.full_like(rv, middle) if rv.ndim else middle
 

@@ -116,7 +116,7 @@ class DPGLM(Distribution):
             if np.isnan(values).any():
                 _check_imputable(name, outcomes, domain, baseline, kernel)
             if baseline is None or kernel is None:
-                given = {"support": domain, "kernel": kernel, "dispersion": dispersion, "start": start}
+                given: dict[str, Any] = {"support": domain, "kernel": kernel, "dispersion": dispersion, "start": start}
                 chosen = choose_defaults(model, name, mu, outcomes, **given)
                 kernel = kernel or chosen.kernel()
                 baseline = chosen.baseline(name) if baseline is None else baseline

@@ -186,10 +186,11 @@ def counts(
     slope = integrate.cumulative_trapezoid(1 / (total - kernels_part) - 1 / total, values, initial=0)
     cells = np.gradient(values)
     log_center = variance.log_center(values) + np.log(cells) - integrate.cumulative_trapezoid(slope, values, initial=0)
-    columns = values, log_center, cells / np.sqrt(total)
+    widths = cells / np.sqrt(total)
     if zeros and low > 0:
-        columns = tuple(np.insert(column, 0, 0.0) for column in columns)
-    return _lattice(kernel or kernels._Count(scale, *variance), *columns, (columns[0] == 0) & zeros, outcomes)
+        values, log_center, widths = (np.insert(column, 0, 0.0) for column in (values, log_center, widths))
+    kernel = kernel or kernels._Count(scale, *variance)
+    return _lattice(kernel, values, log_center, widths, (values == 0) & zeros, outcomes)
 
 
 def _poisson_mixture(outcomes: Outcomes, means: Floats, variance: CountVariance) -> Lattice:
@@ -205,7 +206,7 @@ def _poisson_mixture(outcomes: Outcomes, means: Floats, variance: CountVariance)
         low, high, lambda z: min(z * min(spread, 0.5), 1.5 * coarseness * math.sqrt(z) * max(z / top, 1) ** 4)
     )
     widths = np.gradient(np.log(values)) / spread
-    columns = values, np.log(widths) - HalfLine(0.0, 1.0).deviance(values, means.mean()) / (2 * spread**2), widths
+    log_center = np.log(widths) - HalfLine(0.0, 1.0).deviance(values, means.mean()) / (2 * spread**2)
     if (outcomes.y == 0).any():
-        columns = tuple(np.insert(column, 0, 0.0) for column in columns)
-    return _lattice(kernels.Poisson(), *columns, columns[0] == 0, outcomes, means.mean())
+        values, log_center, widths = (np.insert(column, 0, 0.0) for column in (values, log_center, widths))
+    return _lattice(kernels.Poisson(), values, log_center, widths, values == 0, outcomes, means.mean())

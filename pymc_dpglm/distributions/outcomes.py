@@ -63,7 +63,7 @@ def _count(number: int) -> str:
     return f"{number} value{'s' * bool(number != 1)}"
 
 
-def one_a_row(what: str, values: Floats, shape: tuple[int, ...]) -> Floats:
+def one_a_row(what: str, values: Any, shape: tuple[int, ...]) -> Floats:
     try:
         return np.broadcast_to(values, shape)
     except ValueError:
@@ -88,7 +88,7 @@ def check_limits(name: str, y: Floats, lower: Floats, upper: Floats) -> None:
         )
     if (outside := (y < lower) | (y > upper)).any():
         raise ValueError(
-            f"{name} has {_count(outside.sum())} beyond its censoring limits (such as {y[outside][0]:.6g}). "
+            f"{name} has {_count(int(outside.sum()))} beyond its censoring limits (such as {y[outside][0]:.6g}). "
             "Record a censored outcome as its limit."
         )
 

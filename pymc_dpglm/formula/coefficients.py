@@ -21,7 +21,7 @@ from pymc_dpglm.numerics.compiling import Floats
 
 def orthogonal(X: Floats, copies: Floats) -> Floats:
     """The upper triangular matrix that turns X into orthogonal columns of unit size."""
-    root = np.linalg.qr(X * np.sqrt(copies / copies.sum())[:, None], mode="r")
+    root = np.asarray(np.linalg.qr(X * np.sqrt(copies / copies.sum())[:, None], mode="r"))
     return linalg.solve_triangular(root, np.eye(len(root))) if len(root) else root
 
 

@@ -131,7 +131,10 @@ def fit(
         link, "count" if support is None and isinstance(kernel, kernels.Poisson) else support
     )
     support = "count" if isinstance(support_with(support, kernel), Counts) else support
-    parts = None if baseline is None else BaselineRecipe.of(baseline), kernel and KernelRecipe.of(kernel)
+    parts = (
+        None if baseline is None else BaselineRecipe.of(baseline),
+        None if kernel is None else KernelRecipe.of(kernel),
+    )
 
     outside, limits = names_of(sys._getframe(1)), _checked_censoring(censoring)
     design, rows = read_rows(formula, data, weights, limits, dropna, outside)

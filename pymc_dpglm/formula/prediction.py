@@ -67,10 +67,10 @@ def read_new_rows(recipe: Recipe, data: Any) -> tuple[Columns, int]:
 
 
 class _Varying(NamedTuple):
-    """Row i has the effects `draws[:, index[i]]`."""
+    """Row i has the effects `draws[:, codes[i]]`."""
 
     Z: Floats
-    index: Ints
+    codes: Ints
     draws: Floats
 
 

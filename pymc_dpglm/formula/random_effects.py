@@ -92,8 +92,8 @@ def _net_precisions(grouped: Grouped, finer: list[tuple[Grouped, Floats]], preci
     """What the rows say of a group's effect, once the groups nested in it may take up their share."""
     dilution = np.ones(len(precisions))
     for other, spreads in finer:
-        if len(np.unique(other.index * grouped.size + grouped.index)) == other.size > grouped.size:
-            dilution += np.bincount(other.index, precisions * (other.Z**2 @ spreads**2))[other.index]
+        if len(np.unique(other.codes * grouped.size + grouped.codes)) == other.size > grouped.size:
+            dilution += np.bincount(other.codes, precisions * (other.Z**2 @ spreads**2))[other.codes]
     return precisions / dilution
 
 
@@ -112,7 +112,7 @@ def _report(
     columns[0] -= sum(middle * column for middle, column in zip(prior.middles, columns, strict=True) if middle)
     pm.Deterministic(f"{prior.prefix}_effects", pt.stack(columns, axis=1), dims=(level, term))
 
-    index = pm.Data(f"{prior.prefix}_index", grouped.index, dims="row")
+    index = pm.Data(f"{prior.prefix}_index", grouped.codes, dims="row")
     Z = pm.Data(f"{prior.prefix}_Z", grouped.Z, dims=("row", term))
     return sum(Z[:, k] * column[index] for k, column in enumerate(columns))
 

@@ -65,7 +65,7 @@ def priors_by_name(given: Mapping[str, Any] | None, design: Design) -> dict[str,
             near = "".join(f" Did you mean {word!r}?" for word in difflib.get_close_matches(str(name), known, 1))
             raise ValueError(f"priors names {name!r}, which the model lacks.{near} It has: {', '.join(known[:40])}.")
         if name in shapes:
-            if not (isinstance(value, numbers.Real) and 0 < value < np.inf):
+            if not (isinstance(value, numbers.Real) and 0 < float(value) < np.inf):
                 raise ValueError(
                     f"The prior of {name} is the shape of an LKJ prior, a positive number, but is {value!r}."
                 )

@@ -136,7 +136,7 @@ class Fit:
         columns: Columns = {}
         if x is not None:
             columns[x] = plot_axes.values_to_plot(fitted[x], self._is_coded(x), _FEW_VALUES if few else _GRID, few)
-        size = len(columns[x]) if columns else 1
+        size = max(map(len, columns.values()), default=1)
         for name in columns_of([*design.covariates, *design.offsets]):
             column = fitted[name]
             if isinstance(column, pd.Categorical) or self._is_coded(name):

@@ -28,9 +28,9 @@ class Level(NamedTuple):
         if not np.isfinite(link.of(mean)):
             raise ValueError(f"The outcome's mean is {mean:.6g}, which the {link.name} link cannot give.")
         linked = (data.y if link.name == "identity" else _linked(data.y, mean, link)) - offset
-        scale = np.sqrt(np.cov(linked, aweights=data.copies, ddof=0))
+        scale = float(np.sqrt(np.cov(linked, aweights=data.copies, ddof=0)))
         middle = link.of(mean) - np.average(offset, weights=data.copies)
-        return cls(float(middle), float(scale if link.name == "identity" and scale > 0 else max(scale, 1.0)))
+        return cls(float(middle), scale if link.name == "identity" and scale > 0 else max(scale, 1.0))
 
 
 def _linked(y: Floats, mean: float, link: Link) -> Floats:
@@ -56,7 +56,7 @@ class RoughFit(NamedTuple):
 def effect_columns(grouped: list[Grouped]) -> list[sparse.csr_array]:
     """For each random effect, its design with one column a group."""
     return [
-        sparse.csr_array((column, (np.arange(len(column)), each.index)), shape=(len(column), each.size))
+        sparse.csr_array((column, (np.arange(len(column)), each.codes)), shape=(len(column), each.size))
         for each in grouped
         for column in each.Z.T
     ]

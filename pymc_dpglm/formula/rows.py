@@ -56,7 +56,7 @@ class Grouped(NamedTuple):
     groups: pd.Categorical
 
     @property
-    def index(self) -> Ints:
+    def codes(self) -> Ints:
         return self.groups.codes.astype(np.intp)
 
     @property

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy import special
@@ -25,6 +25,11 @@ _COMPACT: dict[type, tuple[float, Callable[[Floats], Floats]]] = {
     families.Epanechnikov: (1 / 5, lambda covered: covered**2 * (3 - covered) / 4),
 }
 """The variance at half-width 1, and the mass within `covered` half-widths of one end."""
+
+
+def continuous(kernel: Kernel) -> families.Family:
+    """For the type checker: a kernel that has a density, as the rows or atoms at hand imply."""
+    return cast(families.Family, kernel)
 
 
 def domain_of(kernel: Kernel) -> Domain:
@@ -114,16 +119,15 @@ def _log_far_tail(kernel: Kernel, y: Floats, z: Floats, upper: bool) -> Floats:
     if isinstance(kernel, discrete.Counting):
         return discrete.log_of("pmf", kernel, np.floor(y) + upper, z)
     length = (kernel.scale * domain_of(kernel).spread(z)) ** 2 / np.abs(y - z)
-    return mixture.log_kernels(kernel, y, z) + np.log(
-        length * domain_of(kernel).spread(y) / domain_of(kernel).spread(z)
-    )
+    ratio = domain_of(kernel).spread(y) / domain_of(kernel).spread(z)
+    return mixture.log_kernels(continuous(kernel), y, z) + np.log(length * ratio)
 
 
 def _log_mass(kernel: Kernel, points: Points, y: Floats, z: Floats) -> Floats:
     def spread(y: Floats, z: Floats) -> Floats:
         if isinstance(kernel, discrete.Counting):
             return discrete.log_of("pmf", kernel, y, z)
-        return np.where(np.isin(y, points), -np.inf, mixture.log_kernels(kernel, y, z))
+        return np.where(np.isin(y, points), -np.inf, mixture.log_kernels(continuous(kernel), y, z))
 
     return _where_smoothed(kernel, points, y, z, spread, np.where(y == z, 0.0, -np.inf))
 

@@ -4,12 +4,12 @@ import multiprocessing
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numba
 import numpy as np
 
-from pymc_dpglm.numerics import cells, kernel_functions, mixture, tilt_table, tilting
+from pymc_dpglm.numerics import cells, families, kernel_functions, mixture, tilt_table, tilting
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import interior
 
@@ -65,7 +65,7 @@ def tilts(atoms: Floats, log_weights: Floats, means: Floats) -> tilting.Tilts:
 
 def log_density(atoms: Floats, log_weights: Floats, rows: mixture.Rows) -> tuple[Floats, Floats]:
     """`mixture.log_density` for a smooth kernel. The result does not depend on the number of threads."""
-    kernel, domain = rows.kernel, kernel_functions.domain_of(rows.kernel)
+    kernel, domain = cast(families.Smooth, rows.kernel), kernel_functions.domain_of(rows.kernel)
     label, smoothed = (type(kernel), kernel, rows.points.tobytes()), atoms[~np.isin(atoms, rows.points)]
     usable = kernel.scale > 0 and len(smoothed) and interior(domain, smoothed).all()
     if not (usable and np.abs(log_weights).max() < _FARTHEST and np.abs(atoms).max() < _FARTHEST * np.ptp(atoms) / 1e3):
@@ -84,7 +84,7 @@ def log_density(atoms: Floats, log_weights: Floats, rows: mixture.Rows) -> tuple
 def _in_blocks(
     atoms: Floats, log_weights: Floats, rows: mixture.Rows, bins: cells.Binned, tables: dict[int, Any]
 ) -> tuple[Floats, Floats]:
-    kernel, n_rows, n_threads = rows.kernel, len(rows.y), thread_count(len(rows.y))
+    kernel, n_rows, n_threads = cast(families.Smooth, rows.kernel), len(rows.y), thread_count(len(rows.y))
     logp, slope = np.empty(n_rows), np.empty(n_rows)
 
     def work(thread: int) -> None:

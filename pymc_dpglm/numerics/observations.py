@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_dpglm.numerics import discrete, families, kernel_functions, many_rows, mixture, tabled, tilting
 from pymc_dpglm.numerics.compiling import Floats, Ints
-from pymc_dpglm.numerics.kernel_functions import EXACTLY, Kernel, Points
+from pymc_dpglm.numerics.kernel_functions import EXACTLY, Kernel, Points, continuous
 
 _BLOCK_ROWS = 4096
 _STEP = 1e-5
@@ -80,12 +80,12 @@ class Observations:
         return _splits.get(label, arrays, lambda: _split(self.kernel, self.points, *arrays))
 
     def _compiled(self, rows: Ints | slice) -> mixture.Rows:
-        return mixture.Rows(self.kernel, self.mu[rows], self.y[rows], np.array(self.points, dtype=float))
+        return mixture.Rows(continuous(self.kernel), self.mu[rows], self.y[rows], np.array(self.points, dtype=float))
 
     def log_kernels(self, z: Floats) -> Floats:
         """log P(record i | z_i)."""
         if self.all_dense:
-            return mixture.log_kernels(self.kernel, self.y, z)
+            return mixture.log_kernels(continuous(self.kernel), self.y, z)
         with np.errstate(invalid="ignore"):
             values = kernel_functions.log_probability(self.kernel, self.points, self.y, self.all_sides, z[:, None])
         return np.where(self._allowed(z), values[:, 0], -np.inf)
@@ -139,15 +139,14 @@ class Observations:
             scores[:, dense] = mixture.kernel_scores(atoms, log_weights, self._compiled(dense))
         if not isinstance(self.kernel, discrete.Discrete) and len(rows := np.flatnonzero(self.all_sides)):
             tails, scale = self.take(rows), self.kernel.scale
-            with np.errstate(invalid="ignore", divide="ignore"):
-                for k, (step, moved) in enumerate(
-                    [
-                        (tails._steps(tails.y), lambda step: replace(tails, y=tails.y + step)),
-                        (_STEP * scale, lambda step: replace(tails, kernel=tails.kernel._replace(scale=scale + step))),
-                    ]
-                ):
-                    up, down = (moved(sign * step).log_density(atoms, log_weights)[0] for sign in (1, -1))
-                    scores[k, rows] = np.nan_to_num((up - down) / (2 * step), posinf=0.0, neginf=0.0)
+            in_y, in_scale = tails._steps(tails.y), _STEP * scale
+            for sign in (1, -1):
+                moved = replace(tails, y=tails.y + sign * in_y)
+                widened = replace(tails, kernel=tails.kernel._replace(scale=scale + sign * in_scale))
+                with np.errstate(invalid="ignore", divide="ignore"):
+                    scores[0, rows] += sign * moved.log_density(atoms, log_weights)[0] / (2 * in_y)
+                    scores[1, rows] += sign * widened.log_density(atoms, log_weights)[0] / (2 * in_scale)
+            scores[:, rows] = np.nan_to_num(scores[:, rows], posinf=0.0, neginf=0.0)
         return scores[0], scores[1]
 
     def draw_labels(self, atoms: Floats, log_weights: Floats, rng: np.random.Generator) -> Labels:

@@ -80,7 +80,7 @@ def _moving_columns(atoms: Floats, pool: Pool) -> _Columns:
                 stop += 1
         else:
             statistic, shift, _ = families.of_outcome(kernel, y)
-            start, stop = band_limits(kernel, atoms, y)
+            start, stop = band_limits(kernel, atoms, y)  # type: ignore[arg-type]
             for k in range(stop - start):
                 j = np.uintp(start + k)  # An unsigned index needs no check for wrapping, so the loop vectorises.
                 shape = smoothed[j] * vector_exp(families.log_shape(kernel, statistic, shift, slope[j], offset[j]))

@@ -241,11 +241,9 @@ def examine(idata: Any, model: pm.Model, fitted: Conditional, parameters: dict[s
     if crm.is_baseline(term.baseline) and term.baseline.owner.op.layout.n_free:
         given, (_, center, fixed) = crm.Parameters(*term.baseline.owner.inputs), term.baseline.owner.op.layout
         evaluator = Evaluator(model, posterior, fitted_data(idata, model))
-        weighting = [evaluator.compile(part) for part in (given.theta, given.center_scale, given.center_mean)]
+        theta, scale, mean = map(evaluator.compile, (given.theta, given.center_scale, given.center_mean))
         chosen = range(0, len(at_means), 1 + len(at_means) // _SAMPLED_DRAWS)
         sample = [at_means[index] for index in chosen]
-        offsets = [
-            crm.weight_offset(at_means[k].atoms, center, *(part(k) for part in weighting), fixed) for k in chosen
-        ]
+        offsets = [crm.weight_offset(at_means[k].atoms, center, theta(k), scale(k), mean(k), fixed) for k in chosen]
         problems += [*_truncation_problems(term, sample, offsets), *_edge_problems(term, sample)]
     return Diagnosis(problems, table, rows.beyond)

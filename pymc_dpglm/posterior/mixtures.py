@@ -109,7 +109,7 @@ def cdf_table(kernel: Kernel, points: Points, y: Floats, atoms: Floats) -> Float
     )
     if not len(smoothed):
         return table
-    log_densities = panels.log_kernel_table(kernel, y[possible], atoms[smoothed])
+    log_densities = panels.log_kernel_table(kernel_functions.continuous(kernel), y[possible], atoms[smoothed])
     # A log-concave tail is at most the density times a length. For Beta and Gamma that holds on the log scale.
     lengths = np.log(np.minimum(y[possible] - domain.lower, domain.upper - y[possible]))
     lengths[lengths == np.inf] = np.log(kernel.scale)

@@ -112,7 +112,8 @@ def _with_point_masses(mixtures: Mixtures, levels: Floats) -> Floats:
         atoms, probabilities = atoms[smoothed], np.ascontiguousarray(probabilities[:, smoothed]) / total
         remaining = (remaining / total).clip(1e-300, 1 - 1e-16)
     wanted = np.isnan(result)
-    return np.where(wanted, _continuous(kernel, atoms, probabilities, remaining, wanted), result)
+    solved = _continuous(kernel_functions.continuous(kernel), atoms, probabilities, remaining, wanted)
+    return np.where(wanted, solved, result)
 
 
 def _of_counts(cdf: Callable[[Floats], Floats], means: Floats, levels: Floats) -> Floats:
@@ -147,8 +148,8 @@ def _beyond(mixtures: Mixtures, levels: Floats) -> Floats:
         return _of_counts(lambda y: kernel_functions.tail(kernel, mixtures.points, y, means[:, None]), means, levels)
     result = np.repeat(means[:, None], len(levels), axis=1)
     if (smoothed := kernel_functions.smoothed(kernel, mixtures.points, means)).any():
-        own = result[smoothed].reshape(-1, 1)
-        roots = by_root_finding(kernel, own, np.ones_like(own), np.tile(levels, smoothed.sum()))
+        own, family = result[smoothed].reshape(-1, 1), kernel_functions.continuous(kernel)
+        roots = by_root_finding(family, own, np.ones_like(own), np.tile(levels, smoothed.sum()))
         result[smoothed] = roots.reshape(-1, len(levels))
     return result
 

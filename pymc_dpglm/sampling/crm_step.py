@@ -173,7 +173,7 @@ class CRMStep(BlockedStep):
                 results.append(result)
                 if (labelling := result.labelling) is not None:
                     progress = progress._replace(
-                        occupied=np.count_nonzero(labelling.counts), beyond=len(labelling.beyond)
+                        occupied=int(np.count_nonzero(labelling.counts)), beyond=len(labelling.beyond)
                     )
                 state, baseline = result.state, result.state.baseline
             self.progress[index] = progress

@@ -68,7 +68,7 @@ class Pilot(NamedTuple):
         eta = X @ self.beta[draw] + offset
         for each, roots in zip(grouped, self.roots, strict=True):
             effects = rng.standard_normal((each.size, each.Z.shape[1])) @ roots[draw].T
-            eta += (each.Z * effects[each.index]).sum(axis=1)
+            eta += (each.Z * effects[each.codes]).sum(axis=1)
         atoms, log_weights = mixture.ascending(self.baselines[draw])
         kernel, means = self.form.at(self.scales[draw]), self.recipe.choices.link.mean(eta)
         y = observations.draw_outcomes(atoms, log_weights, kernel, self.form.points, means, rng).astype(float)
