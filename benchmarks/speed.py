@@ -66,6 +66,10 @@ def measure(load: Callable[[], Problem], ours: bool, step: str | None, brief: bo
         found["coefficients, ESS/s"] = float(az.ess(idata, var_names=["beta"])["beta"].min()) / seconds
         if ours:
             found["CDF values, ESS/s"] = fit.diagnose().mixing["ess_bulk"].filter(like="CDF").min() / seconds
+        if ours and len(problem.data) < 1000:
+            start = time.process_time()
+            fit.conditional(problem.data[:100]).quantile([0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95])
+            found["7 quantiles of 100 rows / sampling"] = (time.process_time() - start) / seconds
     return found
 
 

@@ -51,10 +51,11 @@ def peer(problem: Problem) -> pm.Model:
 
 
 def speech(path: Path) -> Problem:
-    import cases
+    import patsy
 
     data = pd.read_csv(path).rename(columns={"intelligibility": "y"})
-    return Problem("y ~ ns(age_months, knots=c(48, 67))", data, "logit", cases.speech(path).X)
+    X = patsy.dmatrix("cr(age_months, knots=[48, 67], constraints='center')", data)
+    return Problem("y ~ ns(age_months, knots=c(48, 67))", data, "logit", np.asarray(X))
 
 
 def _shares(eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -80,14 +80,14 @@ class Evaluator:
         model = self._model
         observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         while used := {rv: observed[rv] for rv in ancestors([expression], blockers=model.basic_RVs) if rv in observed}:
-            expression = graph_replace(expression, used)
+            expression = clone_replace(expression, used)
         found = set(ancestors([expression], blockers=model.free_RVs))
         variables = [var for var in model.free_RVs if var in found]
         if expression in variables:
             return self._draws_of(expression).__getitem__
         names = [name for name in self._data if model[name] in found]
         stand_ins = {var: var.type() for var in (*variables, *(model[name] for name in names))}
-        expression = graph_replace(expression, stand_ins) if stand_ins else expression
+        expression = clone_replace(expression, stand_ins)
         if is_random(expression):
             raise ValueError("The DPGLM's parameters depend on a random variable that is not in the model.")
         # Canonicalising lifts a slice of rows through a linear predictor, so a block costs only its own rows.

@@ -32,6 +32,8 @@ _SEARCHES = 20
 """The first tuning draws always search for the mode, and so does one in this many of the later ones."""
 _WORTH_KEEPING = 0.55
 """Below this acceptance, the moves under a kept information save less time than they lose in mixing."""
+_OVERSHOOT = 0.3
+"""A Newton move passes the mode by this share of its length, which offsets the correlation that rejections leave."""
 
 
 LogDensity = Callable[[Floats], tuple[float, Floats]]
@@ -90,7 +92,8 @@ def newton_move(
 
     def from_(value: Floats) -> tuple[float, Proposal]:
         density, gradient = log_density(value)
-        return density, Proposal(value + root @ (root.T @ gradient), root, 50 * len(value))
+        middle = value + (1 + _OVERSHOOT) * root @ (root.T @ gradient)
+        return density, Proposal(middle, math.sqrt(1 - _OVERSHOOT**2) * root, 50 * len(value))
 
     before, forward = from_(current)
     after, reverse = from_(value := forward.draw(rng))

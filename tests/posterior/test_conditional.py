@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_dpglm as dp
+from pymc_dpglm.posterior.draws import Draws
 from tests.models import flat, line, sample, trace_of
 
 X, Y = line(30)
@@ -53,8 +54,18 @@ def test_a_mean_that_looks_across_rows_is_the_same_in_any_block(monkeypatch):
         dp.DPGLM(
             "y", pm.Normal("b") * (x - x.mean()), baseline=np.stack([atoms, -(atoms**2)]), kernel=dp.kernels.Normal(1)
         )
-        monkeypatch.setattr(module, "_BLOCK_ROWS", 7)
+        monkeypatch.setattr(Draws, "block_rows", 7)
         np.testing.assert_allclose(dp.conditional(trace_of(b=np.ones((1, 2)))).mean()[0, 0], X - X.mean())
+
+
+def test_a_mean_may_use_both_a_variable_and_its_parent():
+    atoms = np.linspace(-5, 5, 30)
+    with pm.Model():
+        x, parent = pm.Data("x", X), pm.Normal("parent")
+        mu = parent * x + pm.Normal("child", parent + x.mean())
+        dp.DPGLM("y", mu, baseline=np.stack([atoms, -(atoms**2)]), kernel=dp.kernels.Normal(1))
+        means = dp.conditional(trace_of(parent=np.full((1, 2), 2.0), child=np.ones((1, 2)))).mean()
+    np.testing.assert_allclose(means[0, 0], 2 * X + 1)
 
 
 @pytest.mark.parametrize(
