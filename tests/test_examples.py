@@ -14,6 +14,7 @@ import pytest
 from scipy import special
 
 import pymc_dpglm as dp
+from tests.formula.frames import SHALLOW
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -33,7 +34,7 @@ def brief(monkeypatch, tmp_path, uncompiled):
         return lambda *arguments, **options: function(*arguments, **options | {"replicates": 2})
 
     monkeypatch.setattr(pm, "sample", sample_briefly)
-    shallow = functools.partialmethod(pm.NUTS.__init__, max_treedepth=3, early_max_treedepth=3)
+    shallow = functools.partialmethod(pm.NUTS.__init__, **SHALLOW["nuts"])
     monkeypatch.setattr(pm.NUTS, "__init__", shallow)
     for name in ("run", "assurance"):
         monkeypatch.setattr(dp.study, name, twice(getattr(dp.study, name)))

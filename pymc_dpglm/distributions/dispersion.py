@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from pytensor.gradient import NullTypeGradError
 from pytensor.tensor import TensorVariable
-from scipy import optimize, stats
+from scipy import optimize
 
 from pymc_dpglm.distributions.outcomes import Outcomes
 from pymc_dpglm.graphs import UNCOMPILED, PointFunction, depends_on
@@ -179,6 +179,8 @@ def _share_left(means: _MeanFunction, parameters: Floats, sd: Floats, prior_weig
 
 def _completed(outcomes: Outcomes, mu: Floats, support: Domain, dispersion: float) -> Floats:
     """The outcomes, with each censored one drawn from beyond its limit under the support's classical family."""
+    from scipy import stats  # It is slow to import, and PyMC 6 puts that off.
+
     y, rows = outcomes.y.copy(), np.flatnonzero(outcomes.sides)
     direction, origin = (support.direction, support.bound) if isinstance(support, HalfLine) else (1.0, 0.0)
     means, variances = direction * (mu[rows] - origin), (dispersion * support.spread(mu[rows])) ** 2

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import stats
 
 from pymc_dpglm.numerics.compiling import Floats
 
@@ -66,6 +65,8 @@ def _shapes(kernel: Counting, z: Floats) -> _Shapes:
 
 def log_of(function: str, kernel: Counting, y: Floats, z: Floats) -> Floats:
     """The log of SciPy's "pmf", "cdf" or "sf", for vectors of whole outcomes and of positive means."""
+    from scipy import stats  # It is slow to import, and PyMC 6 puts that off.
+
     over, under, size, longer = _shapes(kernel, z)
 
     def call(family: Any, chosen: np.ndarray, *parameters: Floats) -> Floats:

@@ -9,6 +9,9 @@ import pymc_dpglm as dp
 from pymc_dpglm.formula.fitting import read_rows
 from pymc_dpglm.formula.rows import Matrices
 
+SHALLOW = {"nuts": {"max_treedepth": 3, "early_max_treedepth": 3}}
+"""For a fit with NUTS whose chain need not mix."""
+
 
 def children(n=96, seed=0):
     """score = 1 + 0.05 age + 0.5 (if male) + the child's own N(0, 1) + N(0, 0.3)."""

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import pymc_dpglm as dp
-from tests.formula.frames import children, short_fit
+from tests.formula.frames import SHALLOW, children, short_fit
 
 SAVED = Path(__file__).parent / "saved"
 NAME, GROUP = "coût $/m²$", "enfant/é $"
@@ -23,7 +23,8 @@ DATA["visits"], DATA["time"] = (DATA.score * DATA.hours).round(), np.minimum(DAT
 KINDS = {
     "groups": (
         f"`{NAME}` ~ ns(`âge $_{{`, df=2) + sex + (1 + age | `{GROUP}`)",
-        {"priors": {"sex": pm.StudentT.dist(4, mu=0, sigma=1)}, "kernel": dp.kernels.Normal(pm.Gamma.dist(20, 100))},
+        {"priors": {"sex": pm.StudentT.dist(4, mu=0, sigma=1)}, "kernel": dp.kernels.Normal(pm.Gamma.dist(20, 100))}
+        | SHALLOW,
     ),
     "bounds": ("pmin(score, 5) ~ age", {"link": "probit", "support": (0, 5), "weights": "copies"}),
     "counts": ("visits ~ age + offset(log(hours))", {"link": "log", "support": "count"}),

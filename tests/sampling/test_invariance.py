@@ -67,7 +67,7 @@ def drift_of(move, world):
         (WORLDS | KINDS)[world],
         MOVES[move][1],
         replicates=600,
-        repeats={"locations": 14, "outermost": 25, "alpha": 12}.get(move, 5),
+        repeats={"locations": 14, "outermost": 25, "alpha": 12, "pooled": 9}.get(move, 5),
     )
 
 
