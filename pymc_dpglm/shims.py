@@ -1,9 +1,11 @@
 """Everything that differs between PyMC 5 (PyTensor 2) and PyMC 6 (PyTensor 3)."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
@@ -27,6 +29,14 @@ class PortableOp(Op):
 
         def infer_shape(self, node: Apply, shapes: list[Any]) -> list[Any]:  # type: ignore[misc]
             return [shapes[0]] * len(node.outputs)
+
+
+def look_for_blas_quietly() -> None:
+    """PyTensor 2 warns if it cannot link to a BLAS. For a matrix times a vector, SciPy's is then used."""
+    if PYMC_5:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            _ = pytensor.config.blas__ldflags
 
 
 def leave_one_out_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -120,7 +120,7 @@ def test_a_trace_in_netcdf_predicts_the_same_in_a_new_process(fitted, tmp_path):
     fitted[1].to_netcdf(tmp_path / "trace.nc")
     command = [sys.executable, "-c", PREDICT, tmp_path / "trace.nc", tmp_path / "draws.npy"]
     subprocess.run(command, check=True, cwd=Path(__file__).parent.parent)
-    with fitted[0]:
+    with share_model():  # A copy, since PyMC 5.28.5 lists an observed variable twice in a model that it predicts from.
         here = pm.sample_posterior_predictive(fitted[1], random_seed=3, progressbar=False)
     np.testing.assert_array_equal(np.load(tmp_path / "draws.npy"), here.posterior_predictive["y"])
 

@@ -21,6 +21,7 @@ from pymc_dpglm.formula.random_effects import EffectPrior
 from pymc_dpglm.formula.rough_fit import Level, rough_fit
 from pymc_dpglm.formula.rows import Censoring, Data, Matrices
 from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.shims import look_for_blas_quietly
 
 
 class Choices(NamedTuple):
@@ -106,6 +107,7 @@ def prepare(choices: Choices, design: Design, data: Data, matrices: Matrices) ->
 
 def build(recipe: Recipe, matrices: Matrices) -> tuple[pm.Model, Recipe]:
     """The model, and the recipe with any defaults that were chosen for it."""
+    look_for_blas_quietly()
     choices, design, data = recipe[:3]
     with pm.Model(coords={"term": design.fixed.names}, model=None) as model:
         beta = recipe.basis.build()

@@ -58,7 +58,7 @@ def test_the_population_is_the_average_over_new_groups(grouped):
 
 
 def test_the_marginal_trend_under_a_log_link_is_the_lognormal_mean():
-    fit = short_fit("exp(score / 2) ~ age + (1 + hours | child)", DATA, link="log")
+    fit = short_fit("exp(score / 2) ~ age + (1 + hours | child)", DATA, link="log", **SHALLOW)
     sd, cor = flat(fit.idata, "child_sd") * [1, 2], flat(fit.idata, "child_cor")
     expected = np.exp(flat(fit.idata, "beta") @ [1, 60] + np.einsum("di,dij,dj->d", sd, cor, sd) / 2)
     np.testing.assert_allclose(fit.conditional({"age": 60, "hours": 2}).mean()[0, :, 0], expected, rtol=1e-6)

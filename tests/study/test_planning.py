@@ -10,7 +10,7 @@ from statsmodels.stats.proportion import proportion_confint
 
 import pymc_dpglm as dp
 from pymc_dpglm.study.future_data import Pilot
-from tests.formula.frames import children, short_fit
+from tests.formula.frames import SHALLOW, children, short_fit
 from tests.models import flat
 
 ARMS = pd.DataFrame({"arm": ["control", "treated"]})
@@ -51,7 +51,7 @@ def test_assurance_counts_each_criterion_at_each_size(pilot):
 
 def test_planned_groups_get_new_effects_and_the_pilots_censoring():
     data = children().assign(end=7.0)
-    fit = short_fit("pmin(score, 7) ~ 1 + (1 | child)", data, censoring=(None, "end"))
+    fit = short_fit("pmin(score, 7) ~ 1 + (1 | child)", data, censoring=(None, "end"), **SHALLOW)
     source, rng = Pilot.of(fit), np.random.default_rng(0)
     source = source._replace(roots=[np.full_like(source.roots[0], 2.0)])
     rows = source.rows(lambda n, rng: {"child": np.arange(n).repeat(2), "end": np.tile([np.inf, 4], n)}, 1500, rng)
