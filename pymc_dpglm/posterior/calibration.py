@@ -23,6 +23,7 @@ _MOST_COPIES = 200_000
 _SEED = 2502_17827
 """Not a small number, whose stream simulated covariates might share."""
 _THIRDS = ("Lowest third", "Middle third", "Highest third")
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 
 
 def _by_draw(mixtures: Mixtures, y: Floats, sides: Floats | None) -> list[Floats]:
@@ -75,6 +76,18 @@ def scaled_gap(pit: Floats) -> tuple[Floats, Floats]:
     return corners, np.sqrt(len(pit)) * (np.repeat(np.arange(len(pit) + 1), 2) / len(pit) - corners)
 
 
+def _groups(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """The rows at each of a few values, or else in each third. Tied rows stay together."""
+    levels, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    by_level = {plot_axes.label_of(level): codes == code for code, level in enumerate(levels[: len(_COLOURS)])}
+    if len(by_level) == len(levels):
+        return by_level
+    if values.dtype.kind in "OUS":
+        raise ValueError(f"{name} has {len(levels)} levels, but at most {len(_COLOURS)} can be drawn. Merge some.")
+    thirds = (3 * (counts.cumsum() - counts / 2) / len(values)).astype(int)[codes]
+    return {label: thirds == third for third, label in enumerate(_THIRDS)}
+
+
 def plot_calibration(
     source: plot_axes.Source, x: Any = None, *, prob: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
@@ -89,7 +102,8 @@ def plot_calibration(
     source : Conditional or Fit
         A `Conditional` must be at the fitted rows.
     x : str or array_like, optional
-        A covariate by which to form the thirds instead. It shows a spread that does not follow the mean.
+        A covariate by which to split the rows instead. It shows a spread that does not follow the mean. If it has
+        at most six values, each gets a curve.
     prob : float, default 0.95
         The probability that one calibrated curve stays wholly inside the band.
     ax : matplotlib Axes, optional
@@ -99,17 +113,15 @@ def plot_calibration(
     named = None if x is None else plot_axes.named_values(conditional, x)
     rows, pit, means = leave_one_out_pit(conditional)
     name, values = ("fitted mean", means) if named is None else (named[0], named[1][rows])
-    # Tied rows stay together, so that a factor with two or three levels is split by level.
-    _, levels, counts = np.unique(values, return_inverse=True, return_counts=True)
-    thirds = (3 * (counts.cumsum() - counts / 2) / len(pit)).astype(int)[levels]
+    groups = _groups(name, values)
 
     ax, limit = figures.axes(ax), special.kolmogi(1 - prob)
     handles: list[Any] = [ax.axhspan(-limit, limit, color="0.92", linewidth=0)]
     labels = [f"{100 * prob:g}% band"]
     ax.axhline(0, color="0.6", linewidth=0.6)
-    for third, (label, colour) in enumerate(zip(_THIRDS, ("#0072B2", "#009E73", "#E69F00"), strict=True)):
-        if 0 < (thirds == third).sum() < len(pit):
-            handles += ax.plot(*scaled_gap(pit[thirds == third]), color=colour, linewidth=1.1)
+    for (label, members), colour in zip(groups.items(), _COLOURS, strict=False):
+        if 0 < members.sum() < len(pit):
+            handles += ax.plot(*scaled_gap(pit[members]), color=colour, linewidth=1.1)
             labels.append(label)
     handles += ax.plot(*scaled_gap(pit), color="black", linewidth=1.8)
     ax.set_xlim(0, 1)

@@ -125,13 +125,13 @@ def _mixing_problems(table: pd.DataFrame, idata: Any, n_chains: int) -> Iterator
         yield "One chain cannot show that sampling converged: sample with chains=4."
     elif count := int((table.r_hat > _HIGHEST_R_HAT).sum()):
         yield (
-            f"The chains disagree on {count} quantities (R-hat is {table.r_hat.max():.3f} for {table.r_hat.idxmax()}): "
-            "raise tune and draws, and use the exact sampler with a smooth kernel."
+            f"The chains disagree on {count} of the quantities (R-hat is {table.r_hat.max():.3f} for "
+            f"{table.r_hat.idxmax()}): raise tune and draws, and use the exact sampler with a smooth kernel."
         )
     if count := int((~(table.ess_bulk >= _LOWEST_ESS)).sum()):
         ess = table.ess_bulk.fillna(0)
         slowest = f"{ess.min():.0f} for {ess.idxmin()}"
-        yield f"{count} quantities have under {_LOWEST_ESS} effective draws ({slowest}): raise draws."
+        yield f"There are under {_LOWEST_ESS} effective draws for {count} of the quantities ({slowest}): raise draws."
     stats = trace_group(idata, "sample_stats")
     if stats is not None and "diverging" in stats and (count := int(stats["diverging"].sum())):
         yield f"NUTS diverged in {count} draw(s): pass target_accept=0.95, or centre and scale the covariates."

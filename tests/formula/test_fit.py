@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import pymc_dpglm as dp
 from pymc_dpglm.formula.links import link_and_support
-from tests.formula.frames import children, short_fit
+from tests.formula.frames import SHALLOW, children, short_fit
 from tests.models import flat
 
 DATA = children()

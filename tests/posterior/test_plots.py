@@ -122,4 +122,6 @@ def test_calibration_shows_a_spread_that_does_not_follow_the_mean():
     arm = np.arange(200) % 2
     conditional = fit(1 + 2 * X + (Y - 1 - 2 * X) * np.where(arm, 2.0, 0.3), arm=arm.astype(float))()
     found = gaps(dp.plot_calibration(conditional, "arm"))
-    assert min(found["Lowest third"], found["Highest third"]) > special.kolmogi(0.05)
+    assert min(found["0"], found["1"]) > special.kolmogi(0.05)
+    with pytest.raises(ValueError, match="x has 10 levels"):
+        dp.plot_calibration(conditional, list("abcdefghij" * 20))
