@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.numerics import families, kernel_functions, mixture
+from pymc_dpglm.numerics import families, kernel_functions, mixture, vector_math
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, compiled_finite, inlined
 from pymc_dpglm.numerics.families import Smooth
-from pymc_dpglm.numerics.special import vector_exp
 from pymc_dpglm.numerics.tilting import Tilts
 
 _TOLERANCE = 2e-7
@@ -96,7 +95,7 @@ def _remainder(u: Floats, v: Floats, log_probs: Floats, u_step: float, v_step: f
         for k in range(4, -1, -1):
             power *= x * x
             bound = bound * y + power / (_FACTORIALS[k] * _FACTORIALS[12 - 2 * k])
-        total += bound * vector_exp(log_probs[h] + x + y)
+        total += bound * vector_math.exp(log_probs[h] + x + y)
     return total
 
 
@@ -113,7 +112,7 @@ def _expand(kernel: Smooth, work: Floats, middle: Floats, theta: float, cell: Fl
         v[h] = families.rate(kernel, statistic, work[2, h])
         peak = max(peak, log_probs[h])
     for h in range(n_atoms):
-        probs[h] = vector_exp(log_probs[h] - peak)
+        probs[h] = vector_math.exp(log_probs[h] - peak)
         total, atom, slope = total + probs[h], atom + probs[h] * work[0, h], slope + probs[h] * v[h]
     level, atom, slope, variance, covariance = peak + math.log(total), atom / total, slope / total, 0.0, 0.0
     for h in range(n_atoms):

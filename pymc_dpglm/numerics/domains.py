@@ -1,6 +1,7 @@
 """The kinds of domain, each with the variance function of its classical GLM.
 
-Methods that take `xp` work on NumPy arrays or, given `pytensor.tensor`, on symbolic ones.
+Methods that take `xp` work on NumPy arrays or, given `pytensor.tensor`, on symbolic ones. Compiled loops pass
+`vector_math`.
 """
 
 import math
@@ -8,7 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from pymc_dpglm.numerics.compiling import compiled_method
+from pymc_dpglm.numerics import vector_math
+from pymc_dpglm.numerics.compiling import Floats, compiled, compiled_method
 
 
 class Line(NamedTuple):
@@ -25,7 +27,7 @@ class Line(NamedTuple):
         """The unit deviance of z about a mean."""
         return (z - mean) ** 2
 
-    def score(self, z: Any, mean: Any) -> Any:
+    def score(self, z: Any, mean: Any, xp: Any = np) -> Any:
         """Half the derivative of `deviance` in z."""
         return z - mean
 
@@ -59,7 +61,7 @@ class HalfLine(NamedTuple):
         ratio = (z - self.bound) / (mean - self.bound)
         return 2 * (ratio - 1 - xp.log(ratio))
 
-    def score(self, z: Any, mean: Any) -> Any:
+    def score(self, z: Any, mean: Any, xp: Any = np) -> Any:
         return 1 / (mean - self.bound) - 1 / (z - self.bound)
 
     def stabilise(self, z: Any, xp: Any = np) -> Any:
@@ -83,9 +85,9 @@ class Interval(NamedTuple):
         divergence = below * xp.log(below / (mean - self.lower)) + above * xp.log(above / (self.upper - mean))
         return 2 * divergence / (self.upper - self.lower)
 
-    def score(self, z: Any, mean: Any) -> Any:
+    def score(self, z: Any, mean: Any, xp: Any = np) -> Any:
         odds_ratio = (z - self.lower) * (self.upper - mean) / ((self.upper - z) * (mean - self.lower))
-        return np.log(odds_ratio) / (self.upper - self.lower)
+        return xp.log(odds_ratio) / (self.upper - self.lower)
 
     def stabilise(self, z: Any, xp: Any = np) -> Any:
         return 2 * xp.arctan2(xp.sqrt(z - self.lower), xp.sqrt(self.upper - z))
@@ -106,8 +108,8 @@ class Counts(NamedTuple):
     def deviance(self, z: Any, mean: Any, xp: Any = np) -> Any:
         return 2 * (z * xp.log((z + (z <= 0)) / mean) - z + mean)
 
-    def score(self, z: Any, mean: Any) -> Any:
-        return np.log(z / mean)
+    def score(self, z: Any, mean: Any, xp: Any = np) -> Any:
+        return xp.log(z / mean)
 
     def stabilise(self, z: Any, xp: Any = np) -> Any:
         return 2 * xp.sqrt(z)
@@ -123,6 +125,15 @@ deviance = compiled_method("deviance")
 score = compiled_method("score")
 stabilise = compiled_method("stabilise")
 unstabilise = compiled_method("unstabilise")
+
+
+@compiled
+def offsets(center: Domain, atoms: Floats, theta: float, precision: float, mean: float) -> Floats:
+    """theta a - precision deviance(a, mean) / 2, for each atom a."""
+    result = np.empty(len(atoms))
+    for h in range(len(atoms)):
+        result[h] = theta * atoms[h] - precision * deviance(center, atoms[h], mean, vector_math) / 2
+    return result
 
 
 def same_domain(first: Domain, second: Domain) -> bool:

@@ -17,8 +17,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from pymc_dpglm.numerics import vector_math
 from pymc_dpglm.numerics.compiling import compiled_method, inlined
-from pymc_dpglm.numerics.special import digamma, finite
+from pymc_dpglm.numerics.vector_math import digamma, finite, lgamma
 
 Pair: TypeAlias = tuple[float, float]
 Triple: TypeAlias = tuple[float, float, float]
@@ -95,7 +96,7 @@ class Gamma(NamedTuple):
 
     def of_atom(self, z: float) -> Pair:
         shape, mean = self.scale**-2, _from_bound(self, z)
-        return -shape / mean, -shape * math.log(mean)
+        return -shape / mean, -shape * vector_math.log(mean)
 
     def log_shape(self, statistic: float, shift: float, slope: float, offset: float) -> float:
         return statistic * slope + shift + offset
@@ -153,7 +154,7 @@ class Beta(NamedTuple):
     def of_atom(self, z: float) -> Pair:
         precision = self.scale**-2
         below, above = _shares(self, z)
-        offset = math.lgamma(precision) - math.lgamma(below * precision) - math.lgamma(above * precision)
+        offset = lgamma(precision) - lgamma(below * precision) - lgamma(above * precision)
         return below * precision, offset
 
     def log_shape(self, statistic: float, shift: float, slope: float, offset: float) -> float:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.numerics import families
+from pymc_dpglm.numerics import families, vector_math
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
 from pymc_dpglm.numerics.families import Family, log_kernel, log_shape
-from pymc_dpglm.numerics.special import finite, vector_exp
 from pymc_dpglm.numerics.tilting import Tilt, count_below, inside, tilts
+from pymc_dpglm.numerics.vector_math import finite
 
 _BAND_TOLERANCE = 1e-9
 """The largest share of a row's density that the atoms outside its band may hold."""
@@ -50,11 +50,12 @@ def workspace(atoms: Floats, log_weights: Floats, rows: Rows) -> Floats:
         for point in rows.points:
             kept &= atoms[h] != point
         size += kept
-    work = np.empty((6, size))
+    work, kernel = np.empty((6, size)), rows.kernel
     for k in range(size):
         h = ranks[k]
         work[0, k], work[1, k], work[5, k] = atoms[h], log_weights[h], h
-        work[2, k], work[3, k] = families.of_atom(rows.kernel, atoms[h])
+    for k in range(size):
+        work[2, k], work[3, k] = families.of_atom(kernel, work[0, k])
     return work
 
 
@@ -98,7 +99,7 @@ def _explain(kernel: Family, work: Floats, mu: float, y: float, tilt: Tilt) -> _
             h = np.uintp(start + k)
             distance = work[0, h] - mu
             shape = log_shape(kernel, statistic, shift, work[2, h], work[3, h])
-            share = vector_exp(work[1, h] + tilt.theta * distance - level + shape)
+            share = vector_math.exp(work[1, h] + tilt.theta * distance - level + shape)
             work[4, h] = share
             total += share
             pull += share * distance
@@ -216,7 +217,9 @@ def draw_latents(atoms: Floats, log_weights: Floats, means: Floats, uniforms: Fl
     for i in range(len(means)):
         if inside(atoms, means[i]):
             for h in range(len(atoms)):
-                shares[h] = vector_exp(log_weights[h] + tilted.theta[i] * (atoms[h] - means[i]) - tilted.log_total[i])
+                shares[h] = vector_math.exp(
+                    log_weights[h] + tilted.theta[i] * (atoms[h] - means[i]) - tilted.log_total[i]
+                )
             latents[i] = atoms[_pick(shares, uniforms[i])]
     return latents
 

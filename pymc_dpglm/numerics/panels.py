@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.numerics import families
+from pymc_dpglm.numerics import families, vector_math
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
 from pymc_dpglm.numerics.families import Family
-from pymc_dpglm.numerics.special import vector_exp
 from pymc_dpglm.numerics.tilting import count_below
 
 
@@ -40,7 +39,7 @@ def scaled_exp(table: Floats, factors: Floats) -> Floats:
     """Overwrite a table of logs with their exponentials, each row times its factor."""
     for j in range(table.shape[0]):
         for h in range(table.shape[1]):
-            table[j, h] = factors[j] * vector_exp(table[j, h])
+            table[j, h] = factors[j] * vector_math.exp(table[j, h])
     return table
 
 
@@ -50,7 +49,7 @@ def tilted_probabilities(atoms: Floats, log_weights: Floats, means: Floats, thet
     table = np.empty((len(means), len(atoms)))
     for i in range(len(means)):
         for h in range(len(atoms)):
-            table[i, h] = vector_exp(log_weights[h] + theta[i] * (atoms[h] - means[i]) - log_total[i])
+            table[i, h] = vector_math.exp(log_weights[h] + theta[i] * (atoms[h] - means[i]) - log_total[i])
     return table
 
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.numerics import domains, families
+from pymc_dpglm.numerics import domains, families, vector_math
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
 from pymc_dpglm.numerics.kernel_functions import AT_LEAST, EXACTLY
 from pymc_dpglm.numerics.mixture import band_limits
 from pymc_dpglm.numerics.pooling import Pool
-from pymc_dpglm.numerics.special import finite, vector_exp
-from pymc_dpglm.numerics.tilting import count_below, inside, solve
+from pymc_dpglm.numerics.tilting import count_below, inside, tilt_into
+from pymc_dpglm.numerics.vector_math import finite
 
 _LINEAR, _CUBIC = 1.5976, 0.070566
 """The Normal CDF at d is within 2e-4 of the logistic function of `_LINEAR d + _CUBIC d^3`."""
@@ -52,10 +52,13 @@ def _moving_columns(atoms: Floats, pool: Pool) -> _Columns:
     work = np.zeros((7, n_atoms))
     smoothed, slope, offset, first, second, place, rate = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
     for h in range(n_atoms):
-        if not _is_point(pool, atoms[h]):
-            smoothed[h] = 1.0
-            slope[h], offset[h] = families.of_atom(kernel, atoms[h])
-            first[h], second[h] = families.atom_gradient(kernel, atoms[h])
+        slope[h], offset[h] = families.of_atom(kernel, atoms[h])
+    for h in range(n_atoms):
+        first[h], second[h] = families.atom_gradient(kernel, atoms[h])
+        smoothed[h] = 1.0
+    for h in range(n_atoms if len(pool.points) else 0):
+        if _is_point(pool, atoms[h]):
+            smoothed[h] = slope[h] = offset[h] = first[h] = second[h] = 0.0
     shapes, slopes = np.empty((len(pool.y), n_atoms)), np.empty((len(pool.y), n_atoms))
     limits, placed = np.empty((len(pool.y), 2), np.intp), False
     for b in range(len(pool.y)):
@@ -69,7 +72,7 @@ def _moving_columns(atoms: Floats, pool: Pool) -> _Columns:
             limit = domains.stabilise(pool.domain, y, np) / kernel.scale + pool.shifts[b]
             for h in range(n_atoms):
                 d = min(max(sign * (limit - place[h]), -18.0), 18.0)
-                odds = vector_exp(-d * (_LINEAR + _CUBIC * d * d))
+                odds = vector_math.exp(-d * (_LINEAR + _CUBIC * d * d))
                 shape = 1 / (1 + odds)
                 shapes[b, h] = shape if smoothed[h] else 1.0 * (sign * (y - atoms[h]) >= 0)
                 slopes[b, h] = -sign * rate[h] * shape * (1 - shape) * (_LINEAR + 3 * _CUBIC * d * d)
@@ -83,7 +86,7 @@ def _moving_columns(atoms: Floats, pool: Pool) -> _Columns:
             start, stop = band_limits(kernel, atoms, y)  # type: ignore[arg-type]
             for k in range(stop - start):
                 j = np.uintp(start + k)  # An unsigned index needs no check for wrapping, so the loop vectorises.
-                shape = smoothed[j] * vector_exp(families.log_shape(kernel, statistic, shift, slope[j], offset[j]))
+                shape = smoothed[j] * vector_math.exp(families.log_shape(kernel, statistic, shift, slope[j], offset[j]))
                 shapes[b, j], slopes[b, j] = shape, shape * (statistic * first[j] + second[j])
         limits[b, 0], limits[b, 1] = start, stop
     return _Columns(shapes, slopes, limits)
@@ -103,10 +106,9 @@ def add_pooled_gradient(atoms: Floats, log_weights: Floats, pool: Pool, gradient
         mu = pool.mu[g]
         if not inside(atoms, mu):
             continue
-        theta, log_total, variance = solve(atoms, log_weights, mu, pool.guesses[g])
+        theta, variance = tilt_into(probs, atoms, log_weights, mu, pool.guesses[g])
         pool.guesses[g] = theta
         for h in range(n_atoms):
-            probs[h] = vector_exp(log_weights[h] + theta * (atoms[h] - mu) - log_total)
             counts[h] = pulls[h] = 0.0
         for cell in range(pool.starts[g], pool.starts[g + 1]):
             b = pool.columns[cell]

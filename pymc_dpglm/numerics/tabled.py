@@ -8,11 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_dpglm.numerics import kernel_functions
+from pymc_dpglm.numerics import kernel_functions, vector_math
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
 from pymc_dpglm.numerics.kernel_functions import Kernel, Points
-from pymc_dpglm.numerics.special import finite, vector_exp
 from pymc_dpglm.numerics.tilting import Tilts
+from pymc_dpglm.numerics.vector_math import finite
 
 _MOST_ENTRIES = 2_000_000
 """A larger table is made in blocks, and not kept."""
@@ -66,7 +66,7 @@ def _shares(
         total = pull = 0.0
         for h in range(len(atoms)):
             distance = atoms[h] - mu
-            into[h] = vector_exp(log_weights[h] + theta * distance - level + row[h])
+            into[h] = vector_math.exp(log_weights[h] + theta * distance - level + row[h])
             total += into[h]
             pull += into[h] * distance
         if attempt == 1 or total > 1e-250:

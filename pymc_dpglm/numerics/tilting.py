@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_dpglm.numerics import vector_math
 from pymc_dpglm.numerics.compiling import Floats, compiled, compiled_finite, inlined
-from pymc_dpglm.numerics.special import vector_exp
 
 _DEGREE = 14
 _SERIES_TOLERANCE = 1e-8
@@ -67,7 +67,7 @@ def _moments(atoms: Floats, log_weights: Floats, mu: float, theta: float) -> tup
     total = first = second = 0.0
     for h in range(len(atoms)):
         distance = atoms[h] - mu
-        weight = vector_exp(log_weights[h] + theta * distance - peak)
+        weight = vector_math.exp(log_weights[h] + theta * distance - peak)
         total += weight
         first += weight * distance
         second += weight * distance * distance
@@ -107,6 +107,47 @@ def solve(atoms: Floats, log_weights: Floats, mu: float, theta: float) -> Tilt:
     return Tilt(theta, peak + math.log(total), (left_second * left_scale + right_second * right_scale) / total)
 
 
+@compiled_finite
+def _weigh(weights: Floats, atoms: Floats, log_weights: Floats, mu: float, theta: float) -> tuple[float, ...]:
+    """Fill in the tilted weights, the largest being one. Their total, and their moments about mu of order 1 to 4."""
+    peak = -1e300
+    for h in range(len(atoms)):
+        peak = max(peak, log_weights[h] + theta * (atoms[h] - mu))
+    for h in range(len(atoms)):
+        weights[h] = vector_math.exp(log_weights[h] + theta * (atoms[h] - mu) - peak)
+    total = first = second = third = fourth = 0.0
+    for h in range(len(atoms)):
+        distance = atoms[h] - mu
+        term = weights[h] * distance * distance
+        total, first, second = total + weights[h], first + weights[h] * distance, second + term
+        third, fourth = third + term * distance, fourth + term * distance * distance
+    return total, first / total, second / total, third / total, fourth / total
+
+
+@compiled
+def tilt_into(probs: Floats, atoms: Floats, log_weights: Floats, mu: float, theta: float) -> tuple[float, float]:
+    """Fill in the atoms' probabilities under the tilt with mean mu, and give its theta and variance.
+
+    From a close guess at theta this takes two passes over the atoms, where `solve` alone takes four.
+    """
+    for attempt in range(5):
+        total, first, second, third, fourth = _weigh(probs, atoms, log_weights, mu, theta)
+        step = -first / second
+        size = abs(step) * math.sqrt(fourth / second)
+        if size < 0.7:  # Invert the series of the pull, first + second s + third s^2 / 2 + fourth s^3 / 6.
+            bend = step * third / (2 * second)
+            step *= 1 - bend + 2 * bend * bend - step * step * fourth / (6 * second)
+        if size < 1e-4 or attempt == 4:
+            break
+        theta = theta + step if size < 0.7 and attempt < 3 else solve(atoms, log_weights, mu, theta).theta
+    step = step if size < 1e-4 else 0.0
+    growth = 1 + step * (first + step * second / 2)
+    for h in range(len(atoms)):
+        change = step * (atoms[h] - mu)
+        probs[h] *= (1 + change * (1 + change * (0.5 + change / 6))) * (1 / (total * growth))
+    return theta + step, (second + step * (third + step * fourth / 2)) / growth
+
+
 @inlined
 def _series(anchor: Floats, step: float) -> tuple[float, float, float]:
     """The generating function of the standardised atom, with its first two derivatives."""
@@ -128,7 +169,7 @@ def _expand(atoms: Floats, log_weights: Floats, mu: float, tilt: Tilt, anchor: F
     for h in range(len(atoms)):
         standard[h] = (atoms[h] - mu) / sd
         log_probs[h] = log_weights[h] + tilt.theta * (atoms[h] - mu) - tilt.log_total
-        powers[h] = vector_exp(log_probs[h])
+        powers[h] = vector_math.exp(log_probs[h])
     factorial = 1.0
     for k in range(_DEGREE + 1):
         moment = 0.0
@@ -143,7 +184,7 @@ def _expand(atoms: Floats, log_weights: Floats, mu: float, tilt: Tilt, anchor: F
         remainder = 0.0
         for h in range(len(atoms)):
             size = abs(standard[h])
-            remainder += size ** (_DEGREE + 1) * vector_exp(log_probs[h] + radius * size)
+            remainder += size ** (_DEGREE + 1) * vector_math.exp(log_probs[h] + radius * size)
         excess = remainder * radius ** (_DEGREE - 1) / (_REMAINDER_FACTORIAL * _SERIES_TOLERANCE)
         if excess <= 1:
             value, first, _second = _series(anchor, -radius)

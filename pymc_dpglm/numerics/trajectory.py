@@ -11,32 +11,34 @@ from typing import NamedTuple
 import numpy as np
 from numba import literal_unroll
 
-from pymc_dpglm.numerics import domains, levy
+from pymc_dpglm.numerics import domains, levy, vector_math
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
 from pymc_dpglm.numerics.domains import Domain
 from pymc_dpglm.numerics.pooling import Pool
-from pymc_dpglm.numerics.special import digamma, finite
 from pymc_dpglm.numerics.steering import add_pooled_gradient
-from pymc_dpglm.numerics.tilting import count_below
+from pymc_dpglm.numerics.vector_math import digamma, finite
 
 _TINY = -36.0
 """Below this log jump, the expansions for J near zero are exact in floating point."""
 
 
 class Curve(NamedTuple):
-    """A function that is linear between ascending `places` and constant outside them."""
+    """A function that is linear between evenly spaced `values`, the first at `start`, and constant outside them."""
 
-    places: Floats
-    values: Floats
+    start: float = 0.0
+    spacing: float = 1.0
+    values: Floats = np.zeros(2)
 
 
 def slope_curve(places: Floats, log_density: Floats) -> Curve:
-    """The slope of a tabulated log density, over the places where it is finite."""
+    """The slope of a log density that is tabulated at ascending places, over those where it is finite."""
     known = np.isfinite(places + log_density)
     places, log_density = places[known], log_density[known]
-    if len(places) < 2:
-        return Curve(np.zeros(1), np.zeros(1))
-    return Curve((places[1:] + places[:-1]) / 2, np.diff(log_density) / np.diff(places))
+    if len(places) < 3:
+        return Curve()
+    middles = (places[1:] + places[:-1]) / 2
+    grid, spacing = np.linspace(middles[0], middles[-1], 4 * len(places), retstep=True)
+    return Curve(float(grid[0]), float(spacing), np.interp(grid, middles, np.diff(log_density) / np.diff(places)))
 
 
 class Fixed(NamedTuple):
@@ -102,11 +104,9 @@ class Phase(NamedTuple):
 
 @inlined
 def _at(curve: Curve, place: float) -> float:
-    right = count_below(curve.places, place)
-    if right == 0 or right == len(curve.places):
-        return curve.values[max(right - 1, 0)]
-    share = (place - curve.places[right - 1]) / (curve.places[right] - curve.places[right - 1])
-    return curve.values[right - 1] + share * (curve.values[right] - curve.values[right - 1])
+    steps = min(max((place - curve.start) / curve.spacing, 0.0), len(curve.values) - 1.0)
+    left = np.uintp(min(int(steps), len(curve.values) - 2))
+    return curve.values[left] + (steps - left) * (curve.values[left + np.uintp(1)] - curve.values[left])
 
 
 @inlined
@@ -115,33 +115,27 @@ def _arrival(log_jump: float) -> tuple[float, float, float]:
 
     f is close to E1(J), and is its own inverse in s.
     """
-    if log_jump < _TINY:
-        return -log_jump - np.euler_gamma, -log_jump - np.euler_gamma, -1.0
-    scaled = math.exp(log_jump + np.euler_gamma)
-    grown = math.expm1(scaled)
-    arrival = math.log1p(1 / grown)
+    scaled = vector_math.exp(max(log_jump, _TINY) + np.euler_gamma)
+    grown = vector_math.expm1(scaled)
+    arrival = vector_math.log1p(1 / grown) + max(_TINY - log_jump, 0.0)
     velocity = arrival * grown / scaled
     return arrival, velocity, arrival * (grown + 1) - velocity - 1
 
 
 @compiled
-def _flow(position: Phase, change: float) -> float:
-    """Add `change` to log alpha, with alpha f(J) held. The log Jacobian."""
-    position.log_alpha[0] += change
-    factor, log_jacobian, product = math.exp(-change), 0.0, 1.0
-    for h in range(len(position.log_jumps)):
-        arrival, velocity, _ = _arrival(position.log_jumps[h])
+def _flow(log_jumps: Floats, change: float) -> float:
+    """Move the jumps as log alpha changes, with alpha f(J) held. The log Jacobian, or NaN for a huge jump."""
+    factor, log_jacobian, largest = math.exp(-change), 0.0, math.log(vector_math.LARGEST_EXPONENT) - np.euler_gamma
+    for h in range(len(log_jumps)):
+        log_jump = log_jumps[h]
+        arrival, velocity, _ = _arrival(log_jump)
         arrival *= factor
-        if arrival > -_TINY:
-            position.log_jumps[h], new_velocity = -arrival - np.euler_gamma, arrival
-        else:
-            grown = math.expm1(arrival)
-            scaled = math.log1p(1 / grown)
-            position.log_jumps[h], new_velocity = math.log(scaled) - np.euler_gamma, arrival / (grown * scaled)
-        product *= new_velocity / velocity
-        if not 1e-100 < product < 1e100:
-            log_jacobian, product = log_jacobian + math.log(product), 1.0
-    return log_jacobian + math.log(product)
+        grown = vector_math.expm1(min(arrival, -_TINY))
+        scaled = vector_math.log1p(1 / grown)
+        log_jumps[h] = vector_math.log(scaled) - np.euler_gamma - max(arrival + _TINY, 0.0)
+        log_ratio = vector_math.log(arrival / (grown * scaled * velocity))
+        log_jacobian += log_ratio if log_jump < largest else math.nan
+    return log_jacobian
 
 
 @compiled
@@ -175,15 +169,35 @@ def _add_gradients(atoms: Floats, log_weights: Floats, pools: tuple[Pool, ...], 
     return log_likelihood
 
 
-@inlined
-def _alpha_force(position: Phase, jump_forces: Floats, smallest: int) -> float:
+@compiled
+def _alpha_force(log_jumps: Floats, alpha: float, jump_forces: Floats, smallest: int) -> float:
     """The derivative of the free jumps' log density along the flow, with the flow's divergence."""
-    alpha, floor = math.exp(position.log_alpha[0]), position.log_jumps[smallest]
-    total = len(position.log_jumps) - alpha * levy.tail(floor) + alpha * math.exp(-math.exp(floor)) * _arrival(floor)[1]
-    for h in range(len(position.log_jumps)):
-        _, velocity, divergence = _arrival(position.log_jumps[h])
+    floor = log_jumps[smallest]
+    total = len(log_jumps) - alpha * levy.tail(floor) + alpha * math.exp(-math.exp(floor)) * _arrival(floor)[1]
+    for h in range(len(log_jumps)):
+        _, velocity, divergence = _arrival(log_jumps[h])
         total += jump_forces[h] * velocity + divergence
     return total
+
+
+@inlined
+def _weigh_free(atoms: Floats, position: Phase, prior: Prior, course: Course, log_weights: Floats) -> None:
+    """Fill in the free atoms, if they move, and their log weights."""
+    places, log_jumps, domain = position.places, position.log_jumps, course.domain
+    for h in range(len(places) if course.place_step > 0 else 0):
+        atoms[h] = domains.unstabilise(domain, places[h], vector_math)
+    offsets = domains.offsets(prior.center, atoms, prior.theta, prior.precision, prior.mean)
+    for h in range(len(places)):
+        log_weights[h] = log_jumps[h] + offsets[h]
+
+
+@inlined
+def _place_forces(atoms: Floats, prior: Prior, domain: Domain, gradient: Floats, forces: Floats) -> None:
+    """The likelihood's force on each free place, through its atom and through that atom's weight."""
+    center, theta, precision, mean = prior.center, prior.theta, prior.precision, prior.mean
+    for h in range(len(forces)):
+        slope = theta - precision * domains.score(center, atoms[h], mean, vector_math)
+        forces[h] = (gradient[0, h] + gradient[1, h] * slope) * domains.spread(domain, atoms[h], vector_math)
 
 
 @compiled
@@ -199,56 +213,54 @@ def travel(
     for h in range(n_free):
         if position.log_jumps[h] < position.log_jumps[smallest]:
             smallest = h
-    jump_forces, fixed_frames = np.zeros(n_free), np.empty((n_atoms - n_free, 3))
-    sorted_atoms, log_weights, gradient = np.empty(n_atoms), np.empty(n_atoms), np.empty((2, n_atoms))
+    jump_forces, place_forces, fixed_frames = np.empty(n_free), np.empty(n_free), np.empty((n_atoms - n_free, 3))
+    log_weights, gradient = np.empty(n_atoms), np.empty((2, n_atoms))
+    sorted_atoms, sorted_weights, sorted_gradient = np.empty(n_atoms), np.empty(n_atoms), np.empty((2, n_atoms))
+    places, log_jumps, place_momenta, jump_momenta = position.places, position.log_jumps, momentum[0], momentum[1]
     log_jacobian, pooled_at_start, n_steps = 0.0, 0.0, 2 * course.pairs
     for step in range(n_steps + 1):
-        if course.place_step > 0:
-            for h in range(n_free):
-                atoms[h] = domains.unstabilise(course.domain, position.places[h], np)
-            _sort(order, atoms)
+        _weigh_free(atoms, position, prior, course, log_weights)
         total, alpha = log_jacobian, math.exp(position.log_alpha[0])
+        for j in range(n_atoms - n_free):
+            middle, fixed_frames[j, 1], fixed_frames[j, 2] = _frame(fixed, j, alpha)
+            fixed_frames[j, 0] = middle + fixed_frames[j, 1] * position.fixed[j]
+            log_weights[n_free + j] = fixed_frames[j, 0] + fixed.offsets[j]
+        if course.place_step > 0:
+            _sort(order, atoms)
+            for h in range(n_free):
+                total += places[h]
         for k in range(n_atoms):
-            h = order[k]
-            atom = sorted_atoms[k] = atoms[h]
-            if h < n_free:
-                deviance = domains.deviance(prior.center, atom, prior.mean, np)
-                log_weights[k] = position.log_jumps[h] + prior.theta * atom - prior.precision * deviance / 2
-            else:
-                j = h - n_free
-                middle, fixed_frames[j, 1], fixed_frames[j, 2] = _frame(fixed, j, alpha)
-                fixed_frames[j, 0] = middle + fixed_frames[j, 1] * position.fixed[j]
-                log_weights[k] = fixed_frames[j, 0] + fixed.offsets[j]
-            gradient[0, k] = gradient[1, k] = 0.0
-            total += log_weights[k]
+            at = np.uintp(order[k])
+            sorted_atoms[k], sorted_weights[k] = atoms[at], log_weights[at]
+            sorted_gradient[0, k] = sorted_gradient[1, k] = 0.0
+            total += log_weights[at]
         if not finite(total):
             return math.nan, math.nan
-        pooled = _add_gradients(sorted_atoms, log_weights, pools, gradient)
+        pooled = _add_gradients(sorted_atoms, sorted_weights, pools, sorted_gradient)
         if step == 0:
             pooled_at_start = pooled
+        for k in range(n_atoms):
+            at = np.uintp(order[k])
+            gradient[0, at], gradient[1, at] = sorted_gradient[0, k], sorted_gradient[1, k]
 
         kick = 0.5 if step == 0 or step == n_steps else 1.0
         alpha_force = _at(prior.alpha_force, position.log_alpha[0])
-        for k in range(n_atoms):
-            h, atom = order[k], sorted_atoms[k]
-            if h >= n_free:
-                j = h - n_free
-                log_jump, spread, stretch = fixed_frames[j, 0], fixed_frames[j, 1], fixed_frames[j, 2]
-                shape = alpha * fixed.shares[j] + fixed.masses[j]
-                force = gradient[1, k] + shape - math.exp(log_jump)
-                momentum.fixed[j] += kick * course.fixed_step * spread * force
-                alpha_force += force * (1 + stretch * spread * position.fixed[j]) + stretch
-                alpha_force += alpha * fixed.shares[j] * (log_jump - digamma(shape))
-                continue
-            jump_forces[h] = gradient[1, k] - math.exp(position.log_jumps[h])
-            if h != smallest:
-                momentum.log_jumps[h] += kick * course.jump_step * jump_forces[h]
-            if course.place_step > 0:
-                slope = prior.theta - prior.precision * domains.score(prior.center, atom, prior.mean)
-                pull = (gradient[0, k] + gradient[1, k] * slope) * domains.spread(course.domain, atom, np)
-                momentum.places[h] += kick * course.place_step * (pull + _at(prior.base_force, position.places[h]))
+        for j in range(n_atoms - n_free):
+            log_jump, spread, stretch = fixed_frames[j, 0], fixed_frames[j, 1], fixed_frames[j, 2]
+            shape = alpha * fixed.shares[j] + fixed.masses[j]
+            force = gradient[1, n_free + j] + shape - math.exp(log_jump)
+            momentum.fixed[j] += kick * course.fixed_step * spread * force
+            alpha_force += force * (1 + stretch * spread * position.fixed[j]) + stretch
+            alpha_force += alpha * fixed.shares[j] * (log_jump - digamma(shape))
+        for h in range(n_free):
+            jump_forces[h] = gradient[1, h] - vector_math.exp(log_jumps[h])
+            jump_momenta[h] += kick * course.jump_step * jump_forces[h] * (h != smallest)
+        if course.place_step > 0:
+            _place_forces(atoms, prior, course.domain, gradient, place_forces)
+            for h in range(n_free):
+                place_momenta[h] += kick * course.place_step * (place_forces[h] + _at(prior.base_force, places[h]))
         if course.alpha_step > 0:
-            alpha_force += _alpha_force(position, jump_forces, smallest) if n_free else 0.0
+            alpha_force += _alpha_force(log_jumps, alpha, jump_forces, smallest) if n_free else 0.0
             momentum.log_alpha[0] += kick * course.alpha_step * alpha_force
         if step == n_steps:
             break
@@ -257,14 +269,13 @@ def travel(
         for turn in range(2):
             if turn == step % 2:
                 if course.alpha_step > 0:
-                    log_jacobian += _flow(position, course.alpha_step * momentum.log_alpha[0])
+                    change = course.alpha_step * momentum.log_alpha[0]
+                    position.log_alpha[0] += change
+                    log_jacobian += _flow(log_jumps, change)
             elif n_free:
-                floor = position.log_jumps[smallest]
-                _drift(position.log_jumps, momentum.log_jumps, course.jump_step, floor, math.inf, smallest)
+                _drift(log_jumps, jump_momenta, course.jump_step, log_jumps[smallest], math.inf, smallest)
         for j in range(n_atoms - n_free):
             position.fixed[j] += course.fixed_step * momentum.fixed[j]
         if course.place_step > 0:
-            _drift(
-                position.places, momentum.places, course.place_step, course.lowest_place, course.highest_place, n_free
-            )
+            _drift(places, place_momenta, course.place_step, course.lowest_place, course.highest_place, n_free)
     return log_jacobian, pooled - pooled_at_start

@@ -7,8 +7,9 @@ import numpy as np
 
 from pymc_dpglm.numerics import kernel_functions
 from pymc_dpglm.numerics.domains import Domain, Line
+from pymc_dpglm.numerics.many_rows import Recent
 from pymc_dpglm.numerics.trajectory import Course, Curve, Phase, Prior, frames, slope_curve, travel
-from pymc_dpglm.sampling.base_table import midpoints
+from pymc_dpglm.sampling.base_table import BaseTable, midpoints
 from pymc_dpglm.sampling.target import State, Target, Transition, acceptance_probability, metropolis
 
 
@@ -32,12 +33,19 @@ class Flight(NamedTuple):
     agreement: float | None
 
 
-def _prior(target: Target, domain: Domain) -> Prior:
-    base, (center, theta, scale, mean, _) = target.base, target.weighting
+def _base_force(base: BaseTable, domain: Domain) -> Curve:
     log_density = np.log(base.masses / np.diff(domain.stabilise(base.edges)))
     # The slope between the thin cells of the far tails is mostly noise.
-    base_force = slope_curve(domain.stabilise(midpoints(base.edges)), np.where(base.masses > 1e-3, log_density, np.nan))
-    alpha_force = target.alpha_force or Curve(np.zeros(1), np.zeros(1))
+    return slope_curve(domain.stabilise(midpoints(base.edges)), np.where(base.masses > 1e-3, log_density, np.nan))
+
+
+_base_forces: Recent[Curve] = Recent(4)
+
+
+def _prior(target: Target, domain: Domain) -> Prior:
+    base, (center, theta, scale, mean, _) = target.base, target.weighting
+    base_force = _base_forces.get((type(domain), domain), (base.edges, base.masses), lambda: _base_force(base, domain))
+    alpha_force = target.alpha_force or Curve()
     return Prior(center or Line(), theta, scale**-2 if center else 0.0, mean, base_force, alpha_force, target.fixed)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_dpglm.distributions.crm import weight_offset
 from pymc_dpglm.distributions.fixed_atoms import NONE, FixedAtoms
-from pymc_dpglm.numerics import families, kernel_functions
+from pymc_dpglm.numerics import domains, families, kernel_functions
 from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.numerics.domains import Domain
 from pymc_dpglm.numerics.many_rows import Recent
@@ -58,7 +58,13 @@ class Weighting(NamedTuple):
 
     def offset(self, atoms: Floats) -> Floats:
         """log w - log J."""
-        return weight_offset(atoms, *self)
+        return weight_offset(atoms, *self) if len(self.fixed.values) else self.free_offset(atoms)
+
+    def free_offset(self, atoms: Floats) -> Floats:
+        """The same, for atoms of which none is fixed."""
+        if self.center is None:
+            return self.theta * atoms
+        return domains.offsets(self.center, atoms, self.theta, self.scale**-2, self.mean)
 
 
 class State(NamedTuple):
@@ -145,7 +151,7 @@ class Target:
 
     def measure(self, baseline: Baseline) -> tuple[Floats, Floats]:
         """The atom and the log weight in every slot."""
-        log_weights = baseline.log_jumps + self.weighting._replace(fixed=NONE).offset(baseline.atoms)
+        log_weights = baseline.log_jumps + self.weighting.free_offset(baseline.atoms)
         if not len(baseline.fixed):
             return baseline.atoms, log_weights
         atoms = np.concatenate([baseline.atoms, self.weighting.fixed.values])

@@ -48,3 +48,16 @@ def test_units_change_only_the_units_of_theta(shift, unit):
 def test_means_on_an_atom_or_next_to_an_end_are_solved():
     atoms, log_weights = np.array([0.0, 0.25, 0.25, 1.0]), np.array([-20.0, 0.0, 1.0, -5.0])
     assert_matches_bisection(atoms, log_weights, np.array([0.25, 1e-12, 1 - 1e-9]))
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(seed=st.integers(0, 10**6), span=st.sampled_from([0.1, 5, 50]), miss=st.sampled_from([0, 1e-5, 1e-2, 0.5, 30]))
+def test_probabilities_from_a_guess_match_bisection(seed, span, miss):
+    rng = np.random.default_rng(seed)
+    atoms, log_weights = np.sort(rng.standard_t(3, 40)), span * rng.random(40)
+    mu, probs = rng.uniform(atoms[0], atoms[-1], 1), np.empty(40)
+    expected = plain.theta(atoms, log_weights, mu)[0]
+    theta, variance = tilting.tilt_into(probs, atoms, log_weights, mu[0], expected + miss * rng.normal())
+    np.testing.assert_allclose(probs, np.exp(plain.latent(atoms, log_weights, mu)[1][0]), atol=1e-8)
+    assert theta == pytest.approx(expected, abs=1e-7)
+    assert variance == pytest.approx(plain.variance(atoms, log_weights, mu)[0], rel=1e-6)

@@ -25,7 +25,7 @@ Z_LIMIT = 4.2
 _BASE = stats.beta(2, 3)
 _EDGES = base_table.cell_edges(0.0, 1.0, _BASE.ppf(base_table.PROBABILITIES))
 BASE_TABLE = base_table.BaseTable.from_density(0.0, 1.0, _EDGES, _BASE.logpdf(base_table.midpoints(_EDGES)))
-_ALPHA_FORCE = Curve(np.linspace(-5, 5, 41), 3 - np.exp(np.linspace(-5, 5, 41)))
+_ALPHA_FORCE = Curve(-5.0, 0.25, 3 - np.exp(np.linspace(-5, 5, 41)))
 
 
 @dataclass(frozen=True)
