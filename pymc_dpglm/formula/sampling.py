@@ -10,7 +10,7 @@ from pymc_dpglm.formula.recipe import Recipe
 from pymc_dpglm.sampling.crm_step import CRMStep
 from pymc_dpglm.sampling.laplace_step import LaplaceStep
 
-_MOST_FOR_LAPLACE, _ROWS_A_COEFFICIENT = 25, 20
+_MOST_FOR_LAPLACE, _ROWS_A_COEFFICIENT = 25, 500
 
 
 def _is_walled(recipe: Recipe) -> bool:

@@ -91,6 +91,8 @@ class Course(NamedTuple):
     fixed_step: float
     alpha_step: float
     pairs: int
+    cushion: float
+    """The depth, in log jumps, over which the smallest jump repels the others. At zero they bounce off it."""
 
 
 class Phase(NamedTuple):
@@ -150,6 +152,29 @@ def _drift(position: Floats, momentum: Floats, step: float, lowest: float, highe
             position[h] = place if lowest <= place <= highest else math.nan
 
 
+@compiled
+def _glide(log_jumps: Floats, momentum: Floats, course: Course, smallest: int) -> float:
+    """Move each height x above the smallest log jump in u = x - cushion^2 / x, which has no wall. The log Jacobian."""
+    floor, square, log_jacobian = log_jumps[smallest], course.cushion**2, 0.0
+    for h in range(len(log_jumps)):
+        old = log_jumps[h] - floor
+        u = old - square / old + course.jump_step * momentum[h]
+        larger = (abs(u) + math.sqrt(u * u + 4 * square)) / 2
+        new = larger if u > 0 else square / larger
+        log_ratio = vector_math.log((1 + square / (old * old)) / (1 + square / (new * new)))
+        log_jumps[h] = floor + new
+        log_jacobian += log_ratio if h != smallest else 0.0
+    log_jumps[smallest] = floor
+    return log_jacobian
+
+
+@inlined
+def _cushioned(force: float, height: float, cushion: float) -> float:
+    """The force on `_glide`'s u, from that on the log jump."""
+    total = height * height + cushion * cushion
+    return (force * height * height + 2 * height * cushion * cushion / total) / total
+
+
 @inlined
 def _sort(order: Ints, atoms: Floats) -> None:
     """Insertion sort, since one step leaves the atoms nearly in order."""
@@ -207,7 +232,7 @@ def travel(
     """Follow the trajectory in place. Its log Jacobian and its gain in pooled log likelihood, or NaN if it broke.
 
     `atoms` are the free ones and then the fixed ones, and `order` sorts them. The smallest free jump only follows
-    the flow, and the others bounce off it.
+    the flow, and the others stay above it.
     """
     n_atoms, n_free, smallest, fixed = len(atoms), len(position.log_jumps), 0, prior.fixed
     for h in range(n_free):
@@ -252,9 +277,11 @@ def travel(
             momentum.fixed[j] += kick * course.fixed_step * spread * force
             alpha_force += force * (1 + stretch * spread * position.fixed[j]) + stretch
             alpha_force += alpha * fixed.shares[j] * (log_jump - digamma(shape))
+        floor = log_jumps[smallest] if n_free else 0.0
         for h in range(n_free):
-            jump_forces[h] = gradient[1, h] - vector_math.exp(log_jumps[h])
-            jump_momenta[h] += kick * course.jump_step * jump_forces[h] * (h != smallest)
+            jump_forces[h] = force = gradient[1, h] - vector_math.exp(log_jumps[h])
+            force = _cushioned(force, log_jumps[h] - floor, course.cushion) if course.cushion > 0 else force
+            jump_momenta[h] += kick * course.jump_step * force * (h != smallest)
         if course.place_step > 0:
             _place_forces(atoms, prior, course.domain, gradient, place_forces)
             for h in range(n_free):
@@ -272,6 +299,8 @@ def travel(
                     change = course.alpha_step * momentum.log_alpha[0]
                     position.log_alpha[0] += change
                     log_jacobian += _flow(log_jumps, change)
+            elif n_free and course.cushion > 0:
+                log_jacobian += _glide(log_jumps, jump_momenta, course, smallest)
             elif n_free:
                 _drift(log_jumps, jump_momenta, course.jump_step, log_jumps[smallest], math.inf, smallest)
         for j in range(n_atoms - n_free):

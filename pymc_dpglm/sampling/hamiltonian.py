@@ -14,11 +14,12 @@ from pymc_dpglm.sampling.target import State, Target, Transition, acceptance_pro
 
 
 class Stride(NamedTuple):
-    """The step sizes in the log jumps and in log alpha, and the number of pairs of leapfrog steps."""
+    """The step sizes in the log jumps and in log alpha, the number of pairs of leapfrog steps, and the cushion."""
 
     step: float
     alpha_step: float
     pairs: int
+    cushion: float = 0.0
 
 
 class Flight(NamedTuple):
@@ -34,9 +35,11 @@ class Flight(NamedTuple):
 
 
 def _base_force(base: BaseTable, domain: Domain) -> Curve:
-    log_density = np.log(base.masses / np.diff(domain.stabilise(base.edges)))
+    """An error here does not shrink with the step, so tuning would answer it with ever shorter trajectories."""
+    middles = midpoints(base.edges)
+    log_density = np.log(base.masses / np.diff(base.edges) * domain.spread(middles))
     # The slope between the thin cells of the far tails is mostly noise.
-    return slope_curve(domain.stabilise(midpoints(base.edges)), np.where(base.masses > 1e-3, log_density, np.nan))
+    return slope_curve(domain.stabilise(middles), np.where(base.masses > 1e-3, log_density, np.nan))
 
 
 _base_forces: Recent[Curve] = Recent(4)
@@ -66,9 +69,8 @@ def hamiltonian_move(state: State, target: Target, stride: Stride, rng: np.rando
     low, high = domain.stabilise(np.clip([target.base.lower, target.base.upper], domain.lower, domain.upper))
     # A standardised jump has curvature one, and can take a longer step than the free jumps allow.
     fixed_step = max(stride.step, min(3 * stride.step, 0.3)) if n_free else stride.step
-    course = Course(
-        domain, low, high, place_step, stride.step, fixed_step, stride.alpha_step * target.learns_alpha, stride.pairs
-    )
+    steps = place_step, stride.step, fixed_step, stride.alpha_step * target.learns_alpha
+    course = Course(domain, low, high, *steps, stride.pairs, stride.cushion)
 
     middles, spreads = frames(target.fixed, baseline.alpha)
     places, standard = domain.stabilise(baseline.atoms).copy(), (baseline.fixed - middles) / spreads

@@ -72,10 +72,14 @@ def _stride(sizes: dict[str, float], n_rows: float, rng: np.random.Generator) ->
     step = sizes["leapfrog"] * rng.uniform(0.5, 1.5)
     # Where alpha is pinned by the data, few atoms carry weight, and they need long trajectories to trade it.
     duration = min(max(1.5 / sizes["alpha"], 1.5), 5.0)
+    # Many rows narrow the kernel, and an atom must then cross many of its widths to change the tails.
+    duration = max(duration, min(n_rows / 1000, 0.6 / sizes["leapfrog"], 9.0))
     alpha_step = step * min(_ALPHA_STRIDE * sizes["alpha"] / sizes["leapfrog"], 2.0)
     # More rows force smaller steps, but make every other move dearer and a pooled step no dearer.
     most_pairs = int(np.clip(20 * (n_rows / 500) ** 0.6, 20, _MOST_PAIRS))
-    return Stride(step, alpha_step, min(math.ceil(duration / sizes["leapfrog"] / 2), most_pairs))
+    # A bounce errs in proportion to the step and to the force, and small steps are a sign of large forces.
+    cushion = 2.5 * step if sizes["leapfrog"] < 0.08 else 0.0
+    return Stride(step, alpha_step, min(math.ceil(duration / sizes["leapfrog"] / 2), most_pairs), cushion)
 
 
 class _Moves:

@@ -19,8 +19,9 @@ def given_z(move, slots="atoms"):
     return with_labels
 
 
-def fly(state, target, rng):
-    return hamiltonian.hamiltonian_move(state, target, hamiltonian.Stride(0.25, 0.12, 3), rng).transition.state
+def fly(state, target, rng, cushion=0.0):
+    stride = hamiltonian.Stride(0.25, 0.12, 3, cushion)
+    return hamiltonian.hamiltonian_move(state, target, stride, rng).transition.state
 
 
 def whole_sweep(state, target, rng):
@@ -46,6 +47,7 @@ MOVES = {
     "fixed": (conjugate, given_z(conjugate.conjugate_fixed, "fixed")),
     "locations": (locations, given_z(locations.move_locations)),
     "hamiltonian": (hamiltonian, fly),
+    "cushioned": (hamiltonian, lambda *given: fly(*given, cushion=0.6)),
     "outermost": (locations, lambda state, target, rng: locations.move_outermost(state, target, rng).state),
     "split_merge": (split_merge, lambda state, target, rng: split_merge.split_or_merge(state, target, rng).state),
     "alpha": (
@@ -77,6 +79,7 @@ MEETINGS = {
     "conjugate": ("paper", "beta", "shared"),
     "locations": ("paper", "epanechnikov", "gamma"),
     "hamiltonian": ("triangular", "normal", "gamma", "beta", "shared"),
+    "cushioned": ("beta", "point masses"),
     "split_merge": ("paper", "gamma", "beta"),
 }
 BY_KERNEL = [(move, world) for move, worlds in MEETINGS.items() for world in worlds]
@@ -160,3 +163,12 @@ def test_dropping_the_normalising_constant_of_the_proposal_is_noticed(monkeypatc
 def test_dropping_the_kernel_from_the_walk_of_atoms_is_noticed(monkeypatch):
     monkeypatch.setattr(labels.Labelling, "log_kernels", lambda self, atoms: np.zeros(len(atoms)))
     assert drift_of("locations", "beta")[0] > Z_LIMIT
+
+
+def test_dropping_the_jacobian_of_the_cushion_is_noticed(monkeypatch):
+    def with_alpha_held(state, target, rng):
+        return hamiltonian.hamiltonian_move(state, target, hamiltonian.Stride(0.25, 0.0, 3, 0.6), rng).transition.state
+
+    travel = hamiltonian.travel
+    monkeypatch.setattr(hamiltonian, "travel", lambda *args: (0.0, travel(*args)[1]))
+    assert drift(WORLDS["beta"], with_alpha_held, replicates=600, repeats=5)[0] > Z_LIMIT
