@@ -75,6 +75,16 @@ def _moments(atoms: Floats, log_weights: Floats, mu: float, theta: float) -> tup
 
 
 @compiled
+def log_totals(atoms: Floats, log_weights: Floats, means: Floats, thetas: Floats) -> Floats:
+    """log sum_h w_h exp(theta (a_h - mu)) for each mean, at a theta that need not be its own."""
+    result = np.empty(len(means))
+    for i in range(len(means)):
+        peak, total, _, _ = _moments(atoms, log_weights, means[i], thetas[i])
+        result[i] = peak + math.log(total)
+    return result
+
+
+@compiled
 def solve(atoms: Floats, log_weights: Floats, mu: float, theta: float) -> Tilt:
     """The tilt with mean mu, which is `inside` the atoms, from a first guess at theta."""
     # Newton's method on log(pull of the atoms above mu) - log(pull of those below). Unlike b', that stays

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.numerics import levy, tilting
+from pymc_dpglm.numerics import levy, tilting, vector_math
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled
 from pymc_dpglm.sampling import jumps
 from pymc_dpglm.sampling.base_table import midpoints
@@ -26,6 +26,16 @@ class Groups(NamedTuple):
     members: Ints
 
 
+@compiled
+def _exponentials(levels: Floats, slopes: Floats, places: Floats, offsets: Floats) -> Floats:
+    terms = np.empty((len(levels), len(places)))
+    for g in range(len(levels)):
+        level, slope = levels[g], slopes[g]
+        for k in range(len(places)):
+            terms[g, k] = vector_math.exp(min(level + slope * places[k] + offsets[k], 600.0))
+    return terms
+
+
 class Exposure(NamedTuple):
     """psi(a) = sum_g exp(log_u[g] + theta[g] a), times the weighting's factor at a."""
 
@@ -33,11 +43,11 @@ class Exposure(NamedTuple):
     theta: Floats
     target: Target
 
-    def log_terms(self, places: Floats) -> Floats:
-        return self.log_u[:, None] + self.theta[:, None] * places + self.target.weighting.offset(places)
+    def terms(self, places: Floats) -> Floats:
+        return _exponentials(self.log_u, self.theta, places, self.target.weighting.offset(places))
 
     def psi(self, places: Floats) -> Floats:
-        return np.exp(np.fmin(self.log_terms(places), 600.0)).sum(axis=0)
+        return self.terms(places).sum(axis=0)
 
 
 def tied_groups(baseline: Baseline, labelling: Labelling) -> Groups:
@@ -56,7 +66,7 @@ def _walk(terms: Floats, masses: Floats, sizes: Ints, factors: Floats, threshold
         shape, factor = _DELTA * sizes[g], factors[g]
         log_ratio = (sizes[g] - 2 * shape) * math.log(factor) + shape * (factor - 1 / factor)
         for k in range(len(rates)):
-            log_ratio -= masses[k] * math.log1p((factor - 1) * terms[g, k] / rates[k])
+            log_ratio -= masses[k] * vector_math.log(1 + (factor - 1) * terms[g, k] / rates[k])
         if thresholds[g] < log_ratio:
             changes[g] = math.log(factor)
             for k in range(len(rates)):
@@ -70,8 +80,7 @@ def update_u(exposure: Exposure, baseline: Baseline, counts: Floats, sizes: Ints
     places = np.concatenate([midpoints(base.edges), baseline.atoms[counts > 0]])
     masses = np.concatenate([baseline.alpha * base.masses, counts[counts > 0]])
     factors = rng.gamma(_DELTA * sizes, 1 / (_DELTA * sizes))
-    terms = np.exp(np.fmin(exposure.log_terms(places), 600.0))
-    changes = _walk(terms, masses, sizes, factors, -rng.standard_exponential(len(sizes)))
+    changes = _walk(exposure.terms(places), masses, sizes, factors, -rng.standard_exponential(len(sizes)))
     return exposure._replace(log_u=exposure.log_u + changes)
 
 
@@ -98,14 +107,9 @@ def printed_log_ratio(current: Baseline, proposal: Baseline, groups: Groups, tar
     old, new = (target.ascending(baseline)[1:] for baseline in (current, proposal))
     if len(groups.mu) and not new[0][0] < groups.mu[0] <= groups.mu[-1] < new[0][-1]:
         return -math.inf
-    theta, theta_star = (tilting.tilts(*measure, groups.mu).theta for measure in (old, new))
-
-    def b(tilts: Floats, measure: tuple[Floats, Floats]) -> Floats:
-        terms = measure[1] + tilts[:, None] * (measure[0] - groups.mu[:, None])
-        peaks = terms.max(axis=1, keepdims=True)
-        return peaks[:, 0] + np.log(np.exp(terms - peaks).sum(axis=1))  # SciPy's logsumexp takes half the sweep.
-
-    normalisers = b(theta, old) - b(theta_star, new) - b(theta_star, old) + b(theta, new)
+    (theta, b, _), (theta_star, b_star, _) = (tilting.tilts(*measure, groups.mu) for measure in (old, new))
+    crossed = tilting.log_totals(*new, groups.mu, theta) - tilting.log_totals(*old, groups.mu, theta_star)
+    normalisers = b - b_star + crossed
     return float(2 * (theta_star - theta) @ groups.pulls + groups.sizes @ normalisers)
 
 

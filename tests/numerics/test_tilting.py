@@ -61,3 +61,15 @@ def test_probabilities_from_a_guess_match_bisection(seed, span, miss):
     np.testing.assert_allclose(probs, np.exp(plain.latent(atoms, log_weights, mu)[1][0]), atol=1e-8)
     assert theta == pytest.approx(expected, abs=1e-7)
     assert variance == pytest.approx(plain.variance(atoms, log_weights, mu)[0], rel=1e-6)
+
+
+def test_log_totals_match_logsumexp_at_any_tilt():
+    rng = np.random.default_rng(0)
+    atoms, log_weights, means, thetas = (
+        np.sort(rng.random(30)),
+        rng.normal(0, 9, 30),
+        rng.random(20),
+        rng.normal(0, 900, 20),
+    )
+    expected = special.logsumexp(log_weights + thetas[:, None] * (atoms - means[:, None]), axis=1)
+    np.testing.assert_allclose(tilting.log_totals(atoms, log_weights, means, thetas), expected, atol=1e-11)
