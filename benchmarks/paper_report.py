@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import paper_design as design
+from scipy import stats
 
 CASE = ["scenario", "n", "method"]
 DISTANCES = ["KS", "Wasserstein", "TV"]
@@ -41,6 +42,11 @@ def _tables(rows: pd.DataFrame) -> None:
         show(f"Exceedance at x = {x:g}", f"exceedance {x:g} ", [*CASE, "quantity"])
     for name in ("intercept", "slope"):
         show(f"The {name}", name, CASE)
+    slopes = rows[rows["quantity"] == "slope"]
+    widening = stats.t(slopes["n"] - 2).ppf(0.975) / stats.norm.ppf(0.975)
+    lower, upper = (slopes["estimate"] + widening * (slopes[end] - slopes["estimate"]) for end in ("lower", "upper"))
+    covered = slopes.assign(coverage=100 * slopes["truth"].between(lower, upper)).groupby(CASE)["coverage"].mean()
+    print(f"\nThe slope's coverage, with intervals widened as for an unknown dispersion\n{covered.to_string()}")
     if len(distances := rows[rows["quantity"].isin(DISTANCES)]):
         means = distances.pivot_table("estimate", CASE, "quantity", aggfunc=["mean", "sem"])
         print(f"\nDistances from the true baseline\n{means.round(4).to_string()}")

@@ -7,6 +7,7 @@ the current folder.
 """
 
 import argparse
+import csv
 import sys
 
 import matplotlib.pyplot as plt
@@ -21,11 +22,14 @@ AGE, SCORE = "Age (months)", "Intelligibility (%)"
 
 def read(path: str) -> pd.DataFrame:
     try:
-        data = pd.read_csv(path, skipinitialspace=True, index_col=False).rename(columns=str.strip)
-    except (OSError, ValueError) as error:
-        sys.exit(f"{path} cannot be read as a UTF-8 file of comma-separated values: {error}")
+        data = pd.read_csv(
+            path, sep=None, engine="python", encoding="utf-8-sig", skipinitialspace=True, index_col=False
+        )
+    except (OSError, ValueError, csv.Error) as error:
+        sys.exit(f"{path} cannot be read as a UTF-8 table: {error}")
+    data = data.rename(columns=lambda name: name.strip().lower())
     if not set(COLUMNS) <= set(data):
-        sys.exit(f"{path} needs the comma-separated columns {' and '.join(COLUMNS)}, but has: {list(data)}")
+        sys.exit(f"{path} needs the columns {' and '.join(COLUMNS)}, but has: {list(data)}")
     data = data.dropna(how="all")
     numbers = data[COLUMNS].apply(pd.to_numeric, errors="coerce")
     if (bad := numbers.isna().any(axis=1)).any():

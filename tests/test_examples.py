@@ -108,7 +108,8 @@ def test_speech_example_draws_four_figures_and_finds_the_median_age(run):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("age_months;intelligibility\n30;0,5\n", "needs the comma-separated columns"),
+        ("age,score\n30,0.5\n", "needs the columns"),
+        ("AGE_MONTHS;intelligibility\n30;0,5\n", "not two numbers"),
         ("age_months,intelligibility\n30,50%\n", "not two numbers"),
         ("", "cannot be read"),
     ],

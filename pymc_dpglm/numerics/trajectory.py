@@ -51,20 +51,26 @@ class Fixed(NamedTuple):
 
 
 @inlined
-def _frame(fixed: Fixed, k: int, alpha: float) -> tuple[float, float, float]:
-    """Roughly the middle and the spread of a fixed atom's log jump, and the slope of its log spread in log alpha."""
+def _frame(fixed: Fixed, k: int, alpha: float, n_free: int) -> tuple[float, float, float, float]:
+    """Roughly the middle and spread of a fixed log jump, and the slopes of the middle and log spread in log alpha.
+
+    A jump with no share of alpha follows the sum of the free jumps, which stops growing like alpha past their number.
+    """
     learned = alpha * fixed.shares[k]
     shape = learned + fixed.masses[k] + fixed.rows[k] + 0.2
-    middle = math.log(learned if learned > 0 else alpha)
-    return middle, math.sqrt(1 + shape) / shape, learned * (0.5 / (1 + shape) - 1 / shape)
+    mass, growth = learned if learned > 0 else alpha, 1.0
+    if learned == 0 and n_free:
+        mass = n_free * math.log1p(alpha / n_free)
+        growth = alpha / (1 + alpha / n_free) / mass
+    return math.log(mass), math.sqrt(1 + shape) / shape, growth, learned * (0.5 / (1 + shape) - 1 / shape)
 
 
 @compiled
-def frames(fixed: Fixed, alpha: float) -> tuple[Floats, Floats]:
+def frames(fixed: Fixed, alpha: float, n_free: int) -> tuple[Floats, Floats]:
     """The middles and spreads by which the fixed atoms' log jumps are standardised."""
     middles, spreads = np.empty(len(fixed.rows)), np.empty(len(fixed.rows))
     for k in range(len(middles)):
-        middles[k], spreads[k], _ = _frame(fixed, k, alpha)
+        middles[k], spreads[k], _, _ = _frame(fixed, k, alpha, n_free)
     return middles, spreads
 
 
@@ -238,7 +244,7 @@ def travel(
     for h in range(n_free):
         if position.log_jumps[h] < position.log_jumps[smallest]:
             smallest = h
-    jump_forces, place_forces, fixed_frames = np.empty(n_free), np.empty(n_free), np.empty((n_atoms - n_free, 3))
+    jump_forces, place_forces, fixed_frames = np.empty(n_free), np.empty(n_free), np.empty((n_atoms - n_free, 4))
     log_weights, gradient = np.empty(n_atoms), np.empty((2, n_atoms))
     sorted_atoms, sorted_weights, sorted_gradient = np.empty(n_atoms), np.empty(n_atoms), np.empty((2, n_atoms))
     places, log_jumps, place_momenta, jump_momenta = position.places, position.log_jumps, momentum[0], momentum[1]
@@ -247,7 +253,7 @@ def travel(
         _weigh_free(atoms, position, prior, course, log_weights)
         total, alpha = log_jacobian, math.exp(position.log_alpha[0])
         for j in range(n_atoms - n_free):
-            middle, fixed_frames[j, 1], fixed_frames[j, 2] = _frame(fixed, j, alpha)
+            middle, fixed_frames[j, 1], fixed_frames[j, 2], fixed_frames[j, 3] = _frame(fixed, j, alpha, n_free)
             fixed_frames[j, 0] = middle + fixed_frames[j, 1] * position.fixed[j]
             log_weights[n_free + j] = fixed_frames[j, 0] + fixed.offsets[j]
         if course.place_step > 0:
@@ -271,11 +277,12 @@ def travel(
         kick = 0.5 if step == 0 or step == n_steps else 1.0
         alpha_force = _at(prior.alpha_force, position.log_alpha[0])
         for j in range(n_atoms - n_free):
-            log_jump, spread, stretch = fixed_frames[j, 0], fixed_frames[j, 1], fixed_frames[j, 2]
+            log_jump, spread = fixed_frames[j, 0], fixed_frames[j, 1]
+            growth, stretch = fixed_frames[j, 2], fixed_frames[j, 3]
             shape = alpha * fixed.shares[j] + fixed.masses[j]
             force = gradient[1, n_free + j] + shape - math.exp(log_jump)
             momentum.fixed[j] += kick * course.fixed_step * spread * force
-            alpha_force += force * (1 + stretch * spread * position.fixed[j]) + stretch
+            alpha_force += force * (growth + stretch * spread * position.fixed[j]) + stretch
             alpha_force += alpha * fixed.shares[j] * (log_jump - digamma(shape))
         floor = log_jumps[smallest] if n_free else 0.0
         for h in range(n_free):

@@ -72,7 +72,7 @@ def hamiltonian_move(state: State, target: Target, stride: Stride, rng: np.rando
     steps = place_step, stride.step, fixed_step, stride.alpha_step * target.learns_alpha
     course = Course(domain, low, high, *steps, stride.pairs, stride.cushion)
 
-    middles, spreads = frames(target.fixed, baseline.alpha)
+    middles, spreads = frames(target.fixed, baseline.alpha, n_free)
     places, standard = domain.stabilise(baseline.atoms).copy(), (baseline.fixed - middles) / spreads
     position = Phase(places, baseline.log_jumps.copy(), standard, np.array([math.log(baseline.alpha)]))
     momentum = Phase(*(rng.standard_normal(len(part)) for part in position))
@@ -80,7 +80,7 @@ def hamiltonian_move(state: State, target: Target, stride: Stride, rng: np.rando
     prior = _prior(target, domain)
     log_jacobian, pooled_gain = travel(atoms, atoms.argsort(), position, momentum, pools, prior, course)
     alpha = float(np.exp(position.log_alpha[0])) if target.learns_alpha else baseline.alpha
-    middles, new_spreads = frames(target.fixed, alpha)
+    middles, new_spreads = frames(target.fixed, alpha, n_free)
     log_jacobian += np.log(domain.spread(atoms[:n_free]) / domain.spread(baseline.atoms)).sum()
     log_correction += log_jacobian + np.log(new_spreads / spreads).sum() - _kinetic(momentum)
     if not math.isfinite(log_correction):

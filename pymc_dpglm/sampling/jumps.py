@@ -31,7 +31,7 @@ def move_alpha(state: State, target: Target, kept: int, step: float, rng: np.ran
     log_jacobian = -len(slots) * change + np.exp(new).sum() - np.exp(old).sum()
     if len(baseline.fixed):
         (middles, spreads), (new_middles, new_spreads) = (
-            frames(target.fixed, end.alpha) for end in (baseline, proposal)
+            frames(target.fixed, end.alpha, len(end.atoms)) for end in (baseline, proposal)
         )
         proposal = proposal._replace(fixed=new_middles + new_spreads / spreads * (baseline.fixed - middles))
         log_jacobian += np.log(new_spreads / spreads).sum()
