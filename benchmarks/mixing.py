@@ -5,7 +5,7 @@ python benchmarks/mixing.py [--speech SPEECH.csv] [NAME ...]
 
 import argparse
 import logging
-import time
+import os
 from functools import partial
 from pathlib import Path
 
@@ -44,18 +44,18 @@ def measure(case: cases.Case, seed: int) -> dict[str, float]:
         unit = case.y.std() if case.link == "identity" else 1.0
         jitters = unit * np.random.default_rng(seed).uniform(-1, 1, (4, case.X.shape[1]))
         starts = [{"beta": model.initial_point()["beta"] + jitter} for jitter in jitters]
-        start = time.perf_counter()
+        start = sum(os.times()[:4])
         idata = pm.sample(1000, tune=1000, chains=4, cores=2, initvals=starts, random_seed=seed, progressbar=False)
-        seconds = time.perf_counter() - start
+        seconds = sum(os.times()[:4]) - start
         report = dp.diagnose(idata)
     ess = {name: report.mixing.ess_bulk.filter(like=name).min() for name in ("beta", "alpha", "likelihood", "CDF")}
     return {
         "R-hat": round(float(report.mixing.r_hat.max()), 3),
-        **{f"ESS {name}": round(value) for name, value in ess.items()},
+        **{f"ESS {name}": round(value) for name, value in ess.items() if not np.isnan(value)},
         "divergences": int(idata.sample_stats["diverging"].sum()),
         "alarms": alarms.count,
         "problems": len(report.problems),
-        "seconds": round(seconds),
+        "CPU seconds": round(seconds),
     }
 
 

@@ -118,9 +118,9 @@ def _log_far_tail(kernel: Kernel, y: Floats, z: Floats, upper: bool) -> Floats:
     """A tail too small for a float, by the first term of its expansion. A chain may start that far off."""
     if isinstance(kernel, discrete.Counting):
         return discrete.log_of("pmf", kernel, np.floor(y) + upper, z)
-    length = (kernel.scale * domain_of(kernel).spread(z)) ** 2 / np.abs(y - z)
-    ratio = domain_of(kernel).spread(y) / domain_of(kernel).spread(z)
-    return mixture.log_kernels(continuous(kernel), y, z) + np.log(length * ratio)
+    spread = domain_of(kernel).spread
+    log_length = 2 * np.log(kernel.scale) + np.log(spread(y)) + np.log(spread(z)) - np.log(np.abs(y - z))
+    return mixture.log_kernels(continuous(kernel), y, z) + log_length
 
 
 def _log_mass(kernel: Kernel, points: Points, y: Floats, z: Floats) -> Floats:

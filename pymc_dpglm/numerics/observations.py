@@ -118,7 +118,7 @@ class Observations:
         supported = (self.mu >= self.kernel.lower) & (self.mu <= self.kernel.upper)
         step, logp = self._steps(self.mu), self.log_kernels(self.mu)
         slope = (self.log_kernels(self.mu + step) - self.log_kernels(self.mu - step)) / (2 * step)
-        logp[~supported | np.isnan(logp)] = -np.inf
+        logp[~(supported & np.isfinite(logp))] = -np.inf
         return logp, np.where(np.isfinite(slope) & np.isfinite(logp), slope, 0.0)
 
     def _steps(self, places: Floats) -> Floats:

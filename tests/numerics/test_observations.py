@@ -96,3 +96,15 @@ def test_a_limit_far_past_the_atoms_has_a_finite_tail(name, y):
     density, tail = rows.log_density(atoms, LOG_WEIGHTS)[0]
     assert density < -1000
     assert tail == pytest.approx(density, abs=5)
+
+
+@pytest.mark.parametrize("side", [-1.0, 0.0, 1.0])
+@pytest.mark.parametrize(
+    "kernel",
+    [families.Gamma(0.125, 0.0, np.inf), families.Normal(0.125, -np.inf, np.inf), discrete.Poisson(1.0, 0.0, np.inf)],
+)
+def test_a_wild_mean_is_never_likelier_than_certainty(kernel, side):
+    means = 10.0 ** np.concatenate([np.arange(-300, -9, 10), np.arange(10, 301, 10)])
+    rows = Observations(kernel, means, np.full(len(means), 2.0), sides=np.full(len(means), side))
+    logp, slope = rows.log_density(np.array([1.0, 2.0, 3.0]), np.zeros(3))
+    assert (logp <= 0).all() and np.isfinite(slope).all()
