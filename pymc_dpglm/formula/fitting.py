@@ -109,7 +109,7 @@ def fit(
     dropna : bool, default False
         Leave out rows with a missing value in any column used. Otherwise they are an error.
     step : {"laplace", "nuts"}, optional
-        For the coefficients. By default `LaplaceStep` where it is faster: for up to 25, with 500 rows each.
+        For the coefficients. By default `LaplaceStep` where it is faster: for a few of them with many rows.
     algorithm : {"exact", "paper"}, default "exact"
         That of `CRMStep`.
     **sample_kwargs

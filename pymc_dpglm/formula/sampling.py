@@ -11,6 +11,8 @@ from pymc_dpglm.sampling.crm_step import CRMStep
 from pymc_dpglm.sampling.laplace_step import LaplaceStep
 
 _MOST_FOR_LAPLACE, _ROWS_A_COEFFICIENT = 25, 500
+_SHORT_RUN, _ROWS_IN_A_SHORT_RUN = 2000, 20
+"""Under this many iterations compiling counts, and PyMC compiles NUTS anew for each replicate of a study."""
 
 
 def _is_walled(recipe: Recipe) -> bool:
@@ -23,13 +25,15 @@ def _is_walled(recipe: Recipe) -> bool:
     return compact or (link == "identity" and lower > -np.inf) or (link in ("identity", "log") and upper < np.inf)
 
 
-def _suits_laplace(recipe: Recipe) -> bool:
+def _suits_laplace(recipe: Recipe, options: dict[str, Any]) -> bool:
     """It is the faster step for a few coefficients whose posterior is nearly Normal."""
     size, basis, y = len(recipe.basis.matrix), recipe.basis, recipe.data.y
     # A binary outcome, or one that is mostly zero, says only as much as its rarer values do.
     rows = recipe.data.copies.sum() - np.bincount(np.unique(y, return_inverse=True)[1], recipe.data.copies).max()
     normal = not basis.bounded and all(prior.family == "Normal" for prior in basis.unbounded)
-    return normal and not recipe.effects and size <= min(_MOST_FOR_LAPLACE, rows / _ROWS_A_COEFFICIENT)
+    iterations = options["chains"] * sum(options.get(name) or 1000 for name in ("tune", "draws"))
+    rows_each = _ROWS_IN_A_SHORT_RUN if iterations < _SHORT_RUN else _ROWS_A_COEFFICIENT
+    return normal and not recipe.effects and size <= min(_MOST_FOR_LAPLACE, rows / rows_each)
 
 
 def _starts(recipe: Recipe, model: pm.Model, chains: int, rng: np.random.Generator) -> list[dict[str, Any]]:
@@ -67,7 +71,7 @@ def sample(recipe: Recipe, model: pm.Model, options: dict[str, Any]) -> Any:
     with model:
         given = {"compile_kwargs": options.get("compile_kwargs")}
         steps: list[Any] = [CRMStep(algorithm="paper", **given)] if recipe.choices.algorithm == "paper" else []
-        if choice == "laplace" or (choice is None and not asks_for_nuts and _suits_laplace(recipe)):
+        if choice == "laplace" or (choice is None and not asks_for_nuts and _suits_laplace(recipe, options)):
             names = ["beta_rotated", "beta_given", *(f"beta_bounded_{k}" for k in range(len(recipe.basis.bounded)))]
             steps.insert(0, LaplaceStep([model[name] for name in names if name in model], **given))
         return pm.sample(step=steps or None, **options)
