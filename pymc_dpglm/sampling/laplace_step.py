@@ -32,6 +32,10 @@ _SEARCHES = 20
 """The first tuning draws always search for the mode, and so does one in this many of the later ones."""
 _WORTH_KEEPING = 0.55
 """Below this acceptance, the moves under a kept information save less time than they lose in mixing."""
+_STALE = 0.25
+"""A kept information is passed over when the rows' log variances have since moved by this much on average."""
+_STEADY_ROWS = 2000
+"""With more rows the baseline's spread hardly moves, and looking at it would cost a pass over them."""
 _OVERSHOOT = 0.3
 """A Newton move passes the mode by this share of its length, which offsets the correlation that rejections leave."""
 
@@ -105,6 +109,7 @@ class LaplaceStepState(StepMethodState):
     tune: bool
     anchor: Floats
     root: Floats
+    log_variances: Floats
     tuned: int
     kept_acceptance: float
 
@@ -115,8 +120,9 @@ class LaplaceStep(BlockedStep):
     This is the paper's step 1, with z summed out, the prior's curvature added to the information, and the tails of
     a Student t. It suits a few coefficients with a nearly Normal posterior. Leave random effects to NUTS.
 
-    Where tuning finds that it is accepted often enough, most draws keep the information, and take the mode as one
-    Newton step from the current value. Such a draw costs two passes over the rows.
+    Where tuning finds that it is accepted often enough, and while the baseline's spread stays as it was, most draws
+    keep the information, and take the mode as one Newton step from the current value. Such a draw costs two passes
+    over the rows.
 
     Parameters
     ----------
@@ -147,7 +153,7 @@ class LaplaceStep(BlockedStep):
         self.tune, self.rng, self.anchor = True, get_random_generator(rng), np.empty(0)
         terms = terms_of(model)
         _check_parents(model, self.vars, terms)
-        self.root, self.tuned, self.kept_acceptance = np.empty((0, 0)), 0, 1.0
+        self.root, self.log_variances, self.tuned, self.kept_acceptance = np.empty((0, 0)), np.empty(0), 0, 1.0
 
         factors = log_factors(model, self.vars)
         log_density = pt.sum(list(factors.values()))
@@ -172,6 +178,15 @@ class LaplaceStep(BlockedStep):
         parts = pytensor.grad(cost, self.vars, disconnected_inputs="ignore")
         return pt.concatenate([part.ravel() for part in parts])
 
+    def _log_variances_at(self, point: Point) -> Floats:
+        return np.log(np.concatenate([np.ravel(variance) for variance in self._moments(point)[1::2]]))
+
+    def _is_fresh(self, at_anchor: Point) -> bool:
+        """Judged at the anchor, since the choice between the moves must not depend on the value that they update."""
+        if len(self.log_variances) > _STEADY_ROWS:
+            return True
+        return bool(np.abs(self._log_variances_at(at_anchor) - self.log_variances).mean() < _STALE)
+
     @np.errstate(all="ignore")
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         current, layout = DictToArrayBijection.map({var.name: point[var.name] for var in self.vars})
@@ -193,7 +208,7 @@ class LaplaceStep(BlockedStep):
         self.tuned += self.tune
         # A step that has given up the kept information tries it again now and then, while tuning lasts.
         share = 1 - 1 / _SEARCHES if self.kept_acceptance > _WORTH_KEEPING else 0.25 * self.tune
-        if len(self.root) and self.rng.random() < share:
+        if len(self.root) and self.rng.random() < share and self._is_fresh(at(self.anchor)):
             value, acceptance = newton_move(current, log_density, self.root, self.rng)
             self.kept_acceptance += self.tune * (acceptance - self.kept_acceptance) / _SEARCHES
             return at(value) if self.rng.random() < acceptance else point, [{"accept_laplace": acceptance}]
@@ -206,7 +221,7 @@ class LaplaceStep(BlockedStep):
         if self.tune:
             self.anchor = current if proposal is None else proposal.mode
             if proposal is not None and self.tuned >= _SEARCHES:
-                self.root = proposal.root
+                self.root, self.log_variances = proposal.root, self._log_variances_at(at(self.anchor))
         if proposal is None:
             return point, [{"accept_laplace": 0.0}]
         value = proposal.draw(self.rng)

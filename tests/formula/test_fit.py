@@ -30,7 +30,9 @@ def test_coefficients_are_those_of_the_linear_mixed_model(grouped):
     assert list(table.index) == ["Intercept", "age", "sex[T.m]", "sd(Intercept | child)"]
     terms = table.index[:3]
     np.testing.assert_array_less(np.abs(table["mean"][terms] - expected.fe_params[terms]), expected.bse_fe[terms] / 2)
-    np.testing.assert_allclose(table["sd"][terms], expected.bse_fe[terms], rtol=0.3)
+    # REML plugs in one variance for the 12 groups. The posterior's mean of it is larger, and widens the intercept.
+    wider = ((flat(grouped.idata, "child_sd") ** 2).mean() - expected.cov_re.iloc[0, 0]) / 12 * (terms == "Intercept")
+    np.testing.assert_allclose(table["sd"][terms], np.sqrt(expected.bse_fe[terms] ** 2 + wider), rtol=0.3)
     assert table["mean"].iloc[3] == pytest.approx(expected.cov_re.iloc[0, 0] ** 0.5, rel=0.25)
     assert all(words in repr(grouped) for words in ("96 rows", "12 groups of child", "sex[T.m]"))
 

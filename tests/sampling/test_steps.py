@@ -1,5 +1,6 @@
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from pymc.step_methods.state import equal_dataclass_values
 from scipy import stats
@@ -61,6 +62,24 @@ def test_the_newton_move_keeps_its_target_and_dropping_its_proposal_is_noticed(m
     assert newton_moves() > 1e-3
     monkeypatch.setattr(laplace_step.Proposal, "log_density", lambda self, value: 0.0)
     assert newton_moves() < 1e-6
+
+
+def test_a_kept_information_is_used_at_any_coefficients_but_not_once_the_spread_has_changed(monkeypatch):
+    x, y = line()
+    atoms, moves = np.linspace(-6, 8, 141), []
+    with pm.Model() as model:
+        baseline = pt.stack([atoms, -(atoms**2) / pm.Flat("width", initval=0.32)])
+        dp.DPGLM("y", linear(x), baseline=baseline, kernel=dp.kernels.Normal(0.3), observed=y)
+        step, point = dp.LaplaceStep([model["beta"]], rng=0), model.initial_point()
+    for _ in range(25):
+        point, _ = step.step(point)
+    step.stop_tuning()
+    monkeypatch.setattr(laplace_step, "newton_move", lambda current, *_: (moves.append(1) or current, 0.0))
+    for changed, kept in [({}, True), ({"beta": np.array([7.9, 0.0])}, True), ({"width": np.array(1.0)}, False)]:
+        moves.clear()
+        for _ in range(5):
+            step.step(point | changed)
+        assert bool(moves) == kept
 
 
 def test_a_baseline_with_no_likelihood_keeps_its_prior():
