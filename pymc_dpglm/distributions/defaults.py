@@ -19,7 +19,8 @@ from pymc_dpglm.distributions.outcomes import Outcomes
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import Domain, HalfLine, Interval, Line, interior
 
-_BANDWIDTH = 1.5
+_BANDWIDTH, _WIDEST = 1.5, 0.5
+"""A kernel wider than half the residuals smooths a small sample's shape away, and intervals for the CDF miss."""
 _ROOM_PAST_OUTCOMES, _ROOM_PAST_MEANS, _DECAY = 0.5, 3.0, 2.0
 """In dispersions."""
 _ATOMS_PER_WIDTH, _FEWEST_ATOMS_PER_WIDTH = 4.5, 2.0
@@ -99,7 +100,7 @@ def bandwidth(n: float, residuals: Floats | None) -> float:
     """The kernel's standard deviation as a share of the residuals', for n rows."""
     # Features sharper than a Normal's call for more than the plug-in rule's narrowing: hence the power.
     narrowing = 1.0 if residuals is None else _smoothness(residuals) ** 1.5
-    return min(_BANDWIDTH * narrowing * n**-0.2, 0.7)
+    return min(_BANDWIDTH * narrowing * n**-0.2, _WIDEST)
 
 
 def _overhang(y: Floats, means: Floats, support: Domain) -> float:

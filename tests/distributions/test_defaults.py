@@ -39,6 +39,12 @@ def test_the_kernel_stays_narrower_than_the_noise_under_a_strong_signal():
         assert rules.n_atoms > rules.base.area / rules.kernel_scale * 0.8
 
 
+@pytest.mark.parametrize("n", [10, 50])
+def test_with_few_rows_the_baseline_still_holds_three_quarters_of_the_variance(n):
+    rules = chosen(X[:n], NOISE[:n])
+    assert rules.center_scale**2 > 2.99 * rules.kernel_scale**2
+
+
 def test_a_sharp_shape_narrows_the_kernel():
     bimodal = 0.95 * np.sign(RNG.standard_normal(400)) + 0.3 * NOISE
     assert chosen(X, bimodal).kernel_scale < 0.5 * chosen(X, NOISE).kernel_scale
