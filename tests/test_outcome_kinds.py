@@ -61,9 +61,22 @@ def test_zero_costs_get_a_point_mass_and_the_coefficients_describe_the_overall_m
         )
     beta = flat(idata, "beta")
     np.testing.assert_array_less(np.abs(beta.mean(axis=0) - [np.log(1e-4), 0.3]), 3.5 * beta.std(axis=0))
+    assert beta.std(axis=0).max() < 0.2
     assert float(fitted.pdf(0).mean()) == pytest.approx((y == 0).mean(), abs=0.02)
     assert float((predicted.posterior_predictive["y"] == 0).mean()) == pytest.approx((y == 0).mean(), abs=0.02)
     assert_calibrated(fitted)
+
+
+@pytest.mark.parametrize(("support", "sign"), [((0, None), 1), ((0, 1), 1), ((-1, 0), -1)])
+@pytest.mark.parametrize("unit", [1e-4, 1e-9])
+def test_the_likelihood_leads_a_far_start_down_to_outcomes_with_a_point_mass(support, sign, unit):
+    rng = np.random.default_rng(2)
+    y = sign * unit * (rng.random(300) < 0.6) * rng.gamma(5, 1 / 3, 300)
+    with pm.Model() as model:
+        dp.DPGLM("y", sign * pm.math.invlogit(pm.Normal("intercept", 0, 10)), support=support, observed=y)
+    logp, point = model.compile_logp(model.observed_RVs, **PLAIN), model.initial_point(0)
+    on_the_way = [logp(point | {"intercept": value}) for value in np.arange(0, np.log(unit) + 1, -1.5)]
+    assert np.diff(on_the_way).min() > 100
 
 
 def test_underdispersed_counts_with_exposure_and_a_missing_one():

@@ -1,5 +1,7 @@
 """Starting atoms for outcomes that would otherwise have zero density."""
 
+import math
+
 import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
@@ -10,6 +12,7 @@ from pymc_dpglm.numerics.compiling import Floats
 
 _INSIDE = 1 - 1e-6
 """Keeps outcomes off a kernel's very edge, where rounding or a zero density would lose them."""
+_NEARLY = np.array([[0.9], [1.0]])
 
 
 def covering_atoms(lowest: Floats, highest: Floats) -> Floats:
@@ -42,14 +45,22 @@ def cover_outcomes(model: pm.Model, name: str, y: Floats, baseline: TensorVariab
         )
 
 
-def cover_means(model: pm.Model, start: Floats, baseline: TensorVariable) -> None:
-    """Make the baseline start with atoms past the starting means, since beyond them a point mass has no probability."""
+def cover_means(model: pm.Model, start: Floats, y: Floats, baseline: TensorVariable) -> None:
+    """Make the baseline start with atoms past the starting means, since beyond them a point mass has no probability.
+
+    Where a mean starts past all the outcomes `y`, a ladder of atoms leads back to them. Across a wide gap between
+    atoms the likelihood is flat in the mean, and the chain would settle there.
+    """
     [(lower, upper)] = at_start(model, [base_measure.bounds(crm.Parameters(*baseline.owner.inputs).base)])
     points = baseline.owner.op.layout.fixed.point_values
     for mean, end, nearest in ((start.min(), lower, points[0]), (start.max(), upper, points[-1])):
         if (end - mean) * (mean - nearest) > 0:
             reach = np.sign(end - mean) * min(abs(end - mean), 20 * abs(mean - nearest))
-            _cover(baseline, np.sort(mean + reach * np.array([[0.9], [1.0]]), axis=0))
+            _cover(baseline, np.sort(mean + reach * _NEARLY, axis=0))
+            if 0 < (farthest := ((y - nearest) / (mean - nearest)).max()) < 1:
+                low, high = farthest * (mean - nearest), mean + reach - nearest
+                rungs = min(math.ceil(math.log2(high / low)), baseline.owner.op.layout.n_free // 3)
+                _cover(baseline, np.sort(nearest + np.geomspace(low, high, rungs + 1)[1:-1] * _NEARLY, axis=0))
 
 
 def _cover(baseline: TensorVariable, intervals: Floats) -> Floats:

@@ -276,4 +276,4 @@ def _prepare_start(model: pm.Model, name: str, outcomes: Outcomes, start: Floats
         if isinstance(kernel, families.Compact) and len(off_points.y):
             covering.cover_outcomes(model, name, off_points.y, baseline, scale)
         if len(off_points.y) < len(outcomes.y) and not form.counts:
-            covering.cover_means(model, start, baseline)
+            covering.cover_means(model, start, outcomes.y, baseline)
