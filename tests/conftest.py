@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 from pymc_dpglm.graphs import UNCOMPILED
 
 matplotlib.use("agg")
+gc.set_threshold(100_000)  # Compiling makes millions of objects that live on, and each collection walks them.
 
 
 def _clear_stale_numba_cache():
@@ -21,6 +23,18 @@ def _clear_stale_numba_cache():
 
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _clear_stale_numba_cache()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thirds", default="123", help="which thirds of the moves' invariance tests to run, such as 13")
+
+
+def pytest_collection_modifyitems(config, items):
+    """The moves use no PyMC, so two runs on different versions of it can share their slow tests."""
+    shared = [item for item in items if item.path.name == "test_invariance.py"]
+    others = [item for index, item in enumerate(shared) if str(index % 3 + 1) not in config.getoption("thirds")]
+    config.hook.pytest_deselected(items=others)
+    items[:] = [item for item in items if item not in others]
 
 
 @pytest.fixture(scope="module")
