@@ -1,6 +1,8 @@
 """Coverage of 95% intervals for the coefficients and the median, with about 30% of 150 outcomes censored.
 
-python benchmarks/censoring.py [--replicates 200]
+    python benchmarks/censoring.py [--replicates 200] [--methods ...]
+
+The peer is the true model, a Weibull regression, on the same data sets.
 """
 
 import argparse
@@ -8,7 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, special, stats
+from statsmodels.tools.numdiff import approx_hess
 
 import pymc_dpglm as dp
 
@@ -23,7 +26,7 @@ def simulate(rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, float]]:
     return data, {"intercept": 1.0, "slope": 0.5, "median at x = 0": np.e * ERROR.median()}
 
 
-def analyse(data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:
+def dpglm(data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:
     options = {"tune": 60, "draws": 200, "chains": 1, "random_seed": rng, "progressbar": False}
     fit = dp.fit("time ~ x", data, link="log", censoring=(None, "end"), step="laplace", **options)
     intercept, slope = fit.idata.posterior["beta"].values[0].T
@@ -31,10 +34,32 @@ def analyse(data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:
     return found | {"share censored": (data["time"] == data["end"]).mean()}
 
 
+def weibull(data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:
+    """Draws from the Normal approximation at the maximum of the likelihood."""
+    x, times, ends = data[["x", "time", "end"]].to_numpy().T
+
+    def loss(parameters: np.ndarray) -> float:
+        intercept, slope, shape = *parameters[:2], np.exp(parameters[2])
+        hazards = (times * special.gamma(1 + 1 / shape) / np.exp(intercept + slope * x)) ** shape
+        return hazards.sum() - np.log(shape * hazards / times)[times < ends].sum()
+
+    best = optimize.minimize(loss, [1.0, 0.5, 0.8]).x
+    intercept, slope, log_shape = rng.multivariate_normal(best, np.linalg.inv(approx_hess(best, loss)), 2000).T
+    median = np.exp(intercept) * np.log(2) ** np.exp(-log_shape) / special.gamma(1 + np.exp(-log_shape))
+    return {"intercept": intercept, "slope": slope, "median at x = 0": median}
+
+
+METHODS = {"DPGLM": dpglm, "Weibull": weibull}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--replicates", type=int, default=200)
-    print(dp.study.run(simulate, analyse, replicates=parser.parse_args().replicates).table.round(3).to_string())
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    arguments = parser.parse_args()
+    for method in arguments.methods:
+        table = dp.study.run(simulate, METHODS[method], replicates=arguments.replicates).table
+        print(f"{method}\n{table.round(3).to_string()}")
 
 
 if __name__ == "__main__":
