@@ -15,8 +15,11 @@ import pymc_dpglm as dp
 ARMS, SIZES = {"treated": [0, 1]}, [50, 130]
 
 
-def significant(fit: dp.Fit) -> bool:
-    return fit.summary().loc["treated", "lower"] > 0
+def significant(fit: dp.Fit) -> dict[str, bool]:
+    """The t test sees the same data sets, so it shares their luck."""
+    y = fit.idata.observed_data["y"].values
+    t_test = stats.ttest_ind(y[1::2], y[::2], alternative="greater")
+    return {"DPGLM": fit.summary().loc["treated", "lower"] > 0, "t test": t_test.pvalue < 0.025}
 
 
 def main() -> None:
@@ -30,8 +33,8 @@ def main() -> None:
 
     arms = pilot.conditional(ARMS)
     effects = (arms.mean().diff("obs").values / arms.std().values.mean(axis=-1, keepdims=True)).ravel()
-    power = [stats.nct(n - 2, effects * np.sqrt(n / 4)).sf(stats.t(n - 2).ppf(0.975)).mean() for n in SIZES]
-    print(table.assign(**{"power of the t test": power}).round(3).to_string(index=False))
+    power = [stats.nct(n - 2, effects * np.sqrt(n / 4)).sf(stats.t(n - 2).ppf(0.975)).mean() for n in table["n"]]
+    print(table.assign(**{"textbook power": power}).round(3).to_string(index=False))
 
 
 if __name__ == "__main__":
