@@ -95,7 +95,7 @@ def _figures(rows: pd.DataFrame, truth: design.Truth, stem: Path) -> None:
                 100 * levels + shift, ends[0], np.abs(ends[1:] - ends[0]), fmt=".", color=COLOURS[n], label=f"n = {n}"
             )
         ax.hlines(1 - levels, 100 * levels - 5, 100 * levels + 5, color="black", linewidth=0.8, label="truth")
-        ax.set(xlabel="true quantile (%)", ylabel="exceedance: median and 95% of estimates", title=f", x = {x:g}")
+        ax.set(xlabel="true quantile (%)", ylabel="exceedance\n(median, 95% of estimates)", title=f", x = {x:g}")
 
     figure("distances", DISTANCES, distance)
     figure("cdf", list(COLOURS), cdf)
