@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special, stats
-from statsmodels.tools.numdiff import approx_hess
+from rivals import approximate_posterior
+from scipy import special, stats
 
 import pymc_dpglm as dp
 
@@ -35,7 +35,6 @@ def dpglm(data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:
 
 
 def weibull(data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:
-    """Draws from the Normal approximation at the maximum of the likelihood."""
     x, times, ends = data[["x", "time", "end"]].to_numpy().T
 
     def loss(parameters: np.ndarray) -> float:
@@ -43,8 +42,7 @@ def weibull(data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:
         hazards = (times * special.gamma(1 + 1 / shape) / np.exp(intercept + slope * x)) ** shape
         return hazards.sum() - np.log(shape * hazards / times)[times < ends].sum()
 
-    best = optimize.minimize(loss, [1.0, 0.5, 0.8]).x
-    intercept, slope, log_shape = rng.multivariate_normal(best, np.linalg.inv(approx_hess(best, loss)), 2000).T
+    intercept, slope, log_shape = approximate_posterior(loss, np.array([1.0, 0.5, 0.8]), rng).T
     median = np.exp(intercept) * np.log(2) ** np.exp(-log_shape) / special.gamma(1 + np.exp(-log_shape))
     return {"intercept": intercept, "slope": slope, "median at x = 0": median}
 

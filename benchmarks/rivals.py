@@ -40,11 +40,15 @@ def _log_density(distribution: Any, y: np.ndarray) -> np.ndarray:
     return distribution.logpmf(y) if hasattr(distribution.dist, "logpmf") else distribution.logpdf(y)
 
 
-def _approximate_posterior(loss: Callable[[np.ndarray], float], start: np.ndarray) -> np.ndarray:
+def approximate_posterior(
+    loss: Callable[[np.ndarray], float], start: np.ndarray, rng: np.random.Generator | int = 0
+) -> np.ndarray:
+    """Draws from the Normal approximation at the least loss."""
     mode = optimize.minimize(loss, start, method="BFGS").x
     # A parameter that the data do not bound, such as a dispersion near zero, gets a standard deviation of one.
     values, vectors = np.linalg.eigh(approx_hess(mode, loss))
-    return mode + np.random.default_rng(0).standard_normal((_DRAWS, len(mode))) @ (vectors / np.sqrt(values.clip(1))).T
+    noise = np.random.default_rng(rng).standard_normal((_DRAWS, len(mode)))
+    return mode + noise @ (vectors / np.sqrt(values.clip(1))).T
 
 
 def _one_inflated(train: Case, test: Case) -> Prediction:
@@ -53,7 +57,7 @@ def _one_inflated(train: Case, test: Case) -> Prediction:
     def loss(beta: np.ndarray) -> float:
         return -stats.bernoulli.logpmf(train.y == 1, special.expit(train.X @ beta)).sum()
 
-    one = special.expit(_approximate_posterior(loss, np.zeros(train.X.shape[1])) @ test.X.T).mean(axis=0)
+    one = special.expit(approximate_posterior(loss, np.zeros(train.X.shape[1])) @ test.X.T).mean(axis=0)
     log_density, below, _ = predict("Beta", train.rows(train.y < 1), test._replace(y=np.where(test.y < 1, test.y, 0.5)))
     below = (1 - one) * np.where(test.y < 1, below, 1.0)
     return np.where(test.y < 1, np.log1p(-one) + log_density, np.log(one)), below, np.where(test.y < 1, below, 1.0)
@@ -78,7 +82,7 @@ def predict(name: str, train: Case, test: Case) -> Prediction:
     residuals = train.y - inverse_link(train.link, unit * train.X @ beta)
     spread = np.log(residuals.std() / (1.0 if name == "least squares" else train.y.mean()))
     start = np.concatenate([beta, [spread], np.zeros(p - 1 if name == "Beta" else 0)])
-    draws = distribution(_approximate_posterior(loss, start), test.X)
+    draws = distribution(approximate_posterior(loss, start), test.X)
     log_densities = np.nan_to_num(_log_density(draws, test.y), nan=-np.inf)
     below, at = (np.nanmean(draws.cdf(y), axis=0) for y in (test.y - counts, test.y))
     return special.logsumexp(log_densities, axis=0, b=1 / _DRAWS), below, at
