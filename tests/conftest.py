@@ -25,18 +25,6 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     _clear_stale_numba_cache()
 
 
-def pytest_addoption(parser):
-    parser.addoption("--thirds", default="123", help="which thirds of the moves' invariance tests to run, such as 13")
-
-
-def pytest_collection_modifyitems(config, items):
-    """The moves use no PyMC, so two runs on different versions of it can share their slow tests."""
-    shared = [item for item in items if item.path.name == "test_invariance.py"]
-    others = [item for index, item in enumerate(shared) if str(index % 3 + 1) not in config.getoption("thirds")]
-    config.hook.pytest_deselected(items=others)
-    items[:] = [item for item in items if item not in others]
-
-
 @pytest.fixture(scope="module")
 def uncompiled():
     """For short chains, which would not repay compiling their models."""
