@@ -1,6 +1,6 @@
 """Assurance from real fits, against the textbook power of a two-arm comparison of Normal means.
 
-    python benchmarks/planning.py [--replicates 100] [--trials 10000]
+    python benchmarks/planning.py [--replicates 500] [--trials 10000]
 
 The pilot is large, so that its posterior is nearly a point. The textbook power is averaged over what is left of it.
 The t test needs no fit, so it is also run alone on many more trials, which checks how they are simulated.
@@ -39,7 +39,7 @@ def t_test_alone(pilot: Pilot, trials: int) -> pd.Series:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--replicates", type=int, default=500)
     parser.add_argument("--trials", type=int, default=10_000, help="for the t test alone")
     arguments = parser.parse_args()
     treated = np.arange(4000) % 2
