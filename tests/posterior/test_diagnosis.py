@@ -26,9 +26,10 @@ def own(base, n_atoms, scale, alpha=5.0):
 
 @pytest.fixture(scope="module")
 def good():
+    """Alpha needs this many draws for its R-hat to stay well under 1.01 whatever the seed and the processor."""
     with pm.Model() as model:
         dp.DPGLM("y", linear(X), observed=Y)
-        return model, sample(700, tune=300, chains=4, target_accept=0.9)
+        return model, sample(2000, tune=300, chains=4, target_accept=0.9)
 
 
 def test_a_good_fit_has_no_problem(good):
