@@ -26,7 +26,7 @@ def own(base, n_atoms, scale, alpha=5.0):
 
 @pytest.fixture(scope="module")
 def good():
-    """Alpha needs this many draws for its R-hat to stay well under 1.01 whatever the seed and the processor."""
+    """Draws differ between processors, so the chains are long enough to keep alpha's R-hat well under 1.01."""
     with pm.Model() as model:
         dp.DPGLM("y", linear(X), observed=Y)
         return model, sample(2000, tune=300, chains=4, target_accept=0.9)
