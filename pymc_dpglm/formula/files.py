@@ -24,8 +24,9 @@ from pymc_dpglm.formula.design import Design, Effects, Factor, Terms
 from pymc_dpglm.formula.expressions import Expression
 from pymc_dpglm.formula.links import Link
 from pymc_dpglm.formula.random_effects import EffectPrior
-from pymc_dpglm.formula.recipe import Choices, Recipe
+from pymc_dpglm.formula.rough_fit import Linearisation
 from pymc_dpglm.formula.rows import Data
+from pymc_dpglm.formula.specification import Choices, Specification
 from pymc_dpglm.numerics.domains import Counts, HalfLine, Interval, Line
 
 FORMAT = 1
@@ -33,7 +34,20 @@ _FORMAT_NAME, _GROUP = "pymc_dpglm_format", "pymc_dpglm"
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kinds in (
-        (Recipe, Choices, Data, Link, Basis, EffectPrior, Design, Terms, Effects, Factor, Expression),
+        (
+            Specification,
+            Choices,
+            Data,
+            Link,
+            Basis,
+            Linearisation,
+            EffectPrior,
+            Design,
+            Terms,
+            Effects,
+            Factor,
+            Expression,
+        ),
         (Prior, KernelRecipe, BaselineRecipe, Plateau, Layout, FixedAtoms, Line, HalfLine, Interval, Counts),
     )
     for kind in kinds
@@ -70,7 +84,11 @@ def _decode(value: Any, arrays: xr.Dataset) -> Any:
     if kind == "tuple":
         return tuple(_decode(content, arrays))
     fields = {name: _decode(item, arrays) for name, item in content.items()}
-    return fields if kind == "dict" else _RECORDS[kind](**fields)
+    return (
+        fields
+        if kind == "dict"
+        else _RECORDS[kind.replace("Recipe", "Specification") if kind == "Recipe" else kind](**fields)
+    )
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
@@ -87,7 +105,7 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     return group
 
 
-def write(path: str | os.PathLike[str], recipe: Recipe, idata: Any) -> None:
+def write(path: str | os.PathLike[str], recipe: Specification, idata: Any) -> None:
     arrays: dict[str, np.ndarray] = {}
     text = json.dumps(_encode(recipe, arrays))
     own = xr.Dataset({name: ([f"{name}_{k}" for k in range(array.ndim)], array) for name, array in arrays.items()})
@@ -109,7 +127,7 @@ def write(path: str | os.PathLike[str], recipe: Recipe, idata: Any) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Recipe, Any]:
+def read(path: str | os.PathLike[str]) -> tuple[Specification, Any]:
     with Path(path).expanduser().open("rb") as file:
         if file.read(8) != b"\x89HDF\r\n\x1a\n":
             raise ValueError(f"{path} is not a fit saved by pymc-dpglm: it is no netCDF-4 file.")
@@ -122,7 +140,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Recipe, Any]:
                 if version == FORMAT:
                     groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
                     recipe = _decode(json.loads(tree.attrs["recipe"]), groups.pop(_GROUP))
-                    return recipe, shims.trace_from(groups)
+                    return recipe._replace(rough=Linearisation(*recipe.rough)), shims.trace_from(groups)
         except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{path} is cut off or damaged ({error}). Copy it again, or restore it.") from error
     if version is None:

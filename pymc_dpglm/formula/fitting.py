@@ -12,13 +12,14 @@ from pymc_dpglm import checks, kernels
 from pymc_dpglm.distributions.dpglm import support_with
 from pymc_dpglm.formula import design as designs
 from pymc_dpglm.formula import files, parsing, sampling
+from pymc_dpglm.formula.cautions import cautions
 from pymc_dpglm.formula.columns import Frame, complete_rows
 from pymc_dpglm.formula.descriptions import BaselineRecipe, KernelRecipe
 from pymc_dpglm.formula.expressions import Outside, names_of
 from pymc_dpglm.formula.links import link_and_support
-from pymc_dpglm.formula.recipe import Choices, build, prepare, priors_by_name
-from pymc_dpglm.formula.result import Fit
+from pymc_dpglm.formula.result import Fit, rebuilt
 from pymc_dpglm.formula.rows import Censoring, Data, Matrices, limits_from, numbers_from, without_unused_levels
+from pymc_dpglm.formula.specification import Choices, Specification, build, prepare, priors_by_name
 from pymc_dpglm.numerics.domains import Counts
 
 _log = logging.getLogger("pymc.dpglm")
@@ -58,10 +59,15 @@ def read_rows(
     return designs.learn(parsed, columns, n_rows, outside), rows
 
 
+def _sampled(spec: Specification, matrices: Matrices, outside: Outside, options: dict[str, Any]) -> Fit:
+    model, spec = build(spec, matrices)
+    return Fit(spec, model, sampling.sample(spec, model, options), outside)
+
+
 def fit_design(choices: Choices, design: designs.Design, data: Data, outside: Outside, options: dict[str, Any]) -> Fit:
+    """Fit rows that have been read already, with no warnings, as a replicate of a study does."""
     matrices = Matrices.of(design, data, outside)
-    model, recipe = build(prepare(choices, design, data, matrices), matrices)
-    return Fit(recipe, model, sampling.sample(recipe, model, options), outside)
+    return _sampled(prepare(choices, design, data, matrices), matrices, outside, options)
 
 
 def _needed(design: designs.Design, outside: Outside) -> Outside:
@@ -138,10 +144,13 @@ def fit(
 
     outside, limits = names_of(sys._getframe(1)), _checked_censoring(censoring)
     design, rows = read_rows(formula, data, weights, limits, dropna, outside)
-    choices = Choices(
-        formula, scaled_link, support, priors_by_name(priors, design), *parts, dispersion, limits, step, algorithm
-    )
-    result = fit_design(choices, design, rows, _needed(design, outside), sample_kwargs)
+    named, outside = priors_by_name(priors, design), _needed(design, outside)
+    choices = Choices(formula, scaled_link, support, named, *parts, dispersion, limits, step, algorithm, weights)
+    matrices = Matrices.of(design, rows, outside)
+    spec = prepare(choices, design, rows, matrices)
+    for caution in cautions(choices, design.outcome.text, rows, matrices.X, design.fixed.names):
+        warnings.warn(caution, stacklevel=2)
+    result = _sampled(spec, matrices, outside, sample_kwargs)
     if problems := result.diagnose().problems:
         warnings.warn("\n- ".join(["The fit has problems, which .diagnose() shows in full:", *problems]), stacklevel=2)
     return result
@@ -157,12 +166,12 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
         Loading runs no code from the file, so a formula that goes beyond arithmetic and the documented functions
         is refused. With True it is evaluated, among the caller's names. Pass that only for a file that you made.
     """
-    recipe, idata = files.read(path)
-    outside = _needed(recipe.design, names_of(sys._getframe(1))) if trusted else {}
-    for expression in recipe.design.expressions[1:]:
+    spec, idata = files.read(path)
+    outside = _needed(spec.design, names_of(sys._getframe(1))) if trusted else {}
+    for expression in spec.design.expressions[1:]:
         if not (trusted or expression.is_harmless()):
             raise ValueError(
                 f"The formula in {path} has {expression.text}, which goes beyond the documented functions and would "
                 "run as code. If you trust the file, define what it uses and pass trusted=True."
             )
-    return Fit(recipe, build(recipe, Matrices.of(recipe.design, recipe.data, outside))[0], idata, outside)
+    return rebuilt(spec, idata, outside, {})

@@ -13,7 +13,7 @@ from scipy import sparse
 from pymc_dpglm.formula.columns import Columns, Frame, complete_rows, no_column
 from pymc_dpglm.formula.design import Effects, columns_of
 from pymc_dpglm.formula.expressions import Outside
-from pymc_dpglm.formula.recipe import Recipe
+from pymc_dpglm.formula.specification import Specification
 from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.posterior.draws import Draws, Evaluator
 from pymc_dpglm.posterior.mixtures import Averaged, Mixtures
@@ -38,9 +38,9 @@ def covariance_roots(posterior: xr.Dataset, prefix: str) -> Floats:
     return sd[:, :, None] * (vectors * np.sqrt(values.clip(min=0))[:, None]) @ vectors.swapaxes(1, 2)
 
 
-def read_new_rows(recipe: Recipe, data: Any) -> tuple[Columns, int]:
+def read_new_rows(spec: Specification, data: Any) -> tuple[Columns, int]:
     """The columns that the mean uses. Those of groups may be absent."""
-    frame, design, fitted = Frame(data), recipe.design, recipe.data.columns
+    frame, design, fitted = Frame(data), spec.design, spec.data.columns
     needed = columns_of([*design.covariates, *design.offsets])
     strangers = [name for name in frame.names if name not in fitted and name not in design.outcome.columns]
     for name in columns_of(design.groupings):
@@ -89,13 +89,13 @@ class Predicted(Draws):
     """`new_groups` names the groups among the rows that the fit never saw."""
 
     def __init__(
-        self, term: Term, evaluator: Evaluator, recipe: Recipe, columns: Columns, n_rows: int, outside: Outside
+        self, term: Term, evaluator: Evaluator, spec: Specification, columns: Columns, n_rows: int, outside: Outside
     ) -> None:
         super().__init__(term, evaluator, n_rows, self._given_groups)
-        design, posterior, given = recipe.design, evaluator.posterior, (columns, n_rows, outside)
-        self._link, self._X, self._offset = recipe.choices.link, design.fixed.matrix(*given), design.offset(*given)
+        design, posterior, given = spec.design, evaluator.posterior, (columns, n_rows, outside)
+        self._link, self._X, self._offset = spec.choices.link, design.fixed.matrix(*given), design.offset(*given)
         self._beta, self._varying, self._averaged, self.new_groups = flat(posterior, "beta"), [], [], []
-        for effects, (prefix, *_) in zip(design.effects, recipe.effects, strict=True):
+        for effects, (prefix, *_) in zip(design.effects, spec.effects, strict=True):
             Z = effects.terms.matrix(*given)
             if columns.keys() >= set(effects.columns):
                 groups = effects.groups(columns, outside)
@@ -106,7 +106,7 @@ class Predicted(Draws):
                 self._averaged.append((Z, covariance_roots(posterior, prefix)))
         if self._averaged:
             # One outcome's distribution changes little over a third of its standard deviation on the link's scale.
-            per_copy = recipe.rough[1][recipe.data.copies > 0] / recipe.data.copies[recipe.data.copies > 0]
+            per_copy = spec.rough.precisions[spec.data.copies > 0] / spec.data.copies[spec.data.copies > 0]
             self._spacing, self.block_rows = np.quantile(per_copy, 0.99) ** -0.5 / 3, 128
 
     def _predictor(self, index: int, rows: slice) -> Floats:

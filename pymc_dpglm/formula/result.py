@@ -1,9 +1,11 @@
 """A fitted formula."""
 
+import importlib
 import itertools
 import os
 import textwrap
 import warnings
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,8 @@ from pymc_dpglm.formula.columns import Columns
 from pymc_dpglm.formula.design import columns_of
 from pymc_dpglm.formula.expressions import Outside
 from pymc_dpglm.formula.random_effects import sd_name
-from pymc_dpglm.formula.recipe import Recipe
+from pymc_dpglm.formula.rows import Matrices
+from pymc_dpglm.formula.specification import Specification, build, double_precision
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior import covariates, diagnosis, plot_axes
 from pymc_dpglm.posterior.conditional import Conditional, Observed
@@ -40,15 +43,21 @@ class Fit:
         ``g_cor``. Other variables are the sampler's coordinates.
     """
 
-    def __init__(self, recipe: Recipe, model: pm.Model, idata: Any, outside: Outside) -> None:
-        self.model, self.idata, self._recipe, self._outside = model, idata, recipe, outside
+    def __init__(self, spec: Specification, model: pm.Model, idata: Any, outside: Outside) -> None:
+        self.model, self.idata, self._specification, self._outside = model, idata, spec, outside
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A PyMC model cannot be pickled, so it is built again. Modules that the formula uses go by their names."""
+        modules = {name: value.__name__ for name, value in self._outside.items() if isinstance(value, ModuleType)}
+        others = {name: value for name, value in self._outside.items() if name not in modules}
+        return rebuilt, (self._specification, self.idata, others, modules)
 
     def __repr__(self) -> str:
-        choices, design, data = self._recipe[:3]
-        posterior, kernel = self._posterior, self._recipe.kernel
+        choices, design, data = self._specification[:3]
+        posterior, kernel = self._posterior, self._specification.kernel
         groups = {
             each.name: posterior.sizes[f"{prior.prefix}_level"]
-            for each, prior in zip(design.effects, self._recipe.effects, strict=True)
+            for each, prior in zip(design.effects, self._specification.effects, strict=True)
         }
         facts = [
             f"{len(data.y):,} rows",
@@ -68,9 +77,9 @@ class Fit:
 
     def _parameters(self) -> dict[str, Floats]:
         """The (chain, draw) values of each row of the summary."""
-        design, posterior = self._recipe.design, self._posterior.transpose("chain", "draw", ...)
+        design, posterior = self._specification.design, self._posterior.transpose("chain", "draw", ...)
         found = dict(zip(design.fixed.names, np.moveaxis(posterior["beta"].values, 2, 0), strict=True))
-        for effects, prior in zip(design.effects, self._recipe.effects, strict=True):
+        for effects, prior in zip(design.effects, self._specification.effects, strict=True):
             terms = list(enumerate(effects.terms.names))
             found |= {sd_name(effects, term): posterior[f"{prior.prefix}_sd"].values[..., k] for k, term in terms}
             for (j, first), (k, second) in itertools.combinations(terms if prior.shape else (), 2):
@@ -103,8 +112,8 @@ class Fit:
             Whether new groups are meant. If not, they bring a warning.
         """
         if new_data is None:
-            return self._at(self._recipe.data.columns, self._recipe.data.positions, fitted=True)
-        columns, n_rows = prediction.read_new_rows(self._recipe, new_data)
+            return self._at(self._specification.data.columns, self._specification.data.positions, fitted=True)
+        columns, n_rows = prediction.read_new_rows(self._specification, new_data)
         found = self._at(columns, np.arange(n_rows))
         if (unseen := getattr(found._draws, "new_groups", ())) and not new_groups:
             warnings.warn(
@@ -115,10 +124,10 @@ class Fit:
         return found
 
     def _at(self, columns: Columns, positions: np.ndarray, *, fitted: bool = False) -> Conditional:
-        recipe, data, posterior = self._recipe, self._recipe.data, self._posterior
-        term = find_term(self.model, "y")._replace(name=recipe.design.outcome.text)
+        spec, data, posterior = self._specification, self._specification.data, self._posterior
+        term = find_term(self.model, "y")._replace(name=spec.design.outcome.text)
         evaluator = Evaluator(self.model, posterior, {})
-        draws = prediction.Predicted(term, evaluator, recipe, columns, len(positions), self._outside)
+        draws = prediction.Predicted(term, evaluator, spec, columns, len(positions), self._outside)
         draws.mixtures(0, slice(0, min(draws.n_rows, draws.block_rows)))  # Bad means are refused now.
         sides = None if data.limits is None else sides_of(data.y, *data.limits)
         y = np.where(data.copies > 0, data.y, np.nan)
@@ -128,7 +137,7 @@ class Fit:
 
     def _along(self, x: Any, few: bool) -> tuple[Conditional, str | None]:
         """For the plots: rows that vary in one covariate, with the others at their median or commonest value."""
-        design, fitted = self._recipe.design, self._recipe.data.columns
+        design, fitted = self._specification.design, self._specification.data.columns
         choices = columns_of(design.covariates)
         x = choices[0] if x is None and len(choices) == 1 else x
         if not (isinstance(x, str) and x in fitted) and (x is not None or choices or not few):
@@ -147,7 +156,7 @@ class Fit:
         return self._at(columns, np.arange(size)), x and covariates.table_name(x)
 
     def _is_coded(self, name: str) -> bool:
-        design = self._recipe.design
+        design = self._specification.design
         factors = [
             factor
             for terms in (design.fixed, *(each.terms for each in design.effects))
@@ -161,10 +170,11 @@ class Fit:
         others = [
             var.name for var in self.model.free_RVs if var.name in ("y_alpha", "y_scale", "y_theta", "y_center_scale")
         ]
-        others += [f"{prior.prefix}_effects" for prior in self._recipe.effects]
+        others += [f"{prior.prefix}_effects" for prior in self._specification.effects]
         parameters = self._parameters() | diagnosis.scalars(self._posterior, others)
         return diagnosis.examine(self.idata, self.model, self.conditional(), parameters)
 
+    @double_precision()
     def compute_log_likelihood(self) -> Any:
         """Add the pointwise log likelihood to `idata`, and return that, ready for `az.loo` and `az.compare`."""
         if trace_group(self.idata, "log_likelihood") is None:
@@ -176,4 +186,10 @@ class Fit:
 
         A file already at `path` is replaced only once the new one is whole.
         """
-        files.write(path, self._recipe, self.idata)
+        files.write(path, self._specification, self.idata)
+
+
+def rebuilt(spec: Specification, idata: Any, outside: Outside, modules: dict[str, str]) -> Fit:
+    """A fit from its specification and its trace."""
+    outside = {**outside, **{name: importlib.import_module(module) for name, module in modules.items()}}
+    return Fit(spec, build(spec, Matrices.of(spec.design, spec.data, outside))[0], idata, outside)

@@ -53,6 +53,14 @@ class RoughFit(NamedTuple):
     spreads: Floats
 
 
+class Linearisation(NamedTuple):
+    """What the random effects need of a `RoughFit`. Without random effects all three are empty."""
+
+    working: Floats
+    precisions: Floats
+    spreads: Floats
+
+
 def effect_columns(grouped: list[Grouped]) -> list[sparse.csr_array]:
     """For each random effect, its design with one column a group."""
     return [

@@ -22,13 +22,11 @@ def numbers_from(given: float | str, columns: Columns, n_rows: int) -> Floats:
 
 
 def limits_from(censoring: Censoring | None, columns: Columns, n_rows: int) -> tuple[Floats, Floats] | None:
+    """A missing limit is no limit."""
     if censoring is None:
         return None
-    lower, upper = (
-        numbers_from(none if given is None else given, columns, n_rows)
-        for given, none in zip(censoring, (-np.inf, np.inf), strict=True)
-    )
-    return lower, upper
+    lower, upper = (numbers_from(np.nan if given is None else given, columns, n_rows) for given in censoring)
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
 
 
 def without_unused_levels(columns: Columns) -> Columns:
@@ -43,6 +41,15 @@ class Data(NamedTuple):
     weights: Floats | None
     limits: tuple[Floats, Floats] | None
     positions: Ints
+    trials: Floats | None = None
+    intervals: tuple[Floats, Floats] | None = None
+
+    @property
+    def ends(self) -> tuple[Floats, Floats]:
+        """The interval that each outcome is known to lie in. An exact outcome has equal ends."""
+        if self.limits is None:
+            return self.intervals or (self.y, self.y)
+        return np.where(self.y <= self.limits[0], -np.inf, self.y), np.where(self.y >= self.limits[1], np.inf, self.y)
 
     @property
     def copies(self) -> Floats:

@@ -9,9 +9,9 @@ from pymc_dpglm.formula import prediction
 from pymc_dpglm.formula.columns import Columns, Frame, complete_rows
 from pymc_dpglm.formula.design import columns_of
 from pymc_dpglm.formula.expressions import Outside
-from pymc_dpglm.formula.recipe import Recipe
 from pymc_dpglm.formula.result import Fit
 from pymc_dpglm.formula.rows import Data, Matrices, limits_from, without_unused_levels
+from pymc_dpglm.formula.specification import Specification
 from pymc_dpglm.numerics import mixture, observations
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior.draws import Evaluator
@@ -23,7 +23,7 @@ _MOST_DRAWS = 1000
 class Pilot(NamedTuple):
     """What a worker needs of a `Fit`. The arrays have one row for each posterior draw."""
 
-    recipe: Recipe
+    recipe: Specification
     outside: Outside
     form: KernelForm
     beta: Floats
@@ -39,9 +39,9 @@ class Pilot(NamedTuple):
         baselines, scales = (
             np.array(list(map(evaluator.compile(part), chosen))) for part in (term.baseline, term.scale)
         )
-        roots = [prediction.covariance_roots(posterior, prior.prefix)[chosen] for prior in fit._recipe.effects]
+        roots = [prediction.covariance_roots(posterior, prior.prefix)[chosen] for prior in fit._specification.effects]
         beta = prediction.flat(posterior, "beta")[chosen]
-        return cls(fit._recipe, fit._outside, term.form, beta, roots, baselines, scales)
+        return cls(fit._specification, fit._outside, term.form, beta, roots, baselines, scales)
 
     def rows(self, design: Any, n: int, rng: np.random.Generator) -> Data:
         """The planned rows, with no outcomes yet. A table's rows are taken in turn until there are n."""

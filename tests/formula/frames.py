@@ -1,11 +1,14 @@
 """Data and short fits that the tests of formulas share."""
 
+import contextlib
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import pymc_dpglm as dp
+from pymc_dpglm.formula import fitting
 from pymc_dpglm.formula.fitting import read_rows
 from pymc_dpglm.formula.rows import Matrices
 
@@ -35,3 +38,21 @@ def short_fit(formula, data, draws=20, **options):
         warnings.filterwarnings("ignore", "The fit has problems")
         defaults = {"tune": min(draws + 10, 120), "chains": 1, "cores": 1, "random_seed": 0, "progressbar": False}
         return dp.fit(formula, data, draws=draws, **defaults | options)
+
+
+class _Unsampled(Exception):
+    pass
+
+
+def unsampled(formula, data, **options):
+    """The specification and the matrices from which `fit` would build its model."""
+    with mock.patch.object(fitting, "build", side_effect=_Unsampled) as build, contextlib.suppress(_Unsampled):
+        dp.fit(formula, data, **options)
+    return build.call_args.args[:2]
+
+
+def warnings_before_sampling(formula, data, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        unsampled(formula, data, **options)
+    return [str(warning.message) for warning in caught]

@@ -1,6 +1,8 @@
 """Saving and loading, for each kind of outcome."""
 
+import copy
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -86,6 +88,16 @@ def test_files_saved_under_either_pymc_still_open_and_predict_the_same(name):
 @pytest.fixture
 def path(tmp_path):
     return Path(shutil.copy(SAVED / "format1_groups_pymc6.nc", tmp_path / "fit.nc"))
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda fit: pickle.loads(pickle.dumps(fit))])
+def test_a_copied_or_pickled_fit_is_separate_and_gives_the_same_answers(path, duplicate):
+    fit = dp.load(path)
+    fit._outside = {"np": np}
+    twin = duplicate(fit)
+    assert twin._outside == {"np": np}
+    assert not np.shares_memory(twin.idata.posterior["beta"].values, fit.idata.posterior["beta"].values)
+    np.testing.assert_array_equal(answers(twin), answers(fit))
 
 
 def test_a_failed_save_leaves_the_old_file_whole(path, monkeypatch):

@@ -4,7 +4,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import special, stats
 
@@ -120,6 +122,14 @@ def test_links_are_scaled_to_the_support(name, inverse):
     np.testing.assert_allclose(link.of(expected), eta)
 
 
+def test_single_precision_and_default_chains_give_the_usual_fit():
+    usual = short_fit("score ~ age", DATA, 5, chains=4, step="laplace")
+    with pytensor.config.change_flags(floatX="float32"):
+        single = short_fit("score ~ age", DATA, 5, chains=None, step="laplace")
+        assert pytensor.config.floatX == "float32"
+        np.testing.assert_array_equal(single.conditional(NEW).cdf(4.0), usual.conditional(NEW).cdf(4.0))
+
+
 def test_the_papers_analysis_is_one_call_and_a_poor_fit_warns():
     baseline = dp.TiltedGammaCRM.dist(1.0, base=pm.Uniform.dist(0, 1), n_atoms=50)
     parts = {"baseline": baseline, "kernel": dp.kernels.Uniform(0.05), "step": "laplace", "algorithm": "paper"}
@@ -143,6 +153,12 @@ def test_the_papers_analysis_is_one_call_and_a_poor_fit_warns():
         ({"weights": np.ones(96)}, "name of a column"),
         ({"censoring": (None, "hours")}, "beyond its censoring limits"),
         ({"step": "gibbs"}, "step must be"),
+        ({"family": "gamma"}, 'no argument family=.* For gamma, use link="log"'),
+        ({"family": sm.families.Poisson()}, 'support="count"'),
+        ({"offset": "hours"}, r"Put it in the formula, as in .y ~ x \+ offset"),
+        ({"weight": "hours"}, "Did you mean weights="),
+        ({"colour": 1}, "fit takes: link, support"),
+        ({"chains": 0}, "chains must be a whole number"),
         ({"var_names": ["beta"]}, "whole trace"),
     ],
 )

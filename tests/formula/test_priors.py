@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_dpglm.formula import recipe
+from pymc_dpglm.formula import specification
 from pymc_dpglm.formula.descriptions import FAMILIES, Prior
 from pymc_dpglm.formula.links import link_and_support
 from tests.formula.frames import children, design_of
@@ -16,9 +16,10 @@ pytestmark = pytest.mark.usefixtures("uncompiled")
 
 def model_of(formula, data=DATA, priors=None):
     design, rows, matrices = design_of(formula, data)
-    named = recipe.priors_by_name(priors, design)
-    choices = recipe.Choices(formula, *link_and_support("identity", None), named, None, None, 0.3, None, None, "exact")
-    return recipe.build(recipe.prepare(choices, design, rows, matrices), matrices)[0]
+    link = link_and_support("identity", None)
+    named = specification.priors_by_name(priors, design)
+    choices = specification.Choices(formula, *link, named, None, None, 0.3, None, None, "exact")
+    return specification.build(specification.prepare(choices, design, rows, matrices), matrices)[0]
 
 
 def assert_follows(draws, cdf):

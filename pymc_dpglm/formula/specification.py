@@ -1,12 +1,14 @@
 """All that a fit's model is built from. A new fit and a loaded one take the same path from here."""
 
+import contextlib
 import difflib
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor
 
 from pymc_dpglm import checks
 from pymc_dpglm.distributions.censoring import parameters_of, sides_of
@@ -18,9 +20,8 @@ from pymc_dpglm.formula.descriptions import BaselineRecipe, KernelRecipe, Prior
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.links import Link
 from pymc_dpglm.formula.random_effects import EffectPrior
-from pymc_dpglm.formula.rough_fit import Level, rough_fit
+from pymc_dpglm.formula.rough_fit import Level, Linearisation, rough_fit
 from pymc_dpglm.formula.rows import Censoring, Data, Matrices
-from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.shims import look_for_blas_quietly
 
 
@@ -37,17 +38,18 @@ class Choices(NamedTuple):
     censoring: Censoring | None
     step: str | None
     algorithm: str
+    weights: str | None = None
 
 
-class Recipe(NamedTuple):
-    """`rough` holds the working outcomes, precisions and spreads of the rough fit."""
+class Specification(NamedTuple):
+    """The choices, the data, and every prior and coordinate that was set from them."""
 
     choices: Choices
     design: Design
     data: Data
     basis: Basis
     effects: list[EffectPrior]
-    rough: tuple[Floats, Floats, Floats]
+    rough: Linearisation
     baseline: BaselineRecipe | None
     kernel: KernelRecipe | None
 
@@ -91,7 +93,7 @@ def _check_outcomes(name: str, data: Data, support: Any) -> None:
     check_outcomes(name, outcomes.take(data.copies > 0), checks.domain_from(support))
 
 
-def prepare(choices: Choices, design: Design, data: Data, matrices: Matrices) -> Recipe:
+def prepare(choices: Choices, design: Design, data: Data, matrices: Matrices) -> Specification:
     _check_outcomes(design.outcome.text, data, choices.support)
     matrices.check(design, data)
     X, offset, grouped = matrices
@@ -101,33 +103,45 @@ def prepare(choices: Choices, design: Design, data: Data, matrices: Matrices) ->
     rough = rough_fit(data, choices.link, domain, level, X @ orthogonal(X, data.copies), offset, centred)
     priors: list[Any] = [choices.priors.get(name) for name in design.fixed.names]
     basis, kept = Basis.of(X, data.copies, priors, level, rough), slice(None if effects else 0)
-    parts = rough.working[kept], rough.precisions[kept], rough.spreads
-    return Recipe(choices, design, data, basis, effects, parts, choices.baseline, choices.kernel)
+    parts = Linearisation(rough.working[kept], rough.precisions[kept], rough.spreads)
+    return Specification(choices, design, data, basis, effects, parts, choices.baseline, choices.kernel)
 
 
-def build(recipe: Recipe, matrices: Matrices) -> tuple[pm.Model, Recipe]:
-    """The model, and the recipe with any defaults that were chosen for it."""
+@contextlib.contextmanager
+def double_precision() -> Iterator[None]:
+    """A design matrix such as that of ``year + I(year^2)`` needs more digits than ``floatX="float32"`` keeps.
+
+    PyTensor's flags are shared by all threads, so they are left alone unless they must change.
+    """
+    is_double = pytensor.config.floatX == "float64"
+    with contextlib.nullcontext() if is_double else pytensor.config.change_flags(floatX="float64"):
+        yield
+
+
+@double_precision()
+def build(spec: Specification, matrices: Matrices) -> tuple[pm.Model, Specification]:
+    """The model, and the specification with any defaults that were chosen for it."""
     look_for_blas_quietly()
-    choices, design, data = recipe[:3]
+    choices, design, data = spec[:3]
     with pm.Model(coords={"term": design.fixed.names}, model=None) as model:
-        beta = recipe.basis.build()
+        beta = spec.basis.build()
         eta = pm.math.dot(pm.Data("X", matrices.X, dims=("row", "term")), beta)
         if design.offsets:
             eta += pm.Data("offset", matrices.offset, dims="row")
         if design.effects:
-            eta += random_effects.build(design.effects, recipe.effects, matrices, beta, recipe.rough)
+            eta += random_effects.build(design.effects, spec.effects, matrices, beta, spec.rough)
         term = DPGLM(
             "y",
             choices.link.symbolic_mean(eta),
             support=choices.support,
-            baseline=recipe.baseline and recipe.baseline.build(),
-            kernel=recipe.kernel and recipe.kernel.build(),
+            baseline=spec.baseline and spec.baseline.build(),
+            kernel=spec.kernel and spec.kernel.build(),
             dispersion=choices.dispersion,
             weights=data.weights,
             censoring=data.limits,
             observed=data.y,
             dims="row",
         )
-    return model, recipe._replace(
+    return model, spec._replace(
         baseline=BaselineRecipe.of(parameters_of(term).baseline), kernel=KernelRecipe.of_term(term)
     )

@@ -1,0 +1,65 @@
+"""Arguments that `fit` does not have, and what to write in their place."""
+
+import difflib
+import inspect
+from typing import Any
+
+import pymc as pm
+
+_OF_STEPS = ("target_accept", "nuts", "crm", "laplace", "start")
+"""What `pm.sample` reads from its own ``**kwargs``."""
+_OF_FIT = (
+    *("link", "support", "sigma", "priors", "baseline", "kernel", "dispersion"),
+    *("weights", "censoring", "dropna", "step", "algorithm"),
+)
+
+_FOR_FAMILY = {
+    ("gauss", "normal"): "the defaults",
+    ("student", "skew", "laplace"): 'sigma="1"',
+    ("gamma", "lognorm", "inverse", "wald", "weibull", "exponential", "tweedie"): 'link="log"',
+    ("pois", "negbin", "negative"): 'link="log", support="count"',
+    ("binom", "bernoulli"): 'link="logit", with cbind(successes, failures) as the outcome if there are trials',
+    ("beta",): 'link="logit"',
+    ("cumulative", "ordinal"): "an ordered categorical outcome",
+}
+_INSTEAD = {
+    ("offset",): 'Put it in the formula, as in "y ~ x + offset(z)".',
+    ("exposure",): 'Put it in the formula, as in "y ~ x + offset(log(years))", with link="log".',
+    ("trials", "n_trials", "size"): 'Write the outcome as in "cbind(successes, failures) ~ x".',
+    ("event", "event_col", "status", "censored", "duration_col"): 'Write the outcome as in "Surv(time, event) ~ x".',
+    ("intervals",): """Write the outcome as in 'Surv(lower, upper, type="interval2") ~ x'.""",
+    ("groups", "random", "re_formula", "vc_formula"): 'Put random effects in the formula, as in "y ~ x + (1 | g)".',
+    ("sigma_formula", "dispformula", "scale"): 'For a regression of the spread pass sigma=, as in sigma="x + g".',
+    ("freq_weights", "sample_weight", "var_weights"): "weights= names a column of frequency weights, the only kind.",
+    ("subset",): "Select the rows of the data first.",
+    ("missing", "na_action", "na_rm"): "To leave out rows with missing values pass dropna=True.",
+    ("contrasts", "categorical"): "Say it in the formula, as in C(f), C(f, ref='b') or C(f, Sum).",
+    ("seed", "random_state", "rng"): "Pass random_seed=.",
+    ("iter", "n_iter", "samples", "num_samples"): "Pass draws=, the number kept from each chain.",
+    ("warmup", "burnin", "num_warmup"): "Pass tune=.",
+    ("n_jobs", "njobs"): "Pass cores=.",
+    ("adapt_delta", "control"): "Pass target_accept=.",
+    ("max_treedepth",): 'Pass nuts={"max_treedepth": 12}.',
+    ("inference_method",): "Pass nuts_sampler=, which applies to a model with sigma=.",
+}
+
+
+def sample_arguments() -> set[str]:
+    return {*inspect.signature(pm.sample).parameters, *_OF_STEPS} - {"kwargs"}
+
+
+def _in_place_of_family(family: Any) -> str:
+    text = (family if isinstance(family, str) else getattr(family, "name", type(family).__name__)).lower()
+    matches = [advice for words, advice in _FOR_FAMILY.items() if any(word in text for word in words)]
+    general = "The distribution is learned, so say only where the outcome lies and how its mean is linked"
+    return f"{general}, with support= and link=." + "".join(f" For {text}, use {advice}." for advice in matches[:1])
+
+
+def unknown_argument(name: str, value: Any) -> TypeError:
+    advice = [advice for names, advice in _INSTEAD.items() if name.replace(".", "_") in names]
+    if name in ("family", "dist", "distribution", "likelihood"):
+        advice.append(_in_place_of_family(value))
+    known = [*_OF_FIT, *sorted(sample_arguments())]
+    advice += [f"Did you mean {near}=?" for near in difflib.get_close_matches(name, known, 1, 0.75) if near != name]
+    advice.append(f"Besides those of pm.sample, fit takes: {', '.join(_OF_FIT)}.")
+    return TypeError(f"There is no argument {name}=. {advice[0]}")

@@ -1,0 +1,111 @@
+"""Warnings about data that can be fitted as given, but that were probably meant otherwise."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg, optimize
+
+from pymc_dpglm.formula.links import Link
+from pymc_dpglm.formula.rows import Data
+from pymc_dpglm.formula.specification import Choices
+from pymc_dpglm.numerics.compiling import Floats
+
+_MOST_DECIMALS = 6
+"""Outcomes with more decimals are taken to be rounded to this many, which is what single precision keeps."""
+_SLACK = 1e-6
+"""A linear predictor of unit size that is this near zero counts as zero. The solver's own tolerance is 1e-7."""
+_ROWS_A_ROUND = 200
+
+
+def _are_ratios(y: Floats, totals: Floats, unit: float) -> bool:
+    """Whether each y is `unit` times a whole number over its total, to the decimals that y is written with."""
+    rounded = (digits for digits in range(_MOST_DECIMALS) if np.allclose(y, y.round(digits), rtol=0, atol=1e-9))
+    resolution, counts = 10.0 ** -next(rounded, _MOST_DECIMALS) / unit, totals * y / unit
+    # Values as coarse as tenths are more likely to be scores than rounded ratios, so they must match exactly.
+    tolerance = totals * resolution / 2 if resolution <= 0.01 else 0.0
+    is_fractional = not np.allclose(y / unit, (y / unit).round())
+    return is_fractional and bool((np.abs(counts - counts.round()) <= tolerance + 1e-9 * totals).all())
+
+
+def _of_weights(choices: Choices, name: str, data: Data) -> Iterator[str]:
+    """R's `glm` reads the weights of a proportion as its trials, and those of a rate as its exposure."""
+    y, weights = data.y[data.copies > 0], data.copies[data.copies > 0]
+    if data.weights is None or data.trials is not None or data.intervals is not None or y.min() < 0:
+        return
+    counted = f"weights={choices.weights!r} counts each row as that many separate observations of {name}"
+    unit = 1.0 if y.max() <= 1 else 100.0
+    is_share = choices.link.name != "log" and y.max() <= unit and choices.support[1] in (unit, np.inf)
+    if is_share and _are_ratios(y, weights, unit):
+        yield (
+            f"{counted}, since these are frequency weights. But {name} looks like successes divided by "
+            f"{choices.weights}. If {choices.weights} is the number of trials, the intervals will be far too short: "
+            "leave out weights, and write cbind(successes, failures) on the left of the formula."
+        )
+    elif choices.link.name == "log" and _are_ratios(y, weights, 1.0):
+        yield (
+            f"{counted}, since these are frequency weights. But {name} looks like a count divided by "
+            f"{choices.weights}. If {choices.weights} is the exposure or the number of trials, the intervals will be "
+            f"far too short: leave out weights, and fit the count with offset(log({choices.weights})) and "
+            'support="count", or write cbind(successes, failures) on the left of the formula.'
+        )
+
+
+def _of_censoring(name: str, data: Data) -> Iterator[str]:
+    if data.limits is None:
+        return
+    lower, upper = data.limits
+    inside = (lower < data.y) & (data.y < upper)
+    rule = f"censoring= marks a row only where {name} equals one of its limits"
+    advice = 'For outcomes known only to lie in an interval, write Surv(lower, upper, type="interval2") as the outcome.'
+    bracketed = inside & np.isfinite(lower) & np.isfinite(upper)
+    midpoints = np.isclose(2 * data.y[bracketed], lower[bracketed] + upper[bracketed])
+    if inside.all():
+        yield f"No row is censored: {rule}, and none does, so every value is fitted as exact. {advice}"
+    elif midpoints.sum() > len(midpoints) / 2 and np.ptp(data.y[bracketed]) > 0:
+        yield f"{midpoints.sum()} rows lie midway between their limits, and are not censored: {rule}. {advice}"
+
+
+def separating_direction(X: Floats, signs: Floats) -> Floats | None:
+    """Coefficients b, if there are any, with X b not all zero, zero where `signs` is, and never of the other sign.
+
+    Moving along b raises the likelihood for ever (Albert and Anderson 1984). This is the linear program of Konis
+    (2007). Rows become constraints only once a solution breaks them, so a large table costs a few small programs.
+    """
+    Q, root = np.linalg.qr(X)
+    held = Q[signs == 0]
+    values, vectors = np.linalg.eigh(held.T @ held)
+    free = vectors[:, values < _SLACK**2]
+    if not free.size:
+        return None
+    signed = signs[signs != 0, None] * (Q[signs != 0] @ free) * np.sqrt(len(X))
+    active = np.zeros(len(signed), dtype=bool)
+    while True:
+        solution = optimize.linprog(-signed.mean(axis=0), -signed[active], np.zeros(active.sum()), bounds=(-1, 1))
+        if not solution.success:
+            return None
+        margins = signed @ solution.x
+        if not (broken := np.flatnonzero((margins < -_SLACK) & ~active)).size:
+            return linalg.solve_triangular(root, free @ solution.x) if margins.max() > 100 * _SLACK else None
+        active[broken[np.argsort(margins[broken])[:_ROWS_A_ROUND]]] = True
+
+
+def _of_separation(link: Link, name: str, data: Data, X: Floats, terms: list[str]) -> Iterator[str]:
+    """An outcome on a bound that the link never reaches, or one with an open end, pulls its mean one way only."""
+    counted = data.copies > 0
+    lower, upper = (link.of(end / (1 if data.trials is None else data.trials))[counted] for end in data.ends)
+    signs = 1.0 * ~(upper < np.inf) - 1.0 * ~(lower > -np.inf)
+    if signs.any() and (direction := separating_direction(X[counted], signs)) is not None:
+        sizes = np.abs(direction) * X.std(axis=0)
+        involved = ", ".join(term for term, size in zip(terms, sizes, strict=True) if size > 1e-3 * sizes.max())
+        yield (
+            f"There is separation: {involved or terms[0]} picks out rows in which {name} is always at the end of its "
+            "range, or always censored. The data then bound the coefficients on one side only, so their size comes "
+            "from the prior. Report the sign and not the size, set priors= to what is plausible, or merge levels."
+        )
+
+
+def cautions(choices: Choices, name: str, data: Data, X: Floats, terms: list[str]) -> Iterator[str]:
+    """`name` is the outcome's, and `terms` name the columns of X."""
+    yield from _of_weights(choices, name, data)
+    yield from _of_censoring(name, data)
+    yield from _of_separation(choices.link, name, data, X, terms)
