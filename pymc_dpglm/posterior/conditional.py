@@ -1,8 +1,13 @@
 """The outcome's distribution at chosen rows, draw by draw."""
 
+import copy
+import inspect
+import itertools
+import math
 import os
+import traceback
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +16,15 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
-from rich.progress import track
+from scipy import sparse, special
 
 from pymc_dpglm import checks
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.posterior.covariates import covariates
-from pymc_dpglm.posterior.draws import Draws, Evaluator, draws_at, fitted_data, with_new_data
+from pymc_dpglm.posterior.covariates import covariates, groups_by
+from pymc_dpglm.posterior.draws import AveragedDraws, Draws, Evaluator, draws_at, fitted_data, with_new_data
+from pymc_dpglm.posterior.interface import Distributions
 from pymc_dpglm.posterior.mixtures import Mixtures
+from pymc_dpglm.posterior.progress import progress
 from pymc_dpglm.posterior.quantiles import quantiles
 from pymc_dpglm.posterior.terms import context_model, find_term, posterior_of
 from pymc_dpglm.shims import trace_group
@@ -25,6 +32,8 @@ from pymc_dpglm.shims import trace_group
 _BLOCK_VALUES = 20_000_000
 """The most numbers that `table` holds at once."""
 _MANY_BEYOND = 0.1
+"""The share of draws with a mean beyond the atoms above which a 90% interval would rest on them."""
+_KINDS = ("mean", "std", "centile", "log_likelihood", "pdf", "cdf", "exceedance", "quantile")
 
 
 class Observed(NamedTuple):
@@ -40,7 +49,7 @@ class _Question(NamedTuple):
     """`answer(mixtures, rows)` gives a (rows, width) array. `dim` names the axis of `at`, if it has its own."""
 
     kind: str
-    answer: Callable[[Mixtures, slice], Floats]
+    answer: Callable[[Distributions, slice], Floats]
     at: Floats | None = None
     dim: str | None = None
 
@@ -83,6 +92,10 @@ class Conditional:
         """P(Y <= y), a probability from 0 to 1, for one y a row."""
         return self._array(self._question("centile", y))
 
+    def log_likelihood(self, y: ArrayLike) -> xr.DataArray:
+        """The log of `pdf`, for one y a row. Each y is taken as one exact outcome, with no censoring or weight."""
+        return self._array(self._question("log_likelihood", y))
+
     def pdf(self, y: ArrayLike) -> xr.DataArray:
         """The density of every row at every y.
 
@@ -107,7 +120,7 @@ class Conditional:
 
         Parameters
         ----------
-        kind : {"mean", "std", "centile", "pdf", "cdf", "exceedance", "quantile"}
+        kind : {"mean", "std", "centile", "log_likelihood", "pdf", "cdf", "exceedance", "quantile"}
         at : array_like, optional
             That method's argument, if it has one.
         prob : float, default 0.95
@@ -119,79 +132,148 @@ class Conditional:
             With the columns obs, the covariates where known, at (NaN for mean and std), mean, lower and upper.
         """
         checks.probability(prob)
-        question, n_rows = self._question(kind, at), self._draws.n_rows
-        size = int(np.clip(_BLOCK_VALUES // (self._draws.n_draws * question.width), 1, self._draws.block_rows))
-        summary, beyond = np.empty((3, n_rows, question.width)), np.zeros(n_rows)
-        for start in track(range(0, n_rows, size), f"Summarising the {kind}", disable=n_rows <= size):
-            rows = slice(start, min(start + size, n_rows))
-            summary[:, rows] = _summarise(self._fill(question, rows, beyond), prob)
-        self._warn_if_many(beyond, question, stacklevel=3)
+        question = self._question(kind, at)
+        summary = np.empty((3, self._draws.n_rows, question.width))
+        for rows, values in self._blocks(question):
+            summary[:, rows] = summarise(values, prob)
 
         columns = {"obs": self._coords["obs"], **self._covariates}
-        frame = pd.DataFrame({name: pd.Index(values).repeat(question.width) for name, values in columns.items()})
+        frame = pd.DataFrame({name: np.asarray(values).repeat(question.width) for name, values in columns.items()})
         frame["at"] = np.nan if question.at is None else np.resize(question.at, len(frame))
         frame["mean"], frame["lower"], frame["upper"] = summary.reshape(3, -1)
         return frame
+
+    def average(self, by: Any = None) -> "Conditional":
+        """The rows' distributions mixed into one, or into one a group: the outcome of a row picked at random.
+
+        Its mean and its probabilities are the averages of the rows'. Its quantiles and its standard deviation are not,
+        as they include the variation between rows. A fitted row counts as often as its frequency weight says.
+
+        Parameters
+        ----------
+        by : str, list of str or array_like, optional
+            The names of covariates, as in `table`, or one label a row. With one grouping, `obs` holds its labels.
+        """
+        fitted = self._observed if self._at_fitted_rows else None
+        return self._average(by, np.ones(self._draws.n_rows) if fitted is None else fitted.weights)
+
+    def _average(self, by: Any, copies: Floats) -> "Conditional":
+        codes, labels = groups_by(by, self._covariates, self._draws.n_rows)
+        rows = np.flatnonzero(copies)
+        groups, codes = np.unique(codes[rows], return_inverse=True)
+        labels = {name: values[groups] for name, values in labels.items()}
+        shares = copies[rows] / np.bincount(codes, copies[rows])[codes]
+        weights = sparse.csr_array((shares, (codes, rows)), shape=(len(groups), self._draws.n_rows))
+        obs = np.asarray(*labels.values()) if len(labels) == 1 else np.arange(len(groups))
+        return Conditional(
+            AveragedDraws(self._draws, weights), {**self._coords, "obs": obs}, labels, self._observed, False
+        )
+
+    def _thinned(self, most: int) -> "Conditional":
+        """With at most this many draws, for tables alone."""
+        thin = copy.copy(self)
+        thin._draws = self._draws.thinned(most)
+        return thin
 
     def _question(self, kind: str, at: ArrayLike | None) -> _Question:
         if kind in ("mean", "std"):
             if at is not None:
                 raise ValueError(f"The {kind} takes no `at`.")
             return _Question(kind, lambda mixtures, _: (mixtures.means if kind == "mean" else mixtures.std())[:, None])
-        if kind not in ("centile", "pdf", "cdf", "exceedance", "quantile"):
-            raise ValueError(f"kind must be mean, std, centile, pdf, cdf, exceedance or quantile, but is {kind!r}.")
+        if kind not in _KINDS:
+            raise ValueError(f"kind must be one of {', '.join(_KINDS)}, but is {kind!r}.")
         values = _numbers(f"The values at which to take the {kind}", at)
-        if kind == "centile":
+        if kind in ("centile", "log_likelihood"):
             if len(values) not in (1, self._draws.n_rows):
-                raise ValueError(f"centile takes one y for each of {self._draws.n_rows} rows, but got {len(values)}.")
+                raise ValueError(f"{kind} takes one y for each of {self._draws.n_rows} rows, but got {len(values)}.")
             own = np.resize(values, self._draws.n_rows)
+            if kind == "log_likelihood":
+                return _likelihood_of(own, None)
             return _Question(kind, lambda mixtures, rows: mixtures.centile(own[rows])[:, None], own)
         if kind == "quantile":
             if outside := [f"{q:g}" for q in values if not 0 <= q <= 1]:
                 raise ValueError(f"A quantile's q must lie in [0, 1], but got {', '.join(outside)}. For 95% pass 0.95.")
-            return _Question(kind, lambda mixtures, _: quantiles(mixtures, values), values, "quantile")
+            return _Question(kind, lambda mixtures, _: quantiles_of(mixtures, values), values, "quantile")
         if kind == "pdf":
             return _Question(kind, lambda mixtures, _: mixtures.pdf(values), values, "y")
         return _Question(kind, lambda mixtures, _: mixtures.tail(values, upper=kind == "exceedance"), values, "y")
 
-    def _fill(self, question: _Question, rows: slice, beyond: Floats, into: Floats | None = None) -> Floats:
-        """The (draws, rows, width) answers. Counts in `beyond` the draws in which each mean is beyond the atoms."""
-        values = np.empty((self._draws.n_draws, rows.stop - rows.start, question.width)) if into is None else into
-        for index, mixtures in enumerate(self._draws.each(rows)):
-            values[index] = question.answer(mixtures, rows)
-            beyond[rows] += mixtures.share_beyond
-        return values
+    def _blocks(self, question: _Question) -> Iterator[tuple[slice, Floats]]:
+        """Some rows at a time, with their (draws, rows, width) answers, which the next block overwrites."""
+        n_draws, n_rows = self._draws.n_draws, self._draws.n_rows
+        size = int(np.clip(_BLOCK_VALUES // (n_draws * question.width), 1, min(self._draws.block_rows, n_rows)))
+        values, beyond = np.empty((n_draws, size, question.width)), np.zeros(n_rows)
+        with progress(f"Computing the {question.kind}", n_draws * math.ceil(n_rows / size)) as advance:
+            for start in range(0, n_rows, size):
+                rows = slice(start, min(start + size, n_rows))
+                block = values[:, : rows.stop - start]
+                for index, mixtures in enumerate(self._draws.each(rows)):
+                    block[index] = question.answer(mixtures, rows)
+                    beyond[rows] += mixtures.share_beyond
+                    advance()
+                yield rows, block
+        if question.kind != "mean":
+            _warn_if_many(beyond / n_draws)
 
-    def _array(self, question: _Question) -> xr.DataArray:
+    def _values(self, question: _Question) -> Floats:
+        """All the answers, (draws, rows, width)."""
         n_draws, n_rows = self._draws.n_draws, self._draws.n_rows
         if (needed := 8 * n_draws * n_rows * question.width) > _memory() / 2:
             raise MemoryError(
                 f"{n_draws:,} draws by {n_rows:,} rows by {question.width:,} value(s) need {needed / 1e9:,.1f} GB, "
                 f"over half of this machine's memory. Use .table({question.kind!r}, ...), which summarises in blocks."
             )
-        values, beyond = np.empty((n_draws, n_rows, question.width)), np.zeros(n_rows)
-        for start in range(0, n_rows, self._draws.block_rows):
-            rows = slice(start, min(start + self._draws.block_rows, n_rows))
-            self._fill(question, rows, beyond, values[:, rows])
-        self._warn_if_many(beyond, question, stacklevel=4)
+        values = np.empty((n_draws, n_rows, question.width))
+        for rows, block in self._blocks(question):
+            values[:, rows] = block
+        return values
+
+    def _array(self, question: _Question) -> xr.DataArray:
+        values = self._values(question)
         coords = self._coords if question.dim is None else {**self._coords, question.dim: question.at}
         shape = [len(labels) for labels in coords.values()]
         return xr.DataArray(
             values.reshape(shape), coords, tuple(coords), name=f"{self._draws.term.name}_{question.kind}"
         )
 
-    def _warn_if_many(self, beyond: Floats, question: _Question, stacklevel: int) -> None:
-        shares = beyond / self._draws.n_draws
-        if question.kind != "mean" and shares.max() > _MANY_BEYOND:
-            warnings.warn(
-                f"{(shares > _MANY_BEYOND).sum()} row(s) have a mean beyond the baseline's atoms in up to "
-                f"{shares.max():.0%} of the draws. There the distribution is the kernel alone, which is too narrow. "
-                "Stay nearer the data, or fit with a wider base.",
-                stacklevel=stacklevel,
-            )
+    def _log_predictive(self, y: Floats, sides: Floats | None) -> Floats:
+        """The log of each row's likelihood averaged over the draws."""
+        blocks = self._blocks(_likelihood_of(y, sides))
+        return np.concatenate([special.logsumexp(values[..., 0], 0) for _, values in blocks]) - np.log(
+            self._draws.n_draws
+        )
 
 
-def _summarise(values: Floats, prob: float) -> Floats:
+def _likelihood_of(y: Floats, sides: Floats | None) -> _Question:
+    def answer(mixtures: Distributions, rows: slice) -> Floats:
+        return mixtures.log_density(y[rows], None if sides is None else sides[rows])[:, None]
+
+    return _Question("log_likelihood", answer, y)
+
+
+def quantiles_of(mixtures: Distributions | Mixtures, levels: Floats) -> Floats:
+    return quantiles(mixtures, levels) if isinstance(mixtures, Mixtures) else mixtures.quantiles(levels)
+
+
+def _warn_if_many(shares: Floats) -> None:
+    """`shares` are those of the draws in which each row's mean is beyond the atoms."""
+    if shares.max() > _MANY_BEYOND:
+        warn_user(
+            f"{(shares > _MANY_BEYOND).sum()} row(s) have a mean beyond the baseline's atoms in up to "
+            f"{shares.max():.0%} of the draws. There the distribution is the kernel alone, which is too narrow. "
+            "Stay nearer the data, or fit with a wider base."
+        )
+
+
+def warn_user(message: str) -> None:
+    """Warn at the line of the user's program that called this package."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    inside = itertools.takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith("pymc_dpglm."), frames)
+    warnings.warn(message, stacklevel=1 + len(list(inside)))
+
+
+def summarise(values: Floats, prob: float) -> Floats:
+    """The mean and the ends of the equal-tailed interval, over the first axis. It overwrites the values."""
     mean = values.mean(axis=0)
     with np.errstate(invalid="ignore"):
         bounds = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0, overwrite_input=True)

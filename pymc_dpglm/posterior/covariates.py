@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 _RESERVED = ("obs", "at", "mean", "lower", "upper")
@@ -28,5 +29,38 @@ def table_name(name: str) -> str:
     return f"{name}_data" if name in _RESERVED else name
 
 
-def for_tables(columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    return {table_name(name): np.asarray(values) for name, values in columns.items()}
+def for_tables(columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Arrays under the names that tables give them. A categorical stays one, and so keeps its levels' order."""
+    return {
+        table_name(name): values if isinstance(values, pd.Categorical) else np.asarray(values)
+        for name, values in columns.items()
+    }
+
+
+def groups_by(by: Any, known: Mapping[str, Any], n_rows: int) -> tuple[np.ndarray, dict[str, Any]]:
+    """Each row's group, numbered in the order of the labels, and the columns that label the groups.
+
+    `by` is None, one or several names among the `known` covariates, or one label a row.
+    """
+    if by is None:
+        return np.zeros(n_rows, np.intp), {}
+    names = [by] if isinstance(by, str) else by
+    listed = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+    unknown = [name for name in names if table_name(name) not in known] if listed else []
+    if listed and names and not unknown:
+        columns = {table_name(name): known[table_name(name)] for name in names}
+    elif np.shape(by) == (n_rows,):
+        name = getattr(by, "name", None)
+        columns = {table_name("group" if name is None else str(name)): getattr(by, "array", by)}
+    else:
+        fault = f"No covariate is named {unknown[0]!r}" if unknown else f"by has shape {np.shape(by)}"
+        raise ValueError(
+            f"{fault}. Pass as by one label for each of the {n_rows} rows, or the names of covariates among: "
+            f"{', '.join(known) or 'none'}."
+        )
+    frame = pd.DataFrame(columns)
+    if missing := int(frame.isna().any(axis=1).sum()):
+        raise ValueError(f"by has no label for {missing} row(s). Give them one, or leave those rows out.")
+    codes = frame.groupby(list(columns), observed=True).ngroup().to_numpy()
+    first = frame.iloc[np.unique(codes, return_index=True)[1]]
+    return codes, for_tables({name: first[name].array for name in columns})

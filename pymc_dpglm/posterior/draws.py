@@ -14,13 +14,17 @@ import xarray as xr
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from scipy import sparse
 
 from pymc_dpglm import checks
+from pymc_dpglm.distributions import crm
 from pymc_dpglm.graphs import UNCOMPILED, is_random
 from pymc_dpglm.numerics import kernel_functions
-from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.numerics.domains import interior
+from pymc_dpglm.posterior.averages import averaged
 from pymc_dpglm.posterior.mixtures import Mixtures
+from pymc_dpglm.posterior.quantiles import quantiles
 from pymc_dpglm.posterior.terms import Term, foreign_trace
 from pymc_dpglm.shims import trace_group
 
@@ -66,7 +70,12 @@ class Evaluator:
 
     def _draws_of(self, variable: TensorVariable) -> np.ndarray:
         if variable.name not in self.posterior:
-            raise ValueError(foreign_trace(f"it has no draws of {variable.name}"))
+            if not self.posterior.data_vars.keys() <= self._model.named_vars.keys():
+                raise ValueError(foreign_trace(f"it has no draws of {variable.name}"))
+            raise ValueError(
+                f"The trace did not keep {'the baseline, ' * crm.is_baseline(variable)}{variable.name}, which "
+                f"predictions need. Sample again with {variable.name!r} among var_names, or leave var_names out."
+            )
         values = self.posterior[variable.name].transpose("chain", "draw", ...).values
         shape, expected = values.shape[2:], variable.type.shape
         if len(shape) != len(expected) or any(
@@ -104,6 +113,16 @@ class Evaluator:
         return self.compile(expression)(0)
 
 
+class Tilted(Mixtures):
+    """`Mixtures` with all that `Distributions` asks for."""
+
+    def quantiles(self, levels: Floats) -> Floats:
+        return quantiles(self, levels)
+
+    def take(self, rows: Ints) -> "Tilted":
+        return Tilted(np.stack([self.atoms, self.log_weights]), self.kernel, self.means[rows], self.points)
+
+
 class Draws:
     """Yields a `Mixtures` for each draw, chain by chain. `means(index, start, stop)` are those of some rows."""
 
@@ -134,9 +153,9 @@ class Draws:
 
     def at_means(self, index: int, means: Floats) -> Mixtures:
         baseline, scale = self._baseline(index * self._stride), self._scale(index * self._stride)
-        return Mixtures(baseline, self.term.form.at(scale), means, self.term.form.points)
+        return Tilted(baseline, self.term.form.at(scale), means, self.term.form.points)
 
-    def mixtures(self, index: int, rows: slice) -> Mixtures:
+    def mixtures(self, index: int, rows: slice) -> Any:
         return self.at_means(index, self.means(index, rows))
 
     def thinned(self, most: int) -> "Draws":
@@ -145,8 +164,26 @@ class Draws:
         thin.n_draws, thin._stride = math.ceil(self.n_draws / step), self._stride * step
         return thin
 
-    def each(self, rows: slice | None = None) -> Iterator[Mixtures]:
+    def each(self, rows: slice | None = None) -> Iterator[Any]:
         return (self.mixtures(index, rows or slice(0, self.n_rows)) for index in range(self.n_draws))
+
+
+class AveragedDraws(Draws):
+    """In each draw, row i is the average of the source's rows under `weights[i]`."""
+
+    def __init__(self, source: Draws, weights: sparse.csr_array) -> None:
+        self.term, self.n_draws, self.n_rows, self._stride = source.term, source.n_draws, weights.shape[0], 1
+        self._source, self._weights = source, weights
+
+    def means(self, index: int, rows: slice) -> Floats:
+        return self.mixtures(index, rows).means
+
+    def at_means(self, index: int, means: Floats) -> Mixtures:
+        return self._source.at_means(index * self._stride, means)
+
+    def mixtures(self, index: int, rows: slice) -> Any:
+        weights = self._weights if rows == slice(0, self.n_rows) else self._weights[rows]
+        return averaged(self._source.mixtures(index * self._stride, slice(0, self._source.n_rows)), weights)
 
 
 def draws_at(term: Term, evaluator: Evaluator, means: TensorVariable) -> Draws:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.kernel_functions import AT_LEAST, AT_MOST, EXACTLY
 from pymc_dpglm.posterior.plot_axes import Covariate
 
@@ -47,6 +48,13 @@ def legend(ax: "Axes", handles: list[Any], labels: list[str], title: str) -> Non
     """Beside the axes, where it hides nothing."""
     texts = [plain(label) for label in labels]
     ax.legend(handles, texts, title=plain(title), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+
+
+def band(ax: "Axes", x: Floats, summary: Floats, colour: Any, width: float = 1.5, *, steps: bool = False) -> Any:
+    """A curve in its band, from the rows mean, lower and upper. Gives their handle for a legend."""
+    mean, lower, upper = summary
+    fill = ax.fill_between(x, lower, upper, color=colour, alpha=0.22, linewidth=0, step="post" if steps else None)
+    return fill, ax.plot(x, mean, color=colour, linewidth=width, drawstyle="steps-post" if steps else "default")[0]
 
 
 def overlay(ax: "Axes", along: Covariate, **style: Any) -> None:

@@ -7,8 +7,7 @@ import pandas as pd
 
 from pymc_dpglm.numerics import discrete
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.posterior.conditional import Conditional
-from pymc_dpglm.posterior.quantiles import quantiles
+from pymc_dpglm.posterior.conditional import Conditional, quantiles_of
 
 
 class Fitted(Protocol):
@@ -48,7 +47,7 @@ def values_to_plot(column: Any, coded: bool, size: int, few: bool) -> Any:
 
 def named_values(conditional: Conditional, x: Any) -> tuple[str, np.ndarray]:
     """The name of the covariate that `x` stands for, and its value in each row."""
-    known = conditional._covariates
+    known = {name: np.asarray(values) for name, values in conditional._covariates.items()}
     if x is None:
         varying = [name for name, values in known.items() if len(np.unique(values)) > 1] or list(known)
         if len(varying) != 1:
@@ -103,7 +102,7 @@ def _points(conditional: Conditional, x: Any, name: str, given: np.ndarray, obse
     if conditional._at_fitted_rows:
         return Points(given, fitted.y, sides)
     known = isinstance(x, str | None) and name in fitted.covariates
-    return Points(fitted.covariates[name], fitted.y, sides) if known else None
+    return Points(np.asarray(fitted.covariates[name]), fitted.y, sides) if known else None
 
 
 def covariate(conditional: Conditional, x: Any, observed: Any) -> Covariate:
@@ -142,16 +141,17 @@ class OutcomeGrid(NamedTuple):
 def outcome_grid(conditional: Conditional, y: Any, size: int, include: Any = ()) -> OutcomeGrid:
     """The given outcome values in order, or an even grid over nearly all of every row's distribution."""
     sample = list(conditional._draws.thinned(20).each())
-    kernel = sample[0].kernel
-    masses = np.array(() if isinstance(kernel, discrete.Discrete) else sample[0].points)
+    first = conditional._draws.at_means(0, sample[0].means)
+    kernel = first.kernel
+    masses = np.array(() if isinstance(kernel, discrete.Discrete) else first.points)
     if y is not None:
         if len(values := np.unique(np.asarray(y, dtype=float))) < 2:
             raise ValueError("y must hold at least two values of the outcome to draw at.")
         masses = masses[(masses >= values[0]) & (masses <= values[-1])]
     elif isinstance(kernel, discrete.Exact):
-        values = np.unique(conditional._draws.at_means(0, sample[0].means).atoms)
+        values = np.unique(first.atoms)
     else:
-        ends = np.median([quantiles(mixtures, np.array([0.002, 0.998])) for mixtures in sample], axis=0)
+        ends = np.median([quantiles_of(mixtures, np.array([0.002, 0.998])) for mixtures in sample], axis=0)
         span = np.concatenate([ends.ravel(), masses, np.asarray(include, dtype=float)])
         low, high = np.nanmin(span), np.nanmax(span)
         if isinstance(kernel, discrete.Counting):

@@ -1,6 +1,5 @@
 """Pictures of a `Conditional` or a `Fit`. Each takes `ax=`, returns the axes, and never calls `show`."""
 
-import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,15 +21,8 @@ def _summary(
     conditional: Conditional, kind: str, at: Floats, prob: float, most_draws: int = figures.DRAWS_FOR_CURVES
 ) -> Floats:
     """The posterior mean and the interval's ends, each (rows, at)."""
-    thinned = copy.copy(conditional)
-    thinned._draws = conditional._draws.thinned(most_draws)
-    return thinned.table(kind, at, prob=prob)[["mean", "lower", "upper"]].to_numpy().T.reshape(3, -1, len(at))
-
-
-def _band(ax: "Axes", x: Floats, summary: Floats, colour: Any, width: float = 1.5, *, steps: bool = False) -> Any:
-    mean, lower, upper = summary
-    fill = ax.fill_between(x, lower, upper, color=colour, alpha=0.22, linewidth=0, step="post" if steps else None)
-    return fill, ax.plot(x, mean, color=colour, linewidth=width, drawstyle="steps-post" if steps else "default")[0]
+    table = conditional._thinned(most_draws).table(kind, at, prob=prob)
+    return table[["mean", "lower", "upper"]].to_numpy().T.reshape(3, -1, len(at))
 
 
 def _bars(ax: "Axes", x: Floats, summary: Floats, colour: Any, place: float) -> Any:
@@ -80,7 +72,7 @@ def plot_quantiles(
     ax = figures.axes(ax)
     figures.overlay(ax, along)
     handles = [
-        _band(ax, along.values, summary[..., k], colour, 2.2 if levels[k] == 0.5 else 1.3)
+        figures.band(ax, along.values, summary[..., k], colour, 2.2 if levels[k] == 0.5 else 1.3)
         if along.labels is None
         else _bars(ax, along.values, summary[..., k], colour, (k + 0.5) / len(levels))
         for k, colour in enumerate(figures.colours(len(levels)))
@@ -193,7 +185,7 @@ def _curves(source: Source, kind: str, x: Any, y: Any, prob: float, ax: "Axes | 
     handles = [
         _bars(ax, grid, summary[:, row], colour, (row + 0.5) / n_rows)
         if discrete and kind == "pdf" and len(grid) <= _MOST_BARS
-        else _band(ax, grid, summary[:, row], colour, steps=discrete and kind != "pdf")
+        else figures.band(ax, grid, summary[:, row], colour, steps=discrete and kind != "pdf")
         for row, colour in enumerate(figures.colours(n_rows))
     ]
     ax.set_ylim(0, None if kind == "pdf" else 1.02)

@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_dpglm as dp
+from pymc_dpglm.posterior import progress
 from pymc_dpglm.posterior.draws import Draws
 from tests.models import flat, line, sample, trace_of
 
@@ -71,7 +72,7 @@ def test_a_mean_may_use_both_a_variable_and_its_parent():
 @pytest.mark.parametrize(
     ("kind", "at"), [("mean", None), ("std", None), ("centile", Y), ("pdf", [0, 1]), ("quantile", [0.9, 0.2])]
 )
-def test_table_summarises_the_arrays_in_blocks(fitted, monkeypatch, capsys, kind, at):
+def test_table_summarises_the_arrays_in_blocks(fitted, monkeypatch, kind, at):
     conditional = dp.conditional(fitted[1], model=fitted[0])
     values = getattr(conditional, kind)(*([] if at is None else [at])).values.reshape(80, -1)
     monkeypatch.setattr(module, "_BLOCK_VALUES", 1000)
@@ -82,7 +83,14 @@ def test_table_summarises_the_arrays_in_blocks(fitted, monkeypatch, capsys, kind
     )
     np.testing.assert_array_equal(table["dose"], np.repeat(X, len(table) // 30))
     np.testing.assert_array_equal(table["at"], np.resize(np.array(at, dtype=float), len(table)))
-    assert "100%" in capsys.readouterr().out
+
+
+def test_only_a_long_call_shows_a_progress_bar(fitted, monkeypatch, capsys):
+    conditional = dp.conditional(fitted[1], model=fitted[0])
+    for patience, shown in [(np.inf, False), (-1, True)]:
+        monkeypatch.setattr(progress, "_PATIENCE", patience)
+        conditional.cdf(1)
+        assert ("100%" in capsys.readouterr().out) == shown
 
 
 def test_table_holds_one_block_at_a_time(fitted, monkeypatch):
@@ -107,8 +115,9 @@ def test_an_array_too_large_for_memory_is_refused_at_once(fitted):
 
 
 def test_extrapolating_beyond_the_atoms_warns(fitted):
-    with pytest.warns(UserWarning, match="1 row.* beyond the baseline's atoms in up to 100%"):
+    with pytest.warns(UserWarning, match="1 row.* beyond the baseline's atoms in up to 100%") as caught:
         dp.conditional(fitted[1], mu=[1, 50], model=fitted[0]).std()
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(
@@ -159,8 +168,17 @@ def test_a_trace_from_another_model_is_refused(fitted):
     beta, baseline = (idata.posterior[name].values for name in ("beta", "y_baseline"))
     for trace, other, evidence in [
         (idata, build(Y + 0.01), "was not fitted to this model's y"),
-        (trace_of(beta=beta), model, "has no draws of y_baseline"),
         (trace_of(beta=beta, y_baseline=baseline[..., :5]), model, r"its y_baseline has shape \(2, 5\)"),
     ]:
         with pytest.raises(ValueError, match=f"another model: (it )?{evidence}"):
             dp.conditional(trace, model=other)
+
+
+def test_a_variable_that_var_names_left_out_is_named(fitted):
+    model, idata = fitted
+    with pytest.raises(ValueError, match=r"did not keep the baseline, y_baseline.*var_names"):
+        dp.conditional(trace_of(beta=idata.posterior["beta"].values), model=model)
+    with pytest.raises(ValueError, match=r"did not keep beta.*var_names"):
+        dp.conditional(trace_of(y_baseline=idata.posterior["y_baseline"].values), model=model)
+    with pytest.raises(ValueError, match="another model: it has no draws of"):
+        dp.conditional(trace_of(other=np.ones((1, 2))), model=model)
