@@ -3,6 +3,7 @@
 from pymc_dpglm import kernels, study
 from pymc_dpglm.distributions.crm import TiltedGammaCRM
 from pymc_dpglm.distributions.dpglm import DPGLM
+from pymc_dpglm.formula.contrast_plot import plot_contrast
 from pymc_dpglm.formula.fitting import fit, load
 from pymc_dpglm.formula.result import Fit
 from pymc_dpglm.posterior.calibration import plot_calibration
@@ -34,6 +35,7 @@ __all__ = [
     "load",
     "plot_calibration",
     "plot_cdf",
+    "plot_contrast",
     "plot_density",
     "plot_density_heatmap",
     "plot_exceedance",
