@@ -66,11 +66,11 @@ def test_a_pages_snippets_run_in_order(page):
 
 
 def test_the_manual_names_every_public_object_and_every_function_of_a_formula():
-    from pymc_dpglm.formula.expressions import FUNCTIONS
+    from pymc_dpglm.formula.functions import KNOWN
 
     listed = re.findall(r"auto\w+:: (?:pymc_dpglm\.)?(\w+)", (ROOT / "docs/api.md").read_text("utf-8"))
     assert set(listed) == {*dp.__all__, *dp.study.__all__} - {"study"}
-    assert set(FUNCTIONS) <= set(re.findall(r"`(\w+)`", (ROOT / "docs/formulas.md").read_text("utf-8")))
+    assert set(KNOWN) <= set(re.findall(r"`([\w.]+)`", (ROOT / "docs/formulas.md").read_text("utf-8")))
 
 
 @pytest.mark.parametrize("name", ["hierarchical_formula.py", "hierarchical_pymc.py"])

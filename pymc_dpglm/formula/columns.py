@@ -1,11 +1,12 @@
 """Columns of a user's data frame, as arrays of numbers or of labels. Rows are known by position alone."""
 
+import datetime
 import difflib
 import numbers
 import re
 from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,10 +17,24 @@ Columns: TypeAlias = dict[str, Column]
 _NUMBER = re.compile(r"[<>≤≥(]?\s*[$€£]?\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[%$€£)]?")
 _NOTHING = {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing"}
 _MOST_NUMBERED_CATEGORIES = 30
+_DAY = pd.Timedelta(days=1)
+
+
+class ColumnType(NamedTuple):
+    """What a column was before it became numbers or labels: boolean, date, ordered, categorical or other.
+
+    An ordered column has all its `levels`, used or not, and dates may have a time `zone`.
+    """
+
+    name: str
+    levels: list[str] | None = None
+    zone: str | None = None
 
 
 def label(value: Any) -> str:
-    """The same text for 308, 308.0 and "308"."""
+    """The same text for 308, 308.0 and "308". A time at midnight is its date."""
+    if isinstance(value, datetime.datetime):
+        return str(value.replace(tzinfo=None)).removesuffix(" 00:00:00")
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return str(int(value) if whole or isinstance(value, bool | np.bool_) else value)
 
@@ -29,6 +44,29 @@ def as_labels(values: Any) -> pd.Categorical:
     given = pd.Categorical(values).remove_unused_categories()
     codes, levels = pd.factorize(np.array([label(level) for level in given.categories], object))
     return pd.Categorical.from_codes(np.append(codes, -1)[given.codes], pd.Index(levels, dtype=object))
+
+
+def days(dates: Any, zone: str | None = None) -> np.ndarray:
+    """Days since 1970, as R counts them. Times that name no zone are in `zone`, or else in UTC."""
+    times = pd.DatetimeIndex(pd.to_datetime(dates, format="ISO8601"))
+    times = times.tz_localize(zone or "UTC") if times.tz is None else times
+    return np.asarray((times.tz_convert(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "D"))
+
+
+def combinations(parts: list[pd.Categorical]) -> pd.Categorical:
+    """One label for each combination that occurs, joined by colons. A colon within a label is escaped."""
+    if len(parts) == 1:
+        return parts[0]
+    texts = [[level.replace("\\", "\\\\").replace(":", "\\:") for level in part.categories] for part in parts]
+    seen, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
+    levels = [":".join(own[code] for own, code in zip(texts, row, strict=True)) for row in seen.T]
+    return pd.Categorical.from_codes(codes.ravel(), levels)
+
+
+def take(columns: Columns, rows: np.ndarray) -> Columns:
+    """Some rows, without the levels that they lack."""
+    taken = {name: column[rows] for name, column in columns.items()}
+    return {name: as_labels(each) if isinstance(each, pd.Categorical) else each for name, each in taken.items()}
 
 
 def no_column(name: str, available: Iterable[str]) -> ValueError:
@@ -46,27 +84,44 @@ def _from_polars(column: Any) -> pd.Series:
     if column.dtype.is_numeric():
         return pd.Series(column.to_numpy())
     levels = getattr(column.dtype, "categories", None) if type(column.dtype).__name__ == "Enum" else None
-    return pd.Series(column.to_list() if levels is None else pd.Categorical(column.to_list(), levels.to_list()))
+    values = column.to_list()
+    return pd.Series(values if levels is None else pd.Categorical(values, levels.to_list(), ordered=True))
+
+
+def _type_of(series: pd.Series) -> ColumnType:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = list(dict.fromkeys(map(label, series.cat.categories)))
+        return ColumnType("ordered", levels) if series.cat.ordered else ColumnType("categorical")
+    inferred = pd.api.types.infer_dtype(series, skipna=True)
+    if series.dtype.kind == "M" or inferred in ("date", "datetime", "datetime64"):
+        zone = getattr(next(iter(series.dropna()), None), "tzinfo", None)
+        return ColumnType("date", zone=zone and str(zone))
+    return ColumnType("boolean" if inferred == "boolean" else "other")
 
 
 def _from_series(name: str, series: pd.Series) -> Column:
     if isinstance(series.dtype, pd.CategoricalDtype):
         return as_labels(series.array)
-    present = series.dropna()
-    if series.dtype.kind in "iu" and len(present) == len(series):
+    is_present = series.notna().to_numpy()
+    present, values = series[is_present], np.full(len(series), np.nan)
+    if series.dtype.kind in "iu" and is_present.all():
         return series.to_numpy(np.int64, copy=True)  # A long ID would lose digits as a float.
     kinds = set() if series.dtype.kind in "biuf" else set(map(type, present))
     if all(issubclass(kind, numbers.Real | Decimal | np.bool_) for kind in kinds):
-        values = np.full(len(series), np.nan)
-        values[series.notna().to_numpy()] = present.to_numpy(float)
-        return values
-    if not all(issubclass(kind, str | numbers.Real | Decimal) for kind in kinds):
-        raise TypeError(
-            f"The column {name!r} holds values such as {present.iloc[0]!r}, which are neither numbers nor text. "
-            "Convert it: a date, for example, to the days since some start."
-        )
-    texts = series.astype(object).map(lambda value: label(value) if str(value).strip() else None, na_action="ignore")
-    return as_labels(texts.to_numpy(object))
+        values[is_present] = present.to_numpy(float)
+    elif all(issubclass(kind, datetime.date | np.datetime64) for kind in kinds):
+        values[is_present] = days(present)
+    elif all(issubclass(kind, datetime.timedelta) for kind in kinds):
+        values[is_present] = pd.to_timedelta(present.astype(object)) / _DAY
+    elif kinds in ({pd.Period}, {pd.Interval}, {datetime.time}):
+        return as_labels(series.to_numpy(object))
+    elif all(issubclass(kind, str | numbers.Real | Decimal) for kind in kinds):
+        texts = series.astype(object).map(lambda text: label(text) if str(text).strip() else None, na_action="ignore")
+        return as_labels(texts.to_numpy(object))
+    else:
+        found = " and ".join(sorted(kind.__name__ for kind in kinds))
+        raise TypeError(f"The column {name!r} holds values of type {found}. Convert it to numbers, text or dates.")
+    return values
 
 
 class Frame:
@@ -94,8 +149,14 @@ class Frame:
             raise ValueError(f"The data have {self.names.count(name)} columns named {name!r}. Rename all but one.")
         return _from_polars(self._data[name]) if self._polars else self._data.iloc[:, self.names.index(name)]
 
+    def type_of(self, name: str) -> ColumnType:
+        return _type_of(self._series(name))
+
     def read(self, names: Iterable[str], may_be_codes: Collection[str]) -> Columns:
-        """Text that looks like numbers is refused, but for the columns that `may_be_codes`."""
+        """Booleans become 0 and 1, and dates and durations become days.
+
+        Text that looks like numbers is refused, but for the columns that `may_be_codes`.
+        """
         columns = {}
         for name in names:
             series = self._series(name)

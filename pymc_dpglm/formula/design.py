@@ -1,53 +1,37 @@
 """What a formula learned from the fitted data, and the matrices that it makes of any rows."""
 
+import collections
 import functools
 import itertools
 import math
-from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pymc_dpglm.formula.columns import Column, Columns, as_labels
-from pymc_dpglm.formula.expressions import Expression, Outside
-from pymc_dpglm.formula.parsing import Block, Parsed, blocks_of
+from pymc_dpglm.formula.algebra import Term
+from pymc_dpglm.formula.columns import Columns, as_labels, combinations
+from pymc_dpglm.formula.expressions import Expression, Outside, columns_of
+from pymc_dpglm.formula.factors import Factor, check_row_by_row, learn_factor
+from pymc_dpglm.formula.limits import MOST_COLUMNS, MOST_EFFECTS, MOST_ENTRIES, most_columns
+from pymc_dpglm.formula.outcome import Outcome
+from pymc_dpglm.formula.parsing import Parsed
+from pymc_dpglm.formula.smooths import Smooth, learn_smooths
+from pymc_dpglm.formula.translation import Scope
 from pymc_dpglm.numerics.compiling import Floats
 
-MOST_COLUMNS, MOST_ENTRIES, MOST_EFFECTS = 500, 100_000_000, 10
+Block: TypeAlias = list[tuple[Factor, bool]]
+"""The product of some factors, each with whether it is reduced. Empty for an intercept."""
+
 INTERCEPT = "Intercept"
 _COLLINEAR = 1e-8
-
-
-class Factor(NamedTuple):
-    """An expression with its levels, or else with its number of columns, which is zero for a vector."""
-
-    expression: Expression
-    levels: list[str] | None
-    width: int
-
-    def names(self, reduced: bool) -> list[str]:
-        text = self.expression.text
-        if self.levels is None:
-            return [f"{text}[{k + 1}]" for k in range(self.width)] or [text]
-        return [f"{text}[{'T.' * reduced}{level}]" for level in self.levels[reduced:]]
-
-    def matrix(self, values: Column, reduced: bool) -> Floats:
-        if self.levels is None:
-            return np.asarray(values, dtype=float).reshape(len(values), -1)
-        labels = as_labels(values)
-        if unseen := [level for level in labels.categories if level not in self.levels]:
-            raise ValueError(
-                f"{self.expression.text} has the level {unseen[0]!r}, which the fit never saw. "
-                f"Its levels are: {', '.join(map(repr, self.levels[:20]))}."
-            )
-        return np.eye(len(self.levels))[:, reduced:][labels.set_categories(self.levels).codes]
+"""A column is explained by the others if less than this share of its length is left."""
 
 
 class Terms(NamedTuple):
     """A design matrix: for each block, the products of its factors' columns."""
 
-    blocks: list[list[tuple[Factor, bool]]]
+    blocks: list[Block]
 
     @property
     def expressions(self) -> list[Expression]:
@@ -56,7 +40,7 @@ class Terms(NamedTuple):
     def names_by_term(self) -> list[tuple[str, str]]:
         """For each column, the name of its term and its own."""
         return [
-            (":".join(factor.expression.text for factor, _ in block) or INTERCEPT, ":".join(parts) or INTERCEPT)
+            (_name_of(block), ":".join(parts) or INTERCEPT)
             for block in self.blocks
             for parts in itertools.product(*(factor.names(reduced) for factor, reduced in block))
         ]
@@ -92,25 +76,23 @@ class Effects(NamedTuple):
         return columns_of(self.by)
 
     def groups(self, columns: Columns, outside: Outside) -> pd.Categorical:
-        """Each row's group. In a combination, a colon within a label is escaped."""
-        parts = [as_labels(expression.evaluate(columns, outside)) for expression in self.by]
-        if len(parts) == 1:
-            return parts[0]
-        texts = [[level.replace("\\", "\\\\").replace(":", "\\:") for level in part.categories] for part in parts]
-        seen, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
-        levels = [":".join(own[code] for own, code in zip(texts, row, strict=True)) for row in seen.T]
-        return pd.Categorical.from_codes(codes.ravel(), levels)
+        """Each row's group."""
+        return combinations([as_labels(expression.evaluate(columns, outside)) for expression in self.by])
 
 
 class Design(NamedTuple):
-    outcome: Expression
+    """A formula for the mean of `outcome`, or for its sigma. The linear part of each smooth is among the `fixed`."""
+
+    outcome: Outcome
     fixed: Terms
     offsets: list[Expression]
     effects: list[Effects]
+    smooths: list[Smooth]
 
     @property
     def covariates(self) -> list[Expression]:
-        return [*self.fixed.expressions, *(part for effects in self.effects for part in effects.terms.expressions)]
+        owners: list[Terms | Smooth] = [self.fixed, *self.smooths, *(effects.terms for effects in self.effects)]
+        return [part for owner in owners for part in owner.expressions]
 
     @property
     def groupings(self) -> list[Expression]:
@@ -118,87 +100,130 @@ class Design(NamedTuple):
 
     @property
     def expressions(self) -> list[Expression]:
-        return [self.outcome, *self.covariates, *self.offsets, *self.groupings]
+        """Those of the right side."""
+        return [*self.covariates, *self.offsets, *self.groupings]
 
     def offset(self, columns: Columns, n_rows: int, outside: Outside) -> Floats:
-        return sum((numbers(part, columns, outside, "An offset") for part in self.offsets), np.zeros(n_rows))
+        return sum((part.numbers(columns, outside, "An offset") for part in self.offsets), np.zeros(n_rows))
 
 
-def columns_of(expressions: Iterable[Expression]) -> list[str]:
-    return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
+def numbers(outcome: Outcome, columns: Columns, outside: Outside, role: str) -> Floats:
+    return outcome.recorded(columns, outside).y
 
 
-def numbers(expression: Expression, columns: Columns, outside: Outside, role: str) -> Floats:
-    values = expression.evaluate(columns, outside)
-    if isinstance(values, pd.Categorical) or values.ndim != 1:
-        raise ValueError(f"{role} must be one number a row, but {expression.text} has values such as {values[0]!r}.")
-    return values.astype(float)
+def _name_of(block: Block) -> str:
+    return ":".join(factor.expression.text for factor, _ in block) or INTERCEPT
 
 
-def _learn(expression: Expression, columns: Columns, outside: Outside) -> Factor:
-    values = expression.evaluate(columns, outside)
-    for rows in () if expression.is_column else ([0], [-1], slice(None, None, -2)):
-        try:
-            alone = expression.evaluate({name: columns[name][rows] for name in expression.columns}, outside)
-            if isinstance(values, pd.Categorical):
-                same = list(alone) == list(values[rows])
-            else:
-                same = np.allclose(alone, values[rows], rtol=1e-9, atol=1e-9 * np.abs(values).max())
-        except ValueError:
-            same = False
-        if not same:
-            raise ValueError(
-                f"{expression.text} gives a row a value that depends on the other rows, so predictions would be "
-                "wrong. Use center, scale, mean or sd, which remember the fitted data, or make it a column."
-            )
-    if not isinstance(values, pd.Categorical):
-        return Factor(expression, None, values.shape[1] if values.ndim == 2 else 0)
-    if len(values.categories) < 2:
-        raise ValueError(f"{expression.text} is constant (every value is {values[0]!r}). Leave it out.")
-    return Factor(expression, list(values.categories), 0)
+def _width(block: Block) -> int:
+    return math.prod(factor.size(reduced) for factor, reduced in block)
 
 
-def _check_size(terms: Terms, n_rows: int, most: int, what: str) -> None:
-    def width(block: list[tuple[Factor, bool]]) -> int:
-        return math.prod(max(len(part.levels or ()) - reduced, part.width, 1) for part, reduced in block)
+def _full_rank_blocks(terms: list[Term], factors: dict[int, Factor]) -> list[Block]:
+    """The products that span the terms with no redundancy. Formulaic decides which factors are reduced."""
+    from formulaic import Formula
 
-    total, limit = sum(map(width, terms.blocks)), min(most, n_rows - 1, MOST_ENTRIES // n_rows)
-    if not total:
-        raise ValueError(f"{what} has no terms. For an intercept alone write 1.")
-    if total > limit:
-        widest = max(terms.blocks, key=width)
-        name = ":".join(factor.expression.text for factor, _ in widest) or INTERCEPT
-        raise ValueError(
-            f"{what} would have {total:,} columns, {width(widest):,} of them for {name}, but with {n_rows:,} rows the "
-            f"limit is {limit:,}. If that is an ID, leave it out or make it a random effect, as in (1 | id)."
-        )
-    if repeated := [name for name in terms.names if terms.names.count(name) > 1]:
-        raise ValueError(f"Two coefficients would be named {repeated[0]!r}. Rename the column.")
-
-
-def learn(parsed: Parsed, columns: Columns, n_rows: int, outside: Outside) -> Design:
-    learned = functools.cache(lambda index: _learn(parsed.factors[index], columns, outside))
-
-    def terms_of(text: str, most: int, what: str) -> Terms:
-        used = {index for block in blocks_of(text, [False] * len(parsed.factors)) for index, _ in block}
-        categorical = [index in used and learned(index).levels is not None for index in range(len(parsed.factors))]
-        blocks: list[Block] = blocks_of(text, categorical)
-        terms = Terms([[(learned(index), reduced) for index, reduced in block] for block in blocks])
-        _check_size(terms, n_rows, most, what)
-        return terms
-
-    for offset in parsed.offsets:
-        _learn(offset, columns, outside)
-    effects = [
-        Effects(terms_of(text, MOST_EFFECTS, "A random effect"), [parsed.factors[index] for index in by], correlated)
-        for text, by, correlated in parsed.groupings
+    stand_ins = {
+        f"f{index}": pd.Categorical(["a", "b"]) if factors[index].categories else [1.0, 2.0]
+        for term in terms
+        for index in term
+    }
+    formula = Formula([":".join(f"f{index}" for index in term) or "1" for term in terms])
+    structure = formula.get_model_matrix(pd.DataFrame(stand_ins, [0, 1]), context={}).model_spec.structure  # type: ignore[union-attr]
+    return [
+        [(factors[int(each.factor.factor.expr[1:])], each.reduced) for each in part.factors]
+        for row in structure
+        for part in row.scoped_terms
     ]
-    varying = [(frozenset(part.text for part in each.by), name) for each in effects for name in each.terms.names]
-    if repeated := [pair for pair in varying if varying.count(pair) > 1]:
-        raise ValueError(
-            f"{repeated[0][1]} varies by {':'.join(sorted(repeated[0][0]))} twice. Write (0 + x | g) for a slope alone."
+
+
+def _check_size(blocks: list[Block], n_rows: int, most: int, what: str) -> None:
+    total = sum(map(_width, blocks))
+    limit, rule = min(
+        (most, "the limit"),
+        (n_rows - 1, f"with {n_rows:,} rows the limit"),
+        (MOST_ENTRIES // n_rows, f"with {n_rows:,} rows and at most {MOST_ENTRIES:,} entries the limit"),
+    )
+    if total > limit:
+        widest = max(blocks, key=_width)
+        is_id = any(factor.size(False) > limit / 2 and factor.levels for factor, _ in widest)
+        advice = (
+            "If that is an ID, leave it out or make it a random effect, as in (1 | id)." if is_id else "Simplify it."
         )
-    return Design(parsed.outcome, terms_of(parsed.terms, MOST_COLUMNS, "The design"), parsed.offsets, effects)
+        raise ValueError(
+            f"{what} would have at least {total:,} columns, {_width(widest):,} of them for {_name_of(widest)}, but "
+            f"{rule} is {limit:,}. {advice}"
+        )
+
+
+def _check_combinations(term: list[Factor], columns: Columns, outside: Outside) -> None:
+    """An interaction has a coefficient for every combination of its factors' levels, so each needs rows."""
+    if len(crossed := [factor for factor in term if factor.categories]) < 2:
+        return
+    codes = [factor.codes(factor.expression.evaluate(columns, outside)) for factor in crossed]
+    is_empty = np.ones([factor.size(False) for factor in crossed], bool)
+    is_empty[tuple(codes)] = False
+    if is_empty.any():
+        names = [factor.expression.text for factor in crossed]
+        levels = [
+            (factor.categories or [])[code] for factor, code in zip(crossed, np.argwhere(is_empty)[0], strict=True)
+        ]
+        where = " and ".join(f"{name} is {level!r}" for name, level in zip(names, levels, strict=True))
+        raise ValueError(
+            f"{':'.join(names)} has {is_empty.sum()} empty combination(s): there is no row where {where}. Leave out "
+            f"the interaction, merge levels, or write interaction({', '.join(names)}) in place of these factors, for "
+            "the combinations that occur."
+        )
+
+
+def learn(parsed: Parsed, outcome: Outcome, scope: Scope, columns: Columns, n_rows: int) -> Design:
+    """Take levels, knots and centres from the fitted rows, and refuse what those cannot estimate."""
+    factors: dict[int, Factor] = {}
+    outside = scope.outside
+
+    def terms_of(terms: list[Term], most: int, what: str) -> Terms:
+        if not terms:
+            raise ValueError(f"{what} has no terms. For an intercept alone write 1.")
+        # Lower bounds on the size stop a large design before its factors are all computed and its terms all expanded.
+        reduced: list[Block] = []
+        for term in terms:
+            for index in (index for index in term if index not in factors):
+                boolean = scope.type_of(parsed.variables[index]).name == "boolean"
+                factors[index] = learn_factor(parsed.variables[index], columns, outside, boolean=boolean)
+            reduced.append([(factors[index], True) for index in term])
+            _check_size(reduced, n_rows, most, what)
+            _check_size([[(factors[index], False) for index in term]], n_rows, most, what)
+        learned = Terms(_full_rank_blocks(terms, factors))
+        _check_size(learned.blocks, n_rows, most, what)
+        for term in terms:
+            _check_combinations([factors[index] for index in term], columns, outside)
+        if repeated := _repeated(learned.names):
+            raise ValueError(f"Two coefficients would be named {repeated[0]!r}. Rename the column.")
+        return learned
+
+    for expression in (*parsed.offsets, *(part for each in parsed.groupings for part in each.by)):
+        if check_row_by_row(expression, columns, outside).ndim != 1:
+            raise ValueError(f"{expression.text} has several columns, but an offset or a grouping takes one.")
+    effects = [
+        Effects(terms_of(terms, MOST_EFFECTS, "A random effect"), by, correlated)
+        for terms, by, correlated in parsed.groupings
+    ]
+    varying = [(name, ":".join(sorted(part.text for part in each.by))) for each in effects for name in each.terms.names]
+    if repeated := _repeated([f"{name} varies by {by}" for name, by in varying]):
+        raise ValueError(f"{repeated[0]} twice. Write (0 + x | g) for a slope alone.")
+
+    fixed, smooths = terms_of(parsed.terms, MOST_COLUMNS, "The design"), list[Smooth]()
+    for term in parsed.smooths:
+        room = most_columns(n_rows) - len(fixed.names) - sum(smooth.width for smooth in smooths)
+        by = None if term.by is None else factors[term.by]
+        smooths += learn_smooths(term, parsed.variables[term.x], by, columns, outside, room)
+    if repeated := _repeated([smooth.name for smooth in smooths]):
+        raise ValueError(f"The formula has {repeated[0]} twice. Leave one out.")
+    return Design(outcome, fixed, parsed.offsets, effects, smooths)
+
+
+def _repeated(names: list[str]) -> list[str]:
+    return [name for name, count in collections.Counter(names).items() if count > 1]
 
 
 def check_rank(matrix: Floats, names: list[str]) -> None:

@@ -18,10 +18,10 @@ from pymc_dpglm import shims
 from pymc_dpglm.distributions.base_measure import Plateau
 from pymc_dpglm.distributions.crm import Layout
 from pymc_dpglm.distributions.fixed_atoms import FixedAtoms
+from pymc_dpglm.formula import design_schema
 from pymc_dpglm.formula.coefficients import Basis
 from pymc_dpglm.formula.descriptions import BaselineRecipe, KernelRecipe, Prior
-from pymc_dpglm.formula.design import Design, Effects, Factor, Terms
-from pymc_dpglm.formula.expressions import Expression
+from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.links import Link
 from pymc_dpglm.formula.random_effects import EffectPrior
 from pymc_dpglm.formula.rough_fit import Linearisation
@@ -42,11 +42,6 @@ _RECORDS: dict[str, Any] = {
             Basis,
             Linearisation,
             EffectPrior,
-            Design,
-            Terms,
-            Effects,
-            Factor,
-            Expression,
         ),
         (Prior, KernelRecipe, BaselineRecipe, Plateau, Layout, FixedAtoms, Line, HalfLine, Interval, Counts),
     )
@@ -56,6 +51,8 @@ _RECORDS: dict[str, Any] = {
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     """JSON in which every object has one key, which says what it is."""
+    if isinstance(value, Design):
+        return {"design": design_schema.to_json(value)}
     if isinstance(value, pd.Categorical):
         return {"labels": [_encode(value.codes, arrays), list(value.categories)]}
     if isinstance(value, np.ndarray):
@@ -77,6 +74,8 @@ def _decode(value: Any, arrays: xr.Dataset) -> Any:
     if not isinstance(value, dict):
         return value
     [(kind, content)] = value.items()
+    if kind in ("design", "Design"):
+        return design_schema.from_json(content) if kind == "design" else design_schema.from_format_1(value, arrays)
     if kind == "array":
         return arrays[content].values
     if kind == "labels":

@@ -1,6 +1,5 @@
 """From a formula and a data frame, or from a file, to a `Fit`."""
 
-import logging
 import numbers
 import os
 import sys
@@ -11,18 +10,15 @@ from typing import Any, Literal
 from pymc_dpglm import checks, kernels
 from pymc_dpglm.distributions.dpglm import support_with
 from pymc_dpglm.formula import design as designs
-from pymc_dpglm.formula import files, parsing, sampling
+from pymc_dpglm.formula import files, reading, sampling
 from pymc_dpglm.formula.cautions import cautions
-from pymc_dpglm.formula.columns import Frame, complete_rows
 from pymc_dpglm.formula.descriptions import BaselineRecipe, KernelRecipe
 from pymc_dpglm.formula.expressions import Outside, names_of
 from pymc_dpglm.formula.links import link_and_support
 from pymc_dpglm.formula.result import Fit, rebuilt
-from pymc_dpglm.formula.rows import Censoring, Data, Matrices, limits_from, numbers_from, without_unused_levels
+from pymc_dpglm.formula.rows import Censoring, Data, Matrices, limits_from, numbers_from
 from pymc_dpglm.formula.specification import Choices, Specification, build, prepare, priors_by_name
 from pymc_dpglm.numerics.domains import Counts
-
-_log = logging.getLogger("pymc.dpglm")
 
 
 def _checked_censoring(censoring: Any) -> Censoring | None:
@@ -42,21 +38,14 @@ def read_rows(
 ) -> tuple[designs.Design, Data]:
     if not isinstance(weights, str | None):
         raise TypeError("weights must be the name of a column, so that each weight stays with its row.")
-    frame, named = Frame(data), [value for value in (weights, *(censoring or ())) if isinstance(value, str)]
-    parsed = parsing.parse(formula, frame.names, outside, named)
-    grouping = [parsed.factors[index] for each in parsed.groupings for index in each.by]
-    coded = set(designs.columns_of(grouping)).union(*(factor.as_factors() for factor in parsed.factors))
-    used = designs.columns_of([*parsed.factors, *parsed.offsets])
-    columns = frame.read(dict.fromkeys([*parsed.outcome.columns, *used, *named]), coded)
-    positions = complete_rows(columns, frame.n_rows, drop=dropna, advice="To leave those rows out pass dropna=True.")
-    if (n_rows := len(positions)) < frame.n_rows:
-        _log.warning("Left out %d of %d rows, which have missing values.", frame.n_rows - n_rows, frame.n_rows)
-        columns = without_unused_levels({name: column[positions] for name, column in columns.items()})
-
-    y = designs.numbers(parsed.outcome, columns, outside, "The outcome")
-    copies = None if weights is None else numbers_from(weights, columns, n_rows)
-    rows = Data({name: columns[name] for name in used}, y, copies, limits_from(censoring, columns, n_rows), positions)
-    return designs.learn(parsed, columns, n_rows, outside), rows
+    required, optional = [weights] if weights else [], [limit for limit in censoring or () if isinstance(limit, str)]
+    found = reading.read(formula, data, outside, required=required, optional=optional, dropna=dropna)
+    if found.design.smooths or found.design.outcome.kind not in ("number", "labels"):
+        raise ValueError(f"{formula} cannot be fitted by this version.")
+    n_rows = len(found.positions)
+    copies = None if weights is None else numbers_from(weights, found.extras, n_rows)
+    limits = limits_from(censoring, found.extras, n_rows)
+    return found.design, Data(found.columns, found.recorded.y, copies, limits, found.positions)
 
 
 def _sampled(spec: Specification, matrices: Matrices, outside: Outside, options: dict[str, Any]) -> Fit:
@@ -71,7 +60,8 @@ def fit_design(choices: Choices, design: designs.Design, data: Data, outside: Ou
 
 
 def _needed(design: designs.Design, outside: Outside) -> Outside:
-    return {name: outside[name] for part in design.expressions for name in part.foreign_names() if name in outside}
+    parts = [*design.outcome.parts, *design.expressions]
+    return {name: outside[name] for part in parts for name in part.foreign_names() if name in outside}
 
 
 def fit(
@@ -168,7 +158,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
     """
     spec, idata = files.read(path)
     outside = _needed(spec.design, names_of(sys._getframe(1))) if trusted else {}
-    for expression in spec.design.expressions[1:]:
+    for expression in spec.design.expressions:
         if not (trusted or expression.is_harmless()):
             raise ValueError(
                 f"The formula in {path} has {expression.text}, which goes beyond the documented functions and would "

@@ -125,8 +125,7 @@ def test_numbers_as_text_are_never_a_factor(odd, dtype):
         ("score ~ (1 | id)", "96 group"),
         ("score ~ log(age - 50)", "infinite or undefined in"),
         ("score ~ I(age - age.mean())", "depends on the other rows"),
-        ("score ~ day", "neither numbers nor text"),
-        ("sex ~ age", "The outcome must be one number a row"),
+        ("score ~ pair", "holds values of type tuple"),
         ("score ~ age | child", "in its own parentheses"),
         ("score ~ age * offset(hours)", "a term of its own"),
         ("score ~ (age | child) + (1 | child)", "Intercept varies by child twice"),
@@ -134,6 +133,6 @@ def test_numbers_as_text_are_never_a_factor(odd, dtype):
     ],
 )
 def test_a_bad_formula_names_its_fault(formula, message):
-    data = DATA.assign(years=DATA.age / 12, one=1, id="c" + DATA.index.astype(str), day=pd.Timestamp("2020-01-01"))
+    data = DATA.assign(years=DATA.age / 12, one=1, id="c" + DATA.index.astype(str), pair=[(1, 2)] * len(DATA))
     with pytest.raises((ValueError, TypeError), match=message):
         design_of(formula, data)

@@ -1,0 +1,156 @@
+"""A design as JSON, for saved fits. Keys may be added, with a default for the files that lack them, but never changed.
+
+====================  ==================================================================================================
+design                ``outcome``; ``fixed``, a matrix; ``offsets``, expressions; ``random_effects``; ``smooths``
+outcome               ``text``; ``kind``: number, labels, trials, survival or interval; ``parts``, expressions;
+                      ``labels``, in the order of their scores, or null; ``event``, the code of an event; ``censored``,
+                      right or left
+matrix                a list of blocks of columns. A block is a list of ``{"variable", "reduced"}`` to be multiplied,
+                      and is empty for the intercept. A reduced factor has one column fewer than levels.
+variable              ``expression``; ``levels`` or null; ``width``, its columns if it is a numeric matrix, or else 0;
+                      ``boolean``; ``contrasts``, null or a list of ``{"name", "values"}`` with a value for each level
+random effect         ``terms``, a matrix; ``by``, expressions; ``correlated``
+smooth                ``term``, as typed; ``x``, an expression; ``by``, a variable or null; ``level``, which of its
+                      columns multiplies the curve; ``knots``; ``heights``, of each basis function at each knot
+expression            ``text``, as typed; ``code``, in Python's syntax, with ``_0`` for the first of the ``columns``;
+                      ``constants``, by name; ``learned``, an object for each call that learns, innermost first
+====================  ==================================================================================================
+"""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pymc_dpglm.formula.design import Design, Effects, Terms
+from pymc_dpglm.formula.expressions import Expression
+from pymc_dpglm.formula.factors import Factor
+from pymc_dpglm.formula.outcome import Outcome
+from pymc_dpglm.formula.smooths import Smooth
+
+Json: TypeAlias = dict[str, Any]
+
+
+def _write_expression(part: Expression) -> Json:
+    fields = {"text": part.text, "code": part.code, "columns": part.columns, "constants": part.constants}
+    return fields | {"learned": part.states}
+
+
+def _read_expression(json: Json) -> Expression:
+    return Expression(json["text"], json["code"], json["columns"], json["constants"], json["learned"])
+
+
+def _write_variable(factor: Factor) -> Json:
+    contrasts = factor.contrasts and [{"name": name, "values": values} for name, values in factor.contrasts.items()]
+    return {
+        "expression": _write_expression(factor.expression),
+        "levels": factor.levels,
+        "width": factor.width,
+        "boolean": bool(factor.boolean),
+        "contrasts": contrasts,
+    }
+
+
+def _read_variable(json: Json) -> Factor:
+    contrasts = json.get("contrasts") and {column["name"]: column["values"] for column in json["contrasts"]}
+    expression = _read_expression(json["expression"])
+    return Factor(expression, json["levels"], json["width"], json.get("boolean", False), contrasts)
+
+
+def _write_matrix(terms: Terms) -> list[list[Json]]:
+    return [
+        [{"variable": _write_variable(factor), "reduced": bool(reduced)} for factor, reduced in block]
+        for block in terms.blocks
+    ]
+
+
+def _read_matrix(json: list[list[Json]]) -> Terms:
+    return Terms([[(_read_variable(part["variable"]), part["reduced"]) for part in block] for block in json])
+
+
+def _write_smooth(smooth: Smooth) -> Json:
+    return {
+        "term": smooth.term,
+        "x": _write_expression(smooth.x),
+        "by": smooth.by and _write_variable(smooth.by),
+        "level": smooth.level,
+        "knots": smooth.knots.tolist(),
+        "heights": smooth.heights.tolist(),
+    }
+
+
+def _read_smooth(json: Json) -> Smooth:
+    x, by = _read_expression(json["x"]), json["by"] and _read_variable(json["by"])
+    return Smooth(json["term"], x, by, json["level"], np.array(json["knots"]), np.array(json["heights"]))
+
+
+def to_json(design: Design) -> Json:
+    outcome = design.outcome
+    return copy.deepcopy(
+        {
+            "outcome": {
+                "text": outcome.text,
+                "kind": outcome.kind,
+                "parts": [_write_expression(part) for part in outcome.parts],
+                "labels": outcome.labels,
+                "event": outcome.event,
+                "censored": outcome.censored,
+            },
+            "fixed": _write_matrix(design.fixed),
+            "offsets": [_write_expression(part) for part in design.offsets],
+            "random_effects": [
+                {
+                    "terms": _write_matrix(effects.terms),
+                    "by": [_write_expression(part) for part in effects.by],
+                    "correlated": effects.correlated,
+                }
+                for effects in design.effects
+            ],
+            "smooths": [_write_smooth(smooth) for smooth in design.smooths],
+        }
+    )
+
+
+def from_json(json: Json) -> Design:
+    left = json["outcome"]
+    parts = [_read_expression(part) for part in left["parts"]]
+    return Design(
+        Outcome(left["text"], left["kind"], parts, left["labels"], left["event"], left["censored"]),
+        _read_matrix(json["fixed"]),
+        [_read_expression(part) for part in json["offsets"]],
+        [
+            Effects(_read_matrix(each["terms"]), [_read_expression(part) for part in each["by"]], each["correlated"])
+            for each in json["random_effects"]
+        ],
+        [_read_smooth(smooth) for smooth in json["smooths"]],
+    )
+
+
+def _untagged(value: Any, arrays: Mapping[Any, Any]) -> Any:
+    """In format 1 every object has one key, which says what its content is."""
+    if isinstance(value, list):
+        return [_untagged(item, arrays) for item in value]
+    if not isinstance(value, dict):
+        return value
+    [(tag, content)] = value.items()
+    if tag == "array":
+        return np.asarray(arrays[content]).tolist()
+    if tag == "tuple":
+        factor, reduced = _untagged(content, arrays)
+        return {"variable": factor, "reduced": reduced}
+    fields = {name: _untagged(item, arrays) for name, item in content.items()}
+    if tag == "Expression":
+        fields["learned"] = fields.pop("states")
+    return fields["blocks"] if tag == "Terms" else fields
+
+
+def from_format_1(json: Json, arrays: Mapping[Any, Any]) -> Design:
+    """The columns are those that were fitted, since the file holds them resolved and the formula is not read again.
+
+    `arrays` is the file's group of arrays, which holds the coefficients of orthogonal polynomials.
+    """
+    old = _untagged(json, arrays)
+    outcome = {"text": old["outcome"]["text"], "kind": "number", "parts": [old["outcome"]]}
+    outcome |= {"labels": None, "event": 1, "censored": "right"}
+    return from_json(old | {"outcome": outcome, "random_effects": old["effects"], "smooths": []})

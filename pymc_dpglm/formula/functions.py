@@ -1,0 +1,125 @@
+"""The functions that the code of a formula may call. Loading an untrusted fit runs these and no others."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_dpglm.formula import bases
+from pymc_dpglm.formula.columns import as_labels, combinations, days, label
+
+_ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_MILLISECONDS_A_DAY = 86_400_000
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, pd.Categorical) or np.asarray(value).dtype.kind not in "biuf"
+
+
+def as_numbers(value: Any) -> Any:
+    """An operand of arithmetic."""
+    if isinstance(value, int | float):
+        return value
+    if _is_text(value):
+        raise ValueError("arithmetic needs numbers, and this has labels or text")
+    return np.asarray(value)
+
+
+def _texts(value: Any) -> np.ndarray:
+    flat = value if isinstance(value, pd.Categorical) else np.ravel(np.array(value, object))
+    return np.asarray(as_labels(flat), object).reshape(np.shape(value))
+
+
+def _ranks(value: Any, levels: pd.Index) -> np.ndarray:
+    texts = np.ravel(_texts(value))
+    if ((ranks := levels.get_indexer(texts)) < 0).any():
+        raise ValueError(f"{texts[ranks < 0][0]!r} is not among the levels {list(levels[:20])}")
+    return ranks
+
+
+def _compare(left: Any, relation: str, right: Any) -> Any:
+    """Numbers compare as numbers, labels by their text, and ordered labels by their order."""
+    has_text = _is_text(left) or _is_text(right)
+    if relation in ("in", "not in"):
+        left, right = (_texts(left), _texts(right)) if has_text else (left, right)
+        if np.ndim(left) != 1 or (np.ndim(right) and len(right) == len(left) > len(set(np.ravel(right)))):
+            raise ValueError("it needs a column on the left of in, and a list of values on the right")
+        return pd.Series(left).isin(np.ravel(right)).to_numpy() == (relation == "in")
+    if relation in ("==", "!="):
+        return np.equal(*(map(_texts, (left, right)) if has_text else (left, right))) == (relation == "==")
+    if has_text:
+        orders = [side.categories for side in (left, right) if isinstance(side, pd.Categorical) and side.ordered]
+        if not orders or not orders[0].equals(orders[-1]):
+            raise ValueError(f"{relation} needs labels in one order. Write ordered(f, levels=c('low', 'high'))")
+        left, right = _ranks(left, orders[0]), _ranks(right, orders[0])
+    return _ORDERINGS[relation](left, right)
+
+
+def _as_numeric(x: Any) -> Any:
+    """As in R, ordered labels become their ranks from 1."""
+    if isinstance(x, pd.Categorical) and not x.ordered:
+        raise ValueError("labels with no order have no numbers. Write ordered(f, levels=c('low', 'high')) inside it")
+    return x.codes + 1.0 if isinstance(x, pd.Categorical) else 1.0 * as_numbers(x)
+
+
+def _days(value: Any, zone: str | None) -> Any:
+    """Dates that are written as text become days since 1970."""
+    return days(np.ravel(_texts(value)), zone).reshape(np.shape(value)) if _is_text(value) else value
+
+
+def _dates(value: Any, zone: str | None) -> pd.Categorical:
+    """Days since 1970 become labels, in the order of time."""
+    moments, codes = np.unique(np.round(_days(value, zone) * _MILLISECONDS_A_DAY), return_inverse=True)
+    times = pd.DatetimeIndex(moments.astype("int64").astype("datetime64[ms]"), tz="UTC").tz_convert(zone)
+    merged, levels = pd.factorize(np.array([label(time) for time in times], object))
+    return pd.Categorical.from_codes(merged[codes], pd.Index(levels, dtype=object))
+
+
+def _elementwise(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """With one argument only, since NumPy would write into a second."""
+    return lambda x: function(as_numbers(x))
+
+
+ONE_ARGUMENT = ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tanh", "floor", "sign")
+FACTORS = ("C", "factor", "relevel", "_ordered")
+LEARNING: dict[str, Callable[..., Any]] = {
+    "ns": bases.ns,
+    "bs": bases.bs,
+    "poly": bases.poly,
+    "scale": bases.standardised,
+    "center": bases.centred,
+    "sd": bases.statistic(functools.partial(np.std, ddof=1)),
+    **{name: bases.statistic(getattr(np, name)) for name in ("mean", "median", "min", "max")},
+    **dict.fromkeys(("C", "factor", "relevel"), bases.factor),
+    "_ordered": bases.ordered_factor,
+    "_cut": bases.cut,
+    "_quantile": bases.quantile,
+}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **LEARNING,
+    **{name: _elementwise(getattr(np, name)) for name in ONE_ARGUMENT},
+    "log": lambda x, base=np.e: np.log(as_numbers(x)) / np.log(as_numbers(base)),
+    "I": lambda x: x,
+    "c": lambda *values: [item for value in values for item in (value if isinstance(value, list) else [value])],
+    "Treatment": lambda reference: reference,
+    "logit": _elementwise(special.logit),
+    "pmin": lambda x, y: np.minimum(x, y),
+    "pmax": lambda x, y: np.maximum(x, y),
+    "ifelse": lambda test, yes, no: np.where(as_numbers(test), yes, no),
+    "_round": lambda x, digits=0: np.round(as_numbers(x), digits),
+    "_ceiling": _elementwise(np.ceil),
+    "_interaction": lambda *parts: combinations([as_labels(part) for part in parts]),
+    "_is_na": lambda x: np.asarray(pd.isna(x)),
+    "_as_numeric": _as_numeric,
+    "_compare": _compare,
+    "_days": _days,
+    "_dates": _dates,
+}
+YIELDING = ("ordered", "cut", "quantile", "round", "ceiling", "interaction")
+"""A function of the caller's with one of these names is used in place of ours, which the code calls ``_name``."""
+KNOWN = (*(name for name in FUNCTIONS if not name.startswith("_")), *YIELDING, "as.numeric", "is.na")
+"""The functions that a user may type."""
