@@ -1,0 +1,87 @@
+"""The likelihood and the random draws of a DPGLM that is given `sigma`. `numerics.shifted` has the equations."""
+
+import math
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy import special
+
+from pymc_dpglm.distributions.shifted_ops import SumOverAtoms
+from pymc_dpglm.numerics import shifted
+from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.numerics.domains import Domain, interior
+
+_PYTENSOR = SimpleNamespace(
+    log=pt.log,
+    sqrt=pt.sqrt,
+    where=pt.switch,
+    probit=lambda p: -np.float64(math.sqrt(2)) * pt.erfcinv(2 * p),
+    cumulant=SumOverAtoms("cumulant"),
+    log_between=SumOverAtoms("log_between"),
+    probit_offset=SumOverAtoms("probit_offset"),
+)
+
+
+def standardised_errors(atoms: Any, log_weights: Any, scale: Any) -> shifted.Errors:
+    """The mixture of Normals with these atoms, unnormalised log weights and scale, moved to mean 0 and variance 1."""
+    log_weights = log_weights - pt.max(log_weights)
+    unnormalised = pt.exp(log_weights)
+    total = unnormalised.sum()
+    centred = atoms - (unnormalised * atoms).sum() / total
+    sd = pt.sqrt((unnormalised * centred**2).sum() / total + scale**2)
+    return shifted.Errors(centred / sd, log_weights - pt.log(total), scale / sd)
+
+
+def standardised(baseline: Any, scale: Any) -> tuple[TensorVariable, TensorVariable]:
+    """Any (2, H) baseline and Normal kernel's scale, in the form that `log_probability` and `draw` take."""
+    errors = standardised_errors(baseline[0], baseline[1], scale)
+    return pt.stack([errors.atoms, errors.log_weights]), errors.scale
+
+
+def log_probability(
+    support: Domain, lower: Any, upper: Any | None, mu: Any, sigma: Any, baseline: Any, scale: Any
+) -> TensorVariable:
+    """Each row's log density where its ends are equal, and elsewhere log P(lower < y <= upper).
+
+    `lower` is a vector, and `upper=None` says that all rows are exact. `baseline` and `scale` are standardised.
+    The result is -inf where mu is outside the support, or sigma is not positive.
+    """
+    lower, mu, sigma, baseline, scale = (
+        pt.as_tensor(value).astype("float64") for value in (lower, mu, sigma, baseline, scale)
+    )
+    errors, valid = shifted.Errors(baseline[0], baseline[1], scale), interior(support, mu) & (sigma > 0)
+    zeros = pt.zeros_like(lower)
+    mu, sigma = (
+        pt.switch(valid, mu, np.float64(shifted.inner_point(support))) + zeros,
+        pt.switch(valid, sigma, 1) + zeros,
+    )
+    m = shifted.location(support, mu, sigma, errors, _PYTENSOR)
+    if upper is None:
+        return pt.switch(valid, shifted.log_density(support, lower, m, sigma, errors, _PYTENSOR), -np.inf)
+
+    upper = pt.as_tensor(upper).astype("float64") + zeros
+    (exact,), (wide,) = pt.eq(lower, upper).nonzero(), pt.neq(lower, upper).nonzero()
+    densities = shifted.log_density(support, lower[exact], m[exact], sigma[exact], errors, _PYTENSOR)
+    probabilities = shifted.log_between(support, lower[wide], upper[wide], m[wide], sigma[wide], errors, _PYTENSOR)
+    return pt.switch(valid, zeros[exact].set(densities)[wide].set(probabilities), -np.inf)
+
+
+def draw(support: Domain, mu: Any, sigma: Any, baseline: Floats, scale: float, rng: np.random.Generator) -> Floats:
+    """One outcome for each mean and sigma."""
+    mu, sigma = np.broadcast_arrays(np.asarray(mu, dtype=float), np.asarray(sigma, dtype=float))
+    if (outside := ~interior(support, mu)).any():
+        raise ValueError(
+            f"Cannot draw an outcome whose mean is {mu[outside][0]:.12g}, which is not inside the support "
+            f"({support.lower:g}, {support.upper:g}). Use a link that keeps mu inside it."
+        )
+    if (invalid := ~((sigma > 0) & (sigma < np.inf))).any():
+        raise ValueError(f"sigma must be positive and finite, but is {sigma[invalid][0]:.12g}. Model its logarithm.")
+    errors = shifted.Errors(baseline[0], baseline[1], float(scale))
+    m = shifted.location(support, mu.ravel(), sigma.ravel(), errors).reshape(mu.shape)
+    e = rng.normal(rng.choice(errors.atoms, mu.shape, p=special.softmax(errors.log_weights)), errors.scale)
+    # An outcome closer to a bound than floats can tell would round onto it, where there is no density.
+    nearest = np.nextafter(support.lower, np.inf), np.nextafter(support.upper, -np.inf)
+    return np.asarray(np.clip(shifted.from_line(support, m + sigma * e), *nearest))
