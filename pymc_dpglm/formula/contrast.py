@@ -38,7 +38,7 @@ class Scenarios(NamedTuple):
         question = self.averages[0]._question(kind, at)
         reference, *others = (average._values(question) for average in self.averages)
         if not np.isfinite([reference, *others]).all():
-            raise ValueError(f"The {kind} is infinite at some of at={at}, so it has no contrast. Leave those out.")
+            raise ValueError(f"The {kind} is infinite at some of at={at!r}, so it has no contrast. Leave those out.")
         if ratio and not ((reference > 0).all(axis=0) | (reference < 0).all(axis=0)).all():
             raise ValueError(
                 f"The {kind} at the first value, {self.values[0]!r}, is zero or changes sign among the draws, so a "

@@ -7,8 +7,8 @@ import pandas as pd
 
 from pymc_dpglm.distributions.censoring import sides_of
 from pymc_dpglm.distributions.outcomes import check_limits, check_weights
-from pymc_dpglm.formula import design as designs
 from pymc_dpglm.formula.columns import Frame, complete_rows
+from pymc_dpglm.formula.outcome import read_outcomes
 from pymc_dpglm.formula.rows import Data, limits_from, numbers_from
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior.conditional import warn_user
@@ -35,13 +35,17 @@ def weights_in(fit: "Fit", frame: Frame) -> Floats:
 def _outcomes_in(fit: "Fit", frame: Frame) -> Data:
     """The outcomes of new rows, read as the fit read its own."""
     outcome, censoring = fit._specification.design.outcome, fit._specification.choices.censoring
-    columns = frame.read(outcome.columns, ())
-    positions = complete_rows(columns, frame.n_rows, drop=False, advice=_INCOMPLETE)
-    y = designs.numbers(outcome, columns, fit._outside, "The outcome")
+    if not all(part.is_harmless() for part in outcome.parts):
+        # `load` checks only the right side of a formula, as nothing else evaluates the left.
+        raise ValueError(
+            f"The outcome {outcome.text} goes beyond the documented functions, so it is not computed for new rows. "
+            "Make it a column of the data, and fit that."
+        )
+    y, trials, intervals = read_outcomes(outcome, frame, {})
     limits = limits_from(censoring, frame.read([x for x in censoring or () if isinstance(x, str)], ()), frame.n_rows)
     if limits is not None:
         check_limits(outcome.text, y, *limits)
-    return Data({}, y, weights_in(fit, frame), limits, positions)
+    return Data({}, y, weights_in(fit, frame), limits, np.arange(frame.n_rows), trials, intervals)
 
 
 def score(fit: "Fit", new_data: Any, *, new_groups: bool = False) -> pd.Series:

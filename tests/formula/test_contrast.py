@@ -10,7 +10,7 @@ from scipy import special
 import pymc_dpglm as dp
 from pymc_dpglm.formula.contrast import contrast
 from pymc_dpglm.formula.score import score
-from tests.formula.frames import SHALLOW, children, short_fit
+from tests.formula.frames import SHALLOW, children, design_of, short_fit
 from tests.models import flat
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -138,3 +138,13 @@ def test_an_outcome_that_the_fit_cannot_give_is_named(fit):
         assert score(fit, DATA[:2].assign(cost=[3, -2])).tolist()[1] == -np.inf
     with pytest.raises(ValueError, match="missing values, in 'cost'"):
         score(fit, DATA[:2].assign(cost=[3, np.nan]))
+
+
+def test_scoring_runs_no_code_that_a_saved_outcome_might_hold(fit, tmp_path):
+    def doubled(values):
+        return 2 * values
+
+    design = design_of("doubled(cost) ~ arm + age + male", DATA, doubled=doubled)[0]
+    dp.Fit(fit._specification._replace(design=design), fit.model, fit.idata, {}).save(tmp_path / "fit.nc")
+    with pytest.raises(ValueError, match="goes beyond the documented functions"):
+        score(dp.load(tmp_path / "fit.nc"), DATA)
