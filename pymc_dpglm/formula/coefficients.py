@@ -12,17 +12,10 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
-from scipy import linalg
 
 from pymc_dpglm.formula.descriptions import Prior
-from pymc_dpglm.formula.rough_fit import PRIOR_WIDTH, Level, RoughFit
+from pymc_dpglm.formula.rough_fit import PRIOR_WIDTH, Level, RoughFit, orthogonal
 from pymc_dpglm.numerics.compiling import Floats
-
-
-def orthogonal(X: Floats, copies: Floats) -> Floats:
-    """The upper triangular matrix that turns X into orthogonal columns of unit size."""
-    root = np.asarray(np.linalg.qr(X * np.sqrt(copies / copies.sum())[:, None], mode="r"))
-    return linalg.solve_triangular(root, np.eye(len(root))) if len(root) else root
 
 
 class _Whitening(Transform):
@@ -57,7 +50,6 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(cls, X: Floats, copies: Floats, priors: list[Prior | None], level: Level, rough: RoughFit) -> "Basis":
-        """`rough` was fitted on `X @ orthogonal(X, copies)`."""
         unbounded = {k: prior for k, prior in enumerate(priors) if prior and prior.unbounded}
         bounded = {k: prior for k, prior in enumerate(priors) if prior and not prior.unbounded}
         plain, identity = [k for k, prior in enumerate(priors) if prior is None], np.eye(len(priors))

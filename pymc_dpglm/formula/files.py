@@ -1,9 +1,7 @@
-"""The netCDF file of a fit: ArviZ's groups, and the recipe as JSON with its arrays in a group of their own.
-
-The JSON names the fields of the classes in `_RECORDS`. To change one of those is to change the format.
-"""
+"""The netCDF file of a fit: ArviZ's groups, and the model specification as JSON with its arrays in a group."""
 
 import json
+import math
 import os
 import shutil
 import uuid
@@ -11,83 +9,39 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_dpglm import shims
-from pymc_dpglm.distributions.base_measure import Plateau
-from pymc_dpglm.distributions.crm import Layout
-from pymc_dpglm.distributions.fixed_atoms import FixedAtoms
-from pymc_dpglm.formula import design_schema
-from pymc_dpglm.formula.coefficients import Basis
-from pymc_dpglm.formula.descriptions import BaselineRecipe, KernelRecipe, Prior
-from pymc_dpglm.formula.design import Design
-from pymc_dpglm.formula.links import Link
-from pymc_dpglm.formula.random_effects import EffectPrior
-from pymc_dpglm.formula.rough_fit import Linearisation
-from pymc_dpglm.formula.rows import Data
-from pymc_dpglm.formula.specification import Choices, Specification
-from pymc_dpglm.numerics.domains import Counts, HalfLine, Interval, Line
+from pymc_dpglm.formula import format1, schema
+from pymc_dpglm.formula.specification import Specification
 
-FORMAT = 1
+FORMAT = 2
 _FORMAT_NAME, _GROUP = "pymc_dpglm_format", "pymc_dpglm"
-_RECORDS: dict[str, Any] = {
-    kind.__name__: kind
-    for kinds in (
-        (
-            Specification,
-            Choices,
-            Data,
-            Link,
-            Basis,
-            Linearisation,
-            EffectPrior,
-        ),
-        (Prior, KernelRecipe, BaselineRecipe, Plateau, Layout, FixedAtoms, Line, HalfLine, Interval, Counts),
-    )
-    for kind in kinds
-}
+_ARRAY, _NUMBER = "$array", "$number"
 
 
-def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """JSON in which every object has one key, which says what it is."""
-    if isinstance(value, Design):
-        return {"design": design_schema.to_json(value)}
-    if isinstance(value, pd.Categorical):
-        return {"labels": [_encode(value.codes, arrays), list(value.categories)]}
+def _strict_json(value: Any, place: tuple[str, ...], arrays: dict[str, np.ndarray]) -> Any:
+    """Arrays are moved to `arrays`, under the name of their place. JSON has no infinity, so that is spelled out."""
     if isinstance(value, np.ndarray):
-        arrays[name := f"array_{len(arrays)}"] = value
-        return {"array": name}
-    if isinstance(value, list):
-        return [_encode(item, arrays) for item in value]
-    if isinstance(value, dict) or hasattr(value, "_asdict"):
-        kind, fields = ("dict", value) if isinstance(value, dict) else (type(value).__name__, value._asdict())
-        return {kind: {name: _encode(item, arrays) for name, item in fields.items()}}
-    if isinstance(value, tuple):
-        return {"tuple": _encode(list(value), arrays)}
-    return value.item() if isinstance(value, np.generic) else value
+        arrays[name := ".".join(place)] = value
+        return {_ARRAY: name}
+    if isinstance(value, dict):
+        return {key: _strict_json(item, (*place, key), arrays) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict_json(item, (*place, str(k)), arrays) for k, item in enumerate(value)]
+    value = value.item() if isinstance(value, np.generic) else value
+    return {_NUMBER: str(value)} if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _decode(value: Any, arrays: xr.Dataset) -> Any:
-    if isinstance(value, list):
-        return [_decode(item, arrays) for item in value]
-    if not isinstance(value, dict):
-        return value
-    [(kind, content)] = value.items()
-    if kind in ("design", "Design"):
-        return design_schema.from_json(content) if kind == "design" else design_schema.from_format_1(value, arrays)
-    if kind == "array":
-        return arrays[content].values
-    if kind == "labels":
-        return pd.Categorical.from_codes(_decode(content[0], arrays), pd.Index(content[1], dtype=object))
-    if kind == "tuple":
-        return tuple(_decode(content, arrays))
-    fields = {name: _decode(item, arrays) for name, item in content.items()}
-    return (
-        fields
-        if kind == "dict"
-        else _RECORDS[kind.replace("Recipe", "Specification") if kind == "Recipe" else kind](**fields)
-    )
+def _specification(version: int, attributes: dict[Any, Any], group: xr.Dataset) -> Specification:
+    arrays = {str(name): variable.values for name, variable in group.items()}
+
+    def restore(entry: dict[str, Any]) -> Any:
+        return arrays[entry[_ARRAY]] if _ARRAY in entry else float(entry[_NUMBER]) if _NUMBER in entry else entry
+
+    if version == 1:
+        return schema.from_json(format1.upgraded(json.loads(attributes["recipe"]), arrays))
+    return schema.from_json(json.loads(attributes["specification"], object_hook=restore))
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
@@ -104,12 +58,12 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     return group
 
 
-def write(path: str | os.PathLike[str], recipe: Specification, idata: Any) -> None:
+def write(path: str | os.PathLike[str], spec: Specification, idata: Any) -> None:
     arrays: dict[str, np.ndarray] = {}
-    text = json.dumps(_encode(recipe, arrays))
-    own = xr.Dataset({name: ([f"{name}_{k}" for k in range(array.ndim)], array) for name, array in arrays.items()})
+    text = json.dumps(_strict_json(schema.to_json(spec), (), arrays), allow_nan=False)
+    own = xr.Dataset({name: ([f"{name}_dim_{k}" for k in range(array.ndim)], array) for name, array in arrays.items()})
     groups = {name: _storable(group) for name, group in (shims.trace_groups(idata) | {_GROUP: own}).items()}
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={_FORMAT_NAME: FORMAT, "recipe": text}), **groups})
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={_FORMAT_NAME: FORMAT, "specification": text}), **groups})
 
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
@@ -136,10 +90,9 @@ def read(path: str | os.PathLike[str]) -> tuple[Specification, Any]:
                 file, engine="h5netcdf", decode_times=False, decode_timedelta=False, phony_dims="sort"
             ) as tree:
                 version = tree.attrs.get(_FORMAT_NAME)
-                if version == FORMAT:
+                if version in range(1, FORMAT + 1):
                     groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-                    recipe = _decode(json.loads(tree.attrs["recipe"]), groups.pop(_GROUP))
-                    return recipe._replace(rough=Linearisation(*recipe.rough)), shims.trace_from(groups)
+                    return _specification(int(version), tree.attrs, groups.pop(_GROUP)), shims.trace_from(groups)
         except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{path} is cut off or damaged ({error}). Copy it again, or restore it.") from error
     if version is None:

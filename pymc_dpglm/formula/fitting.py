@@ -1,5 +1,6 @@
 """From a formula and a data frame, or from a file, to a `Fit`."""
 
+import logging
 import numbers
 import os
 import sys
@@ -9,16 +10,29 @@ from typing import Any, Literal
 
 from pymc_dpglm import checks, kernels
 from pymc_dpglm.distributions.dpglm import support_with
-from pymc_dpglm.formula import design as designs
 from pymc_dpglm.formula import files, reading, sampling
 from pymc_dpglm.formula.cautions import cautions
 from pymc_dpglm.formula.descriptions import BaselineRecipe, KernelRecipe
+from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.expressions import Outside, names_of
-from pymc_dpglm.formula.links import link_and_support
-from pymc_dpglm.formula.result import Fit, rebuilt
-from pymc_dpglm.formula.rows import Censoring, Data, Matrices, limits_from, numbers_from
-from pymc_dpglm.formula.specification import Choices, Specification, build, prepare, priors_by_name
+from pymc_dpglm.formula.factors import BOOLEAN_LEVELS
+from pymc_dpglm.formula.links import Link, link_and_support
+from pymc_dpglm.formula.outcome import Outcome
+from pymc_dpglm.formula.result import Fit, describe_scores, rebuilt
+from pymc_dpglm.formula.rows import Censoring, Data, Matrices, limit_columns, rows_from
+from pymc_dpglm.formula.selection import Selection, leave_one_out
+from pymc_dpglm.formula.sigma import right_side, sigma_like
+from pymc_dpglm.formula.specification import (
+    Choices,
+    Specification,
+    build,
+    obstacle_to_shifting,
+    prepare,
+    priors_by_name,
+)
 from pymc_dpglm.numerics.domains import Counts
+
+_log = logging.getLogger("pymc.dpglm")
 
 
 def _checked_censoring(censoring: Any) -> Censoring | None:
@@ -34,33 +48,71 @@ def _checked_censoring(censoring: Any) -> Censoring | None:
 
 
 def read_rows(
-    formula: str, data: Any, weights: str | None, censoring: Censoring | None, dropna: bool, outside: Outside
-) -> tuple[designs.Design, Data]:
+    formula: str, sigma: Any, data: Any, weights: Any, censoring: Censoring | None, dropna: bool, outside: Outside
+) -> tuple[Design, Design | None, Data]:
+    """The designs of the mean and of any sigma, and the rows."""
     if not isinstance(weights, str | None):
         raise TypeError("weights must be the name of a column, so that each weight stays with its row.")
-    required, optional = [weights] if weights else [], [limit for limit in censoring or () if isinstance(limit, str)]
-    found = reading.read(formula, data, outside, required=required, optional=optional, dropna=dropna)
-    if found.design.smooths or found.design.outcome.kind not in ("number", "labels"):
-        raise ValueError(f"{formula} cannot be fitted by this version.")
-    n_rows = len(found.positions)
-    copies = None if weights is None else numbers_from(weights, found.extras, n_rows)
-    limits = limits_from(censoring, found.extras, n_rows)
-    return found.design, Data(found.columns, found.recorded.y, copies, limits, found.positions)
+    required, optional = [] if weights is None else [weights], limit_columns(censoring)
+    found = reading.read(formula, data, outside, sigma=sigma, required=required, optional=optional, dropna=dropna)
+    if censoring and found.design.outcome.kind not in ("number", "labels"):
+        raise ValueError(f"censoring= cannot be combined with {found.design.outcome.text}. Leave censoring= out.")
+    if found.sigma and found.sigma.effects:
+        name = found.sigma.effects[0].name
+        raise ValueError(
+            f"sigma cannot have random effects. Write C({name}) instead: the coefficients of sigma are already drawn "
+            "towards zero by a Normal prior whose standard deviation is learned."
+        )
+    rows = rows_from(found.recorded, censoring, weights, found.extras)
+    return found.design, found.sigma, rows._replace(columns=found.columns, positions=found.positions)
+
+
+def _link_support_kernel(outcome: Outcome, link: Any, support: Any, kernel: Any) -> tuple[Link, Any, Any]:
+    """Trials and labels have a known support, and so a logit link by default. A Boolean is a number, as in Python."""
+    if outcome.kind == "trials" or outcome.labels not in (None, BOOLEAN_LEVELS):
+        known = (0.0, 1.0 if outcome.labels is None else len(outcome.labels) - 1.0)
+        if support is not None and checks.domain_from(support) != checks.domain_from(known):
+            what = "probability" if outcome.labels is None else "score"
+            raise ValueError(f"The {what} of {outcome.text} lies from 0 to {known[1]:g}. Leave support= out.")
+        link, support = "logit" if link is None else link, known
+        kernel = kernels.Exact() if kernel is None and outcome.labels else kernel
+    if support is None and getattr(kernel, "_own_domain", None):
+        support = kernel._own_domain.lower, kernel._own_domain.upper
+    support = "count" if support is None and isinstance(kernel, kernels.Poisson) else support
+    scaled_link, support = link_and_support("identity" if link is None else link, support)
+    return scaled_link, "count" if isinstance(support_with(support, kernel), Counts) else support, kernel
 
 
 def _sampled(spec: Specification, matrices: Matrices, outside: Outside, options: dict[str, Any]) -> Fit:
-    model, spec = build(spec, matrices)
+    model, spec = build(spec, matrices, outside)
     return Fit(spec, model, sampling.sample(spec, model, options), outside)
 
 
-def fit_design(choices: Choices, design: designs.Design, data: Data, outside: Outside, options: dict[str, Any]) -> Fit:
+def fit_design(choices: Choices, design: Design, data: Data, outside: Outside, options: dict[str, Any]) -> Fit:
     """Fit rows that have been read already, with no warnings, as a replicate of a study does."""
     matrices = Matrices.of(design, data, outside)
-    return _sampled(prepare(choices, design, data, matrices), matrices, outside, options)
+    return _sampled(prepare(choices, design, data, matrices, outside), matrices, outside, options)
 
 
-def _needed(design: designs.Design, outside: Outside) -> Outside:
-    parts = [*design.outcome.parts, *design.expressions]
+def _better_model(spec: Specification, matrices: Matrices, outside: Outside, options: dict[str, Any]) -> Fit:
+    """Fit the tilted `spec` and, where it applies, the shifted model with the mean's fixed terms. Keep one."""
+    choices, design, data = spec.choices, spec.design, spec.data
+    result = _sampled(spec, matrices, outside, sampling.for_tilting(options))
+    if obstacle := obstacle_to_shifting(choices._replace(step=None), design, data):
+        selection = Selection("tilted", reason=obstacle.cause)
+    else:
+        terms = sigma_like(design, matrices.X)
+        choices = choices._replace(step=None, sigma=terms, sigma_formula=right_side(terms))
+        shifted = fit_design(choices, design, data, outside, sampling.for_shifting(options))
+        scores = [leave_one_out(each.conditional()._draws, data) for each in (result, shifted)]
+        selection = Selection.between(scores[0], scores[1], data.copies)
+        result = shifted if selection.kept == "shifted" else result
+    _log.info("%s", selection)
+    return Fit(result._specification._replace(selection=selection), result.model, result.idata, outside)
+
+
+def _needed(designs: list[Design], outside: Outside) -> Outside:
+    parts = [part for design in designs for part in (*design.outcome.parts, *design.expressions)]
     return {name: outside[name] for part in parts for name in part.foreign_names() if name in outside}
 
 
@@ -68,8 +120,9 @@ def fit(
     formula: str,
     data: Any,
     *,
-    link: Literal["identity", "log", "logit", "probit", "cloglog"] = "identity",
+    link: Literal["identity", "log", "logit", "probit", "cloglog"] | None = None,
     support: checks.Support | None = None,
+    sigma: str | None = None,
     priors: Mapping[str, Any] | None = None,
     baseline: Any = None,
     kernel: kernels._Kernel | None = None,
@@ -86,11 +139,20 @@ def fit(
     Parameters
     ----------
     formula : str
-        As in R and lme4, such as ``"score ~ ns(age, df=3) + sex + (1 + age | child)"``.
+        As in R and lme4, such as ``"score ~ ns(age, df=3) + sex + (1 + age | child)"``. ``s(age)`` and
+        ``s(age, by=sex)`` are curves whose smoothness is learned. The outcome may be a number, a yes/no or ordered
+        categorical column, ``cbind(successes, failures)``, ``Surv(time, event)`` or
+        ``Surv(lower, upper, type="interval2")``.
     data : pandas or Polars DataFrame, or dict of columns
-    link : {"identity", "log", "logit", "probit", "cloglog"}, default "identity"
+    link : {"identity", "log", "logit", "probit", "cloglog"}, optional
+        By default the identity, but the logit for ``cbind`` and for an outcome of text or categories.
     support : (float or None, float or None) or "count", optional
         By default the link's range: the real line, (0, None) or (0, 1). The last three links are scaled to it.
+    sigma : str, optional
+        The right side of a formula for the log of the spread, such as ``"1"`` or ``"s(age) + sex"``. The baseline is
+        then shifted and stretched, and not tilted. Sigma is the standard deviation of the outcome, of its log on a
+        half-line, or of its probit on an interval. ``"auto"`` fits the tilted model, and the shifted one with the
+        mean's fixed terms, and keeps the better by LOO.
     priors : dict, optional
         From the name of a term, a coefficient or a standard deviation, as in `Fit.summary`, to a distribution such
         as ``pm.Normal.dist(0, 1)``. ``"cor(g)"`` takes the shape of the LKJ prior for the grouping ``g``.
@@ -101,7 +163,8 @@ def fit(
     weights : str, optional
         The column of frequency weights.
     censoring : (lower, upper), optional
-        Each a number, the name of a column, or None. An outcome equal to a limit lies there or beyond.
+        Each a number, the name of a column, or None. An outcome equal to a limit lies there or beyond. NaN
+        in a column means no limit.
     dropna : bool, default False
         Leave out rows with a missing value in any column used. Otherwise they are an error.
     step : {"laplace", "nuts"}, optional
@@ -121,26 +184,38 @@ def fit(
     if algorithm not in ("exact", "paper"):
         raise ValueError(f'algorithm must be "exact" or "paper", but is {algorithm!r}.')
     sampling.check_options(step, sample_kwargs)
-    if support is None and getattr(kernel, "_own_domain", None):
-        support = kernel._own_domain.lower, kernel._own_domain.upper  # type: ignore[union-attr]
-    scaled_link, support = link_and_support(
-        link, "count" if support is None and isinstance(kernel, kernels.Poisson) else support
-    )
-    support = "count" if isinstance(support_with(support, kernel), Counts) else support
-    parts = (
-        None if baseline is None else BaselineRecipe.of(baseline),
-        None if kernel is None else KernelRecipe.of(kernel),
-    )
-
     outside, limits = names_of(sys._getframe(1)), _checked_censoring(censoring)
-    design, rows = read_rows(formula, data, weights, limits, dropna, outside)
-    named, outside = priors_by_name(priors, design), _needed(design, outside)
-    choices = Choices(formula, scaled_link, support, named, *parts, dispersion, limits, step, algorithm, weights)
+    is_auto = isinstance(sigma, str) and sigma.strip() == "auto"
+    design, of_sigma, rows = read_rows(formula, None if is_auto else sigma, data, weights, limits, dropna, outside)
+    scaled_link, support, kernel = _link_support_kernel(design.outcome, link, support, kernel)
+    choices = Choices(
+        formula=formula,
+        link=scaled_link,
+        support=support,
+        priors=priors_by_name(priors, design, of_sigma),
+        baseline=None if baseline is None else BaselineRecipe.of(baseline),
+        kernel=None if kernel is None else KernelRecipe.of(kernel),
+        dispersion=dispersion,
+        censoring=limits,
+        step=step,
+        algorithm=algorithm,
+        weights=weights,
+        sigma=of_sigma,
+        sigma_formula=sigma.split("~")[-1].strip() if sigma and of_sigma else None,
+    )
+    if sigma is None and sample_kwargs.get("nuts_sampler") not in (None, "pymc"):
+        raise ValueError(
+            f"nuts_sampler={sample_kwargs['nuts_sampler']!r} needs a model with sigma=, which NUTS samples whole. "
+            "The tilted model's baseline has a step of its own, so leave nuts_sampler out."
+        )
+    outside = _needed([design, of_sigma] if of_sigma else [design], outside)
     matrices = Matrices.of(design, rows, outside)
-    spec = prepare(choices, design, rows, matrices)
+    spec = prepare(choices, design, rows, matrices, outside)
     for caution in cautions(choices, design.outcome.text, rows, matrices.X, design.fixed.names):
         warnings.warn(caution, stacklevel=2)
-    result = _sampled(spec, matrices, outside, sample_kwargs)
+    if design.outcome.labels:
+        _log.info("%s", describe_scores(design.outcome))
+    result = (_better_model if is_auto else _sampled)(spec, matrices, outside, sample_kwargs)
     if problems := result.diagnose().problems:
         warnings.warn("\n- ".join(["The fit has problems, which .diagnose() shows in full:", *problems]), stacklevel=2)
     return result
@@ -157,8 +232,8 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
         is refused. With True it is evaluated, among the caller's names. Pass that only for a file that you made.
     """
     spec, idata = files.read(path)
-    outside = _needed(spec.design, names_of(sys._getframe(1))) if trusted else {}
-    for expression in spec.design.expressions:
+    outside = _needed(spec.designs, names_of(sys._getframe(1))) if trusted else {}
+    for expression in [part for design in spec.designs for part in design.expressions]:
         if not (trusted or expression.is_harmless()):
             raise ValueError(
                 f"The formula in {path} has {expression.text}, which goes beyond the documented functions and would "

@@ -11,12 +11,15 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_dpglm.formula.columns import Columns, Frame, complete_rows, no_column
-from pymc_dpglm.formula.design import Effects, columns_of
-from pymc_dpglm.formula.expressions import Outside
+from pymc_dpglm.formula.design import Design, Effects
+from pymc_dpglm.formula.expressions import Outside, columns_of
+from pymc_dpglm.formula.penalised import Penalised
+from pymc_dpglm.formula.rows import Data, Matrices
 from pymc_dpglm.formula.specification import Specification
 from pymc_dpglm.numerics.compiling import Floats, Ints
+from pymc_dpglm.posterior.averages import averaged
 from pymc_dpglm.posterior.draws import Draws, Evaluator
-from pymc_dpglm.posterior.mixtures import Averaged, Mixtures
+from pymc_dpglm.posterior.interface import Distributions
 from pymc_dpglm.posterior.terms import Term
 
 _REACH, _MOST_NODES = 7.0, 512
@@ -38,10 +41,49 @@ def covariance_roots(posterior: xr.Dataset, prefix: str) -> Floats:
     return sd[:, :, None] * (vectors * np.sqrt(values.clip(min=0))[:, None]) @ vectors.swapaxes(1, 2)
 
 
+class Coefficients(NamedTuple):
+    """The posterior draws of all that a new group's rows depend on, one row a draw.
+
+    `mean` and `sigma` multiply `Matrices.dense`. `roots` holds a `covariance_roots` for each set of random effects.
+    """
+
+    mean: Floats
+    sigma: Floats | None
+    roots: list[Floats]
+
+    @classmethod
+    def of(cls, spec: Specification, posterior: xr.Dataset) -> "Coefficients":
+        def joined(name: str, smooths: list[Penalised]) -> Floats:
+            return np.hstack(
+                [flat(posterior, name), *(flat(posterior, f"{each.prefix}_coefficients") for each in smooths)]
+            )
+
+        roots = [covariance_roots(posterior, prior.prefix) for prior in spec.effects]
+        return cls(joined("beta", spec.smooths), spec.sigma and joined("sigma_beta", spec.sigma.smooths), roots)
+
+    def thinned(self, draws: Ints) -> "Coefficients":
+        sigma = None if self.sigma is None else self.sigma[draws]
+        return Coefficients(self.mean[draws], sigma, [roots[draws] for roots in self.roots])
+
+    def simulate(
+        self, draw: int, spec: Specification, rows: Data, outside: Outside, rng: np.random.Generator
+    ) -> tuple[Floats, Floats | None]:
+        """Each row's mean and sigma in one draw, with new effects for every group."""
+        matrices = Matrices.of(spec.design, rows, outside)
+        eta = matrices.dense @ self.mean[draw] + matrices.offset
+        for each, roots in zip(matrices.grouped, self.roots, strict=True):
+            effects = rng.standard_normal((each.size, each.Z.shape[1])) @ roots[draw].T
+            eta += (each.Z * effects[each.codes]).sum(axis=1)
+        if self.sigma is None or spec.choices.sigma is None:
+            return spec.choices.link.mean(eta), None
+        of_sigma = Matrices.of(spec.choices.sigma, rows, outside)
+        return spec.choices.link.mean(eta), np.exp(of_sigma.dense @ self.sigma[draw] + of_sigma.offset)
+
+
 def read_new_rows(spec: Specification, data: Any) -> tuple[Columns, int]:
-    """The columns that the mean uses. Those of groups may be absent."""
+    """The columns that the mean and sigma use. Those of groups may be absent."""
     frame, design, fitted = Frame(data), spec.design, spec.data.columns
-    needed = columns_of([*design.covariates, *design.offsets])
+    needed = columns_of([*spec.covariates, *spec.offsets])
     strangers = [name for name in frame.names if name not in fitted and name not in design.outcome.columns]
     for name in columns_of(design.groupings):
         if name in frame.names:
@@ -49,13 +91,13 @@ def read_new_rows(spec: Specification, data: Any) -> tuple[Columns, int]:
         elif difflib.get_close_matches(name.casefold(), [other.casefold().strip() for other in strangers], 1, 0.85):
             raise no_column(name, strangers)
     coded = {name for name, column in fitted.items() if isinstance(column, pd.Categorical)}
-    coded |= set(columns_of(design.groupings)).union(*(part.as_factors() for part in design.covariates))
+    coded |= set(columns_of(design.groupings)).union(*(part.as_factors() for part in spec.covariates))
     columns = frame.read(dict.fromkeys(needed), coded)
     complete_rows(columns, frame.n_rows, drop=False, advice="Fill them in, or leave those rows out.")
     for name, column in columns.items():
         if name not in coded and isinstance(column, pd.Categorical):
             raise ValueError(f"The column {name!r} was fitted as numbers, but now holds labels such as {column[0]!r}.")
-        if name not in coded and name in columns_of(design.covariates):
+        if name not in coded and name in columns_of(spec.covariates):
             low, high = fitted[name].min(), fitted[name].max()
             if (outside := (column < low) | (column > high)).any():
                 warnings.warn(
@@ -64,6 +106,21 @@ def read_new_rows(spec: Specification, data: Any) -> tuple[Columns, int]:
                     stacklevel=3,
                 )
     return columns, frame.n_rows
+
+
+class _Fixed(NamedTuple):
+    """The part of a linear predictor that is the same in every group."""
+
+    X: Floats
+    offset: Floats
+
+    @classmethod
+    def of(cls, design: Design, columns: Columns, n_rows: int, outside: Outside) -> "_Fixed":
+        matrices = Matrices.without_groups(design, columns, n_rows, outside)
+        return cls(matrices.dense, matrices.offset)
+
+    def at(self, rows: slice, coefficients: Floats) -> Floats:
+        return self.X[rows] @ coefficients + self.offset[rows]
 
 
 class _Varying(NamedTuple):
@@ -93,9 +150,13 @@ class Predicted(Draws):
     ) -> None:
         super().__init__(term, evaluator, n_rows, self._given_groups)
         design, posterior, given = spec.design, evaluator.posterior, (columns, n_rows, outside)
-        self._link, self._X, self._offset = spec.choices.link, design.fixed.matrix(*given), design.offset(*given)
-        self._beta, self._varying, self._averaged, self.new_groups = flat(posterior, "beta"), [], [], []
-        for effects, (prefix, *_) in zip(design.effects, spec.effects, strict=True):
+        self._link, self._coefficients = spec.choices.link, Coefficients.of(spec, posterior)
+        self._mean, self._sigma = (
+            _Fixed.of(design, *given),
+            spec.choices.sigma and _Fixed.of(spec.choices.sigma, *given),
+        )
+        self._varying, self._averaged, self.new_groups = [], [], []
+        for effects, (prefix, *_), roots in zip(design.effects, spec.effects, self._coefficients.roots, strict=True):
             Z = effects.terms.matrix(*given)
             if columns.keys() >= set(effects.columns):
                 groups = effects.groups(columns, outside)
@@ -103,20 +164,25 @@ class Predicted(Draws):
                 self._varying.append(_Varying(Z, groups.codes.astype(np.intp), draws))
                 self.new_groups += new
             else:
-                self._averaged.append((Z, covariance_roots(posterior, prefix)))
+                self._averaged.append((Z, roots))
         if self._averaged:
             # One outcome's distribution changes little over a third of its standard deviation on the link's scale.
             per_copy = spec.rough.precisions[spec.data.copies > 0] / spec.data.copies[spec.data.copies > 0]
             self._spacing, self.block_rows = np.quantile(per_copy, 0.99) ** -0.5 / 3, 128
 
     def _predictor(self, index: int, rows: slice) -> Floats:
-        eta = self._X[rows] @ self._beta[index] + self._offset[rows]
+        eta = self._mean.at(rows, self._coefficients.mean[index])
         return eta + sum((Z[rows] * draws[index, groups[rows]]).sum(axis=1) for Z, groups, draws in self._varying)
 
     def _given_groups(self, index: int, start: int, stop: int) -> Floats:
         return self._link.mean(self._predictor(index, slice(start, stop)))
 
-    def mixtures(self, index: int, rows: slice) -> Mixtures:
+    def sigmas(self, index: int, rows: slice) -> Floats | None:
+        if self._sigma is None or self._coefficients.sigma is None:
+            return None
+        return np.exp(self._sigma.at(rows, self._coefficients.sigma[index * self._stride]))
+
+    def mixtures(self, index: int, rows: slice) -> Distributions:
         if not self._averaged:
             return super().mixtures(index, rows)
         draw = index * self._stride
@@ -130,7 +196,13 @@ class Predicted(Draws):
                 f"{self.term.name} outside its support. Fit with a link that keeps the mean inside."
             )
         weights = sparse.diags_array(1 / (1 - lost)) @ weights[:, possible]
-        return Averaged(self.at_means(index, means[possible]), weights)
+        if (sigmas := self.sigmas(index, rows)) is None:
+            return averaged(self.at_means(index, means[possible]), weights)
+        # Rows share a node only if they have the same sigma too.
+        entries = weights.tocoo()
+        pairs, columns = np.unique(means[possible][entries.col] + 1j * sigmas[entries.row], return_inverse=True)
+        weights = sparse.csr_array((entries.data, (entries.row, columns)))
+        return averaged(self.at_means(index, pairs.real.copy(), pairs.imag.copy()), weights)
 
 
 def _normal_rule(middles: Floats, sds: Floats, spacing: float) -> tuple[Floats, sparse.csr_array]:

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from pymc_dpglm.formula.descriptions import Prior
 from pymc_dpglm.formula.design import Effects
-from pymc_dpglm.formula.rough_fit import effect_columns
+from pymc_dpglm.formula.rough_fit import Linearisation, effect_columns
 from pymc_dpglm.formula.rows import Grouped, Matrices
 from pymc_dpglm.numerics.compiling import Floats
 
@@ -121,10 +121,10 @@ def build(
     all_effects: list[Effects],
     priors: list[EffectPrior],
     matrices: Matrices,
-    beta: TensorVariable,
-    rough: tuple[Floats, Floats, Floats],
+    coefficients: TensorVariable,
+    rough: Linearisation,
 ) -> Any:
-    """The random part of the linear predictor. `rough` holds the working outcomes, precisions and spreads."""
+    """The random part of the linear predictor. `coefficients` are those of `matrices.dense`."""
     (working, all_precisions, spreads), total = rough, 0.0
     centred = [prior.centred(grouped) for prior, grouped in zip(priors, matrices.grouped, strict=True)]
     finer = list(zip(centred, np.split(spreads, np.cumsum([len(prior.sds) for prior in priors])), strict=False))
@@ -137,7 +137,7 @@ def build(
             weighted, spread = design.T.multiply(precisions).tocsr(), root[k][k]
             information = (weighted @ design).diagonal()
             expected = sum(root[k][j] * innovations[j] for j in range(k))
-            pull = weighted @ working - pt.dot(weighted @ matrices.X, beta) - information * expected
+            pull = weighted @ working - pt.dot(weighted @ matrices.dense, coefficients) - information * expected
             pull -= sum(_times(weighted @ earlier, values) for earlier, values in built)
             gain = pt.sqrt(1 + information * spread**2)
             shift = spread * pull / gain

@@ -14,12 +14,14 @@ import pymc as pm
 
 from pymc_dpglm import checks
 from pymc_dpglm.distributions.censoring import sides_of
-from pymc_dpglm.formula import files, prediction
+from pymc_dpglm.formula import files, prediction, sigma
 from pymc_dpglm.formula.columns import Columns
-from pymc_dpglm.formula.design import columns_of
-from pymc_dpglm.formula.expressions import Outside
+from pymc_dpglm.formula.contrast import contrast
+from pymc_dpglm.formula.expressions import Outside, columns_of
+from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.formula.random_effects import sd_name
 from pymc_dpglm.formula.rows import Matrices
+from pymc_dpglm.formula.score import score
 from pymc_dpglm.formula.specification import Specification, build, double_precision
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior import covariates, diagnosis, plot_axes
@@ -29,6 +31,12 @@ from pymc_dpglm.posterior.terms import find_term
 from pymc_dpglm.shims import trace_group
 
 _GRID, _FEW_VALUES = 50, 6
+_LINE_WIDTH = 100
+
+
+def describe_scores(outcome: Outcome) -> str:
+    scores = ", ".join(f"{score} for {label!r}" for score, label in enumerate(outcome.labels or ()))
+    return f"{outcome.text} is scored {scores}."
 
 
 class Fit:
@@ -40,7 +48,8 @@ class Fit:
         An ordinary PyMC model, in which the outcome is named ``y``.
     idata : InferenceData or DataTree
         The trace. ``beta`` holds the coefficients, and for a grouping ``g`` there are ``g_effects``, ``g_sd`` and
-        ``g_cor``. Other variables are the sampler's coordinates.
+        ``g_cor``. ``sigma_beta`` holds those of log sigma, and ``smooth_0_coefficients`` those of the first smooth.
+        Other variables are the sampler's coordinates.
     """
 
     def __init__(self, spec: Specification, model: pm.Model, idata: Any, outside: Outside) -> None:
@@ -53,23 +62,27 @@ class Fit:
         return rebuilt, (self._specification, self.idata, others, modules)
 
     def __repr__(self) -> str:
-        choices, design, data = self._specification[:3]
-        posterior, kernel = self._posterior, self._specification.kernel
+        spec, posterior = self._specification, self._posterior
+        choices, labels = spec.choices, spec.design.outcome.labels
         groups = {
             each.name: posterior.sizes[f"{prior.prefix}_level"]
-            for each, prior in zip(design.effects, self._specification.effects, strict=True)
+            for each, prior in zip(spec.design.effects, spec.effects, strict=True)
         }
         facts = [
-            f"{len(data.y):,} rows",
+            f"{len(spec.data.y):,} rows",
             *(f"{size:,} groups of {name}" for name, size in groups.items()),
             f"{choices.link.name} link",
             f"support {checks.describe(checks.domain_from(choices.support))}",
-            f"{kernel and kernel.family} kernel",
+            f"{spec.kernel.family} kernel" if spec.kernel else "shifted baseline",
             f"{posterior.sizes['chain']} chain(s) of {posterior.sizes['draw']:,} draws",
         ]
+        lines = [f"DPGLM: {choices.formula}", *[f"log(sigma) ~ {choices.sigma_formula}"] * bool(spec.sigma)]
+        lines.append(textwrap.fill(", ".join(facts), _LINE_WIDTH))
+        notes = [labels and describe_scores(spec.design.outcome), spec.selection]
+        lines += [textwrap.fill(str(note), _LINE_WIDTH) for note in notes if note]
         forms = dict.fromkeys(["mean", "sd", "lower", "upper"], "{:.4g}".format)
         table = self.summary().to_string(formatters=forms | {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format})
-        return f"DPGLM: {choices.formula}\n{textwrap.fill(', '.join(facts), 100)}\n\n{table}"
+        return "\n".join([*lines, "", table])
 
     @property
     def _posterior(self) -> Any:
@@ -84,10 +97,19 @@ class Fit:
             found |= {sd_name(effects, term): posterior[f"{prior.prefix}_sd"].values[..., k] for k, term in terms}
             for (j, first), (k, second) in itertools.combinations(terms if prior.shape else (), 2):
                 found[f"cor({first}, {second} | {effects.name})"] = posterior[f"{prior.prefix}_cor"].values[..., j, k]
+        spec = self._specification
+        found |= {block.label: posterior[f"{block.prefix}_tau"].values for block in spec.smooths}
+        if spec.sigma and spec.choices.sigma:
+            names = sigma.coefficient_names(spec.choices.sigma)
+            found |= dict(zip(names, np.moveaxis(posterior["sigma_beta"].values, 2, 0), strict=True))
+            found |= {block.label: posterior[f"{block.prefix}_tau"].values for block in spec.sigma.blocks}
         return found
 
     def summary(self, *, prob: float = 0.95) -> pd.DataFrame:
         """One row for each coefficient, and for each standard deviation and correlation of the random effects.
+
+        ``sd(s(x))`` is the prior size of a smooth's departure from a line. The coefficients of log sigma start with
+        ``sigma_``, and ``sd(sigma_slopes)`` is the prior size of its slopes on standardised columns.
 
         The columns are mean, sd, lower, upper, ess_bulk and r_hat. The interval is equal-tailed.
         """
@@ -137,8 +159,8 @@ class Fit:
 
     def _along(self, x: Any, few: bool) -> tuple[Conditional, str | None]:
         """For the plots: rows that vary in one covariate, with the others at their median or commonest value."""
-        design, fitted = self._specification.design, self._specification.data.columns
-        choices = columns_of(design.covariates)
+        spec, fitted = self._specification, self._specification.data.columns
+        choices = columns_of(spec.covariates)
         x = choices[0] if x is None and len(choices) == 1 else x
         if not (isinstance(x, str) and x in fitted) and (x is not None or choices or not few):
             raise ValueError(f"Name the covariate to plot against, one of: {', '.join(fitted)}. It is now {x!r}.")
@@ -146,7 +168,7 @@ class Fit:
         if x is not None:
             columns[x] = plot_axes.values_to_plot(fitted[x], self._is_coded(x), _FEW_VALUES if few else _GRID, few)
         size = max(map(len, columns.values()), default=1)
-        for name in columns_of([*design.covariates, *design.offsets]):
+        for name in columns_of([*spec.covariates, *spec.offsets]):
             column = fitted[name]
             if isinstance(column, pd.Categorical) or self._is_coded(name):
                 row = np.argmax(np.asarray(column == pd.Series(column).mode().iloc[0]))
@@ -159,18 +181,28 @@ class Fit:
         design = self._specification.design
         factors = [
             factor
-            for terms in (design.fixed, *(each.terms for each in design.effects))
+            for terms in (
+                *(each.fixed for each in self._specification.designs),
+                *(each.terms for each in design.effects),
+            )
             for block in terms.blocks
             for factor, _ in block
         ]
         return name in columns_of([*design.groupings, *(factor.expression for factor in factors if factor.levels)])
 
+    score = score
+    contrast = contrast
+
     def diagnose(self) -> diagnosis.Diagnosis:
         """Check the fit, as `pymc_dpglm.diagnose` does."""
+        spec = self._specification
         others = [
             var.name for var in self.model.free_RVs if var.name in ("y_alpha", "y_scale", "y_theta", "y_center_scale")
         ]
         others += [f"{prior.prefix}_effects" for prior in self._specification.effects]
+        others += [
+            f"{block.prefix}_coefficients" for block in (*spec.smooths, *(spec.sigma.smooths if spec.sigma else ()))
+        ]
         parameters = self._parameters() | diagnosis.scalars(self._posterior, others)
         return diagnosis.examine(self.idata, self.model, self.conditional(), parameters)
 
@@ -192,4 +224,4 @@ class Fit:
 def rebuilt(spec: Specification, idata: Any, outside: Outside, modules: dict[str, str]) -> Fit:
     """A fit from its specification and its trace."""
     outside = {**outside, **{name: importlib.import_module(module) for name, module in modules.items()}}
-    return Fit(spec, build(spec, Matrices.of(spec.design, spec.data, outside))[0], idata, outside)
+    return Fit(spec, build(spec, Matrices.of(spec.design, spec.data, outside), outside)[0], idata, outside)

@@ -3,17 +3,37 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import cg
 
 from pymc_dpglm.formula.links import Link
-from pymc_dpglm.formula.rows import Data, Grouped
+from pymc_dpglm.formula.rows import Data, Grouped, Matrices
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import Domain, Line
 
 PRIOR_WIDTH = 2.5
 """A coefficient's prior standard deviation, for a column of unit size, in `Level.scale`s."""
 _ROUNDS = 12
+_PRIOR_DEGREES = 1.0
+"""A block's tau keeps its last value with this weight, so that it cannot fall to zero, where no chain can start."""
+
+
+class Response(NamedTuple):
+    """What is regressed. Row i stands for `copies[i]` outcomes, each with a variance divided by `precisions[i]`."""
+
+    y: Floats
+    copies: Floats
+    precisions: Floats
+
+    @classmethod
+    def of(cls, data: Data) -> "Response":
+        if data.trials is None:
+            return cls(data.y, data.copies, np.ones(len(data.y)))
+        return cls(data.y / np.maximum(data.trials, 1), data.copies * (data.trials > 0), data.trials)
+
+    @property
+    def mean(self) -> float:
+        return float(np.average(self.y, weights=self.copies))
 
 
 class Level(NamedTuple):
@@ -23,13 +43,13 @@ class Level(NamedTuple):
     scale: float
 
     @classmethod
-    def of(cls, data: Data, link: Link, offset: Floats) -> "Level":
-        mean = np.average(data.y, weights=data.copies)
+    def of(cls, response: Response, link: Link, offset: Floats) -> "Level":
+        (y, copies, _), mean = response, response.mean
         if not np.isfinite(link.of(mean)):
             raise ValueError(f"The outcome's mean is {mean:.6g}, which the {link.name} link cannot give.")
-        linked = (data.y if link.name == "identity" else _linked(data.y, mean, link)) - offset
-        scale = float(np.sqrt(np.cov(linked, aweights=data.copies, ddof=0)))
-        middle = link.of(mean) - np.average(offset, weights=data.copies)
+        linked = (y if link.name == "identity" else _linked(y, mean, link)) - offset
+        scale = float(np.sqrt(np.cov(linked, aweights=copies, ddof=0)))
+        middle = link.of(mean) - np.average(offset, weights=copies)
         return cls(float(middle), scale if link.name == "identity" and scale > 0 else max(scale, 1.0))
 
 
@@ -39,18 +59,36 @@ def _linked(y: Floats, mean: float, link: Link) -> Floats:
     return np.where(np.isfinite(values), values, link.of(mean))
 
 
+class Quadratic(NamedTuple):
+    """The rough log likelihood of a penalised block of k coefficients, `rotation @ u`, given those before it, b:
+
+        (score - coupling @ b) @ u - information @ u**2 / 2
+
+    Later blocks and the random effects are integrated out. `tau` is the block's estimated standard deviation.
+    """
+
+    rotation: Floats
+    information: Floats
+    score: Floats
+    coupling: Floats
+    tau: float
+
+
 class RoughFit(NamedTuple):
     """Row i's linear predictor, less its offset, is about Normal(`working[i]`, 1 / `precisions[i]`) to the data.
 
-    `fixed` is its fitted fixed part, `information` that of the coefficients with the random effects integrated
-    out, and `spreads` the standard deviation of each random effect.
+    `means` are the fitted means, and `fixed` is the unpenalised part of their predictor. `information` is that of
+    the coefficients of `X @ orthogonal(X, copies)`, with all else integrated out. `spreads` holds the standard
+    deviation of each random effect.
     """
 
     working: Floats
     precisions: Floats
+    means: Floats
     fixed: Floats
     information: Floats
     spreads: Floats
+    penalised: list[Quadratic]
 
 
 class Linearisation(NamedTuple):
@@ -70,22 +108,50 @@ def effect_columns(grouped: list[Grouped]) -> list[sparse.csr_array]:
     ]
 
 
-def rough_fit(
-    data: Data, link: Link, domain: Domain, level: Level, Q: Floats, offset: Floats, grouped: list[Grouped]
-) -> RoughFit:
-    """`Q` has orthogonal columns of unit size."""
-    y, copies, parts = data.y, data.copies, effect_columns(grouped)
+def orthogonal(X: Floats, copies: Floats) -> Floats:
+    """The upper triangular matrix that turns X into orthogonal columns of unit size."""
+    root = np.asarray(np.linalg.qr(X * np.sqrt(copies / copies.sum())[:, None], mode="r"))
+    return linalg.solve_triangular(root, np.eye(len(root))) if len(root) else root
+
+
+def _eliminate(
+    information: Floats, score: Floats, widths: list[int], taus: Floats, from_user: Floats
+) -> tuple[Floats, list[Quadratic]]:
+    """Integrate out the penalised blocks, the last first. `from_user` maps beta to the unpenalised coefficients."""
+    blocks = []
+    for width, tau in zip(widths[::-1], taus[::-1], strict=True):
+        values, rotation = np.linalg.eigh(information[-width:, -width:])
+        values, own, coupling = (
+            values.clip(min=0),
+            rotation.T @ score[-width:],
+            rotation.T @ information[-width:, :-width],
+        )
+        taken = coupling.T / (values + tau**-2)
+        information, score = information[:-width, :-width] - taken @ coupling, score[:-width] - taken @ own
+        coupling[:, : len(from_user)] = coupling[:, : len(from_user)] @ from_user
+        blocks.append(Quadratic(rotation, values, own, coupling, float(tau)))
+    return information, blocks[::-1]
+
+
+def rough_fit(response: Response, link: Link, domain: Domain, level: Level, matrices: Matrices) -> RoughFit:
+    """Penalised quasi-likelihood (Breslow and Clayton 1993), with the variance function of the support."""
+    (y, copies, relative), offset, parts = response, matrices.offset, effect_columns(matrices.grouped)
+    to_user, widths = orthogonal(matrices.X, copies), [block.shape[1] for block in matrices.smooths]
+    Q, n_fixed = np.hstack([matrices.X @ to_user, *matrices.smooths]), len(to_user)
+    block = np.repeat(np.arange(len(widths)), widths)
     Z = sparse.hstack([sparse.csr_array((len(y), 0)), *parts], format="csr")
     effect = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
     spreads = np.array([level.scale / 2 / np.sqrt(np.mean(part.data**2)) for part in parts])
+    taus = np.full(len(widths), level.scale / 2)
     plain = link.name == "identity" or (link.name == "log" and domain.lower < link.origin)
-    eta = _linked(y, np.average(y, weights=copies), link)
+    eta = _linked(y, response.mean, link)
     reach, left = (eta.min() - 3 * level.scale, eta.max() + level.scale), copies.sum()
-    start, step, variance = level.middle * (copies @ Q) / copies.sum(), 1e-4 * level.scale, None
+    start = np.append(level.middle * (copies @ Q[:, :n_fixed]) / copies.sum(), np.zeros(len(block)))
+    step, variance = 1e-4 * level.scale, None
     for _ in range(_ROUNDS):
         mu, slope = link.mean(eta), (link.mean(eta + step) - link.mean(eta - step)) / (2 * step)
         spread = np.nan_to_num((Line() if plain else domain).spread(mu.clip(domain.lower, domain.upper))) + 1e-100
-        working, shape = eta - offset + (y - mu) / np.maximum(slope, 1e-100), copies * (slope / spread) ** 2
+        working, shape = eta - offset + (y - mu) / np.maximum(slope, 1e-100), copies * relative * (slope / spread) ** 2
         pearson = shape @ (working - eta + offset) ** 2 / left
         overall = shape @ (working - np.average(working, weights=shape)) ** 2 / copies.sum()
         variance = overall / 2 if variance is None else np.clip(pearson, 1e-8 * overall, overall)
@@ -98,11 +164,19 @@ def rough_fit(
             jacobi = sparse.diags_array(1 / system.diagonal())
             taken[:, k] = cg(system, weighted @ column, rtol=1e-9, maxiter=300, M=jacobi)[0]
         rest = (Q - Z @ taken[:, :-1]).T * precisions
-        information, ridge = rest @ Q, (PRIOR_WIDTH * level.scale) ** -2
-        fixed = np.linalg.solve(information + ridge * np.eye(len(start)), rest @ working + ridge * start)
+        information, score = rest @ Q, rest @ working
+        ridge = np.append(np.full(n_fixed, PRIOR_WIDTH * level.scale), taus[block]) ** -2.0
+        covariance = np.linalg.inv(information + np.diag(ridge))
+        fixed = covariance @ (score + ridge * start)
         effects = taken[:, -1] - taken[:, :-1] @ fixed
         eta = (Q @ fixed + Z @ effects + offset).clip(*reach)
-        squares = effects**2 + 1 / system.diagonal()
-        spreads = np.sqrt(np.bincount(effect, squares) / np.bincount(effect))
-        left = max(copies.sum() - len(fixed) - (1 - prior / system.diagonal()).sum(), 0.1 * copies.sum())
-    return RoughFit(working, precisions, Q @ fixed, (information + information.T) / 2, spreads)
+
+        # The random effects take an EM step. A block's tau takes Schall's (1991), which is faster near zero.
+        spreads = np.sqrt(np.bincount(effect, effects**2 + 1 / system.diagonal()) / np.bincount(effect))
+        degrees = (1 - ridge * covariance.diagonal())[n_fixed:].clip(min=0)
+        squares = np.bincount(block, fixed[n_fixed:] ** 2) + _PRIOR_DEGREES * np.minimum(taus, level.scale) ** 2
+        taus = np.sqrt(squares / (np.bincount(block, degrees) + _PRIOR_DEGREES))
+        used = n_fixed + degrees.sum() + (1 - prior / system.diagonal()).sum()
+        left = max(copies.sum() - used, 0.1 * copies.sum())
+    information, blocks = _eliminate((information + information.T) / 2, score, widths, taus, np.linalg.inv(to_user))
+    return RoughFit(working, precisions, link.mean(eta), Q[:, :n_fixed] @ fixed[:n_fixed], information, spreads, blocks)

@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_dpglm.formula.columns import Columns, as_labels
 from pymc_dpglm.formula.design import Design, check_rank
 from pymc_dpglm.formula.expressions import Outside
+from pymc_dpglm.formula.outcome import Recorded
 from pymc_dpglm.numerics.compiling import Floats, Ints
 
 Censoring: TypeAlias = tuple[float | str | None, float | str | None]
@@ -56,6 +57,20 @@ class Data(NamedTuple):
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
 
+def rows_from(recorded: Recorded, censoring: Censoring | None, weights: str | None, named: Columns) -> Data:
+    """Rows with no covariates yet. `named` holds the columns that `censoring` and `weights` name."""
+    n_rows = len(recorded.y)
+    copies, limits = (
+        None if weights is None else numbers_from(weights, named, n_rows),
+        limits_from(censoring, named, n_rows),
+    )
+    return Data({}, recorded.y, copies, limits, np.arange(n_rows), recorded.trials, recorded.intervals)
+
+
+def limit_columns(censoring: Censoring | None) -> list[str]:
+    return [limit for limit in censoring or () if isinstance(limit, str)]
+
+
 class Grouped(NamedTuple):
     """The design of one set of random effects, and each row's group."""
 
@@ -72,15 +87,29 @@ class Grouped(NamedTuple):
 
 
 class Matrices(NamedTuple):
+    """The arrays of one linear predictor. `smooths` holds the penalised columns of each smooth term."""
+
     X: Floats
     offset: Floats
     grouped: list[Grouped]
+    smooths: list[Floats]
 
     @classmethod
     def of(cls, design: Design, data: Data, outside: Outside) -> "Matrices":
         given = data.columns, len(data.y), outside
         grouped = [Grouped(each.terms.matrix(*given), each.groups(data.columns, outside)) for each in design.effects]
-        return cls(design.fixed.matrix(*given), design.offset(*given), grouped)
+        return cls.without_groups(design, *given)._replace(grouped=grouped)
+
+    @classmethod
+    def without_groups(cls, design: Design, columns: Columns, n_rows: int, outside: Outside) -> "Matrices":
+        given = columns, n_rows, outside
+        smooths = [smooth.matrix(*given) for smooth in design.smooths]
+        return cls(design.fixed.matrix(*given), design.offset(*given), [], smooths)
+
+    @property
+    def dense(self) -> Floats:
+        """The fixed columns, and then those of the smooths."""
+        return np.hstack([self.X, *self.smooths]) if self.smooths else self.X
 
     def check(self, design: Design, data: Data) -> None:
         """Refuse coefficients and effects that the rows cannot tell apart."""

@@ -7,6 +7,7 @@ import pymc as pm
 
 from pymc_dpglm import checks, kernels
 from pymc_dpglm.formula.arguments import sample_arguments, unknown_argument
+from pymc_dpglm.formula.penalised import BOUNDED_ABOVE
 from pymc_dpglm.formula.specification import Specification, double_precision
 from pymc_dpglm.sampling.crm_step import CRMStep
 from pymc_dpglm.sampling.laplace_step import LaplaceStep
@@ -36,25 +37,30 @@ def _suits_laplace(spec: Specification, options: dict[str, Any]) -> bool:
     normal = not basis.bounded and all(prior.family == "Normal" for prior in basis.unbounded)
     iterations = options["chains"] * sum(options.get(name) or 1000 for name in ("tune", "draws"))
     rows_each = _ROWS_IN_A_SHORT_RUN if iterations < _SHORT_RUN else _ROWS_A_COEFFICIENT
-    return normal and not spec.effects and size <= min(_MOST_FOR_LAPLACE, rows / rows_each)
+    return normal and not (spec.effects or spec.smooths) and size <= min(_MOST_FOR_LAPLACE, rows / rows_each)
 
 
-def _starts(spec: Specification, model: pm.Model, chains: int, rng: np.random.Generator) -> list[dict[str, Any]]:
-    """Scattered about the rough fit, by up to two posterior standard deviations."""
-    starts = []
-    spreads = [f"{prior.prefix}_spread_{k}" for prior in spec.effects for k in range(len(prior.sds))]
-    families = [sd.family for prior in spec.effects for sd in prior.sds]
-    for _ in range(chains):
-        start = {}
-        if len(spec.basis.start):
-            start["beta_rotated"] = spec.basis.start + rng.uniform(-2, 2, len(spec.basis.start))
-        for name, family, spread in zip(spreads, families, spec.rough.spreads, strict=True):
-            if family not in ("Uniform", "TruncatedNormal", "Beta"):
-                start[name] = spread * np.exp(rng.uniform(-0.5, 0.5))
-            raw = "_raw_".join(name.rsplit("_spread_", 1))
-            start[raw] = rng.uniform(-1, 1, model[raw].type.shape)
-        starts.append(start)
-    return starts
+def _at_rough_fit(spec: Specification, model: pm.Model) -> dict[str, Any]:
+    values: dict[str, Any] = {"beta_rotated": spec.basis.start} if len(spec.basis.start) else {}
+    effects = [(prior.prefix, k, sd) for prior in spec.effects for k, sd in enumerate(prior.sds)]
+    for (prefix, k, sd), spread in zip(effects, spec.rough.spreads, strict=True):
+        if sd.family not in BOUNDED_ABOVE:
+            values[f"{prefix}_spread_{k}"] = spread
+        values[f"{prefix}_raw_{k}"] = np.zeros(model[f"{prefix}_raw_{k}"].type.shape)
+    for block in [*spec.smooths, *(spec.sigma.blocks if spec.sigma else ())]:
+        values |= block.initial_values()
+    return values | ({"sigma_raw": 0.0} if spec.sigma else {})
+
+
+def _scattered(values: dict[str, Any], rng: np.random.Generator) -> dict[str, Any]:
+    """Coefficients move by up to two posterior standard deviations, raw effects by one, and a spread by a factor."""
+    start = {}
+    for name, value in values.items():
+        noise = rng.uniform(-1, 1, np.shape(value))
+        start[name] = (
+            value + noise * (2 if name == "beta_rotated" else 1) if np.ndim(value) else value * np.exp(noise / 2)
+        )
+    return start
 
 
 def check_options(step: Any, options: dict[str, Any]) -> None:
@@ -70,13 +76,31 @@ def check_options(step: Any, options: dict[str, Any]) -> None:
             checks.whole(name, options[name], least)
 
 
+def for_tilting(options: dict[str, Any]) -> dict[str, Any]:
+    """Of options that are meant for both models, those that the tilted one can take."""
+    return {name: value for name, value in options.items() if name not in ("nuts_sampler", "nuts_sampler_kwargs")}
+
+
+def for_shifting(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in (CRMStep.name, LaplaceStep.name)}
+
+
 @double_precision()
 def sample(spec: Specification, model: pm.Model, options: dict[str, Any]) -> Any:
     given = {name: value for name, value in options.items() if value is not None or name not in _DEFAULTED}
     options = {"chains": 4, "compute_convergence_checks": False} | given
     choice, asks_for_nuts = spec.choices.step, options.keys() & {"target_accept", "nuts"}
+    if spec.sigma is not None:
+        # NUTS takes the whole model and scatters the chains itself. One start for all lets PyMC choose nutpie.
+        start = {
+            name: value
+            for name, value in _at_rough_fit(spec, model).items()
+            if not _is_walled(spec) or name.startswith("sigma_")
+        }
+        return pm.sample(model=model, **{"initvals": start} | options)
     if not _is_walled(spec) and "initvals" not in options:
-        options["initvals"] = _starts(spec, model, options["chains"], np.random.default_rng(options.get("random_seed")))
+        start, rng = _at_rough_fit(spec, model), np.random.default_rng(options.get("random_seed"))
+        options["initvals"] = [_scattered(start, rng) for _ in range(options["chains"])]
     with model:
         given = {"compile_kwargs": options.get("compile_kwargs")}
         steps: list[Any] = [CRMStep(algorithm="paper", **given)] if spec.choices.algorithm == "paper" else []

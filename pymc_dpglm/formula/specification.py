@@ -9,19 +9,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 
-from pymc_dpglm import checks
+from pymc_dpglm import checks, kernels
 from pymc_dpglm.distributions.censoring import parameters_of, sides_of
 from pymc_dpglm.distributions.dpglm import DPGLM
 from pymc_dpglm.distributions.outcomes import Outcomes, check_limits, check_outcomes, check_weights
-from pymc_dpglm.formula import random_effects
-from pymc_dpglm.formula.coefficients import Basis, orthogonal
+from pymc_dpglm.formula import random_effects, sigma
+from pymc_dpglm.formula.coefficients import Basis
 from pymc_dpglm.formula.descriptions import BaselineRecipe, KernelRecipe, Prior
 from pymc_dpglm.formula.design import Design
+from pymc_dpglm.formula.expressions import Expression, Outside
 from pymc_dpglm.formula.links import Link
+from pymc_dpglm.formula.penalised import Penalised, build_in_turn, smooth_prior
 from pymc_dpglm.formula.random_effects import EffectPrior
-from pymc_dpglm.formula.rough_fit import Level, Linearisation, rough_fit
+from pymc_dpglm.formula.rough_fit import Level, Linearisation, Response, rough_fit
 from pymc_dpglm.formula.rows import Censoring, Data, Matrices
+from pymc_dpglm.formula.selection import Selection
+from pymc_dpglm.formula.sigma import SigmaModel
 from pymc_dpglm.shims import look_for_blas_quietly
 
 
@@ -39,6 +44,8 @@ class Choices(NamedTuple):
     step: str | None
     algorithm: str
     weights: str | None = None
+    sigma: Design | None = None
+    sigma_formula: str | None = None
 
 
 class Specification(NamedTuple):
@@ -52,18 +59,46 @@ class Specification(NamedTuple):
     rough: Linearisation
     baseline: BaselineRecipe | None
     kernel: KernelRecipe | None
+    smooths: list[Penalised]
+    sigma: SigmaModel | None
+    selection: Selection | None = None
+
+    @property
+    def designs(self) -> list[Design]:
+        """That of the mean, and that of sigma if there is one."""
+        return [self.design] if self.choices.sigma is None else [self.design, self.choices.sigma]
+
+    @property
+    def covariates(self) -> list[Expression]:
+        return [part for design in self.designs for part in design.covariates]
+
+    @property
+    def offsets(self) -> list[Expression]:
+        return [part for design in self.designs for part in design.offsets]
 
 
-def priors_by_name(given: Mapping[str, Any] | None, design: Design) -> dict[str, Prior | float]:
+def tau_names(design: Design) -> list[str]:
+    return [f"sd({smooth.name})" for smooth in design.smooths]
+
+
+def priors_by_name(
+    given: Mapping[str, Any] | None, design: Design, of_sigma: Design | None = None
+) -> dict[str, Prior | float]:
     """A term's name stands for all its columns, unless a column has a prior under its own."""
     if not isinstance(given, Mapping | None):
         raise TypeError('priors must be a dict, such as {"age": pm.Normal.dist(0, 1)}.')
     given, pairs = dict(given or {}), design.fixed.names_by_term()
     sds = [random_effects.sd_name(each, term) for each in design.effects for term in each.terms.names]
+    sds += [*tau_names(design), *(sigma.tau_names(of_sigma) if of_sigma else ())]
     shapes = [random_effects.shape_name(each) for each in design.effects if each.correlated and each.terms.names[1:]]
     known = list(dict.fromkeys([*(name for pair in pairs for name in pair), *sds, *shapes]))
     priors: dict[str, Prior | float] = {}
     for name, value in given.items():
+        if name not in known and of_sigma and name in sigma.coefficient_names(of_sigma):
+            raise ValueError(
+                f"{name} cannot have a prior of its own. The slopes of sigma share one Normal prior, whose standard "
+                f"deviation is {sigma.SLOPES!r}: give that a prior, or write the model in PyMC."
+            )
         if name not in known:
             near = "".join(f" Did you mean {word!r}?" for word in difflib.get_close_matches(str(name), known, 1))
             raise ValueError(f"priors names {name!r}, which the model lacks.{near} It has: {', '.join(known[:40])}.")
@@ -93,18 +128,65 @@ def _check_outcomes(name: str, data: Data, support: Any) -> None:
     check_outcomes(name, outcomes.take(data.copies > 0), checks.domain_from(support))
 
 
-def prepare(choices: Choices, design: Design, data: Data, matrices: Matrices) -> Specification:
+class Obstacle(NamedTuple):
+    cause: str
+    advice: str
+
+
+def obstacle_to_shifting(choices: Choices, design: Design, data: Data) -> Obstacle | None:
+    """Why the shifted model cannot be fitted, if it cannot."""
+    name, domain, (lower, upper) = design.outcome.text, checks.domain_from(choices.support), data.ends
+    tilt = "Leave sigma out: the tilted model learns how the spread follows the mean."
+    is_score = choices.kernel is not None and choices.kernel.family == "Exact"
+    if choices.support == "count" or data.trials is not None or design.outcome.labels or is_score:
+        return Obstacle(f"{name} is discrete, and its values cannot be shifted or stretched", tilt)
+    if n_on_bounds := int((((upper <= domain.lower) | (lower >= domain.upper)) & (data.copies > 0)).sum()):
+        cause = f"{name} has {n_on_bounds} value(s) on a bound of its support, and a point mass cannot be shifted"
+        return Obstacle(cause, f"{tilt} If those values lie below a limit of detection, give it in censoring=.")
+    given = {
+        "baseline=": choices.baseline is not None,
+        "kernel=": choices.kernel is not None,
+        "dispersion=": choices.dispersion is not None,
+        'step="laplace"': choices.step == "laplace",
+        'algorithm="paper"': choices.algorithm == "paper",
+    }
+    for argument in (argument for argument, is_given in given.items() if is_given):
+        return Obstacle(f"{argument} belongs to the tilted model", "Leave one of the two out.")
+    return None
+
+
+def prepare(choices: Choices, design: Design, data: Data, matrices: Matrices, outside: Outside) -> Specification:
+    """Check the rows, and set the default priors and the sampler's coordinates from a rough fit of them."""
     _check_outcomes(design.outcome.text, data, choices.support)
     matrices.check(design, data)
-    X, offset, grouped = matrices
-    level, domain = Level.of(data, choices.link, offset), checks.domain_from(choices.support)
-    effects = random_effects.effect_priors(design.effects, grouped, data.copies, level.scale, choices.priors)
-    centred = [prior.centred(each) for prior, each in zip(effects, grouped, strict=True)]
-    rough = rough_fit(data, choices.link, domain, level, X @ orthogonal(X, data.copies), offset, centred)
+    response, domain = Response.of(data), checks.domain_from(choices.support)
+    level = Level.of(response, choices.link, matrices.offset)
+    effects = random_effects.effect_priors(design.effects, matrices.grouped, data.copies, level.scale, choices.priors)
+    centred = matrices._replace(
+        grouped=[prior.centred(each) for prior, each in zip(effects, matrices.grouped, strict=True)]
+    )
+    rough, spread = rough_fit(response, choices.link, domain, level, centred), None
+    if choices.sigma is not None:
+        if obstacle := obstacle_to_shifting(choices, design, data):
+            raise ValueError(f"sigma cannot be used here: {obstacle.cause}. {obstacle.advice}")
+        if clash := set(design.fixed.names) & set(sigma.coefficient_names(choices.sigma)):
+            raise ValueError(f"The mean and sigma would both have a coefficient {clash.pop()!r}. Rename that column.")
+        (of_sigma := Matrices.of(choices.sigma, data, outside)).check(choices.sigma, data)
+        spread, sigmas = sigma.prepare(choices.sigma, data, of_sigma, domain, rough.means, choices.priors)
+        if np.ptp(sigmas) > 0:
+            rough = rough_fit(
+                response._replace(precisions=(sigmas.mean() / sigmas) ** 2), choices.link, domain, level, centred
+            )
+    smooths = [
+        Penalised(f"smooth_{k}", name, choices.priors.get(name, smooth_prior(level.scale)), block)  # type: ignore[arg-type]
+        for k, (name, block) in enumerate(zip(tau_names(design), rough.penalised, strict=True))
+    ]
     priors: list[Any] = [choices.priors.get(name) for name in design.fixed.names]
-    basis, kept = Basis.of(X, data.copies, priors, level, rough), slice(None if effects else 0)
+    basis, kept = Basis.of(matrices.X, response.copies, priors, level, rough), slice(None if effects else 0)
     parts = Linearisation(rough.working[kept], rough.precisions[kept], rough.spreads)
-    return Specification(choices, design, data, basis, effects, parts, choices.baseline, choices.kernel)
+    return Specification(
+        choices, design, data, basis, effects, parts, choices.baseline, choices.kernel, smooths, spread
+    )
 
 
 @contextlib.contextmanager
@@ -118,30 +200,41 @@ def double_precision() -> Iterator[None]:
         yield
 
 
+def _linear_predictor(spec: Specification, matrices: Matrices) -> Any:
+    beta, *curves = build_in_turn(spec.smooths, spec.basis.build())
+    eta = pm.math.dot(pm.Data("X", matrices.X, dims=("row", "term")), beta)
+    for smooth, columns, coefficients in zip(spec.smooths, matrices.smooths, curves, strict=True):
+        eta += smooth.curve(columns, coefficients)
+    if spec.design.offsets:
+        eta += pm.Data("offset", matrices.offset, dims="row")
+    if spec.design.effects:
+        eta += random_effects.build(
+            spec.design.effects, spec.effects, matrices, pt.concatenate([beta, *curves]), spec.rough
+        )
+    return eta
+
+
+def _observations(data: Data) -> dict[str, Any]:
+    """The arguments of `DPGLM` that say what was seen."""
+    seen = {"observed": data.y, "censoring": data.limits} if data.intervals is None else {"intervals": data.intervals}
+    return seen | {"weights": data.weights} | ({} if data.trials is None else {"trials": data.trials})
+
+
 @double_precision()
-def build(spec: Specification, matrices: Matrices) -> tuple[pm.Model, Specification]:
+def build(spec: Specification, matrices: Matrices, outside: Outside) -> tuple[pm.Model, Specification]:
     """The model, and the specification with any defaults that were chosen for it."""
     look_for_blas_quietly()
-    choices, design, data = spec[:3]
-    with pm.Model(coords={"term": design.fixed.names}, model=None) as model:
-        beta = spec.basis.build()
-        eta = pm.math.dot(pm.Data("X", matrices.X, dims=("row", "term")), beta)
-        if design.offsets:
-            eta += pm.Data("offset", matrices.offset, dims="row")
-        if design.effects:
-            eta += random_effects.build(design.effects, spec.effects, matrices, beta, spec.rough)
-        term = DPGLM(
-            "y",
-            choices.link.symbolic_mean(eta),
-            support=choices.support,
-            baseline=spec.baseline and spec.baseline.build(),
-            kernel=spec.kernel and spec.kernel.build(),
-            dispersion=choices.dispersion,
-            weights=data.weights,
-            censoring=data.limits,
-            observed=data.y,
-            dims="row",
-        )
+    choices, data = spec.choices, spec.data
+    with pm.Model(coords={"term": spec.design.fixed.names}, model=None) as model:
+        mu = choices.link.symbolic_mean(_linear_predictor(spec, matrices))
+        given = {"support": choices.support, "dims": "row", **_observations(data)}
+        if spec.sigma is not None and choices.sigma is not None:
+            sigmas = spec.sigma.build(choices.sigma, Matrices.of(choices.sigma, data, outside))
+            baseline, scale = spec.sigma.errors.build("y")
+            DPGLM("y", mu, sigma=sigmas, baseline=baseline, kernel=kernels.Normal(scale), **given)
+            return model, spec
+        baseline, kernel = spec.baseline and spec.baseline.build(), spec.kernel and spec.kernel.build()
+        term = DPGLM("y", mu, baseline=baseline, kernel=kernel, dispersion=choices.dispersion, **given)
     return model, spec._replace(
         baseline=BaselineRecipe.of(parameters_of(term).baseline), kernel=KernelRecipe.of_term(term)
     )

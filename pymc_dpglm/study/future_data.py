@@ -10,7 +10,7 @@ from pymc_dpglm.formula.columns import Columns, Frame, complete_rows
 from pymc_dpglm.formula.design import columns_of
 from pymc_dpglm.formula.expressions import Outside
 from pymc_dpglm.formula.result import Fit
-from pymc_dpglm.formula.rows import Data, Matrices, limits_from, without_unused_levels
+from pymc_dpglm.formula.rows import Data, limits_from, without_unused_levels
 from pymc_dpglm.formula.specification import Specification
 from pymc_dpglm.numerics import mixture, observations
 from pymc_dpglm.numerics.compiling import Floats
@@ -26,8 +26,7 @@ class Pilot(NamedTuple):
     recipe: Specification
     outside: Outside
     form: KernelForm
-    beta: Floats
-    roots: list[Floats]
+    coefficients: prediction.Coefficients
     baselines: Floats
     scales: Floats
 
@@ -39,9 +38,8 @@ class Pilot(NamedTuple):
         baselines, scales = (
             np.array(list(map(evaluator.compile(part), chosen))) for part in (term.baseline, term.scale)
         )
-        roots = [prediction.covariance_roots(posterior, prior.prefix)[chosen] for prior in fit._specification.effects]
-        beta = prediction.flat(posterior, "beta")[chosen]
-        return cls(fit._specification, fit._outside, term.form, beta, roots, baselines, scales)
+        coefficients = prediction.Coefficients.of(fit._specification, posterior).thinned(chosen)
+        return cls(fit._specification, fit._outside, term.form, coefficients, baselines, scales)
 
     def rows(self, design: Any, n: int, rng: np.random.Generator) -> Data:
         """The planned rows, with no outcomes yet. A table's rows are taken in turn until there are n."""
@@ -64,12 +62,9 @@ class Pilot(NamedTuple):
 
     def with_outcomes(self, rows: Data, rng: np.random.Generator) -> Data:
         """One posterior draw is the truth, and every group gets new effects."""
-        draw, (X, offset, grouped) = rng.integers(len(self.beta)), Matrices.of(self.recipe.design, rows, self.outside)
-        eta = X @ self.beta[draw] + offset
-        for each, roots in zip(grouped, self.roots, strict=True):
-            effects = rng.standard_normal((each.size, each.Z.shape[1])) @ roots[draw].T
-            eta += (each.Z * effects[each.codes]).sum(axis=1)
+        draw = int(rng.integers(len(self.baselines)))
+        means, _ = self.coefficients.simulate(draw, self.recipe, rows, self.outside, rng)
         atoms, log_weights = mixture.ascending(self.baselines[draw])
-        kernel, means = self.form.at(self.scales[draw]), self.recipe.choices.link.mean(eta)
+        kernel = self.form.at(self.scales[draw])
         y = observations.draw_outcomes(atoms, log_weights, kernel, self.form.points, means, rng).astype(float)
         return rows._replace(y=y if rows.limits is None else y.clip(*rows.limits))

@@ -27,7 +27,7 @@ def children(n=96, seed=0):
 
 def design_of(formula, data, *, dropna=False, **outside):
     """The design, the rows and their matrices, checked as `fit` checks them."""
-    design, rows = read_rows(formula, data, None, None, dropna, outside)
+    design, _, rows = read_rows(formula, None, data, None, None, dropna, outside)
     matrices = Matrices.of(design, rows, outside)
     matrices.check(design, rows)
     return design, rows, matrices
@@ -45,10 +45,10 @@ class _Unsampled(Exception):
 
 
 def unsampled(formula, data, **options):
-    """The specification and the matrices from which `fit` would build its model."""
+    """The specification, the matrices and the caller's names, from which `fit` would build its model."""
     with mock.patch.object(fitting, "build", side_effect=_Unsampled) as build, contextlib.suppress(_Unsampled):
         dp.fit(formula, data, **options)
-    return build.call_args.args[:2]
+    return build.call_args.args
 
 
 def warnings_before_sampling(formula, data, **options):

@@ -15,6 +15,7 @@ import pytest
 import xarray as xr
 
 import pymc_dpglm as dp
+from pymc_dpglm.formula import files
 from tests.formula.frames import SHALLOW, children, short_fit
 
 SAVED = Path(__file__).parent / "saved"
@@ -31,6 +32,7 @@ KINDS = {
     "bounds": ("pmin(score, 5) ~ age", {"link": "probit", "support": (0, 5), "weights": "copies"}),
     "counts": ("visits ~ age + offset(log(hours))", {"link": "log", "support": "count"}),
     "scale": ("floor(score) ~ age", {"link": "logit", "support": (0, 8), "kernel": dp.kernels.Exact()}),
+    "smooth": ("score ~ s(age, by=sex, k=5)", SHALLOW),
     "binary": ("I(score > 4) ~ age", {"link": "cloglog"}),
     "censored": ("time ~ age", {"link": "log", "censoring": (None, "end")}),
 }
@@ -83,6 +85,33 @@ def test_every_plot_suits_the_kind_of_outcome(kind):
 def test_files_saved_under_either_pymc_still_open_and_predict_the_same(name):
     expected = json.loads((SAVED / "answers.json").read_text())[name]
     np.testing.assert_allclose(answers(dp.load(SAVED / f"{name}.nc")), expected, rtol=1e-6)
+
+
+def specification_in(path):
+    def refuse(word):
+        raise AssertionError(f"{word} is not JSON")
+
+    with h5netcdf.File(path) as file:
+        return json.loads(file.attrs["specification"], parse_constant=refuse)
+
+
+def keys_in(value):
+    """But for those that the user's formula and priors, or the errors' grid, supply."""
+    if isinstance(value, list):
+        return {key for item in value for key in keys_in(item)}
+    entries = value.items() if isinstance(value, dict) else ()
+    open_ended = ("arguments", "constants", "learned", "errors")
+    return {key for name, item in entries for key in (name, *(() if name in open_ended else keys_in(item)))}
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in SAVED.glob("*.nc")))
+def test_any_file_saved_again_is_strict_json_whose_keys_the_manual_defines(name, tmp_path):
+    dp.load(SAVED / f"{name}.nc").save(tmp_path / "once.nc")
+    saved = specification_in(tmp_path / "once.nc")
+    manual = (SAVED.parents[2] / "docs" / "saved-fits.md").read_text("utf-8")
+    assert not {key for key in keys_in(saved) if f"`{key}`" not in manual and f'"{key}"' not in manual}
+    files.write(tmp_path / "twice.nc", *files.read(tmp_path / "once.nc"))
+    assert specification_in(tmp_path / "twice.nc") == saved
 
 
 @pytest.fixture

@@ -5,21 +5,16 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_dpglm.formula import specification
 from pymc_dpglm.formula.descriptions import FAMILIES, Prior
-from pymc_dpglm.formula.links import link_and_support
-from tests.formula.frames import children, design_of
+from pymc_dpglm.formula.specification import build
+from tests.formula.frames import children, unsampled
 
 DATA = children()
 pytestmark = pytest.mark.usefixtures("uncompiled")
 
 
-def model_of(formula, data=DATA, priors=None):
-    design, rows, matrices = design_of(formula, data)
-    link = link_and_support("identity", None)
-    named = specification.priors_by_name(priors, design)
-    choices = specification.Choices(formula, *link, named, None, None, 0.3, None, None, "exact")
-    return specification.build(specification.prepare(choices, design, rows, matrices), matrices)[0]
+def model_of(formula, data=DATA, **options):
+    return build(*unsampled(formula, data, **options if "sigma" in options else {"dispersion": 0.3} | options))[0]
 
 
 def assert_follows(draws, cdf):
@@ -73,6 +68,19 @@ def test_random_effects_are_normal_with_an_lkj_correlation():
     standard = np.linalg.solve(np.linalg.cholesky(cor), (effects / sd[:, None]).swapaxes(1, 2))
     assert_follows(standard.ravel(), "norm")
     assert_follows((standard**2).sum(axis=(1, 2)), stats.chi2(36).cdf)
+
+
+def test_smooths_have_independent_normal_coefficients_whatever_their_coordinates():
+    priors = {"sd(s(hours))": pm.Gamma.dist(3, 10)}
+    model = model_of("score ~ s(age, k=6) + s(hours, k=5) + (1 | child)", priors=priors)
+    t = stats.t(3, scale=DATA.score.std(ddof=0))
+    for k, cdf in enumerate([lambda tau: 2 * t.cdf(tau) - 1, stats.gamma(3, scale=0.1).cdf]):
+        tau, coefficients = pm.draw(
+            [model[f"smooth_{k}_{name}"] for name in ("tau", "coefficients")], 400, random_seed=k
+        )
+        assert_follows(tau, cdf)
+        assert_follows((coefficients / tau[:, None]).ravel(), "norm")
+        assert_follows((coefficients**2).sum(axis=1) / tau**2, stats.chi2(4 - k).cdf)
 
 
 @pytest.mark.parametrize(

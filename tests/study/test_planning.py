@@ -53,7 +53,8 @@ def test_planned_groups_get_new_effects_and_the_pilots_censoring():
     data = children().assign(end=7.0)
     fit = short_fit("pmin(score, 7) ~ 1 + (1 | child)", data, censoring=(None, "end"), **SHALLOW)
     source, rng = Pilot.of(fit), np.random.default_rng(0)
-    source = source._replace(roots=[np.full_like(source.roots[0], 2.0)])
+    wide = [np.full_like(source.coefficients.roots[0], 2.0)]
+    source = source._replace(coefficients=source.coefficients._replace(roots=wide))
     rows = source.rows(lambda n, rng: {"child": np.arange(n).repeat(2), "end": np.tile([np.inf, 4], n)}, 1500, rng)
     y = source.with_outcomes(rows, rng).y
     assert y[1::2].max() == 4
