@@ -33,8 +33,8 @@ _R_VALUES = {"T": "True", "F": "False", "Inf": "1e999", "NULL": "None"}
 _CONTRASTS = {"sdif": "diff"} | {name: name for name in ("treatment", "sum", "helmert", "poly", "diff", "sas")}
 _COMPARISONS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _COMPARISONS |= {ast.In: "in", ast.NotIn: "not in"}
-_KEEP_LOGICAL = ("I", "ifelse", "pmin", "pmax", "_compare", "_is_na")
-_NUMERIC = (*functions.ONE_ARGUMENT, "logit", "ns", "bs", "poly", "median", "_round", "_quantile")
+_KEEP_LOGICAL = ("I", "ifelse", "_compare", "_is_na")
+_NUMERIC = (*functions.ONE_ARGUMENT, "logit", "pmin", "pmax", "ns", "bs", "poly", "median", "_round", "_quantile")
 _Q = re.compile(r"""\bQ\(\s*(["'])(.*?)\1\s*\)""")
 _LEXEME = re.compile(rf"{QUOTED}|\w+::|\d+:\d+(?![\w.])|[\w.]+|%(?:in|/)?%|&&?|\|\|?|[\^~]|!(?!=)")
 
