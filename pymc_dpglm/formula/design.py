@@ -107,16 +107,18 @@ class Design(NamedTuple):
         return sum((part.numbers(columns, outside, "An offset") for part in self.offsets), np.zeros(n_rows))
 
 
-def numbers(outcome: Outcome, columns: Columns, outside: Outside, role: str) -> Floats:
-    return outcome.recorded(columns, outside).y
-
-
 def _name_of(block: Block) -> str:
     return ":".join(factor.expression.text for factor, _ in block) or INTERCEPT
 
 
 def _width(block: Block) -> int:
     return math.prod(factor.size(reduced) for factor, reduced in block)
+
+
+def _margins(term: Term, factors: dict[int, Factor]) -> list[Term]:
+    """The term less each subset of its categorical factors. With every factor reduced, these span it exactly."""
+    choices = [[(index,), ()] if factors[index].categories else [(index,)] for index in term]
+    return [sum(chosen, ()) for chosen in itertools.product(*choices)]
 
 
 def _full_rank_blocks(terms: list[Term], factors: dict[int, Factor]) -> list[Block]:
@@ -146,14 +148,11 @@ def _check_size(blocks: list[Block], n_rows: int, most: int, what: str) -> None:
     )
     if total > limit:
         widest = max(blocks, key=_width)
-        is_id = any(factor.size(False) > limit / 2 and factor.levels for factor, _ in widest)
-        advice = (
-            "If that is an ID, leave it out or make it a random effect, as in (1 | id)." if is_id else "Simplify it."
-        )
-        raise ValueError(
-            f"{what} would have at least {total:,} columns, {_width(widest):,} of them for {_name_of(widest)}, but "
-            f"{rule} is {limit:,}. {advice}"
-        )
+        share = f", {_width(widest):,} of them for {_name_of(widest)}" if _width(widest) > 1 else ""
+        advice = "Leave out some terms."
+        if any(factor.levels and factor.size(False) > limit / 2 for factor, _ in widest):
+            advice = "If that is an ID, leave it out or make it a random effect, as in (1 | id)."
+        raise ValueError(f"{what} would have at least {total:,} columns{share}, but {rule} is {limit:,}. {advice}")
 
 
 def _check_combinations(term: list[Factor], columns: Columns, outside: Outside) -> None:
@@ -184,17 +183,18 @@ def learn(parsed: Parsed, outcome: Outcome, scope: Scope, columns: Columns, n_ro
     def terms_of(terms: list[Term], most: int, what: str) -> Terms:
         if not terms:
             raise ValueError(f"{what} has no terms. For an intercept alone write 1.")
-        # Lower bounds on the size stop a large design before its factors are all computed and its terms all expanded.
-        reduced: list[Block] = []
+        # Columns are counted term by term, to stop a large design before its factors are all computed.
+        spanned: dict[frozenset[int], Block] = {}
         for term in terms:
             for index in (index for index in term if index not in factors):
                 boolean = scope.type_of(parsed.variables[index]).name == "boolean"
                 factors[index] = learn_factor(parsed.variables[index], columns, outside, boolean=boolean)
-            reduced.append([(factors[index], True) for index in term])
-            _check_size(reduced, n_rows, most, what)
-            _check_size([[(factors[index], False) for index in term]], n_rows, most, what)
+            if _width(whole := [(factors[index], False) for index in term]) > MOST_COLUMNS:
+                _check_size([whole], n_rows, most, what)  # It has too many margins to list.
+            for margin in _margins(term, factors):
+                spanned[frozenset(margin)] = [(factors[index], True) for index in margin]
+            _check_size(list(spanned.values()), n_rows, most, what)
         learned = Terms(_full_rank_blocks(terms, factors))
-        _check_size(learned.blocks, n_rows, most, what)
         for term in terms:
             _check_combinations([factors[index] for index in term], columns, outside)
         if repeated := _repeated(learned.names):

@@ -78,9 +78,13 @@ class Expression(NamedTuple):
 
     def is_harmless(self) -> bool:
         """Whether it is only arithmetic on columns and constants, and calls of `FUNCTIONS`."""
+        try:
+            nodes = self._nodes()
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            return False
         return not self.foreign_names() and all(
             isinstance(node, _HARMLESS) and (not isinstance(node, ast.Call) or called(node) in FUNCTIONS)
-            for node in self._nodes()
+            for node in nodes
         )
 
     def evaluate(self, columns: Columns, outside: Outside, *, open_ended: bool = False) -> Column:
@@ -132,6 +136,12 @@ def called(node: Any) -> str:
     return getattr(node.func, "id", "") if isinstance(node, ast.Call) else ""
 
 
+def _by_rows(values: tuple[Any, ...]) -> list[Any]:
+    """Beside a matrix, a vector runs down the rows, as in R. NumPy would make a table of all rows by all rows."""
+    shapes = {value.shape[:1] for value in values if isinstance(value, np.ndarray) and value.ndim == 2}
+    return [np.asarray(value)[:, None] if getattr(value, "shape", None) in shapes else value for value in values]
+
+
 class _Rewriter(ast.NodeTransformer):
     """Gives each learning call its state, and makes logic and arithmetic work row by row."""
 
@@ -140,7 +150,7 @@ class _Rewriter(ast.NodeTransformer):
         self._states, self._used = states, 0
 
     def _call(self, function: Callable[..., Any], arguments: list[Any], keywords: Any = ()) -> ast.Call:
-        self.calls.append(function)
+        self.calls.append(lambda *values, **named: function(*_by_rows(values), **named))
         place = ast.Subscript(ast.Name("_calls", ast.Load()), ast.Constant(len(self.calls) - 1), ast.Load())
         return ast.Call(place, arguments, list(keywords))
 

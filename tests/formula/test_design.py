@@ -1,5 +1,9 @@
 """Formulas and data frames become the matrices that R would make, or a clear error."""
 
+import datetime
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -8,10 +12,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pymc_dpglm.formula import design_schema
 from pymc_dpglm.formula.columns import Frame
+from tests.formula.against_r import make
 from tests.formula.frames import children, design_of
 
 DATA = children()
+KINDS = make.data()
 
 
 def assert_same_span(first, second):
@@ -19,8 +26,16 @@ def assert_same_span(first, second):
     np.testing.assert_allclose(first @ np.linalg.lstsq(first, second)[0], second, atol=1e-7 * np.abs(second).max())
 
 
+def saved_and_loaded(design):
+    return design_schema.from_json(json.loads(json.dumps(design_schema.to_json(design))))
+
+
 @pytest.mark.parametrize(
-    "terms", ["age * sex", "0 + site", "site / age", "(age + sex + site) ** 2", "np.log(age) + I(hours ** 2) - 1"]
+    "terms",
+    [
+        *("age * sex", "0 + site", "site / age", "(age + sex + site) ** 2", "np.log(age) + I(hours ** 2) - 1"),
+        *("C(site, Sum) * age", "C(site, Helmert()) * C(sex, Sum)"),
+    ],
 )
 def test_columns_and_their_names_are_patsys(terms):
     design, _, matrices = design_of(f"score ~ {terms}", DATA)
@@ -41,6 +56,94 @@ def test_columns_and_their_names_are_patsys(terms):
 )
 def test_rs_spellings_span_what_patsys_do(ours, patsys):
     assert_same_span(design_of(f"score ~ {ours}", DATA)[2].X, np.asarray(patsy.dmatrix(patsys, DATA)))
+
+
+@pytest.mark.parametrize(
+    ("terms", "names"),
+    [
+        ("flag * x", ["flag", "x", "flag:x"]),
+        ("flag:x", ["flag[False]:x", "flag[True]:x"]),
+        ("edu", ["edu[T.mid]", "edu[T.high]"]),
+        ("C(edu, contr.poly)", ["C(edu, contr.poly)[.L]", "C(edu, contr.poly)[.Q]"]),
+        ("C(day)", ["C(day)[T.2020-01-08]", "C(day)[T.2020-02-01]"]),
+        ("cut(k, c(0, 1, 3), include.lowest=T)", ["cut(k, c(0, 1, 3), include.lowest=T)[T.(1,3]]"]),
+    ],
+)
+def test_coefficients_are_named_for_their_levels(terms, names):
+    assert design_of(f"y ~ {terms}", KINDS)[0].fixed.names[1:] == names
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("scale(x, center=50, scale=10)", (KINDS.x - 50) / 10),
+        ("I(f in ['a', 'b'])", KINDS.f != "c"),
+        ("I(f not in chosen)", KINDS.f == "b"),
+        ("I(k in (1, 3))", KINDS.k % 2),
+        ("I(edu >= 'mid')", KINDS.edu != "low"),
+        ("I(day > christmas)", KINDS.day > "2020-01-07"),
+        ("day", (KINDS.day - pd.Timestamp("1970-01-01")).dt.days),
+        ("C(g, Sum)", np.where(KINDS.g == "p", 1, -1)),
+        ("cut(x)", KINDS.x / 2),
+    ],
+)
+def test_a_term_has_its_values_in_the_fit_and_in_one_new_row_of_plain_text(term, expected):
+    outside = {"chosen": {"a", "c"}, "christmas": datetime.date(2020, 1, 7), "cut": lambda x: x / 2}
+    design, rows, matrices = design_of(f"y ~ {term}", KINDS, **outside)
+    np.testing.assert_allclose(matrices.X[:, 1], expected)
+    new = Frame(KINDS[-1:].astype({"edu": str})).read(rows.columns, ())
+    np.testing.assert_array_equal(saved_and_loaded(design).fixed.matrix(new, 1, outside), matrices.X[-1:])
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda data: data.assign(day=data.day.dt.date, flag=data.flag.astype(object)),
+        lambda data: data.assign(day=data.day.dt.tz_localize("Asia/Tokyo").dt.as_unit("ns")),
+        lambda data: data.assign(day=data.day.dt.to_period("D")),
+        lambda data: data.astype({"day": "category", "flag": "boolean"}),
+        lambda data: data.convert_dtypes(dtype_backend="pyarrow"),
+        lambda data: pl.from_pandas(data).cast({"day": pl.Date, "edu": pl.Enum(["low", "mid", "high"])}),
+    ],
+)
+def test_dates_booleans_and_ordered_labels_are_read_from_any_container(convert):
+    formula = "y ~ flag:x + I(edu > 'low') + C(day):z + (1 | day)"
+    gappy = KINDS.astype({"flag": object}).assign(day=KINDS.day.mask(KINDS.index == 3))
+    gappy.loc[7, "flag"] = None
+    design, _, matrices = design_of(formula, convert(gappy), dropna=True)
+    expected_design, _, expected = design_of(formula, KINDS.drop([3, 7]))
+    assert design.fixed.names == expected_design.fixed.names
+    np.testing.assert_array_equal(matrices.X, expected.X)
+    assert list(matrices.grouped[0].groups) == list(KINDS.day.drop([3, 7]).astype(str))
+
+
+@pytest.mark.parametrize(
+    ("terms", "advice"),
+    [("x + x^2", "I(x^2)"), ("x + x**2", "I(x^2)"), ("x * x", "I(x^2)"), ("log(u)^3", "I(log(u)^2)")],
+)
+def test_a_power_that_does_nothing_brings_a_warning_at_the_callers_line(terms, advice):
+    with pytest.warns(UserWarning, match="no power of it is fitted") as caught:
+        assert design_of(f"y ~ {terms}", KINDS)[2].X.shape[1] == 2
+    assert advice in str(caught[0].message) and Path(caught[0].filename).parent == Path(__file__).parent
+
+
+@pytest.mark.parametrize("terms", ["f * flag", "f / flag", "x:f:flag", "(f * flag | k)"])
+def test_an_empty_combination_is_named(terms):
+    with pytest.raises(ValueError, match=r"no row where f is 'b' and flag is 'True'.*interaction\(f, flag\)"):
+        design_of(f"y ~ {terms}", KINDS[~((KINDS.f == "b") & KINDS.flag)])
+
+
+@pytest.mark.parametrize(
+    "case",
+    json.loads((Path(__file__).parent / "saved/format1_designs.json").read_text()),
+    ids=lambda case: case["formula"],
+)
+def test_a_design_of_the_first_format_keeps_its_columns_where_its_formula_now_means_others(case):
+    design, rows = saved_and_loaded(design_schema.from_format_1(case["design"], case["arrays"])), KINDS[::58]
+    columns = Frame(rows).read(["x", "z", "w", "u", "k", "f", "g", "h", "flag"], ())
+    assert design.fixed.names == case["names"]
+    assert all(part.is_harmless() for part in design.expressions)
+    np.testing.assert_allclose(design.fixed.matrix(columns, len(rows), {}), case["rows"], atol=1e-11)
 
 
 def test_natural_splines_go_on_linearly():
@@ -130,6 +233,18 @@ def test_numbers_as_text_are_never_a_factor(odd, dtype):
         ("score ~ age * offset(hours)", "a term of its own"),
         ("score ~ (age | child) + (1 | child)", "Intercept varies by child twice"),
         ("age + sex", "needs an outcome"),
+        ("score ~ age / 12", r"arithmetic inside I\(...\)"),
+        ("score ~ age^0.5", r"arithmetic inside I\(...\)"),
+        ("score ~ age:1", "a column on each side of :"),
+        ("score ~ age hours", "backticks"),
+        ("score ~ (age", r"a \) is missing"),
+        ("score ~ I(sex > 'f')", "needs labels in one order"),
+        ("score ~ I(ordered(sex) > 'x')", "'x' is not among the levels"),
+        ("score ~ I(40 < age < 60)", "chains comparisons"),
+        ("score ~ I(2 * age %% 7)", "needs parentheses"),
+        ("score ~ I(sex * 2)", "arithmetic needs numbers"),
+        ("score ~ C(site, Sum(omit='east'))", "The contrasts are"),
+        ("score ~ cut(age, c(40, 60, 100))", "lies in no interval"),
     ],
 )
 def test_a_bad_formula_names_its_fault(formula, message):

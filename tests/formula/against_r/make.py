@@ -30,11 +30,13 @@ I(factor(f, levels=c('c', 'a', 'b'), ordered=TRUE) > 'a'); factor(k, 0:3, c('p',
 ifelse(x > 0, TRUE, FALSE):z; ifelse(flag, 'p', f); ifelse(f == 'a', x, 0); pmin(x, 0.5); pmax(x > 0, z > 0):w
 0 + I(k %% 2); I(k %/% 2L); I(2 * (k %% 3)); 0 + I(-x^2); I(2^-k); log(u, 2); 0 + log (u, base=10); round(x, 1)
 ceiling(3 * x); cut(x, 3); cut(k, c(0, 1, 3), include.lowest=TRUE); cut(k, c(0, 2, Inf), right=FALSE):x
-cut(x, quantile(x, c(0, 0.3, 1)), include.lowest=TRUE); cut(x, 4, labels=FALSE); interaction(f, g); interaction(day, flag)
-0 + ns(x, 4); 0 + splines::bs(x, df=5); ns(x, knots=c(-1, 1) / 2, Boundary.knots=c(-0.8, 0.8)); 0 + bs(x, degree=1, knots=0)
+cut(x, quantile(x, c(0, 0.3, 1)), include.lowest=TRUE); cut(x, 4, labels=FALSE); interaction(f, g)
+interaction(day, flag); 0 + ns(x, 4); 0 + splines::bs(x, df=5)
+ns(x, knots=c(-1, 1) / 2, Boundary.knots=c(-0.8, 0.8))
+0 + bs(x, degree=1, knots=0)
 0 + ns(x, knots=quantile(x, c(0.2, 0.7))); 0 + poly(x, 3); 0 + start; I(start - day); I(start > '2020-03-01'):x
-I(day == as.Date('2020-01-08')); I(start >= day); factor(day):x; relevel(factor(f), 'b') * x; C(factor(f), contr.sum) * g
-C(factor(f), helmert):x; `f`:`x`"""
+I(day == as.Date('2020-01-08')); I(start >= day); factor(day):x; relevel(factor(f), 'b') * x
+C(factor(f), contr.sum) * g; C(factor(f), helmert):x; `f`:`x`; I(poly(x, 1) * z); I(z * ns(x, 3))"""
 
 
 def data():
@@ -58,7 +60,7 @@ def random_terms(rng, depth):
         return rng.choice(rng.choice([NUMERIC, CATEGORICAL]))
     left, right = random_terms(rng, depth - 1), random_terms(rng, depth - 1)
     forms = ["{} + {}"] * 3 + ["{} * {}", "{}:{}", "{} / {}", "{} %in% {}", "({}):({})", "({}) * ({})", "({}) / ({})"]
-    forms += ["({} + {})^2", "({0} * {1} - {1})", "({} + {} - 1)", "(0 + {} + {})", "(1 + {}) * {}"]
+    forms += ["({} + {})^2", "({0} * {1} - {1} + w)", "({} + {} - 1)", "(0 + {} + {})", "(1 + {}) * {}"]
     return rng.choice(forms).format(left, right)
 
 
