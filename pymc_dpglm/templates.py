@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor import TensorType
+from pytensor.tensor.random.type import RandomGeneratorType
 
 _MOST_KEPT = 200
+"""Compiled functions a thread. A model needs a handful, so this serves dozens of forms in bounded memory."""
 _LONGEST_SHAPE = 8
+"""A constant with more entries than any array has dimensions is data."""
 
 
 class _Kept(threading.local):
@@ -69,21 +71,29 @@ def _compile(inputs: Sequence[Variable], outputs: Sequence[Variable], options: d
     return function
 
 
+def _settings() -> tuple[Hashable, ...]:
+    """What `pm.compile` reads besides its arguments: PyTensor's flags, and whether the open model checks bounds."""
+    model, config = pm.Model.get_context(error_if_none=False), pytensor.config
+    return model is None or model.check_bounds, config.mode, config.linker, config.optimizer, config.floatX
+
+
 def shared_function(
     inputs: Sequence[Variable], outputs: Sequence[Variable], **compile_kwargs: Any
 ) -> Callable[..., list[np.ndarray]]:
     """A function that trusts its inputs' types. Any draws in the outputs are the same in every call."""
-    if rngs := find_rng_nodes(outputs):
+    leaves = [var for var in graph_inputs(outputs) if hasattr(var, "set_value")]
+    if rngs := [var for var in leaves if isinstance(var.type, RandomGeneratorType)]:
         function = _compile(inputs, outputs, compile_kwargs)
 
         def reseeded(*values: np.ndarray) -> list[np.ndarray]:
-            reseed_rngs(rngs, 0)
+            for shared, rng in zip(rngs, np.random.default_rng(0).spawn(len(rngs)), strict=True):
+                shared.set_value(rng, borrow=True)
             return function(*values)
 
         return reseeded
 
     form, data = _form(inputs, outputs)
-    key, functions = (form, len(inputs), pytensor.config.mode, *compile_kwargs.items()), _kept.functions
+    key, functions = (form, len(inputs), _settings(), *compile_kwargs.items()), _kept.functions
     try:
         function = functions.pop(key, None)
     except TypeError:  # A user's Op, or an option, cannot be hashed.

@@ -43,7 +43,7 @@ def _parts(value: Any, home: str | None, seen: set[int]) -> Iterator[Any]:
     elif isinstance(value, np.ndarray):
         yield value.shape, value.tolist() if value.dtype == object else hashlib.sha256(value.tobytes()).hexdigest()
     elif isinstance(value, pd.DataFrame | pd.Series):
-        yield value.to_csv()
+        yield value
     elif isinstance(value, list | tuple | Mapping):
         for item in value.items() if isinstance(value, Mapping) else value:
             yield from _parts(item, home, seen)
@@ -63,6 +63,15 @@ def _parts(value: Any, home: str | None, seen: set[int]) -> Iterator[Any]:
             yield from _parts([type(value).__call__, own], home, seen | {id(value)})
 
 
-def fingerprint(function: Any) -> str:
-    """It covers the source, bound arguments, and the constants and functions of the same module that are used."""
-    return hashlib.sha256(repr(list(_parts(function, None, set()))).encode()).hexdigest()
+def fingerprints(function: Any) -> list[str]:
+    """Digests of the source, bound arguments, and the constants and functions of the same module that are used.
+
+    The first is the same on every system. The second is the one in stores that version 0.1 made on Windows, where it
+    wrote tables with that system's line ending.
+    """
+    parts = list(_parts(function, None, set()))
+    written = (
+        [part.to_csv(lineterminator=ending) if isinstance(part, pd.DataFrame | pd.Series) else part for part in parts]
+        for ending in ("\n", "\r\n")
+    )
+    return [hashlib.sha256(repr(each).encode()).hexdigest() for each in written]

@@ -1,10 +1,13 @@
 """One replicate, as a worker runs it."""
 
+import contextlib
 import functools
 import hashlib
 import math
+import os
+import threading
 import traceback
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -64,6 +67,36 @@ def _estimates(found: Any, truths: Mapping[str, Any], prob: float) -> list[Estim
     return [Estimate(str(name), float(truths.get(name, math.nan)), *row) for name, row in rows.items()]
 
 
+class _Turns:
+    """The replicates of one process run one at a time.
+
+    PyTensor changes its flags while it compiles, and restores them after. Those flags, the warnings filters and the
+    limit on BLAS threads belong to the whole process, so threads that overlapped would restore each other's.
+    """
+
+    def __init__(self) -> None:
+        self._reset()
+        if hasattr(os, "register_at_fork"):  # A child must not wait for a thread that only its parent has.
+            os.register_at_fork(after_in_child=self._reset)
+
+    def _reset(self) -> None:
+        self._lock, self._holder = threading.RLock(), 0
+
+    @contextlib.contextmanager
+    def take(self) -> Iterator[None]:
+        with self._lock:
+            before, self._holder = self._holder, threading.get_ident()
+            try:
+                yield
+            finally:
+                self._holder = before
+
+    def is_mine(self) -> bool:
+        """Whether the calling thread is running a replicate."""
+        return self._holder == threading.get_ident()
+
+
+turns = _Turns()
 _unpacked = functools.lru_cache(maxsize=1)(cloudpickle.loads)
 
 
@@ -73,7 +106,7 @@ def run_replicate(functions: bytes, task: Task, scenario: dict[str, Any], seed: 
     place = int.from_bytes(hashlib.sha256(task.scenario.encode()).digest()[:8])
     for_data, for_analysis = np.random.default_rng([seed, place, task.replicate]).spawn(2)
     try:
-        with threadpool_limits(1):
+        with turns.take(), threadpool_limits(1):
             simulated = simulate(for_data, **scenario)
             if not (isinstance(simulated, tuple) and len(simulated) == 2 and isinstance(simulated[1], Mapping)):
                 raise TypeError("simulate must return a pair: the data, and a dict of the true values.")

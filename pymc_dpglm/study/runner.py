@@ -19,8 +19,8 @@ import numpy as np
 from rich.progress import track
 
 from pymc_dpglm import checks
-from pymc_dpglm.study.fingerprint import fingerprint
-from pymc_dpglm.study.replicate import Outcome, Task, run_replicate
+from pymc_dpglm.study.fingerprint import fingerprints
+from pymc_dpglm.study.replicate import Outcome, Task, run_replicate, turns
 from pymc_dpglm.study.results import RESERVED, Results, tabulate
 from pymc_dpglm.study.store import Store
 
@@ -56,9 +56,20 @@ def _start_worker() -> None:
     threading.Thread(target=watch, args=[multiprocessing.parent_process()], daemon=True).start()
 
 
+class _SameThread(Executor):
+    """For a study within a replicate, since other threads would wait for that replicate's turn to end."""
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(function(*arguments, **keywords))
+        return future
+
+
 @contextlib.contextmanager
 def _executor(given: Any) -> Iterator[Executor]:
-    if given is None:
+    if turns.is_mine():
+        yield _SameThread()
+    elif given is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
         with ProcessPoolExecutor(cores, initializer=_start_worker) as pool:
             yield pool
@@ -70,14 +81,18 @@ def _executor(given: Any) -> Iterator[Executor]:
         raise TypeError(f"executor must be a concurrent.futures executor or a Dask client, but is {given!r}.")
 
 
-def _collect(futures: dict[Future[Outcome], Task], store: Store, progressbar: bool) -> None:
+def _collect(submit: Callable[[Task], Future[Outcome]], tasks: list[Task], store: Store, progressbar: bool) -> None:
+    futures: dict[Future[Outcome], Task] = {}
     try:
+        for task in tasks:
+            futures[submit(task)] = task
         for future in track(as_completed(futures), "Replicates", len(futures), disable=not progressbar):
             store.add(futures.pop(future), future.result())
     except BrokenExecutor as error:
         raise RuntimeError(
-            "A worker died. It may have run out of memory, or the script may lack `if __name__ == '__main__':`. "
-            "With a store, run again to go on from here."
+            "A worker died. It may have run out of memory. Or the script lacks `if __name__ == '__main__':` around "
+            "its work, which macOS and Windows need, and Linux from Python 3.14. With a store, run again to "
+            "go on from here."
         ) from error
     finally:
         for future in futures:
@@ -115,7 +130,7 @@ def run(
         A file that keeps each replicate as it finishes. A later run does only those that are missing or failed,
         so it may also add replicates and scenarios. It is refused if the functions, `prob` or the seed differ.
     executor : concurrent.futures.Executor or distributed.Client, optional
-        By default one process a core.
+        By default one process a core. Threads of one process take turns, so only more processes are faster.
     random_seed : int, default 0
         A replicate's draws depend on this, on its scenario and on its number, and on nothing else.
     progressbar : bool, default True
@@ -131,17 +146,18 @@ def run(
         raise TypeError("simulate and analyse must be functions.")
     cases = _scenarios({} if scenarios is None else scenarios)
     tasks = [Task(text, replicate) for replicate in range(replicates) for text in cases]
-    identity = {"simulate": fingerprint(simulate), "analyse": fingerprint(analyse), "prob": prob, "random_seed": seed}
+    identity: dict[str, list[Any]] = {"simulate": fingerprints(simulate), "analyse": fingerprints(analyse)}
+    identity |= {"prob": [prob], "random_seed": [seed]}
     with contextlib.closing(Store(store, identity)) as kept:
         done = {task for task, outcome in kept.outcomes().items() if outcome.error is None}
         if waiting := [task for task in tasks if task not in done]:
             functions = cloudpickle.dumps((simulate, analyse))
             with _executor(executor) as pool:
-                futures = {
-                    pool.submit(run_replicate, functions, task, cases[task.scenario], seed, prob): task
-                    for task in waiting
-                }
-                _collect(futures, kept, progressbar)
+
+                def submit(task: Task) -> Future[Outcome]:
+                    return pool.submit(run_replicate, functions, task, cases[task.scenario], seed, prob)
+
+                _collect(submit, waiting, kept, progressbar)
         outcomes = kept.outcomes()
 
     results = tabulate({task: outcomes[task] for task in tasks}, list(scenarios or ()))

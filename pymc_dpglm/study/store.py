@@ -22,9 +22,12 @@ _SCHEMA = f"""
 
 
 class Store:
-    """With no path it is in memory. `identity` must match that of whatever the file already holds."""
+    """With no path it is in memory.
 
-    def __init__(self, path: str | os.PathLike[str] | None, identity: dict[str, Any]) -> None:
+    `identity` lists, for each trait of the study, the values that the file may already hold. A new file gets the first.
+    """
+
+    def __init__(self, path: str | os.PathLike[str] | None, identity: dict[str, list[Any]]) -> None:
         try:
             self._database = sqlite3.connect(":memory:" if path is None else path, timeout=60)
         except sqlite3.Error as error:
@@ -32,7 +35,7 @@ class Store:
                 f"The store {path} cannot be opened ({error}). Name a file in a folder that exists."
             ) from None
         try:
-            self._claim(path, {name: str(value) for name, value in identity.items()})
+            self._claim(path, {name: list(map(str, values)) for name, values in identity.items()})
         except BaseException as error:
             self.close()
             if isinstance(error, sqlite3.DatabaseError):
@@ -42,7 +45,7 @@ class Store:
     def _one(self, query: str) -> int:
         return self._database.execute(query).fetchone()[0]
 
-    def _claim(self, path: Any, identity: dict[str, str]) -> None:
+    def _claim(self, path: Any, identity: dict[str, list[str]]) -> None:
         if not self._one("SELECT count(*) FROM sqlite_master"):
             self._database.executescript(_SCHEMA)
         if self._one("PRAGMA application_id") != _APPLICATION:
@@ -53,9 +56,10 @@ class Store:
             if not self._one("SELECT count(*) FROM replicates WHERE error IS NULL"):
                 # Nothing has worked yet, so a corrected function may start afresh.
                 self._database.execute("DELETE FROM replicates")
-                self._database.executemany("INSERT OR REPLACE INTO study VALUES (?, ?)", identity.items())
+                traits = [(name, values[0]) for name, values in identity.items()]
+                self._database.executemany("INSERT OR REPLACE INTO study VALUES (?, ?)", traits)
         stored = dict(self._database.execute("SELECT name, value FROM study"))
-        if changed := [name for name in identity if stored.get(name) != identity[name]]:
+        if changed := [name for name in identity if stored.get(name) not in identity[name]]:
             raise ValueError(
                 f"{path} holds another study, with a different {' and '.join(changed)}. Name another file, or delete "
                 "this one to start again."

@@ -1,4 +1,5 @@
 import contextlib
+import os
 import shutil
 import sqlite3
 import subprocess
@@ -10,10 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytest
 
 import pymc_dpglm as dp
-from pymc_dpglm.study.fingerprint import fingerprint
+from pymc_dpglm.study.fingerprint import fingerprints
 from tests.study import normal_mean
 from tests.study.normal_mean import analyse, simulate
 
@@ -55,6 +57,25 @@ def test_results_do_not_depend_on_the_executor_or_on_the_other_scenarios(capsys)
     assert not run(scenarios={"n": [5, 9]}, random_seed=1).estimates.equals(expected)
 
 
+def test_threads_neither_see_nor_leave_each_others_flags():
+    def under_flags(y, rng):
+        with pytensor.config.change_flags(traceback__limit=int(rng.integers(100, 1000))):
+            time.sleep(0.01)  # Any other thread now has time to change the flag.
+            return {"mean": pytensor.config.traceback__limit}
+
+    before = pytensor.config.traceback__limit
+    found = run(analyse=under_flags, replicates=9, executor=ThreadPoolExecutor(3)).estimates
+    assert pytensor.config.traceback__limit == before
+    pd.testing.assert_frame_equal(found, run(analyse=under_flags, replicates=9).estimates)
+
+
+def test_a_replicate_may_run_a_study_of_its_own():
+    def nested(y, rng):
+        return {"mean": len(run(replicates=3, executor=ThreadPoolExecutor(2)).estimates)}
+
+    assert list(run(analyse=nested, replicates=2, executor=ThreadPoolExecutor(2)).estimates.estimate) == [6, 6]
+
+
 def stored(path):
     with (
         contextlib.suppress(sqlite3.Error),
@@ -82,6 +103,23 @@ def test_a_store_of_the_first_format_still_resumes(tmp_path):
     pd.testing.assert_frame_equal(found.estimates, run(replicates=4).estimates)
 
 
+@pytest.mark.parametrize("written_with", ["\n", "\r\n"])
+@pytest.mark.parametrize("resumed_with", ["\n", "\r\n"])
+def test_a_store_resumes_whichever_line_ending_its_tables_were_digested_with(
+    written_with, resumed_with, tmp_path, monkeypatch
+):
+    """The first format digested `to_csv()`, which ends lines as the system does."""
+    with_table = partial(lambda rng, table: simulate(rng), table=pd.DataFrame({"sd": [1, 2]}))
+    run(with_table, replicates=2, store=(store := tmp_path / "study.sqlite"))
+    with monkeypatch.context() as patch, contextlib.closing(sqlite3.connect(store)) as db, db:
+        patch.setattr(os, "linesep", written_with)
+        old = fingerprints(partial(with_table.func, table=with_table.keywords["table"].to_csv()))[0]
+        db.execute("UPDATE study SET value = ? WHERE name = 'simulate'", [old])
+    monkeypatch.setattr(os, "linesep", resumed_with)
+    run(with_table, replicates=3, store=store, executor=(executor := Counting(1)))
+    assert executor.submitted == 1
+
+
 def test_the_store_of_another_study_is_refused_and_kept(tmp_path):
     run(store=(store := tmp_path / "study.sqlite"))
     for changes in ({"random_seed": 1}, {"prob": 0.9}, {"simulate": partial(simulate, n=7)}):
@@ -99,7 +137,7 @@ def test_a_fingerprint_follows_what_a_function_reads():
         return lambda rng: rng.normal(shift, table["sd"][0])
 
     pairs = [(0, [1]), (0, [1]), (1, [1]), (0, [2])]
-    prints = [fingerprint(make(shift, pd.DataFrame({"sd": sd}))) for shift, sd in pairs]
+    prints = [fingerprints(make(shift, pd.DataFrame({"sd": sd})))[0] for shift, sd in pairs]
     assert prints[0] == prints[1]
     assert len(set(prints)) == 3
 
