@@ -10,35 +10,41 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 
 from pymc_dpglm.distributions.shifted_ops import SumOverAtoms
-from pymc_dpglm.numerics import shifted
+from pymc_dpglm.numerics import shifted, shifted_table
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import Domain, interior
+
+
+def _cumulant(t: TensorVariable, atoms: TensorVariable, log_weights: TensorVariable) -> TensorVariable:
+    """A model that is known to have few rows is spared compiling the table."""
+    few = (t.type.shape[0] or math.inf) < shifted_table.MANY_ROWS
+    return SumOverAtoms("summed_cumulant" if few else "tabled_cumulant")(t, atoms, log_weights)
+
 
 _PYTENSOR = SimpleNamespace(
     log=pt.log,
     sqrt=pt.sqrt,
     where=pt.switch,
     probit=lambda p: -np.float64(math.sqrt(2)) * pt.erfcinv(2 * p),
-    cumulant=SumOverAtoms("cumulant"),
+    cumulant=_cumulant,
     log_between=SumOverAtoms("log_between"),
     probit_offset=SumOverAtoms("probit_offset"),
 )
 
 
-def standardised_errors(atoms: Any, log_weights: Any, scale: Any) -> shifted.Errors:
-    """The mixture of Normals with these atoms, unnormalised log weights and scale, moved to mean 0 and variance 1."""
-    log_weights = log_weights - pt.max(log_weights)
-    unnormalised = pt.exp(log_weights)
-    total = unnormalised.sum()
-    centred = atoms - (unnormalised * atoms).sum() / total
-    sd = pt.sqrt((unnormalised * centred**2).sum() / total + scale**2)
-    return shifted.Errors(centred / sd, log_weights - pt.log(total), scale / sd)
-
-
 def standardised(baseline: Any, scale: Any) -> tuple[TensorVariable, TensorVariable]:
-    """Any (2, H) baseline and Normal kernel's scale, in the form that `log_probability` and `draw` take."""
-    errors = standardised_errors(baseline[0], baseline[1], scale)
-    return pt.stack([errors.atoms, errors.log_weights]), errors.scale
+    """Any (2, H) baseline and Normal kernel's scale, with the weights normalised and the mixture of Normals moved to
+    mean 0 and variance 1, as `log_probability` and `draw` take them."""
+    return standardised_parts(baseline[0], baseline[1] - pt.max(baseline[1]), scale)
+
+
+def standardised_parts(atoms: Any, log_weights: Any, scale: Any) -> tuple[TensorVariable, TensorVariable]:
+    """The same from the baseline's two rows, whose largest log weight is near 0."""
+    weights = pt.exp(log_weights)
+    total = weights.sum()
+    mean = (weights * atoms).sum() / total
+    sd = pt.sqrt((weights * (atoms - mean) ** 2).sum() / total + scale**2)
+    return pt.stack([(atoms - mean) / sd, log_weights - pt.log(total)]), scale / sd
 
 
 def log_probability(

@@ -10,17 +10,28 @@ from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from pymc_dpglm.numerics import compiling, shifted, shifted_sums, vector_math
+from pymc_dpglm.numerics import compiling, shifted, shifted_sums, shifted_table, vector_math
 from pymc_dpglm.shims import PortableOp
+
+_WITH_PULLBACKS = {
+    "summed_cumulant": shifted_sums,
+    "tabled_cumulant": shifted_table,
+    "log_between": shifted_sums,
+    "probit_offset": shifted_sums,
+}
 
 
 class _VectorOp(PortableOp):
-    """Applies the function of `shifted_sums` that has this name to float64 vectors."""
+    """Applies the compiled function that has this name to float64 vectors."""
 
     __props__ = ("function_name",)
 
     def __init__(self, function_name: str) -> None:
         self.function_name = function_name
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        return getattr(_WITH_PULLBACKS[self.function_name.removesuffix("_pullback")], self.function_name)
 
     def n_outputs(self, n_inputs: int) -> int:
         """Output k has the shape of input k."""
@@ -35,7 +46,7 @@ class _VectorOp(PortableOp):
         return list(shapes[: self.n_outputs(len(shapes))])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
-        results = shifted.on_fresh_copies(getattr(shifted_sums, self.function_name))(*inputs)
+        results = shifted.on_fresh_copies(self.function)(*inputs)
         for output, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
             output[0] = result
 
@@ -63,12 +74,12 @@ class _Pullback(_VectorOp):
 
 @register_funcify_and_cache_key(_VectorOp)
 def _for_numba(op: _VectorOp, *args: Any, **kwargs: Any) -> tuple[Callable[..., Any], str]:
-    function = getattr(shifted_sums, op.function_name)
+    function = op.function
 
     @numba_njit
     def call(*vectors: Any) -> Any:
         return function(*vectors)
 
-    files = [__file__, *(str(module.__file__) for module in (shifted_sums, vector_math, compiling))]
+    files = [__file__, *(str(module.__file__) for module in (shifted_sums, shifted_table, vector_math, compiling))]
     sources = b"".join(Path(file).read_bytes() for file in files)
     return call, hashlib.sha256(op.function_name.encode() + sources).hexdigest()

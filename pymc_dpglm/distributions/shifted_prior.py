@@ -1,94 +1,108 @@
-"""The default prior for the errors of the shifted model: a gamma CRM on a grid, around a skewed Student t."""
+"""The default prior of the shifted model: a grid that suits the residuals, and the variables that it adds."""
 
 import math
-from typing import Any, NamedTuple
+import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
+from scipy import special
 
-from pymc_dpglm.distributions.shifted import standardised_errors
+from pymc_dpglm.distributions import shifted_crm
+from pymc_dpglm.distributions.shifted import standardised_parts
 from pymc_dpglm.numerics import shifted
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import Domain, HalfLine, interior
+from pymc_dpglm.numerics.domains import Domain, HalfLine, Interval, interior
 
-
-class _ScaledLog(Transform):
-    name = "scaled_log"
-    ndim_supp = 0
-
-    def __init__(self, counts: Floats) -> None:
-        self.counts = counts
-
-    def _precision(self, inputs: Any) -> Any:
-        return inputs[-2] + self.counts
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(value) * pt.sqrt(self._precision(inputs))
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        return pt.exp(value / pt.sqrt(self._precision(inputs)))
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return value / pt.sqrt(self._precision(inputs)) - pt.log(self._precision(inputs)) / 2
+# Lengths are in standard deviations of the residuals, as read from their deciles.
+_BANDWIDTH, _NARROWEST_KERNEL = 0.55, 0.1
+"""The kernel's scale is 0.55 n^(-1/5), half of the Normal reference rule (Silverman 1986), and at least 0.1."""
+_ATOM_SPACING = 1.5
+"""In kernel scales. Equal weights then give a density that is flat to 0.03%."""
+_LEAST_REACH, _MARGIN, _MOST_REACH = 4.0, 1.0, 50.0
+"""Atoms are even up to 4 each way, or to 1 past the furthest residual, but never past 50, which would take 600."""
+_TAIL_LENGTH, _TAIL_GROWTH, _TAIL_POWER = 60.0, 1.15, 6
+"""Further atoms give a new outlier a density. Each gap is 15% wider than the last, which the posterior of sigma fills
+in. Their density falls as the sixth power, so that they add little to the variance."""
+_LOG_TAIL, _PROBIT_TAIL = 2.0, 4.0
+"""The most that a tail may add to h(y). On a half-line a longer one would come to decide E(y)."""
+_CELL_ATOMS, _EVEN_CELLS = 2.0, 2.5
+"""Cells hold two atoms each near the middle. From about 2.5 out, where rows are few, they widen in proportion."""
+_INFORMATION_A_ROW = 0.5
+"""A row tells less than a count would about its cell, because neighbouring cells overlap."""
 
 
 class ShiftedPrior(NamedTuple):
+    """The grid of the errors' atoms: even from `lowest` to `highest`, with a tail of sparse atoms on each side."""
+
     spacing: float
     lowest: float
     highest: float
-    far_below: float
-    far_above: float
+    tail_below: float
+    tail_above: float
     n_rows: float
 
     @classmethod
     def choose(cls, support: Domain, y: Floats, means: Floats, weights: Floats | None = None) -> "ShiftedPrior":
+        """From one value a row and a first fit of its mean. Rows that are not inside the support are skipped."""
         y, means, weights = np.broadcast_arrays(y, means, 1.0 if weights is None else weights)
         usable = interior(support, y) & interior(support, means) & (weights > 0)
-        residuals = shifted.to_line(support, y[usable]) - shifted.to_line(support, means[usable])
-        weights = weights[usable].astype(float)
+        if not usable.any():
+            raise ValueError("A model with sigma needs some outcomes, or censoring limits, inside the support.")
+        y, weights = y[usable], weights[usable].astype(float)
+        residuals = shifted.to_line(support, y) - shifted.to_line(support, means[usable])
         low, middle, high = np.quantile(residuals, [0.1, 0.5, 0.9], weights=weights, method="inverted_cdf")
-        unit = (high - low) / 2.563
+        unit = (high - low) / (2 * special.ndtri(0.9)) or residuals.std() or 1.0
         z = (residuals - middle) / unit
-        n_rows = weights.sum()
-        spacing = 1.5 * max(0.55 * n_rows**-0.2, 0.12)
-        lowest, highest = max(min(-5, z.min() - 2), -40), min(max(5, z.max() + 2), 40)
-        far_below, far_above = -100.0, 100.0
+        if abs(z[furthest := np.abs(z).argmax()]) > _MOST_REACH:
+            warnings.warn(
+                f"The outcome {y[furthest]:.12g} lies {abs(z[furthest]):.0f} typical residuals from its fitted mean, "
+                f"and the errors' grid reaches {_MOST_REACH:.0f}. Check that value. If it is right, the fit may mix "
+                "slowly and be too wide: for a positive outcome, use a log link and the support (0, None).",
+                stacklevel=2,
+            )
+        tails = [_PROBIT_TAIL / unit] * 2 if isinstance(support, Interval) else [_TAIL_LENGTH] * 2
         if isinstance(support, HalfLine):
-            if support.direction > 0:
-                far_above = min(highest + 2 / unit, 100)
-            else:
-                far_below = max(lowest - 2 / unit, -100)
-        return cls(*map(float, (spacing, lowest, highest, far_below, far_above, n_rows)))
+            tails[int(support.direction > 0)] = _LOG_TAIL / unit
+        below, above = np.clip(np.array([-z.min(), z.max()]) + _MARGIN, _LEAST_REACH, _MOST_REACH)
+        spacing = _ATOM_SPACING * max(_BANDWIDTH * weights.sum() ** -0.2, _NARROWEST_KERNEL)
+        return cls(*map(float, (spacing, -below, above, *np.minimum(tails, _TAIL_LENGTH), weights.sum())))
+
+    def _tail(self, length: float) -> Floats:
+        """The distances of a tail's atoms from the last even one."""
+        most = math.ceil(math.log1p(length / self.spacing) / math.log(_TAIL_GROWTH))
+        distances = np.cumsum(self.spacing * _TAIL_GROWTH ** np.arange(1, most + 1))
+        return distances[distances < length]
+
+    def grid(self) -> shifted_crm.Grid:
+        spacing = self.spacing
+        even = spacing * np.arange(math.floor(self.lowest / spacing), math.ceil(self.highest / spacing) + 1)
+        below, above = even[0] - self._tail(self.tail_below)[::-1], even[-1] + self._tail(self.tail_above)
+        atoms = np.concatenate([below, even, above])
+        center_at = atoms.clip(even[0], even[-1])
+        taper = np.concatenate([even[0] / below, np.ones(len(even)), even[-1] / above]) ** _TAIL_POWER
+
+        # Cells are numbered along an inverse hyperbolic sine, and an atom is shared between the two nearest.
+        step = _CELL_ATOMS * spacing / _EVEN_CELLS
+        places = np.arcsinh(center_at / _EVEN_CELLS) / step
+        numbers = np.arange(round(places[0]), round(places[-1]) + 1)
+        shares = np.maximum(1 - np.abs(places.clip(numbers[0], numbers[-1])[:, None] - numbers), 0)
+        expected_rows = self.n_rows * special.softmax(-(atoms**2) / 2) @ shares
+        return shifted_crm.Grid(
+            atoms=atoms,
+            center_at=center_at,
+            log_widths=np.log(np.gradient(atoms) * taper),
+            shares=shares,
+            cells=_EVEN_CELLS * np.sinh(numbers * step),
+            information=_INFORMATION_A_ROW * expected_rows,
+            kernel_scale=np.float64(spacing / _ATOM_SPACING),
+        )
 
     def build(self, name: str) -> tuple[TensorVariable, TensorVariable]:
-        even = self.spacing * np.arange(
-            math.floor(self.lowest / self.spacing), math.ceil(self.highest / self.spacing) + 1
-        )
-
-        def far(edge: float, end: float) -> Floats:
-            return edge * np.geomspace(1, end / edge, max(math.ceil(math.log(end / edge) / 0.2), 1) + 1)[1:]
-
-        below, above = far(even[0], self.far_below)[::-1], far(even[-1], self.far_above)
-        log_far = [np.log(1e-5 * 0.5 * (edge / a) ** 4) for edge, a in ((even[0], below), (even[-1], above))]
-        place = 2.5 * np.arcsinh(even / 2.5) / (2 * self.spacing)
-        knots = np.arange(math.floor(place[0]), math.ceil(place[-1]) + 1)
-        hats = np.maximum(1 - np.abs(place[:, None] - knots), 0)
-        counts = 0.5 * self.n_rows * self.spacing * np.exp(-(even**2) / 2) / math.sqrt(2 * math.pi) @ hats
-
-        skew = pm.Normal(f"{name}_skew", 0, 1)
-        df = pt.exp(pm.Normal(f"{name}_log_df", 2.5, 1.3)) + 1
-        shape = 0.5 + 1 / (pt.exp(-pm.Normal(f"{name}_log_shape", 1.5, 1.5)) + 1e-6)
-        jumps = pm.Gamma(f"{name}_jumps", shape, shape, shape=len(knots), default_transform=_ScaledLog(counts))
-        pm.Deterministic(f"{name}_alpha", shape * len(knots))
-        squares = (even * (1 + pt.exp(-skew * np.sign(even))) / 2) ** 2
-        log_weights = pt.log(hats @ jumps) - (df + 1) / 2 * pt.log1p(squares / df) + np.log(self.spacing * 0.4)
-        errors = standardised_errors(
-            np.concatenate([below, even, above]),
-            pt.concatenate([log_far[0], log_weights, log_far[1]]),
-            np.float64(self.spacing / 1.5),
-        )
-        baseline = pm.Deterministic(f"{name}_baseline", pt.stack([errors.atoms, errors.log_weights]))
-        return baseline, pm.Deterministic(f"{name}_kernel_scale", errors.scale)
+        """Add the prior's variables to the current model, and return the standardised baseline and kernel scale."""
+        grid = self.grid()
+        parameters = shifted_crm.parameters_variable(f"{name}_jumps", grid)
+        pm.Deterministic(f"{name}_alpha", len(grid.cells) * shifted_crm.gamma_shape(parameters))
+        baseline, scale = standardised_parts(grid.atoms, shifted_crm.log_weights(grid, parameters), grid.kernel_scale)
+        return pm.Deterministic(f"{name}_baseline", baseline), pm.Deterministic(f"{name}_kernel_scale", scale)

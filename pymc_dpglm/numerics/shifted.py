@@ -30,7 +30,7 @@ NUMPY = SimpleNamespace(
     sqrt=np.sqrt,
     where=np.where,
     probit=special.ndtri,
-    cumulant=on_fresh_copies(shifted_sums.cumulant),
+    cumulant=on_fresh_copies(shifted_sums.summed_cumulant),
     log_between=on_fresh_copies(shifted_sums.log_between),
     probit_offset=on_fresh_copies(shifted_sums.probit_offset),
 )

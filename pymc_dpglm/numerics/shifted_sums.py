@@ -55,7 +55,7 @@ def _mills(x: float) -> float:
 
 
 @compiled
-def cumulant(t: Floats, atoms: Floats, log_weights: Floats) -> Floats:
+def summed_cumulant(t: Floats, atoms: Floats, log_weights: Floats) -> Floats:
     """log sum_h w_h exp(t a_h), for each t."""
     largest, total = np.empty(len(t)), np.empty(len(t))
     for i in range(len(t)):
@@ -75,7 +75,7 @@ def cumulant(t: Floats, atoms: Floats, log_weights: Floats) -> Floats:
 
 
 @compiled
-def cumulant_pullback(
+def summed_cumulant_pullback(
     t: Floats, atoms: Floats, log_weights: Floats, result: Floats, cotangent: Floats
 ) -> tuple[Floats, Floats, Floats]:
     in_t, in_atoms, in_log_weights = np.zeros(len(t)), np.zeros(len(atoms)), np.zeros(len(atoms))

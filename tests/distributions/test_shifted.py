@@ -10,6 +10,7 @@ from scipy import integrate, optimize, special, stats
 
 from pymc_dpglm.distributions import shifted
 from pymc_dpglm.graphs import UNCOMPILED
+from pymc_dpglm.numerics import shifted_table
 from pymc_dpglm.numerics.domains import HalfLine, Interval, Line
 from pymc_dpglm.posterior.shifted_mixtures import ShiftedMixtures
 
@@ -183,3 +184,18 @@ def test_draws_refuse_impossible_parameters():
         shifted.draw(HalfLine(0.0, 1.0), [1, -1], 1, BASELINE, SCALE, rng)
     with pytest.raises(ValueError, match="sigma must be positive"):
         shifted.draw(Line(), 0, [1, 0], BASELINE, SCALE, rng)
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.3, 10.0])
+def test_the_table_for_many_rows_gives_the_plain_sums(spread):
+    """Some rows lie outside the table, and some in a gap between atoms, where it is not accurate."""
+    rng = np.random.default_rng(0)
+    t, atoms = 0.5 + spread * rng.standard_t(3, 5000), np.append(np.arange(-30, 10, 1.5), [35.0, 80.0])
+    log_weights, cotangent = rng.normal(size=len(atoms)) - atoms**2 / 2, rng.normal(size=len(t))
+    terms = log_weights + t[:, None] * atoms
+    found = shifted_table.tabled_cumulant(t, atoms, log_weights)
+    np.testing.assert_allclose(found, special.logsumexp(terms, axis=1), rtol=0, atol=1e-7)
+    shares = cotangent[:, None] * special.softmax(terms, axis=1)
+    gradients = shifted_table.tabled_cumulant_pullback(t, atoms, log_weights, found, cotangent)
+    for gradient, expected in zip(gradients, (shares @ atoms, t @ shares, shares.sum(axis=0)), strict=True):
+        np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-5)

@@ -1,0 +1,67 @@
+"""The default prior of the shifted model."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+from pymc_dpglm.distributions import shifted_crm
+from pymc_dpglm.distributions.shifted_prior import ShiftedPrior
+from pymc_dpglm.graphs import UNCOMPILED
+from pymc_dpglm.numerics.domains import HalfLine, Line
+from pymc_dpglm.posterior.shifted_mixtures import ShiftedMixtures
+
+RESIDUALS = stats.norm.ppf(np.linspace(0.005, 0.995, 100))
+PRIOR = ShiftedPrior.choose(Line(), RESIDUALS, 0.0)
+
+
+def at_start(prior):
+    with pm.Model() as model:
+        parts = prior.build("y")
+    function = pytensor.function(model.free_RVs, parts, mode=UNCOMPILED)
+    return function(np.zeros(model.free_RVs[0].type.shape))
+
+
+def test_the_grid_ignores_the_units_and_counts_weights_as_copies():
+    np.testing.assert_allclose(ShiftedPrior.choose(Line(), 5 + 1e-6 * RESIDUALS, 5.0), PRIOR)
+    y, weights = np.append(RESIDUALS, [9.0, 30.0, np.nan]), np.append(np.arange(100) % 3, [1, 0, 1])
+    assert ShiftedPrior.choose(Line(), y, 0.0, weights) == ShiftedPrior.choose(Line(), y.repeat(weights), 0.0)
+
+
+def test_even_atoms_reach_past_an_outlier_and_a_gross_one_is_named():
+    assert ShiftedPrior.choose(Line(), np.append(RESIDUALS, 20.0), 0.0).highest > 20
+    with pytest.warns(UserWarning, match="outcome 9999 lies"):
+        assert len(ShiftedPrior.choose(Line(), np.append(RESIDUALS, 9999.0), 0.0).grid().atoms) < 300
+
+
+def test_a_new_outlier_keeps_a_density_over_the_posterior_of_sigma():
+    sigmas = np.exp(0.07 * stats.norm.ppf(np.linspace(0.001, 0.999, 500)))
+    rows = ShiftedMixtures(*at_start(PRIOR), Line(), np.zeros(500), sigmas)
+    assert rows.pdf(np.linspace(5, 50, 200)).mean(axis=0).min() > 1e-12
+
+
+@pytest.mark.parametrize("direction", [1.0, -1.0])
+def test_the_tail_past_the_data_does_not_decide_a_positive_mean(direction):
+    support = HalfLine(0.0, direction)
+    prior = ShiftedPrior.choose(support, direction * np.exp(1.5 * RESIDUALS), direction)
+    (atoms, log_weights), _ = at_start(prior)
+    assert special.softmax(log_weights + 1.5 * direction * atoms)[direction * atoms > 4.5].sum() < 0.15
+
+
+def test_prior_draws_follow_the_log_density_that_nuts_is_given():
+    """Stein's identity: under a density p, grad log p has mean 0, and its product with the point has mean -1.
+
+    With 4.5 standard errors, one of the 28 means fails by chance about once in 5,000 seeds. Draws that ignore the
+    constraint fail."""
+    grid = PRIOR.grid()
+    with pm.Model() as model:
+        PRIOR.build("y")
+    draws = pm.draw(model["y_jumps"], 2000, random_seed=0, mode=UNCOMPILED)
+    points = pt.dmatrix()
+    scores = pt.grad(shifted_crm.log_prior(grid, points).sum(), points).eval({points: draws}, mode=UNCOMPILED)
+    terms = np.hstack([scores, scores * draws + 1])
+    assert np.abs(terms.mean(axis=0) / stats.sem(terms)).max() < 4.5
+    found = model.compile_logp(mode=UNCOMPILED)({"y_jumps": draws[0]})
+    np.testing.assert_allclose(found, shifted_crm.log_prior(grid, pt.as_tensor(draws[0])).eval(mode=UNCOMPILED))
