@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from scipy import special
 
@@ -17,18 +17,22 @@ PYMC_5 = pm.__version__.startswith("5.")
 class PortableOp(Op):
     """An Op whose outputs all have the shape of its first input. Subclasses define `pullback`."""
 
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        node, shapes = arguments[-2:]  # Up to PyTensor 3.0, the graph comes before them.
+        return [shapes[0]] * len(node.outputs)
+
     if PYMC_5:
 
         def L_op(self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]) -> Any:
             return self.pullback(inputs, outputs, cotangents)
 
-        def infer_shape(self, fgraph: Any, node: Apply, shapes: list[Any]) -> list[Any]:
-            return [shapes[0]] * len(node.outputs)
 
-    else:
-
-        def infer_shape(self, node: Apply, shapes: list[Any]) -> list[Any]:  # type: ignore[misc]
-            return [shapes[0]] * len(node.outputs)
+def random_variable(op: Any, *parameters: Any, rng: Any = None, **kwargs: Any) -> Any:
+    """Call a `RandomVariable` Op. PyTensor 3 wants to be given a generator, and to hand back the next one."""
+    if PYMC_5:
+        return op(*parameters, rng=rng, **kwargs)
+    rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
+    return op(*parameters, rng=rng, return_next_rng=True, **kwargs)[1]
 
 
 def look_for_blas_quietly() -> None:

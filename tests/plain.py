@@ -3,43 +3,44 @@
 import numpy as np
 from scipy import special, stats
 
-from pymc_dpglm.numerics import discrete, families
+from pymc_dpglm import kernels
+from pymc_dpglm.kernels.discrete import Binomial, Count
 
 
 def kernel_distribution(kernel, z):
     """SciPy's form of K(. | z). A Gamma kernel below an upper bound has none: mirror the outcome instead."""
-    scale, lower, upper = kernel
+    scale, lower, upper = kernel.scale, kernel.lower, kernel.upper
     match kernel:
-        case discrete.Poisson():
+        case kernels.Poisson():
             return stats.poisson(z)
-        case families.Normal():
+        case kernels.Normal():
             return stats.norm(z, scale)
-        case families.Gamma():
+        case kernels.Gamma():
             return stats.gamma(scale**-2, loc=lower, scale=(z - lower) * scale**2)
-        case families.Beta():
+        case kernels.Beta():
             share = (z - lower) / (upper - lower)
             return stats.beta(share / scale**2, (1 - share) / scale**2, loc=lower, scale=upper - lower)
-        case families.Uniform():
+        case kernels.Uniform():
             return stats.uniform(z - scale, 2 * scale)
-        case families.Triangular():
+        case kernels.Triangular():
             return stats.triang(0.5, z - scale, 2 * scale)
-        case families.Epanechnikov():
+        case kernels.Epanechnikov():
             return stats.beta(2, 2, loc=z - scale, scale=2 * scale)
 
 
 def _mirrored(kernel):
-    return isinstance(kernel, families.Gamma) and kernel.lower == -np.inf
+    return isinstance(kernel, kernels.Gamma) and kernel.lower == -np.inf
 
 
 def log_kernel(kernel, y, z):
     if _mirrored(kernel):
-        return log_kernel(families.Gamma(kernel.scale, -kernel.upper, np.inf), -y, -z)
+        return log_kernel(kernels.Gamma(kernel.scale, support=(-kernel.upper, None)), -y, -z)
     return kernel_distribution(kernel, z).logpdf(y)
 
 
 def kernel_cdf(kernel, y, z):
     if _mirrored(kernel):
-        return kernel_distribution(families.Gamma(kernel.scale, -kernel.upper, np.inf), -z).sf(-y)
+        return kernel_distribution(kernels.Gamma(kernel.scale, support=(-kernel.upper, None)), -z).sf(-y)
     return kernel_distribution(kernel, z).cdf(y)
 
 
@@ -82,7 +83,7 @@ def variance(atoms, log_weights, mu):
 
 def _count_pmf(kernel, z):
     """The default count kernel at 0, 1, 2 and so on."""
-    counts, wanted = np.arange(3000), max(kernel.scale**2 * (kernel.linear * z + kernel.quadratic * z**2) - 0.5, 0)
+    counts, wanted = np.arange(3000), max(kernel.scale**2 * np.dot(kernel.constants, [z, z**2]) - 0.5, 0)
     if abs(wanted / z - 1) <= 0.02:
         return stats.poisson.pmf(counts, z)
     if wanted > z:
@@ -96,10 +97,12 @@ def _count_pmf(kernel, z):
 
 def _record_given_z(kernel, points, y, side, z):
     relation = {-1: np.less_equal, 0: np.equal, 1: np.greater_equal, 2: np.greater}[side]
-    if z in points or isinstance(kernel, discrete.Exact) or (isinstance(kernel, discrete.Counting) and z == 0):
+    if z in points or isinstance(kernel, kernels.Exact) or (isinstance(kernel, kernels.Poisson | Count) and z == 0):
         return float(relation(z, y))
-    if isinstance(kernel, discrete.Counting):
-        pmf = _count_pmf(kernel, z) if isinstance(kernel, discrete.Count) else stats.poisson.pmf(np.arange(3000), z)
+    if isinstance(kernel, Binomial):
+        return stats.binom.pmf(np.arange(3000), kernel.trials, z)[relation(np.arange(3000), y)].sum()
+    if isinstance(kernel, kernels.Poisson | Count):
+        pmf = _count_pmf(kernel, z) if isinstance(kernel, Count) else stats.poisson.pmf(np.arange(3000), z)
         return pmf[relation(np.arange(3000), y)].sum()
     if side == 0:
         return 0.0 if y in points else np.exp(log_kernel(kernel, y, z))

@@ -44,7 +44,7 @@ def test_plain_sample_recovers_the_coefficients_and_reports_on_the_baseline(fitt
     report = idata.sample_stats
     assert report["occupied_atoms"].min() >= 2
     assert report["rows_beyond_atoms"].max() == 0
-    for move in ("conjugate", "hamiltonian", "alpha", "smallest", "split_merge", "outermost"):
+    for move in ("conjugate", "hamiltonian", "pooled"):
         assert 0 < report[f"accept_{move}"].mean() < 1
 
 
@@ -142,8 +142,10 @@ def test_the_graph_shows_the_baseline_between_alpha_and_the_outcome(fitted):
     assert "DPGLM(" in fitted[0].str_repr()
 
 
-def test_variational_inference_and_external_samplers_refuse(fitted):
-    with fitted[0]:
+def test_variational_inference_and_external_samplers_refuse_a_truncated_crm():
+    with pm.Model():
+        baseline = dp.TiltedGammaCRM("baseline", 1.0, base=pm.Uniform.dist(0, 1), n_atoms=20)
+        dp.DPGLM("y", pm.math.invlogit(linear(X)), baseline=baseline, kernel=dp.kernels.Beta(0.1), observed=Y)
         with pytest.raises(NullTypeGradError, match=r"Use pm.sample\(\)"):
             pm.fit(10, progressbar=False)
         for sampler in ("nutpie", "numpyro"):

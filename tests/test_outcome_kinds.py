@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import special, stats
 
 import pymc_dpglm as dp
@@ -101,6 +102,7 @@ def test_default_counts_start_near_the_classical_glm_at_any_mean(mean, size, ker
     with pm.Model() as model:
         dp.DPGLM("y", pm.math.exp(linear(X)), support="count", kernel=kernel, observed=y)
     assert np.isfinite(starting_logp(model)).all()
+    model = remove_value_transforms(model)
     baseline = model.initial_point(0)["y_baseline"]
     if (y == 0).any():  # The weight at zero has no center, so it is set here to the best on a grid.
         trials = [baseline + np.outer([0, change], baseline[0] == 0) for change in np.arange(-6, 6, 0.5)]
@@ -124,7 +126,7 @@ def test_a_weight_of_three_equals_three_copies_in_the_defaults_and_the_likelihoo
         dp.DPGLM("y", pm.math.invlogit(linear(x)), support=(0, 1), weights=weights, observed=y)
     with pm.Model() as copied:
         dp.DPGLM("y", pm.math.invlogit(linear(x.repeat(weights))), support=(0, 1), observed=y.repeat(weights))
-    assert kernel_of(weighted["y"]) == pytest.approx(kernel_of(copied["y"]))
+    assert kernel_of(weighted["y"]).scale == pytest.approx(kernel_of(copied["y"]).scale)
     assert starting_logp(weighted).sum() == pytest.approx(starting_logp(copied).sum())
     for model in (weighted, copied):
         with model:

@@ -1,4 +1,4 @@
-"""G0: the default one, and the bounds and quantiles of any other."""
+"""G0: the bounds and quantiles of any base, and the one that fits saved in format 1 have by default."""
 
 import math
 import warnings
@@ -68,7 +68,7 @@ class Plateau(NamedTuple):
 
 
 class PlateauRV(SymbolicRandomVariable):
-    """The default base, as the quantile of a uniform draw."""
+    """A `Plateau`, as the quantile of a uniform draw."""
 
     name = "Plateau"
     extended_signature = "()->()"

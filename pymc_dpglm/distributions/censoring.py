@@ -21,13 +21,12 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.distributions import outcome_rv
-from pymc_dpglm.distributions.ops import KernelForm
-from pymc_dpglm.numerics.kernel_functions import AT_LEAST, AT_MOST
+from pymc_dpglm.kernels.base import Kernel
 
 
-def sides_of(y: Any, lower: Any, upper: Any) -> Any:
-    """Each row's side, for NumPy arrays or tensors. A value on a limit is censored."""
-    return AT_MOST * (y <= lower).astype("float64") + AT_LEAST * (y >= upper).astype("float64")
+def censored_ends(y: Any, lower: Any, upper: Any, xp: Any = np) -> tuple[Any, Any]:
+    """The ends of each row's record, for arrays or tensors. A value on a limit lies there or beyond."""
+    return xp.where(y <= lower, -np.inf, y), xp.where(y >= upper, np.inf, y)
 
 
 def _uncensored(variable: TensorVariable) -> TensorVariable:
@@ -40,7 +39,8 @@ def terms_of(model: pm.Model) -> list[TensorVariable]:
     return plain + [var for var in model.observed_RVs if outcome_rv.is_dpglm(_uncensored(var))]
 
 
-def form_of(term: TensorVariable) -> KernelForm:
+def form_of(term: TensorVariable) -> Kernel:
+    """The term's kernel, with a scale of 1 in place of its own."""
     return _uncensored(term).owner.op.form
 
 
@@ -50,12 +50,20 @@ def inputs_of(term: TensorVariable) -> list[TensorVariable]:
 
 
 def parameters_of(term: TensorVariable) -> outcome_rv.Parameters:
-    return outcome_rv.Parameters.of(inputs_of(term))
+    return _uncensored(term).owner.op.parameters(inputs_of(term))
 
 
 def limits_of(variable: TensorVariable) -> list[TensorVariable]:
     """The lower and upper limit of a censored variable, and nothing for any other."""
     return variable.owner.inputs[1:] if isinstance(variable.owner.op, CensoredRV) else []
+
+
+def ends_of(term: TensorVariable, y: TensorVariable) -> tuple[TensorVariable, TensorVariable] | None:
+    """The ends of the records of a term with the value y, or None if all are exact."""
+    given, limits = parameters_of(term), limits_of(term)
+    if given.lower is not None:
+        return given.lower, given.upper
+    return censored_ends(y.astype("float64"), *limits, pt) if limits else None
 
 
 class _CensoredDPGLM(MeasurableClip):
@@ -77,7 +85,9 @@ def _logp(op: _CensoredDPGLM, values: list[TensorVariable], base: TensorVariable
     [y] = values
     # PyMC 6 marks a side that has no limit by the variable itself.
     lower, upper = (none if limit is base else limit for limit, none in zip(limits, (-np.inf, np.inf), strict=True))
-    logp = outcome_rv.weighted_logp(base.owner.op, y, base.owner.inputs, sides_of(y, lower, upper))
+    logp = outcome_rv.weighted_logp(
+        base.owner.op, base.owner.inputs, *censored_ends(y.astype("float64"), lower, upper, pt)
+    )
     logp = pt.switch((y < lower) | (y > upper), -np.inf, logp)
     return check_parameters(logp, pt.lt(lower, upper), msg="lower < upper")
 

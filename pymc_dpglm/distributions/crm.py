@@ -19,11 +19,13 @@ from scipy import special
 from pymc_dpglm import checks, kernels
 from pymc_dpglm.distributions import base_measure, fixed_atoms
 from pymc_dpglm.distributions.fixed_atoms import FixedAtoms, pick
-from pymc_dpglm.distributions.ops import InverseLevyTail, LevyTail, LogGammaDraws
+from pymc_dpglm.distributions.ops import InverseLevyTail, LevyTail, LogGammaDraws, WithoutGradient
 from pymc_dpglm.graphs import UNCOMPILED, known_value
+from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import Counts, Domain, interior
 
-_ONE_BASELINE = "A TiltedGammaCRM is one baseline, of shape (2, n_atoms). For several, make one variable each."
+_MOST_ATOMS = 100_000
+ONE_BASELINE = "A TiltedGammaCRM is one baseline, of shape (2, n_atoms). For several, make one variable each."
 
 
 class Parameters(NamedTuple):
@@ -64,16 +66,26 @@ class Layout(NamedTuple):
         return weight_offset(atoms, self.center, given.theta, given.center_scale, given.center_mean, self.fixed, pt)
 
 
-class TiltedGammaCRMRV(SymbolicRandomVariable):
-    """The Ferguson-Klass construction, as a function of draws from the base and of uniform draws."""
+class CRMRV(SymbolicRandomVariable):
+    """A prior of baselines that `CRMStep` samples."""
+
+    def __init__(self, *args: Any, layout: Layout, **kwargs: Any) -> None:
+        self.layout = layout
+        super().__init__(*args, **kwargs)
+
+
+class TiltedGammaCRMRV(CRMRV):
+    """The construction of Ferguson and Klass (1972), as a function of draws from the base and of uniform draws.
+
+    Each column of `initial_intervals` is an interval that must hold an atom at the start of sampling. The DPGLMs that
+    use the baseline add them. `Model.set_initval` cannot serve: it stops `compute_log_likelihood`, `do` and `observe`.
+    """
 
     name = "TiltedGammaCRM"
     extended_signature = "(h),(q,h),(),(),(),()->(p,h)"
     _print_name = ("TiltedGammaCRM", "\\operatorname{TiltedGammaCRM}")
 
-    def __init__(self, *args: Any, layout: Layout, **kwargs: Any) -> None:
-        self.layout = layout
-        super().__init__(*args, **kwargs)
+    initial_intervals = np.empty((2, 0))
 
     @classmethod
     def build(cls, base: TensorVariable, *scalars: TensorVariable, layout: Layout) -> Any:
@@ -95,8 +107,19 @@ class TiltedGammaCRMRV(SymbolicRandomVariable):
 
 
 def is_baseline(variable: Any) -> bool:
-    """Whether this is a `TiltedGammaCRM` variable."""
-    return isinstance(getattr(getattr(variable, "owner", None), "op", None), TiltedGammaCRMRV)
+    """Whether this is a `TiltedGammaCRM` variable, or a default baseline."""
+    return isinstance(getattr(getattr(variable, "owner", None), "op", None), CRMRV)
+
+
+def piercing_points(lowest: Floats, highest: Floats) -> Floats:
+    """The fewest points that put one in each interval from `lowest[i]` to `highest[i]`, by the greedy algorithm."""
+    groups: list[list[float]] = []
+    for i in np.argsort(highest):
+        if groups and lowest[i] < groups[-1][1]:
+            groups[-1][0] = max(groups[-1][0], lowest[i])
+        else:
+            groups.append([lowest[i], highest[i]])
+    return np.reshape(groups, (-1, 2)).mean(axis=1)
 
 
 def _fixed_logp(fixed: FixedAtoms, atoms: TensorVariable, log_jumps: TensorVariable, alpha: TensorVariable) -> Any:
@@ -113,8 +136,8 @@ def _fixed_logp(fixed: FixedAtoms, atoms: TensorVariable, log_jumps: TensorVaria
 def _logp(op: TiltedGammaCRMRV, values: list[TensorVariable], *inputs: Any, **kwargs: Any) -> TensorVariable:
     [value], given, layout = values, Parameters(*inputs), op.layout
     if value.ndim != 2:
-        raise ValueError(_ONE_BASELINE)
-    atoms = value[0]
+        raise ValueError(ONE_BASELINE)
+    atoms = WithoutGradient()(value[0])
     log_jumps = value[1] - layout.offset(atoms, given)
     logp = -pt.exp(log_jumps).sum() - math.lgamma(layout.n_atoms + 1)
     log_base = pm.logp(given.base, atoms, warn_rvs=False)
@@ -138,8 +161,7 @@ def _logp(op: TiltedGammaCRMRV, values: list[TensorVariable], *inputs: Any, **kw
 def _even_start(op: TiltedGammaCRMRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     """Nearly equal jumps at the base's quantiles, after those that the data need, and fixed jumps at their means."""
     given, (n_atoms, _, fixed), n_free = Parameters(*inputs), op.layout, op.layout.n_free
-    # Model.set_initval would stop compute_log_likelihood, do and observe, so these atoms travel on the tag.
-    parts = [getattr(rv.tag, "covering_atoms", np.empty(0))]
+    parts = [piercing_points(*op.initial_intervals)]
     if spare := n_free - len(parts[0]):
         middle = 0.5 if n_free == n_atoms else 1 / math.sqrt(4.1)  # A round number might hit a point mass.
         parts.append(base_measure.quantiles(given.base, (np.arange(spare) + middle) / spare))
@@ -147,16 +169,16 @@ def _even_start(op: TiltedGammaCRMRV, rv: TensorVariable, *inputs: Any) -> Tenso
     log_jumps = pt.log(given.alpha / max(n_free, 1)) - np.linspace(0, 0.1, n_free)
     log_jumps = pt.concatenate([log_jumps, pt.log(given.alpha * fixed.shares + fixed.masses)])
     log_weights = log_jumps + op.layout.offset(atoms, given)
-    heaps = np.concatenate([np.zeros(n_free, bool), fixed.shares == 0])
-    if heaps.any() and not heaps.all():  # The mean of a weak prior is no start.
-        log_weights = pt.switch(heaps, pt.logsumexp(log_weights[np.flatnonzero(~heaps)]) - 1, log_weights)
+    points = np.concatenate([np.zeros(n_free, bool), fixed.shares == 0])
+    if points.any() and not points.all():  # The mean of a weak prior is no start.
+        log_weights = pt.switch(points, pt.logsumexp(log_weights[np.flatnonzero(~points)]) - 1, log_weights)
     return pt.specify_shape(pt.stack([atoms, log_weights]), (2, n_atoms))
 
 
 @_change_dist_size.register(TiltedGammaCRMRV)
 def _resize(op: TiltedGammaCRMRV, rv: TensorVariable, new_size: Any, expand: bool) -> TensorVariable:
     if len(new_size):
-        raise ValueError(_ONE_BASELINE)
+        raise ValueError(ONE_BASELINE)
     base, _, *scalars = rv.owner.inputs
     return op.build(base, *scalars, layout=op.layout)
 
@@ -216,9 +238,8 @@ class TiltedGammaCRM(Distribution):
     ) -> TensorVariable:
         n_atoms = _checked_count(n_atoms)
         if size not in (None, ()) or (shape is not None and not _is_shape(shape, n_atoms)):
-            raise ValueError(_ONE_BASELINE)
+            raise ValueError(ONE_BASELINE)
         alpha = checks.scalar("alpha", alpha, positive=True)
-        alpha.tag.is_concentration = True  # CRMStep then offers to sample it.
         theta = checks.scalar("theta", theta)
         mean, fixed = _middle(base), _fixed_part(base, fixed_atoms.from_argument(point_masses), n_atoms)
         if len(fixed.values) == n_atoms:
@@ -226,7 +247,7 @@ class TiltedGammaCRM(Distribution):
         if center is None:
             domain, scale, mean = None, pt.constant(1.0, dtype="float64"), pt.constant(0.0, dtype="float64")
         elif isinstance(center, kernels.Normal | kernels.Gamma | kernels.Beta | kernels.Poisson):
-            domain, scale = center._domain(None), center.scale
+            domain, scale = center.support, checks.scalar("The center's scale", center.scale)
         else:
             raise TypeError(
                 f"center must be a Normal, Gamma, Beta or Poisson from pymc_dpglm.kernels, but is {center!r}."
@@ -275,12 +296,14 @@ def _checked_count(n_atoms: Any) -> int:
         raise TypeError(f"n_atoms must be an integer, but is {n_atoms!r}.") from None
     if count < 2:
         raise ValueError(f"n_atoms must be positive and at least 2, but is {count}. Try 100.")
+    if count > _MOST_ATOMS:
+        raise ValueError(f"n_atoms is {count:,}, but the limit is {_MOST_ATOMS:,}. A few hundred are usually enough.")
     return count
 
 
 def check_atoms_within(baseline: TensorVariable, domain: Domain, requirement: str) -> None:
     """Refuse a baseline that is known to put atoms outside a domain. Only a point mass may lie on its bounds."""
-    layout, base = baseline.owner.op.layout, Parameters(*baseline.owner.inputs).base
+    layout = baseline.owner.op.layout
     values, points = layout.fixed.values, layout.fixed.points | isinstance(domain, Counts)
     if (
         outside := ~np.where(points, (values >= domain.lower) & (values <= domain.upper), interior(domain, values))
@@ -289,7 +312,10 @@ def check_atoms_within(baseline: TensorVariable, domain: Domain, requirement: st
             f"The baseline has a fixed atom at {values[outside][0]:.6g}, but {requirement}. An atom on a bound must "
             "be one of the point_masses, and none may lie outside."
         )
-    if not layout.n_free or any(known_value(value) is None for value in _parameters(base)):
+    if not layout.n_free:
+        return
+    base = Parameters(*baseline.owner.inputs).base
+    if any(known_value(value) is None for value in _parameters(base)):
         return
     extremes = pm.draw(base_measure.quantiles(base, np.array([1e-4, 1 - 1e-4])), random_seed=0, mode=UNCOMPILED)
     if extremes[0] < domain.lower or extremes[1] > domain.upper:

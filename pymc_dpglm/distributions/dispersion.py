@@ -19,14 +19,16 @@ from pymc_dpglm.numerics.domains import Counts, Domain, HalfLine, Interval, Line
 
 _PRIOR_WEIGHTS = (1e-4, 1.0)
 """Priors are all but ignored, so that random effects do not vanish, unless mu would then interpolate."""
-_ENOUGH_LEFT = 0.25
-"""The share of the degrees of freedom that must be left to the residuals."""
+_ENOUGH_LEFT, _LEAST_LEFT = 0.25, 0.02
+"""The share of the degrees of freedom that should be left to the residuals, and that must be."""
 _ROUNDS = 12
 _PROBES = 4
 _IMPUTATIONS = 25
 
 Loss = Callable[[Floats], tuple[float, Floats]]
 """From the means to a loss and its gradient in them."""
+MeanFitter = Callable[[Outcomes], tuple[Floats, float]]
+"""Fits the mean to the `y` of these `rows`, each counted once. It gives the fitted means, and (n - p) / n."""
 
 
 class DispersionError(ValueError):
@@ -178,10 +180,10 @@ def _share_left(means: _MeanFunction, parameters: Floats, sd: Floats, prior_weig
 
 
 def _completed(outcomes: Outcomes, mu: Floats, support: Domain, dispersion: float) -> Floats:
-    """The outcomes, with each censored one drawn from beyond its limit under the support's classical family."""
+    """The outcomes, with each censored one drawn from its interval under the support's classical family."""
     from scipy import stats  # It is slow to import, and PyMC 6 puts that off.
 
-    y, rows = outcomes.y.copy(), np.flatnonzero(outcomes.sides)
+    y, rows = outcomes.y.copy(), np.flatnonzero(outcomes.censored)
     direction, origin = (support.direction, support.bound) if isinstance(support, HalfLine) else (1.0, 0.0)
     means, variances = direction * (mu[rows] - origin), (dispersion * support.spread(mu[rows])) ** 2
     if isinstance(support, Interval):
@@ -193,40 +195,70 @@ def _completed(outcomes: Outcomes, mu: Floats, support: Domain, dispersion: floa
     else:
         family = stats.gamma(means**2 / variances, scale=variances / means)
     levels = np.random.default_rng([2, 2502]).permutation(np.arange(len(rows)) + 0.5) / len(rows)
-    limits, above = direction * (y[rows] - origin), direction * outcomes.sides[rows] > 0
-    draws = np.where(above, family.isf(levels * family.sf(limits)), family.ppf(levels * family.cdf(limits)))
-    draws = origin + direction * draws
+    low, high = np.sort(direction * (np.array([outcomes.lower[rows], outcomes.upper[rows]]) - origin), axis=0)
+    from_above = family.isf(levels * family.sf(low) + (1 - levels) * family.sf(high))
+    from_below = family.ppf(levels * family.cdf(high) + (1 - levels) * family.cdf(low))
+    draws = origin + direction * np.where(low > means, from_above, from_below)
     y[rows] = np.where(interior(support, draws), draws, y[rows])
     return y
 
 
-def quasi_fit(model: pm.Model, name: str, mu: TensorVariable, outcomes: Outcomes, support: Domain) -> QuasiFit:
-    """Fit mu to rows of equal weight, under the support's variance function."""
+def _with_imputation(name: str, refit: Callable[[Floats], Floats], outcomes: Outcomes, support: Domain) -> QuasiFit:
+    """Stochastic EM (Celeux and Diebolt 1985) for the censored rows. `refit` takes outcomes to their fitted means."""
+    y, previous = outcomes.y, np.inf
+    for remaining in reversed(range(_IMPUTATIONS if outcomes.censored.any() else 1)):
+        if not interior(support, fitted := refit(y)).all():
+            raise DispersionError(name, "a first fit put mu outside the support (a link would keep it inside)")
+        spread = _rms(residuals := (y - fitted) / support.spread(fitted))
+        if not remaining or abs(spread / previous - 1) < 0.003:
+            break
+        y, previous = _completed(outcomes, fitted, support, spread), spread
+    exact = not spread > 1e-9 * _rms((y - y.mean()) / support.spread(y.mean()))
+    return QuasiFit(0.0 if exact else spread, fitted, residuals, y)
+
+
+def _corrected(name: str, fit: QuasiFit, left: float) -> QuasiFit:
+    """For the degrees of freedom that the fit used, of which a share is `left`."""
+    if left < _LEAST_LEFT or not fit.dispersion:
+        raise DispersionError(name, "mu can fit the outcomes exactly")
+    return fit._replace(dispersion=fit.dispersion / np.sqrt(left), residuals=fit.residuals / np.sqrt(left))
+
+
+@np.errstate(all="ignore")
+def quasi_fit_by(fit_means: MeanFitter, name: str, outcomes: Outcomes, support: Domain) -> QuasiFit:
+    """The fit to rows of equal weight, where the caller knows how to fit the mean."""
+    left = 1.0
+
+    def refit(y: Floats) -> Floats:
+        nonlocal left
+        means, left = fit_means(outcomes._replace(y=y))
+        return means
+
+    fit = _with_imputation(name, refit, outcomes, support)
+    return _corrected(name, fit, left)
+
+
+@np.errstate(all="ignore")
+def quasi_fit(model: pm.Model, mu: TensorVariable, name: str, outcomes: Outcomes, support: Domain) -> QuasiFit:
+    """Fit any mu to rows of equal weight, under the support's variance function (Wedderburn 1974)."""
     try:
         means = _MeanFunction(model, mu, outcomes)
     except (NullTypeGradError, NotImplementedError):
         raise DispersionError(name, "mu or its prior has no gradient to fit it by") from None
+
+    def refit(y: Floats) -> Floats:
+        nonlocal parameters
+        return means(parameters := _fit(means, y, support, prior_weight, parameters))
+
     for prior_weight in _PRIOR_WEIGHTS:
-        y, parameters, previous = outcomes.y, means.start, np.inf
-        with np.errstate(all="ignore"):
-            for remaining in reversed(range(_IMPUTATIONS if outcomes.sides.any() else 1)):
-                fitted = means(parameters := _fit(means, y, support, prior_weight, parameters))
-                if not interior(support, fitted).all():
-                    raise DispersionError(name, "a first fit put mu outside the support (a link would keep it inside)")
-                spread = _rms(residuals := (y - fitted) / support.spread(fitted))
-                if not remaining or abs(spread / previous - 1) < 0.003:
-                    break
-                y, previous = _completed(outcomes, fitted, support, spread), spread
-            if not spread > 1e-9 * _rms((y - y.mean()) / support.spread(y.mean())):
-                left = 0.0
-                continue
-            left = _share_left(means, parameters, spread * support.spread(fitted), prior_weight)
-            if prior_weight == 1:  # How much the priors hold depends on the dispersion, which `left` corrects.
-                for _ in range(3):
-                    sd = spread / np.sqrt(max(left, 0.01)) * support.spread(fitted)
-                    left = _share_left(means, parameters, sd, prior_weight)
+        parameters, left = means.start, 1.0
+        fit = _with_imputation(name, refit, outcomes, support)
+        if not fit.dispersion:
+            continue
+        # How much the priors hold depends on the dispersion, which `left` corrects.
+        for _ in range(4 if prior_weight == 1 else 1):
+            sd = fit.dispersion / np.sqrt(max(left, 0.01)) * support.spread(fit.means)
+            left = _share_left(means, parameters, sd, prior_weight)
         if left > _ENOUGH_LEFT:
             break
-    if left < 0.02:
-        raise DispersionError(name, "mu can fit the outcomes exactly")
-    return QuasiFit(spread / np.sqrt(left), fitted, residuals / np.sqrt(left), y)
+    return _corrected(name, fit, left)

@@ -10,7 +10,7 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.abstract import _logccdf, _logcdf, _logprob
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor import TensorVariable
@@ -19,74 +19,88 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 from pytensor.tensor.subtensor import Subtensor
 
-from pymc_dpglm.distributions.ops import DrawOutcomes, KernelForm, LogDensity
-from pymc_dpglm.numerics import discrete, families, kernel_functions
+from pymc_dpglm.distributions import shifted
+from pymc_dpglm.distributions.ops import DrawOutcomes, LogDensity
+from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import Counts, Line
+from pymc_dpglm.numerics.domains import Line
+
+
+class Parameters(NamedTuple):
+    """A DPGLM's parameters, without the leading axes that PyTensor adds. Those after `scale` have a value a row.
+
+    `lower` and `upper` are the ends of interval-censored records, which the likelihood then takes in place of the
+    variable's value. Draws ignore those two and the frequency `weights`.
+    """
+
+    mu: TensorVariable
+    baseline: TensorVariable
+    scale: TensorVariable
+    weights: TensorVariable | None = None
+    trials: TensorVariable | None = None
+    sigma: TensorVariable | None = None
+    lower: TensorVariable | None = None
+    upper: TensorVariable | None = None
 
 
 class DPGLMRV(RandomVariable):
-    """Its parameters are mu, the baseline, the kernel's scale and the frequency weights, which draws ignore."""
+    """Its parameters are mu, the baseline, the kernel's scale, and those other `Parameters` that are named in `extras`.
 
-    __props__ = (*RandomVariable.__props__, "form")
+    `form` is the kernel with a scale of 1. `on_grid` says that the baseline's atoms cannot move.
+    """
+
+    __props__ = (*RandomVariable.__props__, "form", "extras", "on_grid")
     name = "DPGLM"
-    signature = "(),(p,h),(),()->()"
     _print_name = ("DPGLM", "\\operatorname{DPGLM}")
 
-    def __init__(self, *, form: KernelForm, **kwargs: Any) -> None:
-        self.form = form
-        super().__init__(**kwargs | {"dtype": "int64" if form.counts else "float64"})
+    def __init__(self, *, form: Kernel, extras: tuple[str, ...], on_grid: bool, **kwargs: Any) -> None:
+        self.form, self.extras, self.on_grid = form, extras, on_grid
+        signature = f"(),(p,h),(){',()' * len(extras)}->()"
+        super().__init__(**kwargs | {"signature": signature, "dtype": "int64" if form.counts else "float64"})
 
     @property
     def can_be_sampled(self) -> bool:
         """PyMC has steps for densities and for whole numbers, but none for real values that have probabilities."""
-        return self.form.counts or not (self.form.points or self.form.family is discrete.Exact)
+        return self.form.counts or not (self.form.points or self.form.discrete)
 
-    def rng_fn(
-        self, rng: np.random.Generator, mu: Floats, baseline: Floats, scale: Floats, weights: Floats, size: Any
-    ) -> Floats:
+    def parameters(self, inputs: Any) -> Parameters:
+        """From the inputs of one of its nodes. `mu` has the variable's whole shape."""
+        _rng, size, mu, baseline, scale, *extras = inputs
+        if not rv_size_is_none(size):
+            mu = pt.broadcast_to(mu, size)
+        elif extras:
+            mu = pt.broadcast_arrays(mu, *extras)[0]
+        named = dict(zip(self.extras, extras, strict=True))
+        return Parameters(mu, _without_batch(baseline, 2), _without_batch(scale, 0), **named)
+
+    def rng_fn(self, rng: np.random.Generator, mu: Floats, baseline: Floats, scale: Floats, *rest: Any) -> Floats:
+        *extras, size = rest
         if scale.size != 1 or baseline.size != 2 * baseline.shape[-1]:
             raise ValueError("A DPGLM takes one baseline and one kernel scale for all its rows.")
-        means = np.broadcast_arrays(mu, weights)[0] if size is None else np.broadcast_to(mu, size)
-        inputs = means.ravel(), baseline.reshape(2, -1), scale.item(), rng.random()
-        return DrawOutcomes(self.form).run(inputs).reshape(means.shape)
+        shape = np.broadcast_shapes(*map(np.shape, (mu, *extras))) if size is None else tuple(size)
+        used = [part for name, part in zip(self.extras, extras, strict=True) if name in ("trials", "sigma")]
+        means, *used = (np.broadcast_to(part, shape).ravel() for part in (mu, *used))
+        inputs = means, baseline.reshape(2, -1), scale.item(), rng.random(), *used
+        return DrawOutcomes(self.form, "sigma" in self.extras).run(inputs).reshape(shape)
 
 
 @register_specialize
 @node_rewriter([DPGLMRV])
 def _draw_all_rows_at_once(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
     """The Numba backend draws a random variable one element at a time, which would prepare the baseline for each."""
-    op, given = node.op, Parameters.of(node.inputs)
+    op, given = node.op, node.op.parameters(node.inputs)
     next_rng, uniform = pm.Uniform.dist(rng=node.inputs[0]).owner.outputs
-    draws = DrawOutcomes(op.form)(given.mu.ravel(), given.baseline, given.scale, uniform).astype(op.dtype)
-    return [next_rng, node.outputs[1].type.filter_variable(draws.reshape(given.mu.shape, ndim=given.mu.ndim))]
+    used = [pt.broadcast_to(part, given.mu.shape).ravel() for part in (given.trials, given.sigma) if part is not None]
+    draws = DrawOutcomes(op.form, given.sigma is not None)(
+        given.mu.ravel(), given.baseline, given.scale, uniform, *used
+    )
+    draws = draws.astype(op.dtype).reshape(given.mu.shape, ndim=given.mu.ndim)
+    return [next_rng, node.outputs[1].type.filter_variable(draws)]
 
 
 def is_dpglm(variable: Any) -> bool:
     """Whether this is a `DPGLM` variable."""
     return isinstance(getattr(getattr(variable, "owner", None), "op", None), DPGLMRV)
-
-
-class Parameters(NamedTuple):
-    """A DPGLM's parameters, without the leading axes that PyTensor adds. `weights` is None if all are one."""
-
-    mu: TensorVariable
-    baseline: TensorVariable
-    scale: TensorVariable
-    weights: TensorVariable | None
-
-    @classmethod
-    def of(cls, inputs: Any) -> "Parameters":
-        """From the inputs of a `DPGLMRV` node."""
-        _rng, size, mu, baseline, scale, weights = inputs
-        if all(weights.type.broadcastable):
-            one = _without_batch(weights, 0)
-            weights = None if isinstance(one, Constant) and one.data == 1 else weights
-        if not rv_size_is_none(size):
-            mu = pt.broadcast_to(mu, size)
-        elif weights is not None:
-            mu = pt.broadcast_arrays(mu, weights)[0]
-        return cls(mu, _without_batch(baseline, 2), _without_batch(scale, 0), weights)
 
 
 def _without_batch(parameter: TensorVariable, ndim: int) -> TensorVariable:
@@ -109,16 +123,24 @@ def _only_leading_units(variable: TensorVariable, ndim: int) -> bool:
     return keeps_core and all(source.type.broadcastable[:batch])
 
 
-def _log_probability(op: DPGLMRV, value: TensorVariable, inputs: Any, *sides: Any) -> TensorVariable:
-    given = Parameters.of(inputs)
-    y, mu, *sides = pt.broadcast_arrays(value.astype("float64"), inputs[2], *map(pt.as_tensor, sides))
-    logp, _ = LogDensity(op.form)(y.ravel(), mu.ravel(), given.baseline, given.scale, *(part.ravel() for part in sides))
-    return check_parameters(logp.reshape(y.shape, ndim=y.ndim), given.scale > 0, msg="kernel scale > 0")
+def _log_probability(op: DPGLMRV, inputs: Any, lower: Any, upper: Any, *, open_below: bool = False) -> TensorVariable:
+    """Of the records from `lower` to `upper`. If those are one variable, all are exact."""
+    given, exact = op.parameters(inputs), lower is upper
+    used = [part for part in (given.trials, given.sigma) if part is not None]
+    whole = pt.broadcast_arrays(*(pt.as_tensor(part).astype("float64") for part in (lower, upper, inputs[2], *used)))
+    lower, upper, mu, *used = (part.ravel() for part in whole)
+    if given.sigma is None:
+        likelihood = LogDensity(op.form, open_below, "weights" if op.on_grid else "baseline")
+        logp, _ = likelihood(mu, given.baseline, given.scale, lower, upper, *used)
+    else:
+        ends = lower, None if exact else upper
+        logp = shifted.log_probability(op.form.support, *ends, mu, used[0], given.baseline, given.scale)
+    return check_parameters(logp.reshape(whole[0].shape, ndim=whole[0].ndim), given.scale > 0, msg="kernel scale > 0")
 
 
-def weighted_logp(op: DPGLMRV, value: TensorVariable, inputs: Any, *sides: Any) -> TensorVariable:
-    """The log likelihood of all copies of each row. Without `sides` every row is exact."""
-    logp, weights = _log_probability(op, value, inputs, *sides), Parameters.of(inputs).weights
+def weighted_logp(op: DPGLMRV, inputs: Any, lower: TensorVariable, upper: TensorVariable) -> TensorVariable:
+    """The log likelihood of all copies of each row."""
+    logp, weights = _log_probability(op, inputs, lower, upper), op.parameters(inputs).weights
     if weights is None:
         return logp
     whole = (weights >= 0) & pt.eq(weights, pt.floor(weights))
@@ -127,26 +149,29 @@ def weighted_logp(op: DPGLMRV, value: TensorVariable, inputs: Any, *sides: Any) 
 
 @_logprob.register(DPGLMRV)
 def _logp(op: DPGLMRV, values: list[TensorVariable], *inputs: Any, **kwargs: Any) -> TensorVariable:
-    return weighted_logp(op, values[0], inputs)
+    given = op.parameters(inputs)
+    return weighted_logp(op, inputs, *([values[0]] * 2 if given.lower is None else (given.lower, given.upper)))
 
 
 @_logcdf.register(DPGLMRV)
 def _lower_tail(op: DPGLMRV, value: TensorVariable, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    return pt.minimum(_log_probability(op, value, inputs, kernel_functions.AT_MOST), 0.0)
+    return pt.minimum(_log_probability(op, inputs, -np.inf, value), 0.0)
 
 
 @_logccdf.register(DPGLMRV)
 def _upper_tail(op: DPGLMRV, value: TensorVariable, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    return pt.minimum(_log_probability(op, value, inputs, kernel_functions.ABOVE), 0.0)
+    return pt.minimum(_log_probability(op, inputs, value, np.inf, open_below=True), 0.0)
 
 
 @_support_point.register(DPGLMRV)
 def _start(op: DPGLMRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     """The mean, or the atom nearest to it where the kernel might leave the mean in a gap."""
-    mu, baseline, *_ = Parameters.of(inputs)
-    if issubclass(op.form.family, families.Smooth):
-        return mu
-    atoms = baseline[0]
+    given = op.parameters(inputs)
+    if given.trials is not None:
+        return pt.round(given.mu * given.trials)
+    if not (op.form.compact or op.form.discrete):
+        return given.mu
+    mu, atoms = given.mu, given.baseline[0]
     nearest = atoms[pt.argmin(pt.abs(atoms - mu[..., None]), axis=-1)]
     start = pt.switch((mu > atoms.min()) & (mu < atoms.max()), nearest, mu)
     return pt.round(start) if op.form.counts else start
@@ -154,7 +179,7 @@ def _start(op: DPGLMRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
 
 @_default_transform.register(DPGLMRV)
 def _transform(op: DPGLMRV, rv: TensorVariable) -> Interval | None:
-    domain = kernel_functions.domain_of(op.form.at(1.0))
-    if isinstance(domain, Line | Counts):
+    domain = op.form.support if "sigma" in op.extras else op.form.domain
+    if isinstance(domain, Line) or op.form.counts:
         return None
     return Interval(*(np.float64(bound) if np.isfinite(bound) else None for bound in (domain.lower, domain.upper)))

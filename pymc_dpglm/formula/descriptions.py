@@ -9,10 +9,11 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_dpglm import kernels
 from pymc_dpglm.distributions import base_measure, censoring, crm
 from pymc_dpglm.distributions.base_measure import Plateau, PlateauRV
+from pymc_dpglm.distributions.grid import Grid, is_grid
 from pymc_dpglm.graphs import UNCOMPILED, known_value
+from pymc_dpglm.kernels.base import Kernel
 
 
 def _in_order(*names: str) -> Callable[..., dict[str, float]]:
@@ -89,21 +90,16 @@ class KernelRecipe(NamedTuple):
     constants: tuple[float, ...]
 
     @classmethod
-    def of(cls, kernel: kernels._Kernel) -> "KernelRecipe":
-        return cls(kernel._family.__name__, _scalar("The kernel's scale", kernel.scale), kernel._constants)
+    def of(cls, kernel: Kernel) -> "KernelRecipe":
+        return cls(type(kernel).__name__, _scalar("The kernel's scale", kernel.scale), tuple(kernel.constants))
 
     @classmethod
     def of_term(cls, term: TensorVariable) -> "KernelRecipe":
         form, scale = censoring.form_of(term), censoring.parameters_of(term).scale
-        return cls(form.family.__name__, _scalar("The kernel's scale", scale), form.constants)
+        return cls(type(form).__name__, _scalar("The kernel's scale", scale), tuple(form.constants))
 
-    def build(self) -> kernels._Kernel:
-        family: Any = {**{name: getattr(kernels, name) for name in kernels.__all__}, "Count": kernels._Count}[
-            self.family
-        ]
-        if issubclass(family, kernels._DiscreteKernel):
-            return family()
-        return family(_tensor("y_scale", self.scale), *self.constants)
+    def build(self) -> Kernel:
+        return Kernel.by_name[self.family].from_numbers(_tensor("y_scale", self.scale), self.constants)
 
 
 class BaselineRecipe(NamedTuple):
@@ -115,7 +111,9 @@ class BaselineRecipe(NamedTuple):
     layout: crm.Layout
 
     @classmethod
-    def of(cls, baseline: Any) -> "BaselineRecipe":
+    def of(cls, baseline: Any) -> "BaselineRecipe | Grid":
+        if is_grid(baseline):
+            return baseline.owner.op.grid
         if not crm.is_baseline(baseline):
             raise TypeError(f"baseline must be made with TiltedGammaCRM.dist(...), but is {baseline!r}.")
         given = crm.Parameters(*baseline.owner.inputs)
@@ -128,12 +126,11 @@ class BaselineRecipe(NamedTuple):
         mean = float(given.center_mean.eval(mode=UNCOMPILED))
         return cls(base, scalars[0], scalars[1], scalars[2], mean, baseline.owner.op.layout)
 
-    def build(self) -> TensorVariable:
+    def build(self, name: str) -> TensorVariable:
         base = base_measure.plateau_dist(self.base) if isinstance(self.base, Plateau) else self.base.dist()
         scalars = [
-            _tensor(f"y_{name}", getattr(self, name)) for name in ("alpha", "theta", "center_scale", "center_mean")
+            _tensor(f"{name}_{part}", getattr(self, part)) for part in ("alpha", "theta", "center_scale", "center_mean")
         ]
-        scalars[0].tag.is_concentration = True
         return pm.modelcontext(None).register_rv(
-            crm.TiltedGammaCRMRV.build(base, *scalars, layout=self.layout), "y_baseline"
+            crm.TiltedGammaCRMRV.build(base, *scalars, layout=self.layout), f"{name}_baseline"
         )

@@ -30,6 +30,7 @@ from pymc_dpglm.formula.specification import (
     prepare,
     priors_by_name,
 )
+from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.numerics.domains import Counts
 
 _log = logging.getLogger("pymc.dpglm")
@@ -76,8 +77,8 @@ def _link_support_kernel(outcome: Outcome, link: Any, support: Any, kernel: Any)
             raise ValueError(f"The {what} of {outcome.text} lies from 0 to {known[1]:g}. Leave support= out.")
         link, support = "logit" if link is None else link, known
         kernel = kernels.Exact() if kernel is None and outcome.labels else kernel
-    if support is None and getattr(kernel, "_own_domain", None):
-        support = kernel._own_domain.lower, kernel._own_domain.upper
+    if support is None and getattr(kernel, "named_support", None):
+        support = kernel.named_support.lower, kernel.named_support.upper
     support = "count" if support is None and isinstance(kernel, kernels.Poisson) else support
     scaled_link, support = link_and_support("identity" if link is None else link, support)
     return scaled_link, "count" if isinstance(support_with(support, kernel), Counts) else support, kernel
@@ -125,7 +126,7 @@ def fit(
     sigma: str | None = None,
     priors: Mapping[str, Any] | None = None,
     baseline: Any = None,
-    kernel: kernels._Kernel | None = None,
+    kernel: Kernel | None = None,
     dispersion: float | None = None,
     weights: str | None = None,
     censoring: tuple[float | str | None, float | str | None] | None = None,

@@ -13,7 +13,6 @@ import pandas as pd
 import pymc as pm
 
 from pymc_dpglm import checks
-from pymc_dpglm.distributions.censoring import sides_of
 from pymc_dpglm.formula import files, prediction, sigma
 from pymc_dpglm.formula.columns import Columns
 from pymc_dpglm.formula.contrast import contrast
@@ -151,9 +150,8 @@ class Fit:
         evaluator = Evaluator(self.model, posterior, {})
         draws = prediction.Predicted(term, evaluator, spec, columns, len(positions), self._outside)
         draws.mixtures(0, slice(0, min(draws.n_rows, draws.block_rows)))  # Bad means are refused now.
-        sides = None if data.limits is None else sides_of(data.y, *data.limits)
         y = np.where(data.copies > 0, data.y, np.nan)
-        observed = Observed(covariates.for_tables(data.columns), y, sides, data.copies)
+        observed = Observed(covariates.for_tables(data.columns), y, *data.ends, data.copies, data.trials)
         coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": positions}
         return Conditional(draws, coords, covariates.for_tables(columns), observed, fitted)
 
@@ -197,7 +195,9 @@ class Fit:
         """Check the fit, as `pymc_dpglm.diagnose` does."""
         spec = self._specification
         others = [
-            var.name for var in self.model.free_RVs if var.name in ("y_alpha", "y_scale", "y_theta", "y_center_scale")
+            var.name
+            for var in self.model.free_RVs
+            if var.name in ("y_alpha", "y_phi", "y_scale", "y_theta", "y_center_scale")
         ]
         others += [f"{prior.prefix}_effects" for prior in self._specification.effects]
         others += [

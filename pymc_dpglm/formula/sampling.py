@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_dpglm import checks, kernels
+from pymc_dpglm import checks
 from pymc_dpglm.formula.arguments import sample_arguments, unknown_argument
 from pymc_dpglm.formula.penalised import BOUNDED_ABOVE
 from pymc_dpglm.formula.specification import Specification, double_precision
+from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.sampling.crm_step import CRMStep
 from pymc_dpglm.sampling.laplace_step import LaplaceStep
 
@@ -23,9 +24,7 @@ def _is_walled(spec: Specification) -> bool:
     """Whether some coefficients give the data zero density."""
     link, support = spec.choices.link.name, spec.choices.support
     lower, upper = (0, np.inf) if support == "count" else support
-    compact = spec.kernel is not None and issubclass(
-        getattr(kernels, spec.kernel.family, object), kernels._CompactKernel
-    )
+    compact = spec.kernel is not None and Kernel.by_name[spec.kernel.family].compact
     return compact or (link == "identity" and lower > -np.inf) or (link in ("identity", "log") and upper < np.inf)
 
 

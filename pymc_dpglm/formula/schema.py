@@ -12,6 +12,7 @@ import pandas as pd
 from pymc_dpglm.distributions.base_measure import Plateau
 from pymc_dpglm.distributions.crm import Layout
 from pymc_dpglm.distributions.fixed_atoms import FixedAtoms
+from pymc_dpglm.distributions.grid import Grid
 from pymc_dpglm.distributions.shifted_prior import ShiftedPrior
 from pymc_dpglm.formula import design_schema
 from pymc_dpglm.formula.coefficients import Basis
@@ -82,7 +83,22 @@ def _base_from_json(saved: Json) -> Plateau | Prior:
     return Plateau(_domain_from_json(saved["support"]), start, stop, *slopes, saved["initial_value"])
 
 
-def _baseline_to_json(baseline: BaselineRecipe) -> Json:
+_GRID_KEYS = {
+    "atoms": "atoms",
+    "shares": "base_probabilities",
+    "masses": "masses",
+    "log_center": "log_center",
+    "curvatures": "curvatures",
+    "places": "standardised_atoms",
+    "rows": "expected_rows",
+    "middle": "center_mean",
+    "alpha_scale": "alpha_scale",
+}
+
+
+def _baseline_to_json(baseline: BaselineRecipe | Grid) -> Json:
+    if isinstance(baseline, Grid):
+        return {"grid": {key: getattr(baseline, field) for field, key in _GRID_KEYS.items()}}
     n_atoms, center, fixed = baseline.layout
     return {
         "base": _base_to_json(baseline.base),
@@ -104,7 +120,9 @@ def _baseline_to_json(baseline: BaselineRecipe) -> Json:
     }
 
 
-def _baseline_from_json(saved: Json) -> BaselineRecipe:
+def _baseline_from_json(saved: Json) -> BaselineRecipe | Grid:
+    if "grid" in saved:
+        return Grid(**{field: saved["grid"][key] for field, key in _GRID_KEYS.items()})
     center, atoms = saved["center"], saved["fixed_atoms"]
     fixed = FixedAtoms(
         *(atoms[key] for key in ("values", "base_probabilities", "masses", "log_scales", "is_point_mass"))

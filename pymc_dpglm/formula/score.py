@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_dpglm.distributions.censoring import sides_of
 from pymc_dpglm.distributions.outcomes import check_limits, check_weights
 from pymc_dpglm.formula.columns import Frame, complete_rows
 from pymc_dpglm.formula.outcome import read_outcomes
@@ -62,8 +61,7 @@ def score(fit: "Fit", new_data: Any, *, new_groups: bool = False) -> pd.Series:
         As in `conditional`, which also tells how random effects are treated.
     """
     rows = _outcomes_in(fit, Frame(new_data))
-    sides = None if rows.limits is None else sides_of(rows.y, *rows.limits)
-    per_copy = fit.conditional(new_data, new_groups=new_groups)._log_predictive(rows.y, sides)
+    per_copy = fit.conditional(new_data, new_groups=new_groups)._log_predictive(*rows.ends)
     scores = pd.Series(
         rows.copies * np.where(rows.copies > 0, per_copy, 0.0),
         new_data.index if isinstance(new_data, pd.DataFrame) else None,

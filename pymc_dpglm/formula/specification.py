@@ -11,9 +11,10 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from pymc_dpglm import checks, kernels
-from pymc_dpglm.distributions.censoring import parameters_of, sides_of
+from pymc_dpglm import checks
+from pymc_dpglm.distributions.censoring import parameters_of
 from pymc_dpglm.distributions.dpglm import DPGLM
+from pymc_dpglm.distributions.grid import Grid
 from pymc_dpglm.distributions.outcomes import Outcomes, check_limits, check_outcomes, check_weights
 from pymc_dpglm.formula import random_effects, sigma
 from pymc_dpglm.formula.coefficients import Basis
@@ -27,6 +28,7 @@ from pymc_dpglm.formula.rough_fit import Level, Linearisation, Response, rough_f
 from pymc_dpglm.formula.rows import Censoring, Data, Matrices
 from pymc_dpglm.formula.selection import Selection
 from pymc_dpglm.formula.sigma import SigmaModel
+from pymc_dpglm.kernels.records import Records
 from pymc_dpglm.shims import look_for_blas_quietly
 
 
@@ -37,7 +39,7 @@ class Choices(NamedTuple):
     link: Link
     support: Any
     priors: dict[str, Prior | float]
-    baseline: BaselineRecipe | None
+    baseline: BaselineRecipe | Grid | None
     kernel: KernelRecipe | None
     dispersion: float | None
     censoring: Censoring | None
@@ -57,7 +59,7 @@ class Specification(NamedTuple):
     basis: Basis
     effects: list[EffectPrior]
     rough: Linearisation
-    baseline: BaselineRecipe | None
+    baseline: BaselineRecipe | Grid | None
     kernel: KernelRecipe | None
     smooths: list[Penalised]
     sigma: SigmaModel | None
@@ -120,12 +122,9 @@ def priors_by_name(
 def _check_outcomes(name: str, data: Data, support: Any) -> None:
     """The checks that `DPGLM` makes, under the outcome's own name and before the rough fit."""
     check_weights(data.copies)
-    sides = np.zeros(len(data.y))
     if data.limits is not None:
         check_limits(name, data.y, *data.limits)
-        sides = sides_of(data.y, *data.limits)
-    outcomes = Outcomes(data.y.shape, np.arange(len(data.y)), data.y, sides, data.copies)
-    check_outcomes(name, outcomes.take(data.copies > 0), checks.domain_from(support))
+    check_outcomes(name, Outcomes.of(Records(*data.ends, data.trials), data.copies), checks.domain_from(support))
 
 
 class Obstacle(NamedTuple):
@@ -230,10 +229,9 @@ def build(spec: Specification, matrices: Matrices, outside: Outside) -> tuple[pm
         given = {"support": choices.support, "dims": "row", **_observations(data)}
         if spec.sigma is not None and choices.sigma is not None:
             sigmas = spec.sigma.build(choices.sigma, Matrices.of(choices.sigma, data, outside))
-            baseline, scale = spec.sigma.errors.build("y")
-            DPGLM("y", mu, sigma=sigmas, baseline=baseline, kernel=kernels.Normal(scale), **given)
+            DPGLM("y", mu, sigma=sigmas, baseline=spec.sigma.errors, **given)
             return model, spec
-        baseline, kernel = spec.baseline and spec.baseline.build(), spec.kernel and spec.kernel.build()
+        baseline, kernel = spec.baseline and spec.baseline.build("y"), spec.kernel and spec.kernel.build()
         term = DPGLM("y", mu, baseline=baseline, kernel=kernel, dispersion=choices.dispersion, **given)
     return model, spec._replace(
         baseline=BaselineRecipe.of(parameters_of(term).baseline), kernel=KernelRecipe.of_term(term)

@@ -1,16 +1,12 @@
 """The kinds of domain, each with the variance function of its classical GLM.
 
-Methods that take `xp` work on NumPy arrays or, given `pytensor.tensor`, on symbolic ones. Compiled loops pass
-`vector_math`.
+Methods that take `xp` work on NumPy arrays or, given `pytensor.tensor`, on symbolic ones.
 """
 
 import math
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-
-from pymc_dpglm.numerics import vector_math
-from pymc_dpglm.numerics.compiling import Floats, compiled, compiled_method
 
 
 class Line(NamedTuple):
@@ -26,10 +22,6 @@ class Line(NamedTuple):
     def deviance(self, z: Any, mean: Any, xp: Any = np) -> Any:
         """The unit deviance of z about a mean."""
         return (z - mean) ** 2
-
-    def score(self, z: Any, mean: Any, xp: Any = np) -> Any:
-        """Half the derivative of `deviance` in z."""
-        return z - mean
 
     def stabilise(self, z: Any, xp: Any = np) -> Any:
         """The increasing map to the scale on which the variance is constant."""
@@ -61,9 +53,6 @@ class HalfLine(NamedTuple):
         ratio = (z - self.bound) / (mean - self.bound)
         return 2 * (ratio - 1 - xp.log(ratio))
 
-    def score(self, z: Any, mean: Any, xp: Any = np) -> Any:
-        return 1 / (mean - self.bound) - 1 / (z - self.bound)
-
     def stabilise(self, z: Any, xp: Any = np) -> Any:
         return self.direction * xp.log(self.direction * (z - self.bound))
 
@@ -85,10 +74,6 @@ class Interval(NamedTuple):
         divergence = below * xp.log(below / (mean - self.lower)) + above * xp.log(above / (self.upper - mean))
         return 2 * divergence / (self.upper - self.lower)
 
-    def score(self, z: Any, mean: Any, xp: Any = np) -> Any:
-        odds_ratio = (z - self.lower) * (self.upper - mean) / ((self.upper - z) * (mean - self.lower))
-        return xp.log(odds_ratio) / (self.upper - self.lower)
-
     def stabilise(self, z: Any, xp: Any = np) -> Any:
         return 2 * xp.arctan2(xp.sqrt(z - self.lower), xp.sqrt(self.upper - z))
 
@@ -108,9 +93,6 @@ class Counts(NamedTuple):
     def deviance(self, z: Any, mean: Any, xp: Any = np) -> Any:
         return 2 * (z * xp.log((z + (z <= 0)) / mean) - z + mean)
 
-    def score(self, z: Any, mean: Any, xp: Any = np) -> Any:
-        return xp.log(z / mean)
-
     def stabilise(self, z: Any, xp: Any = np) -> Any:
         return 2 * xp.sqrt(z)
 
@@ -119,21 +101,6 @@ class Counts(NamedTuple):
 
 
 Domain: TypeAlias = Line | HalfLine | Interval | Counts
-
-spread = compiled_method("spread")
-deviance = compiled_method("deviance")
-score = compiled_method("score")
-stabilise = compiled_method("stabilise")
-unstabilise = compiled_method("unstabilise")
-
-
-@compiled
-def offsets(center: Domain, atoms: Floats, theta: float, precision: float, mean: float) -> Floats:
-    """theta a - precision deviance(a, mean) / 2, for each atom a."""
-    result = np.empty(len(atoms))
-    for h in range(len(atoms)):
-        result[h] = theta * atoms[h] - precision * deviance(center, atoms[h], mean, vector_math) / 2
-    return result
 
 
 def same_domain(first: Domain, second: Domain) -> bool:

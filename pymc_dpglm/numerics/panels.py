@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.numerics import families, vector_math
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
-from pymc_dpglm.numerics.families import Family
 from pymc_dpglm.numerics.tilting import count_below
 
 
@@ -19,38 +17,6 @@ class Panels(NamedTuple):
 
     densities: Floats
     to_series: Floats
-
-
-@compiled
-def log_kernel_table(kernel: Family, y: Floats, atoms: Floats) -> Floats:
-    """log K(y_j | a_h), for outcomes inside the kernel's domain."""
-    table, slopes, offsets = np.empty((len(y), len(atoms))), np.empty(len(atoms)), np.empty(len(atoms))
-    for h in range(len(atoms)):
-        slopes[h], offsets[h] = families.of_atom(kernel, atoms[h])
-    for j in range(len(y)):
-        statistic, shift, constant = families.of_outcome(kernel, y[j])
-        for h in range(len(atoms)):
-            table[j, h] = families.log_shape(kernel, statistic, shift, slopes[h], offsets[h]) + constant
-    return table
-
-
-@compiled
-def scaled_exp(table: Floats, factors: Floats) -> Floats:
-    """Overwrite a table of logs with their exponentials, each row times its factor."""
-    for j in range(table.shape[0]):
-        for h in range(table.shape[1]):
-            table[j, h] = factors[j] * vector_math.exp(table[j, h])
-    return table
-
-
-@compiled
-def tilted_probabilities(atoms: Floats, log_weights: Floats, means: Floats, theta: Floats, log_total: Floats) -> Floats:
-    """The probability of each atom at each mean."""
-    table = np.empty((len(means), len(atoms)))
-    for i in range(len(means)):
-        for h in range(len(atoms)):
-            table[i, h] = vector_math.exp(log_weights[h] + theta[i] * (atoms[h] - means[i]) - log_total[i])
-    return table
 
 
 @inlined
@@ -96,7 +62,7 @@ def locate(probabilities: Floats, edge_cdfs: Floats, panels: Panels, levels: Flo
     for i in range(len(probabilities)):
         for j in range(levels.shape[1]):
             places[i, j] = math.nan
-            panel = count_below(edge_cdfs[i], levels[i, j]) - 1
+            panel = count_below(edge_cdfs[i], n_panels + 1, levels[i, j]) - 1
             if not 0 <= panel < n_panels:
                 continue
             for k in range(n_nodes):

@@ -1,7 +1,4 @@
-"""Elementary and special functions for compiled loops. Unlike the C library's, they vectorise.
-
-The module can stand in for NumPy as the `xp` of a domain's methods.
-"""
+"""exp and log for compiled loops. Unlike the C library's they vectorise: benchmarks/vector_math.py shows the gain."""
 
 import math
 from typing import Any
@@ -18,8 +15,7 @@ _LOG2_E = 1 / math.log(2)
 _LOG_2 = math.log(2)
 _EXPONENT_BIAS = 2.0**52 + 1023
 _ONE_BITS, _ROOT_HALF_BITS = np.array([1.0, math.sqrt(0.5)]).view(np.int64).tolist()
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(20))
-_HALF_LOG_2_PI = math.log(2 * math.pi) / 2
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(12))
 
 
 @intrinsic
@@ -53,8 +49,8 @@ def finite(x: float) -> bool:
 
 
 @inlined
-def _exp_parts(x: float) -> tuple[float, float]:
-    """t and a power of two s, such that exp(x) is (1 + t) s."""
+def exp(x: float) -> float:
+    """To 13 digits, as 2^p exp(r) with a Taylor series for r. It is zero below -700 and for NaN, and capped at 700."""
     bounded = x if x > -LARGEST_EXPONENT else -LARGEST_EXPONENT
     bounded = bounded if bounded < LARGEST_EXPONENT else LARGEST_EXPONENT
     power = np.rint(bounded * _LOG2_E)
@@ -62,23 +58,8 @@ def _exp_parts(x: float) -> tuple[float, float]:
     c, square = _TAYLOR, r * r
     even = square * (c[2] + square * (c[4] + square * (c[6] + square * (c[8] + square * c[10]))))
     odd = c[1] + square * (c[3] + square * (c[5] + square * (c[7] + square * (c[9] + square * c[11]))))
-    return even + r * odd, _low_bits_as_exponent(power + _EXPONENT_BIAS)
-
-
-@inlined
-def exp(x: float) -> float:
-    """To 13 digits. It is zero below -700 and for NaN, and exp(700) above 700."""
-    rest, scale = _exp_parts(x)
-    value = (1 + rest) * scale
+    value = (1 + (even + r * odd)) * _low_bits_as_exponent(power + _EXPONENT_BIAS)
     return value if x > -LARGEST_EXPONENT else 0.0
-
-
-@inlined
-def expm1(x: float) -> float:
-    """For x from 0 to 700."""
-    rest, scale = _exp_parts(x)
-    value = (1 + rest) * scale - 1
-    return rest if scale == 1 else value
 
 
 @inlined
@@ -100,51 +81,3 @@ def log(x: float) -> float:
     value = value if x < math.inf else x
     otherwise = -math.inf if x == 0 else math.nan
     return value if x > 0 else otherwise
-
-
-@inlined
-def log1p(x: float) -> float:
-    """For finite x that is not negative."""
-    mantissa, power = _mantissa_and_power(1 + x)
-    excess = mantissa - 1
-    return _log_near_one(x if power == 0 else excess) + power * _LOG_2
-
-
-@inlined
-def sqrt(x: float) -> float:
-    return math.sqrt(x)
-
-
-@inlined
-def sin(x: float) -> float:
-    """For x within a quarter turn of zero."""
-    c, a = _TAYLOR, x * x
-    high = c[11] - a * (c[13] - a * (c[15] - a * (c[17] - a * c[19])))
-    return x * (c[1] - a * (c[3] - a * (c[5] - a * (c[7] - a * (c[9] - a * high)))))
-
-
-@inlined
-def _rising(x: float) -> tuple[float, float]:
-    """x (x + 1) ... (x + 7), which takes Gamma(x) to where Stirling's series is accurate, and its derivative."""
-    q = x * (x + 7)
-    first, second = q * (q + 6), (q + 10) * (q + 12)
-    return first * second, (2 * x + 7) * ((2 * q + 6) * second + (2 * q + 22) * first)
-
-
-@inlined
-def lgamma(x: float) -> float:
-    """log Gamma, for x from 0 to 1e38. Elsewhere it is not finite."""
-    y = x + 8
-    r = 1 / (y * y)
-    series = 1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r * (1 / 1188 - r * (691 / 360360)))))
-    value = (y - 0.5) * log(y) - y + _HALF_LOG_2_PI + series * r * y - log(_rising(x)[0])
-    return value if x > 0 else math.inf
-
-
-@inlined
-def digamma(x: float) -> float:
-    """The derivative of log Gamma, for x from 0 to 1e38."""
-    y, (product, slope) = x + 8, _rising(x)
-    r = 1 / (y * y)
-    series = y / 2 + 1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r * (1 / 132 - r * (691 / 32760)))))
-    return log(y) - r * series - slope / product

@@ -65,8 +65,8 @@ class Average:
     def centile(self, y: Floats) -> Floats:
         return np.minimum(self._by_row(np.add, self.weights.data * self._members.centile(y[self._owners])), 1.0)
 
-    def log_density(self, y: Floats, sides: Floats | None = None) -> Floats:
-        own = self._members.log_density(y[self._owners], None if sides is None else sides[self._owners])
+    def log_density(self, lower: Floats, upper: Floats | None = None) -> Floats:
+        own = self._members.log_density(lower[self._owners], None if upper is None else upper[self._owners])
         return self._by_row(np.logaddexp, np.log(self.weights.data) + own)
 
     def quantiles(self, levels: Floats) -> Floats:

@@ -7,9 +7,8 @@ import numpy as np
 from scipy import special
 
 from pymc_dpglm import checks
-from pymc_dpglm.numerics import discrete
+from pymc_dpglm.kernels.records import just_below
 from pymc_dpglm.numerics.compiling import Floats, Ints
-from pymc_dpglm.numerics.kernel_functions import AT_LEAST, AT_MOST, just_below
 from pymc_dpglm.posterior import figures, plot_axes
 from pymc_dpglm.posterior.conditional import Conditional
 from pymc_dpglm.posterior.mixtures import Mixtures
@@ -26,14 +25,13 @@ _THIRDS = ("Lowest third", "Middle third", "Highest third")
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 
 
-def _by_draw(mixtures: Mixtures, y: Floats, sides: Floats | None) -> list[Floats]:
+def _by_draw(mixtures: Mixtures, lower: Floats, upper: Floats) -> list[Floats]:
     """Each row's log likelihood and mean, and the CDF just below and at its record."""
-    at = mixtures.centile(y)
-    steps = mixtures.points or isinstance(mixtures.kernel, discrete.Discrete)
-    below = mixtures.centile(just_below(y)) if steps else at
-    if sides is not None:
-        below, at = np.where(sides == AT_MOST, 0.0, below), np.where(sides == AT_LEAST, 1.0, at)
-    return [mixtures.log_density(y, sides), mixtures.means, below, at]
+    at = np.where(upper < np.inf, mixtures.centile(np.where(upper < np.inf, upper, lower)), 1.0)
+    below = at
+    if mixtures.points or mixtures.kernel.discrete or (lower < upper).any():
+        below = np.where(lower > -np.inf, mixtures.centile(just_below(np.where(lower > -np.inf, lower, upper))), 0.0)
+    return [mixtures.log_density(lower, upper), mixtures.means, below, at]
 
 
 def leave_one_out_pit(conditional: Conditional) -> tuple[Ints, Floats, Floats]:
@@ -52,11 +50,8 @@ def leave_one_out_pit(conditional: Conditional) -> tuple[Ints, Floats, Floats]:
         present = ~np.isnan(y[rows])
         if not present.any():
             continue
-        own, sides = (
-            np.where(present, y[rows], y[rows][present][0]),
-            None if observed.sides is None else observed.sides[rows],
-        )
-        parts = np.array([_by_draw(mixtures, own, sides) for mixtures in draws.each(rows)])
+        ends = [np.where(present, end[rows], y[rows][present][0]) for end in (observed.lower, observed.upper)]
+        parts = np.array([_by_draw(mixtures, *ends) for mixtures in draws.each(rows)])
         log_likelihood, fitted, *centiles = parts[..., present].transpose(1, 2, 0)
         weights, pareto_k = leave_one_out_weights(np.ascontiguousarray(log_likelihood))
         below[rows][present], at[rows][present] = (weights * centiles).sum(axis=-1)

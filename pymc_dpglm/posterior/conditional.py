@@ -41,8 +41,10 @@ class Observed(NamedTuple):
 
     covariates: dict[str, np.ndarray]
     y: Floats
-    sides: Floats | None
+    lower: Floats
+    upper: Floats
     weights: Floats
+    trials: Floats | None = None
 
 
 class _Question(NamedTuple):
@@ -236,17 +238,17 @@ class Conditional:
             values.reshape(shape), coords, tuple(coords), name=f"{self._draws.term.name}_{question.kind}"
         )
 
-    def _log_predictive(self, y: Floats, sides: Floats | None) -> Floats:
+    def _log_predictive(self, y: Floats, upper: Floats | None) -> Floats:
         """The log of each row's likelihood averaged over the draws."""
-        blocks = self._blocks(_likelihood_of(y, sides))
+        blocks = self._blocks(_likelihood_of(y, upper))
         return np.concatenate([special.logsumexp(values[..., 0], 0) for _, values in blocks]) - np.log(
             self._draws.n_draws
         )
 
 
-def _likelihood_of(y: Floats, sides: Floats | None) -> _Question:
+def _likelihood_of(y: Floats, upper: Floats | None) -> _Question:
     def answer(mixtures: Distributions, rows: slice) -> Floats:
-        return mixtures.log_density(y[rows], None if sides is None else sides[rows])[:, None]
+        return mixtures.log_density(y[rows], None if upper is None else upper[rows])[:, None]
 
     return _Question("log_likelihood", answer, y)
 
@@ -336,13 +338,15 @@ def conditional(
     evaluator, means, labels, observed = Evaluator(model, posterior, as_fitted), term.mu, None, None
     if term.outcomes is not None:
         y = evaluator.once(term.outcomes).astype(float)
-        sides, weights = (
+        lower, upper, weights, trials = (
             None if part is None else np.broadcast_to(evaluator.once(part), y.shape).flatten()
-            for part in (term.sides, term.weights)
+            for part in (*(term.records or (None, None)), term.weights, term.trials)
         )
         weights = np.ones(y.size) if weights is None else weights
-        columns = covariates(model, evaluator.data_used(means), y.size)
-        observed = Observed(columns, np.where(weights > 0, y.ravel(), np.nan), sides, weights)
+        columns, seen = covariates(model, evaluator.data_used(means), y.size), np.where(weights > 0, y.ravel(), np.nan)
+        observed = Observed(
+            columns, seen, seen if lower is None else lower, seen if upper is None else upper, weights, trials
+        )
 
     if mu is not None:
         given = _numbers("The means", mu)

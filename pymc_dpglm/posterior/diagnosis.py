@@ -11,9 +11,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_dpglm.distributions import crm
-from pymc_dpglm.distributions.base_measure import PlateauRV
 from pymc_dpglm.distributions.censoring import terms_of
-from pymc_dpglm.numerics import discrete, kernel_functions
+from pymc_dpglm.distributions.grid import is_grid
+from pymc_dpglm.kernels.discrete import Count
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior.conditional import Conditional, Observed, conditional
 from pymc_dpglm.posterior.draws import Draws, Evaluator, fitted_data
@@ -68,16 +68,17 @@ def _scan_rows(all_draws: Draws, observed: Observed, log_likelihood: Floats | No
     """A log likelihood that the sampler recorded spares a pass over every draw."""
     present = ~np.isnan(observed.y)
     y, weights = np.where(present, observed.y, observed.y[present][0]), observed.weights[present]
+    ends = [np.where(present, end, y) for end in (observed.lower, observed.upper)]
     if log_likelihood is None:
-        log_likelihood = np.array([weights @ each.log_density(y, observed.sides)[present] for each in all_draws.each()])
+        log_likelihood = np.array([weights @ each.log_density(*ends)[present] for each in all_draws.each()])
     draws, means, beyond, squares = all_draws.thinned(_SAMPLED_DRAWS), np.zeros(len(y)), 0.0, []
     for mixtures in draws.each():
         means += mixtures.means
         beyond += mixtures.beyond[present].sum()
-        variances = kernel_functions.variance(mixtures.kernel, (), mixtures.means)
+        variances = mixtures.kernel.variance(mixtures.means)
         squares.append(np.average(((y - mixtures.means) ** 2 / variances.clip(min=1e-200))[present], weights=weights))
     # Censored residuals are too small, and a discrete kernel cannot be narrower than whole numbers allow.
-    judged = observed.sides is None and not isinstance(mixtures.kernel, discrete.Count)
+    judged = np.array_equal(*ends) and observed.trials is None and not isinstance(mixtures.kernel, Count)
     return _Rows(
         log_likelihood, means[present] / draws.n_draws, beyond / draws.n_draws, judged * np.mean(squares) ** -0.5
     )
@@ -147,7 +148,7 @@ def _truncation_problems(term: Term, sample: list[Mixtures], offsets: list[Float
         shares[inside] += mixtures.probabilities[:, smallest].sum(axis=1) / len(sample)
         reach = 2 * mixtures.std()
         near = (np.abs(atoms - mixtures.means[:, None]) < reach[:, None]).sum(axis=1)
-        width = np.sqrt(kernel_functions.variance(mixtures.kernel, (), mixtures.means))
+        width = np.sqrt(mixtures.kernel.variance(mixtures.means))
         densities += near * width / (2 * reach) / len(sample)
     if (short := (shares > 0.005) & (densities < 1)).any():
         worst = int(np.argmax(shares * short))
@@ -158,24 +159,26 @@ def _truncation_problems(term: Term, sample: list[Mixtures], offsets: list[Float
         )
 
 
-def _edge_problems(term: Term, sample: list[Mixtures]) -> Iterator[str]:
-    """Past the flat part of the default base, atoms thin out. An edge on a bound of the support is the user's."""
-    base = crm.Parameters(*term.baseline.owner.inputs).base.owner.op
-    if not isinstance(base, PlateauRV):
+def _edge_problems(sample: list[Mixtures]) -> Iterator[str]:
+    """Weight on the last cell of a grid, unless the support ends there, shows a grid that is too short."""
+    kernel, atoms = sample[0].kernel, sample[0].atoms
+    cells = np.flatnonzero(kernel.smoothed(atoms))
+    if kernel.discrete or len(cells) < 2:
         return
-    plateau = base.plateau
-    for side, direction, place in (("lower", -1, plateau.start), ("upper", 1, plateau.stop)):
-        edge, share = plateau.domain.unstabilise(place), 0.0
+    for side, (last, before), bound in (("lower", cells[:2], kernel.lower), ("upper", cells[:-3:-1], kernel.upper)):
+        # A mean between the last cell and a point mass is made of that point, and asks for no longer grid.
+        if bound in kernel.points or abs(atoms[last] - bound) < abs(atoms[before] - atoms[last]):
+            continue
+        share = 0.0
         for mixtures in sample:
-            # A mean between the edge and a point mass is made of that point, and asks for no wider base.
-            past = (direction * (mixtures.atoms - edge) > 0) & ~np.isin(mixtures.atoms, mixtures.points)
-            weights = (direction * (mixtures.means - edge) > 0).astype(float)
-            weights[~mixtures.beyond] = mixtures.probabilities @ past
+            weights = (np.sign(atoms[last] - atoms[before]) * (mixtures.means - atoms[last]) >= 0).astype(float)
+            weights[~mixtures.beyond] = mixtures.probabilities[:, last]
             share += weights.max() / len(sample)
         if share > 0.05:
             yield (
-                f"Atoms press on the {side} edge of the default base, with {share:.0%} of the weight past {edge:.6g} "
-                "at a fitted mean: rebuild the model on these outcomes, or pass a larger dispersion= or a wider base."
+                f"Atoms press on the {side} edge of the default base, with {share:.0%} of the weight at "
+                f"{atoms[last]:.6g} for a fitted mean: rebuild the model on these outcomes, or pass a larger "
+                "dispersion= or a wider base."
             )
 
 
@@ -245,5 +248,7 @@ def examine(idata: Any, model: pm.Model, fitted: Conditional, parameters: dict[s
         chosen = range(0, len(at_means), 1 + len(at_means) // _SAMPLED_DRAWS)
         sample = [at_means[index] for index in chosen]
         offsets = [crm.weight_offset(at_means[k].atoms, center, theta(k), scale(k), mean(k), fixed) for k in chosen]
-        problems += [*_truncation_problems(term, sample, offsets), *_edge_problems(term, sample)]
+        problems += _truncation_problems(term, sample, offsets)
+    if is_grid(term.baseline):
+        problems += _edge_problems(at_means[:: 1 + len(at_means) // _SAMPLED_DRAWS])
     return Diagnosis(problems, table, rows.beyond)

@@ -19,7 +19,6 @@ from scipy import sparse
 from pymc_dpglm import checks
 from pymc_dpglm.distributions import crm
 from pymc_dpglm.graphs import UNCOMPILED, is_random
-from pymc_dpglm.numerics import kernel_functions
 from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.numerics.domains import interior
 from pymc_dpglm.posterior.averages import averaged
@@ -120,7 +119,7 @@ class Tilted(Mixtures):
         return quantiles(self, levels)
 
     def take(self, rows: Ints) -> "Tilted":
-        return Tilted(np.stack([self.atoms, self.log_weights]), self.kernel, self.means[rows], self.points)
+        return Tilted(np.stack([self.atoms, self.log_weights]), self.kernel, self.means[rows])
 
 
 class Draws:
@@ -136,9 +135,7 @@ class Draws:
     def possible(self, means: Floats) -> np.ndarray:
         """A mean that has rounded onto a point mass is that point."""
         form = self.term.form
-        inside = (
-            interior(kernel_functions.domain_of(form.at(1.0)), means) & (means >= form.lower) & (means <= form.upper)
-        )
+        inside = interior(form.domain, means) & (means >= form.lower) & (means <= form.upper)
         return inside | np.isin(means, form.points) if form.points else inside
 
     def means(self, index: int, rows: slice) -> Floats:
@@ -153,7 +150,7 @@ class Draws:
 
     def at_means(self, index: int, means: Floats) -> Mixtures:
         baseline, scale = self._baseline(index * self._stride), self._scale(index * self._stride)
-        return Tilted(baseline, self.term.form.at(scale), means, self.term.form.points)
+        return Tilted(baseline, self.term.form.at(scale), means)
 
     def mixtures(self, index: int, rows: slice) -> Any:
         return self.at_means(index, self.means(index, rows))

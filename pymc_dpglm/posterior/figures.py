@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.kernel_functions import AT_LEAST, AT_MOST, EXACTLY
 from pymc_dpglm.posterior.plot_axes import Covariate
 
 if TYPE_CHECKING:
@@ -65,7 +64,7 @@ def overlay(ax: "Axes", along: Covariate, **style: Any) -> None:
     if along.observed is not None:
         x, y, sides = along.observed
         style = {"s": 9, "color": "0.25", "alpha": min(0.5, 12 / max(len(y), 1) ** 0.5), "linewidths": 0} | style
-        for side, marker, stretch in ((EXACTLY, "o", 1), (AT_LEAST, "^", 2), (AT_MOST, "v", 2)):
+        for side, marker, stretch in ((0, "o", 1), (1, "^", 2), (-1, "v", 2)):
             if (rows := sides == side).any():
                 own = style | {"s": stretch * style["s"]}
                 ax.scatter(x[rows], y[rows], marker=marker, rasterized=len(y) > 5000, **own)

@@ -28,8 +28,8 @@ class Distributions(Protocol):
     def centile(self, y: Floats) -> Floats:
         """Each row's CDF at its own y, (n,)."""
 
-    def log_density(self, y: Floats, sides: Floats | None = None) -> Floats:
-        """Each row's log likelihood for its own record, (n,)."""
+    def log_density(self, lower: Floats, upper: Floats | None = None) -> Floats:
+        """Each row's log likelihood for its own record, which is exact where the ends are equal, (n,)."""
 
     def quantiles(self, levels: Floats) -> Floats:
         """Every row's quantile at every level from 0 to 1, (n, len(levels))."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pymc_dpglm.numerics import discrete
+from pymc_dpglm.kernels import Exact
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior.conditional import Conditional, quantiles_of
 
@@ -68,7 +68,7 @@ def named_values(conditional: Conditional, x: Any) -> tuple[str, np.ndarray]:
 
 
 class Points(NamedTuple):
-    """Data to overlay. `sides` tell the censored ones."""
+    """Data to overlay. `sides` is 1 where the outcome is at least y, and -1 where it is at most y."""
 
     x: np.ndarray
     y: Floats
@@ -98,7 +98,7 @@ def _points(conditional: Conditional, x: Any, name: str, given: np.ndarray, obse
         return Points(own, y, np.zeros(len(y)))
     if observed is False or (fitted := conditional._observed) is None:
         return None
-    sides = np.zeros(len(fitted.y)) if fitted.sides is None else fitted.sides
+    sides = 1.0 * np.isinf(fitted.upper) - np.isinf(fitted.lower)
     if conditional._at_fitted_rows:
         return Points(given, fitted.y, sides)
     known = isinstance(x, str | None) and name in fitted.covariates
@@ -143,19 +143,19 @@ def outcome_grid(conditional: Conditional, y: Any, size: int, include: Any = ())
     sample = list(conditional._draws.thinned(20).each())
     first = conditional._draws.at_means(0, sample[0].means)
     kernel = first.kernel
-    masses = np.array(() if isinstance(kernel, discrete.Discrete) else first.points)
+    masses = np.array(() if kernel.discrete else first.points)
     if y is not None:
         if len(values := np.unique(np.asarray(y, dtype=float))) < 2:
             raise ValueError("y must hold at least two values of the outcome to draw at.")
         masses = masses[(masses >= values[0]) & (masses <= values[-1])]
-    elif isinstance(kernel, discrete.Exact):
+    elif isinstance(kernel, Exact):
         values = np.unique(first.atoms)
     else:
         ends = np.median([quantiles_of(mixtures, np.array([0.002, 0.998])) for mixtures in sample], axis=0)
         span = np.concatenate([ends.ravel(), masses, np.asarray(include, dtype=float)])
         low, high = np.nanmin(span), np.nanmax(span)
-        if isinstance(kernel, discrete.Counting):
+        if kernel.discrete:
             values = np.arange(np.floor(low), high + 2, np.ceil((high - low + 1) / size))
         else:
             values = low + (high - low) * (np.arange(size) + 0.5) / size
-    return OutcomeGrid(np.setdiff1d(values, masses), isinstance(kernel, discrete.Discrete), masses)
+    return OutcomeGrid(np.setdiff1d(values, masses), kernel.discrete, masses)

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_dpglm.kernels.records import just_below
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.kernel_functions import just_below
 from pymc_dpglm.posterior import figures, plot_axes
 from pymc_dpglm.posterior.conditional import Conditional
 from pymc_dpglm.posterior.plot_axes import Source

@@ -10,10 +10,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import elementwise
 
-from pymc_dpglm.numerics import discrete, families, kernel_functions, panels
+from pymc_dpglm.kernels.base import Kernel
+from pymc_dpglm.kernels.discrete import Exact
+from pymc_dpglm.numerics import panels
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import Interval
-from pymc_dpglm.numerics.families import Family
+from pymc_dpglm.numerics.domains import HalfLine, Interval
 from pymc_dpglm.posterior.mixtures import Mixtures, cdf_table
 
 _PANEL_WIDTH = 1.5
@@ -31,11 +32,11 @@ def _gauss_rule(n_nodes: int) -> tuple[Floats, Floats]:
     return nodes, np.ascontiguousarray((np.arange(n_nodes)[:, None] + 0.5) * polynomials * weights)
 
 
-def _edges(kernel: Family, atoms: Floats) -> Floats:
+def _edges(kernel: Kernel, atoms: Floats) -> Floats:
     """On the stabilised scale. Between a compact kernel's knots the density is a polynomial."""
-    if not isinstance(kernel, families.Smooth):
+    if kernel.compact:
         return np.unique(atoms + kernel.scale * np.array([[-1], [0], [1]]))
-    domain, width = kernel_functions.domain_of(kernel), _PANEL_WIDTH * kernel.scale
+    domain, width = kernel.domain, _PANEL_WIDTH * kernel.scale
     places = domain.stabilise(atoms)
     edges = places[0] + width * np.unique(np.round((places - places[0]) / width) + np.arange(-5, 6)[:, None])
     if isinstance(domain, Interval):  # The density may be singular at a bound, so panels shrink towards it.
@@ -44,24 +45,25 @@ def _edges(kernel: Family, atoms: Floats) -> Floats:
     return edges
 
 
-def _on_panels(kernel: Family, atoms: Floats, probabilities: Floats, levels: Floats) -> Floats:
+def _on_panels(kernel: Kernel, atoms: Floats, probabilities: Floats, levels: Floats) -> Floats:
     """Each mixture's quantiles at its own row of levels, or NaN where the panels are not accurate enough."""
-    domain, edges = kernel_functions.domain_of(kernel), _edges(kernel, atoms)
-    nodes, to_series = _gauss_rule(_SMOOTH_NODES if isinstance(kernel, families.Smooth) else _COMPACT_NODES)
+    domain, edges = kernel.domain, _edges(kernel, atoms)
+    nodes, to_series = _gauss_rule(_COMPACT_NODES if kernel.compact else _SMOOTH_NODES)
     half_widths = np.diff(edges) / 2
     y = domain.unstabilise(edges[:-1, None] + half_widths[:, None] * (nodes + 1))
-    log_densities = panels.log_kernel_table(kernel, y.ravel(), atoms)
-    densities = panels.scaled_exp(log_densities, (domain.spread(y) * half_widths[:, None]).ravel())
-    edge_cdfs = probabilities @ cdf_table(kernel, (), domain.unstabilise(edges), atoms).T
+    densities = np.exp(kernel.log_density(y.reshape(-1, 1), atoms)) * (domain.spread(y) * half_widths[:, None]).reshape(
+        -1, 1
+    )
+    edge_cdfs = probabilities @ cdf_table(kernel, domain.unstabilise(edges), atoms).T
     grid = panels.Panels(densities.reshape(*y.shape, -1), to_series)
     found, places = panels.locate(probabilities, edge_cdfs, grid, levels)
     return domain.unstabilise(edges[found] + half_widths[found] * (places + 1))
 
 
-def by_root_finding(kernel: Family, z: Floats, probabilities: Floats, levels: Floats) -> Floats:
+def by_root_finding(kernel: Kernel, z: Floats, probabilities: Floats, levels: Floats) -> Floats:
     """The plain way. Row i of `z` (ascending) and of `probabilities` is a mixture, wanted at `levels[i]`."""
-    domain = kernel_functions.domain_of(kernel)
-    reach = kernel.scale * (40 + 750 * kernel.scale * isinstance(kernel, families.Gamma))
+    domain = kernel.domain
+    reach = kernel.scale * (40 + 750 * kernel.scale * isinstance(domain, HalfLine))
     low, high = domain.stabilise(z[:, 0]) - reach, domain.stabilise(z[:, -1]) + reach
     if isinstance(domain, Interval):
         low, high = np.zeros_like(low), np.full_like(high, math.pi)
@@ -71,9 +73,7 @@ def by_root_finding(kernel: Family, z: Floats, probabilities: Floats, levels: Fl
         for upper, sign in ((False, 1), (True, -1)):
             side = (levels[rows] > 0.5) == upper
             chosen = rows[side]
-            tails = (
-                probabilities[chosen] * kernel_functions.tail(kernel, (), y[side, None], z[chosen], upper=upper)
-            ).sum(1)
+            tails = (probabilities[chosen] * kernel.tail(y[side, None], z[chosen], upper=upper)).sum(1)
             result[side] = sign * np.log((tails + 1e-305) / (1 - levels[chosen] if upper else levels[chosen]))
         return result
 
@@ -83,7 +83,7 @@ def by_root_finding(kernel: Family, z: Floats, probabilities: Floats, levels: Fl
         return domain.unstabilise(np.where(roots.status == -1, np.where(levels > 0.5, high, low), roots.x))
 
 
-def _continuous(kernel: Family, atoms: Floats, probabilities: Floats, levels: Floats, wanted: np.ndarray) -> Floats:
+def _continuous(kernel: Kernel, atoms: Floats, probabilities: Floats, levels: Floats, wanted: np.ndarray) -> Floats:
     """Quantiles of mixtures of smoothed atoms. Only those `wanted` are sure to be found."""
     result = _on_panels(kernel, atoms, probabilities, levels)
     rows, columns = np.nonzero(np.isnan(result) & wanted)
@@ -97,11 +97,11 @@ def _continuous(kernel: Family, atoms: Floats, probabilities: Floats, levels: Fl
 def _with_point_masses(mixtures: Mixtures, levels: Floats) -> Floats:
     """A level within a point's step of the CDF has that point. The others fall to the continuous part."""
     kernel, atoms, probabilities = mixtures.kernel, mixtures.atoms, mixtures.probabilities
-    smoothed = kernel_functions.smoothed(kernel, mixtures.points, atoms)
+    smoothed = kernel.smoothed(atoms)
     result, remaining = np.full((len(probabilities), len(levels)), np.nan), np.tile(levels, (len(probabilities), 1))
     if not smoothed.all():
         points = np.unique(atoms[~smoothed])
-        tops = probabilities @ cdf_table(kernel, mixtures.points, points, atoms).T
+        tops = probabilities @ cdf_table(kernel, points, atoms).T
         for point, top in zip(points, tops.T[..., None], strict=True):
             mass = probabilities[:, atoms == point].sum(axis=1, keepdims=True)
             result[np.isnan(result) & (levels > top - mass) & (levels <= top * (1 + _ROUNDING))] = point
@@ -112,7 +112,7 @@ def _with_point_masses(mixtures: Mixtures, levels: Floats) -> Floats:
         atoms, probabilities = atoms[smoothed], np.ascontiguousarray(probabilities[:, smoothed]) / total
         remaining = (remaining / total).clip(1e-300, 1 - 1e-16)
     wanted = np.isnan(result)
-    solved = _continuous(kernel_functions.continuous(kernel), atoms, probabilities, remaining, wanted)
+    solved = _continuous(kernel.on(kernel.support), atoms, probabilities, remaining, wanted)
     return np.where(wanted, solved, result)
 
 
@@ -130,13 +130,17 @@ def _of_counts(cdf: Callable[[Floats], Floats], means: Floats, levels: Floats) -
     return high
 
 
+def _spreads_over_counts(kernel: Kernel) -> bool:
+    return kernel.discrete and not isinstance(kernel, Exact)
+
+
 def _inside(mixtures: Mixtures, levels: Floats) -> Floats:
-    if not isinstance(mixtures.kernel, discrete.Counting):
+    if not _spreads_over_counts(mixtures.kernel):
         return _with_point_masses(mixtures, levels)
 
     def cdf(counts: Floats) -> Floats:
         distinct, index = np.unique(counts, return_inverse=True)
-        table = cdf_table(mixtures.kernel, mixtures.points, distinct, mixtures.atoms)
+        table = cdf_table(mixtures.kernel, distinct, mixtures.atoms)
         return np.einsum("ih,ijh->ij", mixtures.probabilities, table[index.reshape(counts.shape)])
 
     return _of_counts(cdf, mixtures.means[~mixtures.beyond], levels)
@@ -144,11 +148,11 @@ def _inside(mixtures: Mixtures, levels: Floats) -> Floats:
 
 def _beyond(mixtures: Mixtures, levels: Floats) -> Floats:
     kernel, means = mixtures.kernel, mixtures.means[mixtures.beyond]
-    if isinstance(kernel, discrete.Counting):
-        return _of_counts(lambda y: kernel_functions.tail(kernel, mixtures.points, y, means[:, None]), means, levels)
+    if _spreads_over_counts(kernel):
+        return _of_counts(lambda y: kernel.tail(y, means[:, None]), means, levels)
     result = np.repeat(means[:, None], len(levels), axis=1)
-    if (smoothed := kernel_functions.smoothed(kernel, mixtures.points, means)).any():
-        own, family = result[smoothed].reshape(-1, 1), kernel_functions.continuous(kernel)
+    if (smoothed := kernel.smoothed(means)).any():
+        own, family = result[smoothed].reshape(-1, 1), kernel.on(kernel.support)
         roots = by_root_finding(family, own, np.ones_like(own), np.tile(levels, smoothed.sum()))
         result[smoothed] = roots.reshape(-1, len(levels))
     return result
@@ -156,13 +160,13 @@ def _beyond(mixtures: Mixtures, levels: Floats) -> Floats:
 
 def _ends(mixtures: Mixtures, upper: bool) -> Floats | float:
     """The quantile at level 0 or 1."""
-    kernel, domain = mixtures.kernel, kernel_functions.domain_of(mixtures.kernel)
-    if isinstance(kernel, families.Smooth | discrete.Counting):
+    kernel, domain = mixtures.kernel, mixtures.kernel.domain
+    if not (kernel.compact or isinstance(kernel, Exact)):
         return domain.upper if upper else domain.lower
     sign = 1 if upper else -1
 
     def ends(z: Floats) -> Floats:
-        return sign * z + kernel.scale * kernel_functions.smoothed(kernel, mixtures.points, z)
+        return sign * z + kernel.scale * kernel.smoothed(z)
 
     return sign * np.where(mixtures.beyond, ends(mixtures.means), ends(mixtures.atoms).max())
 

@@ -11,24 +11,29 @@ from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.distributions import censoring
-from pymc_dpglm.distributions.ops import KernelForm
+from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.shims import trace_group
 
 _PRESENT, _MISSING = "_observed", "_unobserved"
 
 
 class Term(NamedTuple):
-    """A DPGLM term. `mu` is as the user wrote it, and `outcomes` is NaN where missing, or None if unobserved."""
+    """A DPGLM term. `mu` is as the user wrote it, and `outcomes` is NaN where missing, or None if unobserved.
+
+    `records` holds the lower and upper end of each outcome, unless all are exact. `form` is the kernel at scale 1.
+    """
 
     name: str
-    form: KernelForm
+    form: Kernel
     mu: TensorVariable
     baseline: TensorVariable
     scale: TensorVariable
     outcomes: TensorVariable | None
     shape: TensorVariable | None
-    sides: TensorVariable | None
+    records: tuple[TensorVariable, TensorVariable] | None
     weights: TensorVariable | None
+    trials: TensorVariable | None
+    sigma: TensorVariable | None
 
 
 def context_model(model: pm.Model | None) -> pm.Model:
@@ -57,14 +62,15 @@ def find_term(model: pm.Model, var_name: str | None) -> Term:
     name = next(iter(terms)) if var_name is None else var_name
     variable = terms[name]
     _, size, mu, *_ = censoring.inputs_of(variable)
-    given, limits = censoring.parameters_of(variable), censoring.limits_of(variable)
+    given = censoring.parameters_of(variable)
     outcomes = model.rvs_to_values[variable] if variable in model.observed_RVs else None
-    weights, sides = given.weights, censoring.sides_of(outcomes, *limits) if limits else None
+    records = None if outcomes is None else censoring.ends_of(variable, outcomes)
+    of_rows = [given.weights, given.trials, given.sigma]
     if variable.name != name:
-        mu, weights = _of_all_rows(mu), None if weights is None else _of_all_rows(weights)
+        mu, of_rows = _of_all_rows(mu), [None if part is None else _of_all_rows(part) for part in of_rows]
         outcomes = _rejoined(model[name], model[name + _MISSING], variable, outcomes)
     shape = size if isinstance(size, TensorVariable) else None
-    return Term(name, censoring.form_of(variable), mu, given.baseline, given.scale, outcomes, shape, sides, weights)
+    return Term(name, censoring.form_of(variable), mu, given.baseline, given.scale, outcomes, shape, records, *of_rows)
 
 
 def _of_all_rows(parameter: TensorVariable) -> TensorVariable:

@@ -14,14 +14,16 @@ from pytensor.tensor import TensorVariable
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_dpglm.distributions import crm
 from pymc_dpglm.distributions.crm import is_baseline
+from pymc_dpglm.distributions.grid import AlphaRV, PhiRV, is_grid
 from pymc_dpglm.graphs import Point, PointFunction
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.sampling import sweep as exact
+from pymc_dpglm.sampling import grid_sweep, truncated_sweep
 from pymc_dpglm.sampling.paper import paper_sweep
-from pymc_dpglm.sampling.reading import BaselineReader, log_factors
-from pymc_dpglm.sampling.target import State, Target
-from pymc_dpglm.sampling.warm_up import Hold, dispersed
+from pymc_dpglm.sampling.reading import GridReader, Reader, TruncatedReader, log_factors
+from pymc_dpglm.sampling.target import Baseline, Sweep
+from pymc_dpglm.sampling.warm_up import InitialWarmUp, dispersed
 
 _REPORTED_MOVES = (
     "hamiltonian",
@@ -39,12 +41,9 @@ _REPORTED_MOVES = (
 class _Progress(NamedTuple):
     """What one chain has learned about one baseline. Only the paper's sampler keeps u between sweeps."""
 
-    hold: Hold
-    sweeps: int
-    sizes: dict[str, float]
-    log_u: Floats
-    occupied: int = 0
-    beyond: int = 0
+    warm_up: InitialWarmUp = InitialWarmUp()
+    tuning: grid_sweep.Tuning | truncated_sweep.Tuning | None = None
+    log_u: Floats = np.empty(0)
 
 
 @dataclass_state
@@ -59,7 +58,7 @@ class CRMStep(BlockedStep):
     Parameters
     ----------
     vars : list of TiltedGammaCRM variables, optional
-        By default all that the model has. A baseline's random `alpha` is sampled with it.
+        By default all that the model has. A baseline's random `alpha`, and a default one's phi, are sampled with it.
     algorithm : {"exact", "paper"}, default "exact"
         "exact" runs the paper's u, baseline and z updates under the full Metropolis-Hastings ratio, and further
         moves that make the chain mix. "paper" runs its steps 2 to 4 as printed. It is for comparison only:
@@ -69,8 +68,7 @@ class CRMStep(BlockedStep):
     -----
     It adds to ``sample_stats`` the ``occupied_atoms``, the ``rows_beyond_atoms``, the ``dpglm_log_likelihood``
     and an ``accept_*`` probability for each main move, which is NaN where the move is not used. With several
-    baselines the first three are sums, and the last are means. With many rows the first two are counted afresh
-    only in the sweeps that draw z.
+    baselines the first three are sums, and the last are means.
 
     References
     ----------
@@ -104,26 +102,30 @@ class CRMStep(BlockedStep):
             raise ValueError(f'algorithm must be "exact" or "paper", but is {algorithm!r}.')
         model, compile_kwargs = pm.modelcontext(model), compile_kwargs or {}
         variables = [model.values_to_rvs[var] for var in get_value_vars_from_user_vars(_chosen(vars, model), model)]
-        if strangers := [var.name for var in variables if self.competence(var, False) != Competence.IDEAL]:
+        if strangers := [var.name for var in variables if not _is_ours(var, model)]:
             raise ValueError(f"CRMStep samples TiltedGammaCRM variables, but was given {', '.join(strangers)}.")
 
         self.algorithm, self.tune, self.rng = algorithm, True, get_random_generator(rng)
-        start = model.initial_point(0) if initial_point is None else initial_point
-        self._readers = [BaselineReader(model, var, start, compile_kwargs) for var in variables if is_baseline(var)]
-        moved = [var for reader in self._readers for var in (reader.value, reader.alpha_value) if var is not None]
+        self._readers: list[Any] = [
+            (GridReader if is_grid(var) else TruncatedReader)(model, var, compile_kwargs)
+            for var in variables
+            if is_baseline(var)
+        ]
+        moved = [var for reader in self._readers for var in reader.moved]
         self.vars = list(dict.fromkeys([*moved, *(model.rvs_to_values[var] for var in variables)]))
-        self._lone_alphas = [
+        self._lone_hyperparameters = [
             (var.name, PointFunction(model, list(log_factors(model, [var]).values()), **compile_kwargs))
             for var in self.vars
             if var not in moved
         ]
-        self.progress = [_Progress(Hold(), 0, exact.initial_sizes(), np.empty(0)) for _ in self._readers]
-        for reader, progress in zip(self._readers, self.progress, strict=True):
+        self.progress = [_Progress() for _ in self._readers]
+        start = model.initial_point(0) if initial_point is None else initial_point
+        for reader in self._readers:
             self._check_uses(reader)
-            if not self._compile(reader, progress, start) and initial_point is not None:
+            if not self._compile(reader, start) and initial_point is not None:
                 raise _zero_density(reader)
 
-    def _check_uses(self, reader: BaselineReader) -> None:
+    def _check_uses(self, reader: Reader) -> None:
         if self.algorithm == "paper" and not reader.as_in_the_paper:
             raise ValueError(
                 f'algorithm="paper" needs {reader.name} to be used by plain DPGLM terms and by nothing else, '
@@ -138,54 +140,45 @@ class CRMStep(BlockedStep):
             )
 
     @np.errstate(all="ignore")
-    def _compile(self, reader: BaselineReader, progress: _Progress, point: Point) -> bool:
+    def _compile(self, reader: Any, point: Point) -> bool:
         """Run a throwaway sweep if the point allows, so that chains need not each compile the numerics."""
         baseline, target = reader.read(point)
-        state = target.evaluate(baseline)
-        if possible := math.isfinite(state.log_likelihood):
-            self._sweep(state, target, progress, np.random.default_rng(0))
+        if possible := math.isfinite(target.evaluate(baseline).log_likelihood):
+            self._sweep(baseline, target, _Progress(), np.random.default_rng(0))
         return possible
 
-    def _sweep(self, state: State, target: Target, progress: _Progress, rng: Any) -> tuple[exact.Sweep, _Progress]:
+    def _sweep(self, baseline: Baseline, target: Any, progress: _Progress, rng: Any) -> tuple[Sweep, _Progress]:
         if self.algorithm == "paper":
-            result, log_u = paper_sweep(state, target, progress.log_u, rng)
+            result, log_u = paper_sweep(baseline, target, progress.log_u, rng)
             return result, progress._replace(log_u=log_u)
-        result = exact.sweep(state, target, progress.sizes, rng)
-        if self.tune:
-            sizes = exact.adapted(progress.sizes, result.acceptances, progress.sweeps)
-            progress = progress._replace(sweeps=progress.sweeps + 1, sizes=sizes)
-        return result, progress
+        sampler: Any = grid_sweep if len(baseline.phi) else truncated_sweep
+        tuning = progress.tuning or sampler.initial_tuning(baseline, target)
+        result = sampler.sweep(baseline, target, tuning, rng)
+        return result, progress._replace(tuning=sampler.adapted(tuning, result, target) if self.tune else tuning)
 
     @np.errstate(all="ignore")  # A wild proposal overflows to a NaN, which is a rejection.
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        results, log_likelihood = [], 0.0
+        results = []
         for index, (reader, progress) in enumerate(zip(self._readers, self.progress, strict=True)):
             baseline, target = reader.read(point)
-            state = target.evaluate(baseline)
-            if not math.isfinite(state.log_likelihood):
+            if progress.tuning is None and not math.isfinite((state := target.evaluate(baseline)).log_likelihood):
                 raise _zero_density(reader)
-            if self.tune and not progress.hold.over:
-                progress = progress._replace(hold=progress.hold.after(state.log_likelihood))
-                if progress.hold.over:
-                    baseline = dispersed(baseline, target, self.rng)
+            if self.tune and progress.tuning is None and not progress.warm_up.over:
+                progress = progress._replace(warm_up=progress.warm_up.after(state.log_likelihood))
+                baseline = dispersed(baseline, target, self.rng) if progress.warm_up.over else baseline
+                result = Sweep(state._replace(baseline=baseline), {}, 0, 0)
             else:
-                result, progress = self._sweep(state, target, progress, self.rng)
-                results.append(result)
-                if (labelling := result.labelling) is not None:
-                    progress = progress._replace(
-                        occupied=int(np.count_nonzero(labelling.counts)), beyond=len(labelling.beyond)
-                    )
-                state, baseline = result.state, result.state.baseline
+                result, progress = self._sweep(baseline, target, progress, self.rng)
+            results.append(result)
             self.progress[index] = progress
-            log_likelihood += state.log_likelihood
-            point = reader.write(point, baseline, target)
-        for name, factors in self._lone_alphas:
+            point = reader.write(point, result.state.baseline, target, self.rng)
+        for name, factors in self._lone_hyperparameters:
             point = _random_walk(point, name, factors, self.rng)
-        return point, [_statistics(results, self.progress, log_likelihood)]
+        return point, [_statistics(results)]
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        ours = is_baseline(var) or getattr(var.tag, "is_concentration", False)
+        ours = _is_ours(var, pm.Model.get_context(error_if_none=False))
         return Competence.IDEAL if ours else Competence.INCOMPATIBLE
 
     @staticmethod
@@ -198,6 +191,14 @@ class CRMStep(BlockedStep):
         return (lambda stats: {"occupied_atoms": stats["occupied_atoms"]},)
 
 
+def _is_ours(variable: TensorVariable, model: pm.Model | None) -> bool:
+    """Whether it is a baseline or one's hyperparameter. Only the model can say that of a user's own alpha."""
+    if is_baseline(variable) or isinstance(variable.owner.op, AlphaRV | PhiRV):
+        return True
+    baselines = [var for var in (model.free_RVs if model else ()) if is_baseline(var) and not is_grid(var)]
+    return any(crm.Parameters(*var.owner.inputs).alpha is variable for var in baselines)
+
+
 def _chosen(variables: Any, model: pm.Model) -> list[TensorVariable]:
     if variables is not None:
         return list(variables) if isinstance(variables, list | tuple) else [variables]
@@ -206,7 +207,7 @@ def _chosen(variables: Any, model: pm.Model) -> list[TensorVariable]:
     raise ValueError("CRMStep samples TiltedGammaCRM variables, but the model has none.")
 
 
-def _zero_density(reader: BaselineReader) -> Exception:
+def _zero_density(reader: Reader) -> Exception:
     return pm.exceptions.SamplingError(
         f"The chain starts where {', '.join([reader.name, *reader.term_names])} have zero density. Outcomes and "
         "starting means must lie inside the support and, under a compact or Exact kernel, the base. "
@@ -215,24 +216,27 @@ def _zero_density(reader: BaselineReader) -> Exception:
 
 
 def _random_walk(point: Point, name: str, factors: PointFunction, rng: np.random.Generator) -> Point:
-    """Metropolis steps for an alpha that cannot move with its baseline, as when `pm.do` has fixed that."""
+    """Metropolis steps for a hyperparameter that cannot move with its baseline, as when `pm.do` has fixed that."""
     log_density = sum(factors(point))
     for sd in (0.1, 0.3, 1.0, 3.0):
-        proposal = {**point, name: np.asarray(point[name] + sd * rng.standard_normal(), point[name].dtype)}
+        proposal = {
+            **point,
+            name: np.asarray(point[name] + sd * rng.standard_normal(point[name].shape), point[name].dtype),
+        }
         proposed = sum(factors(proposal))
         if -rng.standard_exponential() < proposed - log_density:
             point, log_density = proposal, proposed
     return point
 
 
-def _statistics(results: list[exact.Sweep], progress: list[_Progress], log_likelihood: float) -> dict[str, Any]:
+def _statistics(results: list[Sweep]) -> dict[str, Any]:
     stats: dict[str, Any] = {
-        "occupied_atoms": sum(each.occupied for each in progress),
-        "rows_beyond_atoms": sum(each.beyond for each in progress),
-        "dpglm_log_likelihood": log_likelihood,
+        "occupied_atoms": sum(result.occupied_atoms for result in results),
+        "rows_beyond_atoms": sum(result.rows_beyond_atoms for result in results),
+        "dpglm_log_likelihood": sum(result.state.log_likelihood for result in results),
     }
     for move in _REPORTED_MOVES:
-        rates = [rate for result in results for rate in result.acceptances.get(move, ())]
+        rates = [result.acceptances[move] for result in results if move in result.acceptances]
         stats[f"accept_{move}"] = sum(rates) / len(rates) if rates else math.nan
     return stats
 

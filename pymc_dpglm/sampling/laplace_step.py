@@ -18,9 +18,8 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_dpglm.distributions.censoring import form_of, parameters_of, terms_of
-from pymc_dpglm.distributions.ops import Tilt
+from pymc_dpglm.distributions.ops import LatentVariance
 from pymc_dpglm.graphs import Point, PointFunction, depends_on
-from pymc_dpglm.numerics import discrete, kernel_functions
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.sampling.reading import log_factors, term_inputs
 from pymc_dpglm.sampling.target import acceptance_probability
@@ -107,7 +106,7 @@ def newton_move(
 @dataclass_state
 class LaplaceStepState(StepMethodState):
     tune: bool
-    anchor: Floats
+    origin: Floats
     root: Floats
     log_variances: Floats
     tuned: int
@@ -150,7 +149,7 @@ class LaplaceStep(BlockedStep):
     ) -> None:
         model, compile_kwargs = pm.modelcontext(model), compile_kwargs or {}
         self.vars = get_value_vars_from_user_vars(vars, model)
-        self.tune, self.rng, self.anchor = True, get_random_generator(rng), np.empty(0)
+        self.tune, self.rng, self.origin = True, get_random_generator(rng), np.empty(0)
         terms = terms_of(model)
         _check_parents(model, self.vars, terms)
         self.root, self.log_variances, self.tuned, self.kept_acceptance = np.empty((0, 0)), np.empty(0), 0, 1.0
@@ -181,11 +180,11 @@ class LaplaceStep(BlockedStep):
     def _log_variances_at(self, point: Point) -> Floats:
         return np.log(np.concatenate([np.ravel(variance) for variance in self._moments(point)[1::2]]))
 
-    def _is_fresh(self, at_anchor: Point) -> bool:
-        """Judged at the anchor, since the choice between the moves must not depend on the value that they update."""
+    def _is_fresh(self, at_origin: Point) -> bool:
+        """Judged at the origin, since the choice between the moves must not depend on the value that they update."""
         if len(self.log_variances) > _STEADY_ROWS:
             return True
-        return bool(np.abs(self._log_variances_at(at_anchor) - self.log_variances).mean() < _STALE)
+        return bool(np.abs(self._log_variances_at(at_origin) - self.log_variances).mean() < _STALE)
 
     @np.errstate(all="ignore")
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
@@ -208,20 +207,20 @@ class LaplaceStep(BlockedStep):
         self.tuned += self.tune
         # A step that has given up the kept information tries it again now and then, while tuning lasts.
         share = 1 - 1 / _SEARCHES if self.kept_acceptance > _WORTH_KEEPING else 0.25 * self.tune
-        if len(self.root) and self.rng.random() < share and self._is_fresh(at(self.anchor)):
+        if len(self.root) and self.rng.random() < share and self._is_fresh(at(self.origin)):
             value, acceptance = newton_move(current, log_density, self.root, self.rng)
             self.kept_acceptance += self.tune * (acceptance - self.kept_acceptance) / _SEARCHES
             return at(value) if self.rng.random() < acceptance else point, [{"accept_laplace": acceptance}]
 
         # The search starts from a point that is fixed after tuning, so the proposal does not depend on the
         # current value even where the search stops early.
-        if not len(self.anchor):
-            self.anchor = current
-        proposal = fisher_scoring(self.anchor, log_density, information)
+        if not len(self.origin):
+            self.origin = current
+        proposal = fisher_scoring(self.origin, log_density, information)
         if self.tune:
-            self.anchor = current if proposal is None else proposal.mode
+            self.origin = current if proposal is None else proposal.mode
             if proposal is not None and self.tuned >= _SEARCHES:
-                self.root, self.log_variances = proposal.root, self._log_variances_at(at(self.anchor))
+                self.root, self.log_variances = proposal.root, self._log_variances_at(at(self.origin))
         if proposal is None:
             return point, [{"accept_laplace": 0.0}]
         value = proposal.draw(self.rng)
@@ -252,9 +251,10 @@ def _check_parents(model: pm.Model, values: list[TensorVariable], terms: list[Te
 
 def _moments(model: pm.Model, term: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
     """The rows' means, and roughly their variances: b''(theta) and the kernel's share, over the row's weight."""
-    parts, kernel = term_inputs(model, term), form_of(term).at(1.0)
+    parts, kernel = term_inputs(model, term), form_of(term)
+    if "sigma" in parts:
+        raise ValueError("LaplaceStep needs the tilted model's Fisher information. With sigma, leave all to NUTS.")
     [baseline] = model.replace_rvs_by_values([parameters_of(term).baseline])
-    variance = Tilt()(parts["mu"], baseline)[1]
-    if not isinstance(kernel, discrete.Exact):
-        variance += (parts["scale"] * kernel_functions.domain_of(kernel).spread(parts["mu"], pt)) ** 2
+    width = parts["scale"] * kernel.with_trials(parts.get("trials")).width(parts["mu"], pt)
+    variance = LatentVariance()(parts["mu"], baseline) + width**2
     return parts["mu"], variance / parts.get("weights", 1.0)

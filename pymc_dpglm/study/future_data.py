@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.distributions.ops import KernelForm
+from pymc_dpglm.distributions.likelihood import draw_outcomes
 from pymc_dpglm.formula import prediction
 from pymc_dpglm.formula.columns import Columns, Frame, complete_rows
 from pymc_dpglm.formula.design import columns_of
@@ -12,7 +12,7 @@ from pymc_dpglm.formula.expressions import Outside
 from pymc_dpglm.formula.result import Fit
 from pymc_dpglm.formula.rows import Data, limits_from, without_unused_levels
 from pymc_dpglm.formula.specification import Specification
-from pymc_dpglm.numerics import mixture, observations
+from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior.draws import Evaluator
 from pymc_dpglm.posterior.terms import find_term
@@ -25,7 +25,7 @@ class Pilot(NamedTuple):
 
     recipe: Specification
     outside: Outside
-    form: KernelForm
+    form: Kernel
     coefficients: prediction.Coefficients
     baselines: Floats
     scales: Floats
@@ -64,7 +64,6 @@ class Pilot(NamedTuple):
         """One posterior draw is the truth, and every group gets new effects."""
         draw = int(rng.integers(len(self.baselines)))
         means, _ = self.coefficients.simulate(draw, self.recipe, rows, self.outside, rng)
-        atoms, log_weights = mixture.ascending(self.baselines[draw])
         kernel = self.form.at(self.scales[draw])
-        y = observations.draw_outcomes(atoms, log_weights, kernel, self.form.points, means, rng).astype(float)
+        y = draw_outcomes(self.baselines[draw], kernel, means, rng)
         return rows._replace(y=y if rows.limits is None else y.clip(*rows.limits))

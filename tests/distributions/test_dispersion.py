@@ -8,13 +8,14 @@ from pytensor.compile.ops import wrap_py
 import pymc_dpglm as dp
 from pymc_dpglm.distributions.dispersion import quasi_fit
 from pymc_dpglm.distributions.outcomes import Outcomes
+from pymc_dpglm.kernels.records import Records
 from pymc_dpglm.numerics.domains import Counts, HalfLine, Interval, Line
 from tests.models import line, linear, shares
 
 
 def dispersion(mu, y, support=None, sides=0):
-    outcomes = Outcomes(y.shape, np.arange(len(y)), y, sides + 0 * y, 1 + 0 * y)
-    return quasi_fit(pm.modelcontext(None), "y", pt.as_tensor(mu), outcomes, support or Line()).dispersion
+    outcomes = Outcomes.of(Records(np.where(sides < 0, -np.inf, y), np.where(sides > 0, np.inf, y)), 1 + 0 * y)
+    return quasi_fit(pm.modelcontext(None), pt.as_tensor(mu), "y", outcomes, support or Line()).dispersion
 
 
 @pytest.mark.parametrize("side", [-1, 1])

@@ -104,7 +104,7 @@ def test_only_what_is_not_given_is_added_to_the_model():
     with pm.Model() as model:
         dp.DPGLM("y", 0.5, support=(0, 1), observed=Y)
         dp.DPGLM("z", 0.5, support=(0, 1), baseline=model["y_baseline"], observed=Y)
-    assert [var.name for var in model.free_RVs] == ["y_alpha", "y_baseline"]
+    assert [var.name for var in model.free_RVs] == ["y_alpha", "y_phi", "y_baseline"]
 
 
 def test_a_compact_kernel_starts_with_every_outcome_covered():

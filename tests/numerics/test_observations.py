@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pymc_dpglm.numerics.observations import Observations, draw_outcomes
 from scipy import stats
 
 from pymc_dpglm.numerics import discrete, families, kernel_functions, tabled
-from pymc_dpglm.numerics.observations import Observations, draw_outcomes
 from tests import plain
 
 INF = np.inf

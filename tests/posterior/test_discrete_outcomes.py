@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_dpglm as dp
+from pymc_dpglm.kernels.discrete import Count
 from tests import plain
 from tests.models import kernel_of, trace_of
 
@@ -15,7 +16,7 @@ CASES = {
     "uniform": (dp.kernels.Uniform(0.12), SHARES, (0.0, 0.5), [0.1, 0.5, 1.1]),
     "exact": (dp.kernels.Exact(), SHARES, (), [0.1, 0.5, 0.9]),
     "poisson": (dp.kernels.Poisson(), COUNTS, (0.0,), [0.1, 6.0, 30.0]),
-    "counts": (dp.kernels._Count(0.7, 1.0, 0.3), COUNTS, (0.0,), [0.1, 6.0, 30.0]),
+    "counts": (Count(0.7, 1.0, 0.3), COUNTS, (0.0,), [0.1, 6.0, 30.0]),
 }
 LEVELS = np.array([1e-9, 0.01, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95, 1 - 1e-9])
 pytestmark = pytest.mark.filterwarnings("ignore:.*beyond the baseline's atoms")

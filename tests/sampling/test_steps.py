@@ -7,7 +7,7 @@ from scipy import stats
 
 import pymc_dpglm as dp
 from pymc_dpglm.sampling import laplace_step
-from pymc_dpglm.sampling.warm_up import Hold
+from pymc_dpglm.sampling.warm_up import InitialWarmUp
 from tests.models import flat, line, linear, sample, shares
 
 X, Y = shares()
@@ -104,7 +104,7 @@ def test_a_restored_sampling_state_repeats_the_step():
 
 
 def test_the_baseline_is_held_for_as_long_as_the_fit_improves():
-    hold = Hold()
+    hold = InitialWarmUp()
     for log_likelihood in [*range(-5000, 0, 100), *[-100] * 9]:
         hold = hold.after(log_likelihood)
         assert not hold.over

@@ -9,12 +9,12 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from pymc_dpglm.numerics.trajectory import Curve
 from scipy import special, stats
 
 from pymc_dpglm.distributions.fixed_atoms import FixedAtoms
 from pymc_dpglm.numerics import discrete, families, levy, observations
 from pymc_dpglm.numerics.domains import Counts, HalfLine, Interval, Line
-from pymc_dpglm.numerics.trajectory import Curve
 from pymc_dpglm.sampling import base_table
 from pymc_dpglm.sampling.target import Baseline, Target, Weighting
 

@@ -2,17 +2,20 @@
 
 import numpy as np
 
-from pymc_dpglm.sampling.labels import Labelling
-from pymc_dpglm.sampling.target import State, Target, Transition, metropolis
+from pymc_dpglm.sampling.moves.labels import Labelling
+from pymc_dpglm.sampling.target import State, Transition, metropolis
+from pymc_dpglm.sampling.truncated_target import TruncatedTarget
 
 
-def move_locations(state: State, labelling: Labelling, window: np.ndarray, rng: np.random.Generator) -> Transition:
+def move_locations(
+    state: State, target: TruncatedTarget, labelling: Labelling, window: np.ndarray, rng: np.random.Generator
+) -> Transition:
     """A random walk of the occupied atoms in a window of slots, given z.
 
     Each atom first takes its own Metropolis step under the kernel alone. That step is reversible for the
     kernel's part of the target, so the joint acceptance needs only the other parts.
     """
-    baseline, target, counts = state.baseline, labelling.target, labelling.counts[: len(window)]
+    baseline, counts = state.baseline, labelling.counts[: len(window)]
     # Rows pin an atom to 1 / sqrt(count) of a smooth kernel's width, and to 1 / count of a uniform one's.
     shrinkage = np.maximum(counts, 1) ** -rng.uniform(0.5, 1.0, len(counts))
     widths = 2 * target.width(baseline.atoms) * shrinkage
@@ -25,7 +28,7 @@ def move_locations(state: State, labelling: Labelling, window: np.ndarray, rng: 
     return metropolis(state, labelling.evaluate(proposal), 0.0, rng)
 
 
-def move_outermost(state: State, target: Target, rng: np.random.Generator) -> Transition:
+def move_outermost(state: State, target: TruncatedTarget, rng: np.random.Generator) -> Transition:
     """A random walk of the lowest or the highest free atom, with z summed out.
 
     No move given z can change which rows lie beyond the atoms. This one can.

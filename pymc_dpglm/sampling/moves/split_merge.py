@@ -1,4 +1,7 @@
-"""Split one atom in two and drop the smallest jump, or merge two and append a new smallest jump."""
+"""Split one atom in two and drop the smallest jump, or merge two and append a new smallest jump.
+
+It is the reversible jump move of Richardson and Green (1997), paired so that the number of atoms stays.
+"""
 
 import math
 
@@ -6,7 +9,8 @@ import numpy as np
 
 from pymc_dpglm.numerics import levy
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, metropolis
+from pymc_dpglm.sampling.target import Baseline, State, Transition, metropolis
+from pymc_dpglm.sampling.truncated_target import TruncatedTarget
 
 
 def _choice_weights(baseline: Baseline, without: int | None = None) -> Floats:
@@ -17,7 +21,7 @@ def _choice_weights(baseline: Baseline, without: int | None = None) -> Floats:
     return weights
 
 
-def _partner_weights(baseline: Baseline, target: Target, first: int) -> Floats:
+def _partner_weights(baseline: Baseline, target: TruncatedTarget, first: int) -> Floats:
     distances = (baseline.atoms - baseline.atoms[first]) / target.width(baseline.atoms[[first]])
     return _choice_weights(baseline, first) / (1 + distances**2) ** 2
 
@@ -36,7 +40,7 @@ def _tail_above(merged: Baseline, appended: int) -> float:
     return levy.tail(np.delete(merged.log_jumps, appended).min())
 
 
-def _log_split_correction(merged: Baseline, split: Baseline, target: Target, first: int, second: int) -> float:
+def _log_split_correction(merged: Baseline, split: Baseline, target: TruncatedTarget, first: int, second: int) -> float:
     """log q(merge) - log q(split) + log Jacobian, for the split of `first` into itself and `second`."""
     appended = merged.log_jumps[second]
     log_merge = (
@@ -54,7 +58,7 @@ def _log_split_correction(merged: Baseline, split: Baseline, target: Target, fir
     return float(log_merge - log_split + log_jacobian)
 
 
-def _propose_split(merged: Baseline, target: Target, rng: np.random.Generator) -> tuple[Baseline, float]:
+def _propose_split(merged: Baseline, target: TruncatedTarget, rng: np.random.Generator) -> tuple[Baseline, float]:
     second = int(merged.log_jumps.argmin())
     first = _choose(_choice_weights(merged, second), rng)
     share, gap = rng.random(), target.width(merged.atoms[[first]]) * rng.standard_normal()
@@ -63,7 +67,7 @@ def _propose_split(merged: Baseline, target: Target, rng: np.random.Generator) -
     return split, _log_split_correction(merged, split, target, first, second)
 
 
-def _propose_merge(split: Baseline, target: Target, rng: np.random.Generator) -> tuple[Baseline, float]:
+def _propose_merge(split: Baseline, target: TruncatedTarget, rng: np.random.Generator) -> tuple[Baseline, float]:
     first = _choose(_choice_weights(split), rng)
     second = _choose(_partner_weights(split, target, first), rng)
     pair = np.array([first, second])
@@ -74,7 +78,7 @@ def _propose_merge(split: Baseline, target: Target, rng: np.random.Generator) ->
     return merged, -_log_split_correction(merged, split, target, first, second)
 
 
-def split_or_merge(state: State, target: Target, rng: np.random.Generator) -> Transition:
+def split_or_merge(state: State, target: TruncatedTarget, rng: np.random.Generator) -> Transition:
     """Change the number of atoms that carry weight, keeping their total jump and their mean."""
     propose = _propose_split if rng.random() < 0.5 else _propose_merge
     proposal, log_correction = propose(state.baseline, target, rng)

@@ -1,4 +1,4 @@
-"""The paper's u and baseline updates, with the exact acceptance ratio."""
+"""The paper's baseline update for atoms that move, with the exact acceptance ratio."""
 
 import math
 from typing import NamedTuple
@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_dpglm.numerics import levy, tilting
+from pymc_dpglm.numerics import levy
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.sampling.base_table import BaseTable, midpoints
-from pymc_dpglm.sampling.labels import Labelling
-from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, metropolis
+from pymc_dpglm.sampling.moves.conjugate import Groups, psi
+from pymc_dpglm.sampling.moves.labels import Labelling
+from pymc_dpglm.sampling.target import Baseline, State, Transition, metropolis
+from pymc_dpglm.sampling.truncated_target import TruncatedTarget
 
 
 class Posterior(NamedTuple):
@@ -52,30 +54,19 @@ class Posterior(NamedTuple):
         return float(occupied.sum() + free.sum() - len(free) * np.log(self.base.masses @ self._cell_tails()))
 
 
-def psi(baseline: Baseline, target: Target, places: Floats) -> Floats:
-    """sum_g u_g exp(theta_g a) at each place, for groups of rows with like means.
-
-    Any positive psi gives a valid proposal. Each u_g is set to its conditional mean n_g / T_g, which is
-    accepted far more often than a draw, or than a u kept from the last sweep.
-    """
-    _, atoms, log_weights = target.ascending(baseline)
-    total, offsets = np.zeros(len(places)), target.weighting.offset(places)
-    for pool in target.pools:
-        sizes = (
-            np.add.reduceat(pool.weights, pool.starts[:-1]).clip(min=0) * (pool.mu > atoms[0]) * (pool.mu < atoms[-1])
-        )
-        tilted = tilting.tilts(atoms, log_weights, pool.mu)
-        exponents = tilted.theta[:, None] * (places - pool.mu[:, None]) - tilted.log_total[:, None] + offsets
-        total += sizes @ np.exp(np.fmin(exponents, 600.0))
-    return total
-
-
-def conjugate_move(state: State, labelling: Labelling, window: np.ndarray, rng: np.random.Generator) -> Transition:
+def conjugate_free(
+    state: State,
+    target: TruncatedTarget,
+    labelling: Labelling,
+    groups: Groups,
+    window: np.ndarray,
+    rng: np.random.Generator,
+) -> Transition:
     """Redraw the jumps in a window of free slots, and the atoms of those that are empty, from Proposition 3.
 
     The smallest jump is held, and the others stay above it.
     """
-    baseline, target = state.baseline, labelling.target
+    baseline = state.baseline
     smallest = baseline.log_jumps.argmin()
     window = window & (np.arange(len(window)) != smallest)
     used = labelling.counts[: len(window)] > 0
@@ -83,7 +74,7 @@ def conjugate_move(state: State, labelling: Labelling, window: np.ndarray, rng: 
     places = np.concatenate([baseline.atoms[occupied], midpoints(target.base.edges)])
 
     def posterior_from(start: Baseline) -> Posterior:
-        rates = 1 + psi(start, target, places)
+        rates = 1 + psi(start, target, groups, places, target.weighting.offset(places))
         counts, floor = labelling.counts[occupied], baseline.log_jumps[smallest]
         return Posterior(floor, counts, rates[: len(occupied)], target.base, rates[len(occupied) :])
 
@@ -98,25 +89,3 @@ def conjugate_move(state: State, labelling: Labelling, window: np.ndarray, rng: 
         return Transition(state, 0.0)
     log_correction = log_proposal(posterior_from(proposal), baseline) - log_proposal(forward, proposal)
     return metropolis(state, proposed, log_correction, rng)
-
-
-def conjugate_fixed(state: State, labelling: Labelling, window: np.ndarray, rng: np.random.Generator) -> Transition:
-    """Redraw the jumps of a window of fixed atoms. Given u each is gamma, with its rows added to its prior shape."""
-    baseline, target = state.baseline, labelling.target
-    values, shares, masses, *_ = target.weighting.fixed
-    shapes = (baseline.alpha * shares + masses + labelling.counts[len(baseline.atoms) :])[window]
-
-    def log_proposal(log_rates: Floats, end: Baseline) -> float:
-        scaled = end.fixed[window] + log_rates
-        return float(shapes @ scaled - np.exp(scaled).sum())
-
-    forward = np.log1p(psi(baseline, target, values[window]))
-    proposal = baseline._replace(fixed=baseline.fixed.copy())
-    # A gamma draw of small shape may underflow, so its log is built from one of a larger shape.
-    log_gammas = np.log(rng.standard_gamma(shapes + 1)) - rng.standard_exponential(len(shapes)) / shapes
-    proposal.fixed[window] = log_gammas - forward
-    proposed = labelling.evaluate(proposal)
-    if not math.isfinite(proposed.log_likelihood):
-        return Transition(state, 0.0)
-    reverse = np.log1p(psi(proposal, target, values[window]))
-    return metropolis(state, proposed, log_proposal(reverse, baseline) - log_proposal(forward, proposal), rng)

@@ -1,0 +1,76 @@
+"""Warnings about outcomes that the default model would fit badly, each with what to pass instead."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import special
+
+from pymc_dpglm.distributions.dispersion import QuasiFit
+from pymc_dpglm.distributions.outcomes import Outcomes
+from pymc_dpglm.kernels.discrete import Count
+from pymc_dpglm.numerics.domains import Domain, Interval
+
+_OUTLIERS_SHARE, _FEWEST_ROWS = 0.9, 15
+"""Among at least this many rows, a few that hold this share of the squared residuals are gross outliers."""
+_HEAP_LEVEL, _HEAPS_LEVEL = 0.01, 1e-5
+"""A count is a heap if its p-value is below the first, and heaps are reported if their product is below the second."""
+
+
+def _warn(message: str) -> None:
+    """The warning points at the first caller outside this package."""
+    package, frame, level = str(Path(__file__).parent.parent), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def if_whole(name: str, outcomes: Outcomes, support: Domain) -> None:
+    """Few distinct whole numbers fit as a continuous outcome, but better as what they are."""
+    y = outcomes.y
+    if y.min() >= 0 and (y == np.floor(y)).all() and len(np.unique(y)) <= min(outcomes.size / 2, 200):
+        advice = "For a finite scale pass kernel=kernels.Exact()."
+        advice = advice if isinstance(support, Interval) else f'For counts pass support="count". {advice}'
+        _warn(f"{name} holds only whole numbers, but is modelled as continuous. {advice}")
+
+
+def if_gross_outliers(name: str, outcomes: Outcomes, fit: QuasiFit) -> None:
+    """The model is one of the mean, so a wild value moves every prediction."""
+    rows, first = np.unique(outcomes.rows, return_index=True)
+    squares = fit.residuals[first] ** 2
+    worst = np.argsort(-squares)[: 1 + min(len(rows) // 50, 4)]
+    reached = squares[worst].cumsum() > _OUTLIERS_SHARE * squares.sum()
+    if len(rows) >= _FEWEST_ROWS and reached.any():
+        worst = worst[: reached.argmax() + 1]
+        named = ", ".join(f"{outcomes.y[first[k]]:.6g} in row {rows[k]}" for k in worst)
+        _warn(
+            f"{name} has {named} (counting from 0), far from all its other values: that is "
+            f"{squares[worst].sum() / squares.sum():.0%} of the residual variance, and it will move the mean and "
+            "every quantile. If it is an error or a code for a missing value, correct it or leave the row out."
+        )
+
+
+def if_too_precise(name: str, kernel_scale: float, dispersion: float) -> None:
+    if kernel_scale > dispersion:
+        _warn(
+            f"The means of {name} span so many residual standard deviations that a grid cannot resolve them, and "
+            f"predictions will be {kernel_scale / dispersion:.2g} times too wide or more. Pass sigma= (in dp.fit, "
+            'sigma="1"), whose errors shift with the mean.'
+        )
+
+
+def if_heaped(name: str, outcomes: Outcomes, kernel: Count) -> None:
+    """A count that is far commoner than those on both sides of it, where the kernel would smooth it away."""
+    exact = outcomes.take(~outcomes.censored & (outcomes.y > 0))
+    values, sizes = np.unique(exact.y[np.unique(exact.rows, return_index=True)[1]], return_counts=True)
+    seen = dict(zip(values.tolist(), sizes.tolist(), strict=True))
+    near = np.array([max(seen.get(value - 1, 0), seen.get(value + 1, 0)) for value in values.tolist()], dtype=float)
+    # The binomial test that the count is at most half as common again as its commoner neighbour.
+    p_values = special.betainc(sizes, near + 1, 0.6)
+    heaped = (p_values < _HEAP_LEVEL) & (kernel.wanted_variance(values) > 0)
+    if p_values[heaped].prod() < _HEAPS_LEVEL:
+        _warn(
+            f"{name} has heaps at {', '.join(f'{value:g}' for value in values[heaped][:8])}, as if it were rounded, "
+            "and the default kernel of counts smooths them away. To keep them pass kernel=kernels.Exact()."
+        )

@@ -1,0 +1,111 @@
+"""A binned surrogate of the log likelihood in the baseline's log weights, and its gradient.
+
+The baseline is tilted to a few means only, the nodes. A row's latent distribution is interpolated linearly between
+those at the nodes on either side, which keeps its mean. Rows between the same nodes with nearly the same outcome form
+one bin, so the cost hardly grows with the data. The surrogate only makes proposals, which the real rows then judge.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dpglm.numerics import tilting, vector_math
+from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
+
+
+class Bins(NamedTuple):
+    """Bin b has `sizes[b]` rows with the record `records[b]`, whose means lie on average a share `shares[b]` of the
+    way from node `nodes[b]` to the next."""
+
+    nodes: Ints
+    records: Ints
+    shares: Floats
+    sizes: Floats
+
+
+class Surrogate(NamedTuple):
+    """`kernel[r, h]` is proportional to K at record r, and negligible outside the columns `first[r]:last[r]`.
+
+    `thetas` holds the last tilt found at each of the `nodes`, where the next search starts.
+    """
+
+    atoms: Floats
+    kernel: Floats
+    first: Ints
+    last: Ints
+    nodes: Floats
+    bins: Bins
+    thetas: Floats
+
+
+@compiled
+def bin_rows(nodes: Floats, means: Floats, records: Ints, weights: Floats, n_records: int) -> Bins:
+    """Gather the rows into bins. Those whose means are outside the ascending nodes are left out."""
+    places, count = np.empty((len(nodes) - 1, n_records), np.intp), 0
+    for node in range(len(nodes) - 1):
+        for record in range(n_records):
+            places[node, record] = -1
+    most = min(len(means), places.size)
+    bin_nodes, bin_records, shares, sizes = (
+        np.empty(most, np.intp),
+        np.empty(most, np.intp),
+        np.empty(most),
+        np.empty(most),
+    )
+    for i in range(len(means)):
+        if nodes[0] <= means[i] <= nodes[len(nodes) - 1]:
+            node = max(tilting.count_below(nodes, len(nodes), means[i]) - 1, 0)
+            if places[node, records[i]] < 0:
+                places[node, records[i]] = count
+                bin_nodes[count], bin_records[count], shares[count], sizes[count] = node, records[i], 0.0, 0.0
+                count += 1
+            b, width = places[node, records[i]], nodes[node + 1] - nodes[node]
+            sizes[b] += weights[i]
+            shares[b] += weights[i] * (means[i] - nodes[node]) / width if width > 0 else 0.0
+    for b in range(count):
+        shares[b] /= sizes[b]
+    return Bins(bin_nodes[:count], bin_records[:count], shares[:count], sizes[:count])
+
+
+@inlined
+def log_likelihood(log_weights: Floats, surrogate: Surrogate, gradient: Floats) -> float:
+    """The surrogate's value, up to a constant. Its gradient in the log weights is written into `gradient`."""
+    atoms, kernel, first, last, nodes, (bin_nodes, records, shares, sizes), thetas = surrogate
+    n_nodes, n_atoms = len(nodes), len(atoms)
+    probabilities, pulls = np.empty((n_nodes, n_atoms)), np.empty((n_nodes, n_atoms))
+    variances = np.empty(n_nodes)
+    for g in range(n_nodes):
+        theta, log_total, variances[g] = tilting.solve(atoms, log_weights, nodes[g], thetas[g])
+        thetas[g] = theta
+        for h in range(n_atoms):
+            probabilities[g, h] = vector_math.exp(log_weights[h] + theta * (atoms[h] - nodes[g]) - log_total)
+            pulls[g, h] = 0.0
+
+    # pulls[g, h] collects the derivative in probabilities[g, h].
+    total = 0.0
+    for b in range(len(sizes)):
+        below, r, share = np.uintp(bin_nodes[b]), np.uintp(records[b]), shares[b]
+        above, columns = below + np.uintp(1), range(np.uintp(first[r]), np.uintp(last[r]))
+        density = 1e-300
+        for h in columns:
+            density += kernel[r, h] * ((1 - share) * probabilities[below, h] + share * probabilities[above, h])
+        total += sizes[b] * math.log(density)
+        factor = sizes[b] / density
+        for h in columns:
+            pulls[below, h] += factor * (1 - share) * kernel[r, h]
+        for h in columns:
+            pulls[above, h] += factor * share * kernel[r, h]
+
+    # The total and the mean at a node stay as they are, so only the part of its pulls that is not linear in z acts.
+    for h in range(n_atoms):
+        gradient[h] = 0.0
+    for g in range(n_nodes):
+        level = covariance = 0.0
+        for h in range(n_atoms):
+            level += probabilities[g, h] * pulls[g, h]
+            covariance += probabilities[g, h] * pulls[g, h] * (atoms[h] - nodes[g])
+        slope = covariance / variances[g] if variances[g] > 0 else 0.0
+        for h in range(n_atoms):
+            gradient[h] += probabilities[g, h] * (pulls[g, h] - level - slope * (atoms[h] - nodes[g]))
+    return total

@@ -1,0 +1,83 @@
+"""One sweep over a default baseline, and how it adapts during tuning."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.sampling.binning import build_surrogate, choose_nodes
+from pymc_dpglm.sampling.grid_target import GridTarget, Metric, Quadratic
+from pymc_dpglm.sampling.moves.conjugate import Groups, conjugate_fixed
+from pymc_dpglm.sampling.moves.hamiltonian import Integrator, hamiltonian_move
+from pymc_dpglm.sampling.moves.labels import draw_labels
+from pymc_dpglm.sampling.target import Baseline, Sweep, robbins_monro
+
+_DURATION, _MOST_STEPS = 2.5, 64
+"""Of a trajectory. A quarter turn would give an independent draw if the posterior were Normal, but alpha needs more."""
+_LEAPFROG_ACCEPTANCE, _CONJUGATE_ACCEPTANCE = 0.8, 0.35
+_WINDOW_GROWTH, _EXPANSIONS_A_WINDOW = 1.5, 12
+"""The metric is renewed after windows of sweeps that grow by this factor, from about this many expansions in each."""
+
+
+class Tuning(NamedTuple):
+    """What a chain has learned. `share` is that of the atoms in the conjugate move's window.
+
+    `expansions` of the likelihood have been gathered for the metric that is due when `sweeps` reaches `window_end`.
+    """
+
+    nodes: Floats
+    metric: Metric
+    step_size: float = 0.3
+    share: float = 0.4
+    sweeps: int = 0
+    window_end: int = 4
+    expansions: tuple[Quadratic, ...] = ()
+
+
+def initial_tuning(baseline: Baseline, target: GridTarget) -> Tuning:
+    nodes = choose_nodes(target.terms, *target.measure(baseline))
+    return Tuning(nodes, target.metric(_expansion(baseline, target, nodes), baseline.alpha))
+
+
+def _expansion(baseline: Baseline, target: GridTarget, inner_nodes: Floats) -> Quadratic:
+    return target.quadratic(baseline, build_surrogate(target.terms, target.grid.atoms, inner_nodes).nodes)
+
+
+def sweep(baseline: Baseline, target: GridTarget, tuning: Tuning, rng: np.random.Generator) -> Sweep:
+    """The paper's updates of z, u and the jumps, and then one of all the jumps, phi and alpha with z summed out."""
+    surrogate = build_surrogate(target.terms, target.grid.atoms, tuning.nodes)
+    labelling = draw_labels(baseline, target, rng)
+    window = rng.random(len(baseline.fixed)) < tuning.share * rng.uniform(0.3, 1.7)
+    conjugate = conjugate_fixed(labelling.evaluate(baseline), target, labelling, Groups.of(surrogate), window, rng)
+
+    state = target.evaluate(conjugate.state.baseline)
+    coordinates = target.coordinates(state.baseline, tuning.metric)
+    integrator = Integrator.jittered(tuning.step_size, _DURATION, _MOST_STEPS, rng)
+    (state, acceptance), info = hamiltonian_move(state, target, coordinates, surrogate, integrator, rng)
+
+    acceptances = {"conjugate": conjugate.acceptance, "fixed": conjugate.acceptance, "hamiltonian": acceptance}
+    acceptances |= {"leapfrog": info.on_surrogate, "pooled": info.on_real_rows}
+    return Sweep(state, acceptances, int(np.count_nonzero(labelling.counts)), len(labelling.beyond))
+
+
+def adapted(tuning: Tuning, result: Sweep, target: GridTarget) -> Tuning:
+    """The tuning after one more sweep."""
+    baseline, rates, sweeps = result.state.baseline, result.acceptances, tuning.sweeps + 1
+    tuning = tuning._replace(
+        step_size=robbins_monro(tuning.step_size, rates["leapfrog"], _LEAPFROG_ACCEPTANCE, sweeps, 1.0),
+        share=robbins_monro(tuning.share, rates["fixed"], _CONJUGATE_ACCEPTANCE, sweeps, 1.0),
+        sweeps=sweeps,
+    )
+    if (tuning.window_end - sweeps) % (
+        2 + int(tuning.window_end * (1 - 1 / _WINDOW_GROWTH) / _EXPANSIONS_A_WINDOW)
+    ) == 0:
+        tuning = tuning._replace(expansions=(*tuning.expansions, _expansion(baseline, target, tuning.nodes)))
+    if sweeps < tuning.window_end:
+        return tuning
+    average = Quadratic(*(np.mean(parts, axis=0) for parts in zip(*tuning.expansions, strict=True)))
+    return tuning._replace(
+        nodes=choose_nodes(target.terms, *target.measure(baseline)),
+        metric=target.metric(average, baseline.alpha),
+        window_end=int(_WINDOW_GROWTH * sweeps),
+        expansions=(),
+    )

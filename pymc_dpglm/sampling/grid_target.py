@@ -1,0 +1,130 @@
+"""The full conditional of a default baseline, whose prior is known, and its Normal approximation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from pymc_dpglm.distributions.grid import PHI_SDS, Grid, log_noise_density, variance_features
+from pymc_dpglm.numerics.compiling import Floats, Ints
+from pymc_dpglm.numerics.hamiltonian import Point, Prior, Whitening, noise_moments
+from pymc_dpglm.sampling.binning import Rows
+from pymc_dpglm.sampling.moves.hamiltonian import Coordinates
+from pymc_dpglm.sampling.target import Baseline, Target
+
+_ALPHA_STEP = 0.5
+"""Roughly the standard deviation of log alpha, given the whitened jumps."""
+
+
+def prior_of(grid: Grid) -> Prior:
+    """The grid as the compiled code sees it."""
+    ramps, no_floors = grid.ramps, np.full(len(grid.atoms), -np.inf)
+    offsets, features = grid.log_center + ramps.sum(axis=1), variance_features(grid.places)
+    return Prior(
+        np.array(grid.shares), np.array(grid.masses), no_floors, offsets, ramps, features, PHI_SDS, grid.alpha_scale
+    )
+
+
+class Quadratic(NamedTuple):
+    """A log likelihood `shift @ x - x @ information @ x / 2` in the vector x of the noises and any learned phi."""
+
+    information: Floats
+    shift: Floats
+
+
+class Metric(NamedTuple):
+    """A whitening, and the inverse of its basis."""
+
+    whitening: Whitening
+    inverse: Floats
+
+
+@dataclass
+class GridTarget(Target):
+    """`log_others(baseline)` holds any factor of the model besides the priors and the terms, such as a potential."""
+
+    terms: tuple[Rows, ...]
+    grid: Grid
+    prior: Prior
+    learns_alpha: bool
+    learns_phi: bool
+    log_others: Callable[[Baseline], float] | None = None
+
+    def __post_init__(self) -> None:
+        self.fixed, self._order = self.grid.fixed, np.arange(len(self.grid.atoms))
+        self._last: tuple[Baseline, Floats] | None = None
+
+    def center(self, phi: Floats) -> Floats:
+        return self.prior.offsets - self.prior.ramps @ np.exp(-self.prior.features @ phi)
+
+    def noise(self, baseline: Baseline) -> Floats:
+        """log(J / k) for each jump."""
+        return baseline.fixed - np.log(self.grid.shapes(baseline.alpha))
+
+    def baseline_of(self, noise: Floats, alpha: float, phi: Floats) -> Baseline:
+        return Baseline(noise[:0], noise[:0], alpha, noise + np.log(self.grid.shapes(alpha)), None, phi)
+
+    def measure(self, baseline: Baseline) -> tuple[Floats, Floats]:
+        if self._last is None or self._last[0] is not baseline:  # A move asks several times.
+            self._last = baseline, self.noise(baseline) + self.center(baseline.phi)
+        return self.grid.atoms, self._last[1]
+
+    def ascending(self, baseline: Baseline) -> tuple[Ints, Floats, Floats]:
+        return self._order, *self.measure(baseline)
+
+    def log_rest(self, baseline: Baseline) -> float:
+        alpha, standard = baseline.alpha, baseline.phi / PHI_SDS
+        of_jumps = log_noise_density(self.noise(baseline), self.grid.shapes(alpha)).sum()
+        total = float(of_jumps - np.log(alpha) - self.grid.alpha_scale / alpha - standard @ standard / 2)
+        return total if self.log_others is None else total + self.log_others(baseline)
+
+    def _vector(self, baseline: Baseline) -> Floats:
+        return np.concatenate([self.noise(baseline), baseline.phi]) if self.learns_phi else self.noise(baseline)
+
+    def quadratic(self, baseline: Baseline, nodes: Floats) -> Quadratic:
+        """The likelihood's expansion about a baseline. Its curvature is the outer product of the rows' scores."""
+        (atoms, log_weights), vector, prior = self.measure(baseline), self._vector(baseline), self.prior
+        in_phi = (prior.ramps * np.exp(-prior.features @ baseline.phi)) @ prior.features
+        information, score = np.zeros((len(vector), len(vector))), np.zeros(len(vector))
+        for likelihood, means, sizes in (rows.binned(nodes) for rows in self.terms):
+            for rows, scores in likelihood.baseline_scores(atoms, log_weights, means):
+                scores = np.hstack([scores, scores @ in_phi]) if self.learns_phi else scores
+                weighted = scores.T * sizes[rows]  # type: ignore[index]
+                information, score = information + weighted @ scores, score + weighted.sum(axis=1)
+        return Quadratic(information, score + information @ vector)
+
+    def metric(self, likelihood: Quadratic, alpha: float) -> Metric:
+        """One basis diagonalises both the prior of the cells and all the rest, and so serves at every alpha."""
+        shares, of_phi = self.grid.shares, PHI_SDS[: 3 * self.learns_phi] ** -2
+        share = float(shares.sum() / max(np.count_nonzero(shares), 1))
+        of_cells = np.append(shares / (share or 1.0), 0 * of_phi)
+        tau = noise_moments(alpha * share)[0]
+        diagonal = np.append(self.grid.masses, of_phi) + tau * of_cells + 1e-10 * np.diag(likelihood.information)
+        precision = likelihood.information + np.diag(diagonal)
+        values, basis = linalg.eigh(np.diag(of_cells), precision)
+        precisions = np.maximum(1 - tau * values, 0.0), np.maximum(values, 0.0)
+        shifts, alpha_step = (likelihood.shift @ basis, of_cells @ basis), _ALPHA_STEP * self.learns_alpha
+        return Metric(
+            Whitening(np.ascontiguousarray(basis), *precisions, *shifts, share, alpha_step), basis.T @ precision
+        )
+
+    def coordinates(self, baseline: Baseline, metric: Metric) -> Coordinates:
+        """For a Hamiltonian move of the jumps, phi and alpha."""
+        (whitening, inverse), prior, size = metric, self.prior, len(self.grid.atoms)
+        if not self.learns_phi:
+            held = {"ramps": np.empty((size, 0)), "features": np.empty((0, 0)), "phi_sds": np.empty(0)}
+            prior = prior._replace(offsets=self.center(baseline.phi), **held)  # type: ignore[arg-type]
+        tau, pull, _, _ = noise_moments(baseline.alpha * whitening.share)
+        roots = np.sqrt(whitening.data_precisions + tau * whitening.prior_precisions)
+        position = np.zeros(len(roots) + 1)
+        position[:-1] = (
+            inverse @ self._vector(baseline) * roots - (whitening.data_shifts + pull * whitening.prior_shifts) / roots
+        )
+
+        def baseline_at(point: Point) -> Baseline:
+            phi = point.values[size:] if self.learns_phi else baseline.phi
+            return self.baseline_of(point.values[:size], point.alpha, phi)
+
+        return Coordinates(position, prior, whitening, baseline_at)

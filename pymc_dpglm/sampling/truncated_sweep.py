@@ -1,0 +1,112 @@
+"""One sweep over a `TiltedGammaCRM`, and how it adapts during tuning."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.sampling.binning import build_surrogate, choose_nodes
+from pymc_dpglm.sampling.moves import jumps
+from pymc_dpglm.sampling.moves.conjugate import Groups, conjugate_fixed
+from pymc_dpglm.sampling.moves.conjugate_free import conjugate_free
+from pymc_dpglm.sampling.moves.hamiltonian import Integrator, hamiltonian_move
+from pymc_dpglm.sampling.moves.labels import draw_labels
+from pymc_dpglm.sampling.moves.locations import move_locations, move_outermost
+from pymc_dpglm.sampling.moves.split_merge import split_or_merge
+from pymc_dpglm.sampling.target import Baseline, State, Sweep, Transition, robbins_monro
+from pymc_dpglm.sampling.truncated_target import TruncatedTarget
+
+
+class _Adapted(NamedTuple):
+    """A proposal's size starts at `start`, stays under `largest`, and adapts until its move has this acceptance."""
+
+    start: float
+    largest: float
+    acceptance: float
+
+
+_SIZES = {
+    "leapfrog": _Adapted(0.1, 1.0, 0.75),  # The step in the log jumps.
+    "alpha": _Adapted(0.4, 3.0, 0.4),  # The step in log alpha.
+    "tilt": _Adapted(0.1, 10.0, 0.4),
+    "conjugate": _Adapted(0.4, 1.0, 0.35),  # This and the rest are shares of the atoms.
+    "fixed": _Adapted(0.4, 1.0, 0.35),
+    "locations": _Adapted(0.3, 1.0, 0.35),
+    "smallest": _Adapted(0.4, 1.0, 0.4),
+}
+_DURATION, _MOST_STEPS = 2.0, 40
+"""Of a trajectory, in log jumps."""
+_LOCATION_REPEATS = 3
+"""Only this move shifts an atom that has rows, and given z it is cheap."""
+_SWEEPS_A_RENEWAL = 20
+"""Of the surrogate's nodes."""
+
+
+class Tuning(NamedTuple):
+    """What a chain has learned: the surrogate's nodes, and the size of each move."""
+
+    nodes: Floats
+    sizes: dict[str, float]
+    sweeps: int = 0
+
+
+def initial_tuning(baseline: Baseline, target: TruncatedTarget) -> Tuning:
+    nodes = choose_nodes(target.terms, *target.ascending(baseline)[1:])
+    return Tuning(nodes, {name: size.start for name, size in _SIZES.items()})
+
+
+def sweep(baseline: Baseline, target: TruncatedTarget, tuning: Tuning, rng: np.random.Generator) -> Sweep:
+    """The moves given z, then those with z summed out. Which run, and how far, never depends on the state."""
+    acceptances: dict[str, float] = {}
+    sizes, n_free = tuning.sizes, len(baseline.atoms)
+
+    def run(name: str, transition: Transition) -> State:
+        acceptances[name] = transition.acceptance
+        return transition.state
+
+    def share(name: str) -> float:
+        return min(sizes[name] * rng.uniform(0.3, 1.7), 1.0)
+
+    def window(name: str, size: int) -> np.ndarray:
+        return rng.random(size) < share(name)
+
+    state = target.evaluate(baseline)
+    surrogate = build_surrogate(target.terms, target.ascending(baseline)[1], tuning.nodes)
+    integrator = Integrator.jittered(sizes["leapfrog"], _DURATION, _MOST_STEPS, rng)
+    transition, info = hamiltonian_move(state, target, target.coordinates(baseline), surrogate, integrator, rng)
+    state, acceptances["leapfrog"], acceptances["pooled"] = run("hamiltonian", transition), *info
+    if target.learns_alpha:
+        state = run("alpha", jumps.move_alpha(state, target, 0, sizes["alpha"], rng))
+
+    labelling, groups = draw_labels(state.baseline, target, rng), Groups.of(surrogate)
+    state = labelling.evaluate(state.baseline)
+    if len(baseline.fixed):
+        state = run(
+            "fixed", conjugate_fixed(state, target, labelling, groups, window("fixed", len(baseline.fixed)), rng)
+        )
+    if n_free:
+        state = run("conjugate", conjugate_free(state, target, labelling, groups, window("conjugate", n_free), rng))
+        for _ in range(_LOCATION_REPEATS):
+            state = run("locations", move_locations(state, target, labelling, window("locations", n_free), rng))
+
+    state = target.evaluate(state.baseline)
+    if n_free:
+        state = run("smallest", jumps.redraw_smallest(state, target, math.ceil(n_free * share("smallest")), rng))
+        state = run("split_merge", split_or_merge(state, target, rng))
+        state = run("outermost", move_outermost(state, target, rng))
+    state = run("tilt", jumps.move_tilt(state, target, sizes["tilt"], rng))
+    state = jumps.move_mass(state, target, rng).state
+    state = jumps.shuffle(state, target, rng).state
+    return Sweep(state, acceptances, int(np.count_nonzero(labelling.counts)), len(labelling.beyond))
+
+
+def adapted(tuning: Tuning, result: Sweep, target: TruncatedTarget) -> Tuning:
+    """The tuning after one more sweep."""
+    sizes, sweeps, nodes = dict(tuning.sizes), tuning.sweeps + 1, tuning.nodes
+    for name in sizes.keys() & result.acceptances.keys():
+        _, largest, wanted = _SIZES[name]
+        sizes[name] = robbins_monro(sizes[name], result.acceptances[name], wanted, sweeps, largest)
+    if sweeps % _SWEEPS_A_RENEWAL == 0:
+        nodes = choose_nodes(target.terms, *target.ascending(result.state.baseline)[1:])
+    return Tuning(nodes, sizes, sweeps)
