@@ -7,8 +7,9 @@ from pymc_dpglm.formula.contrast_plot import plot_contrast
 from pymc_dpglm.formula.fitting import fit, load
 from pymc_dpglm.formula.result import Fit
 from pymc_dpglm.posterior.calibration import plot_calibration
-from pymc_dpglm.posterior.conditional import Conditional, conditional
+from pymc_dpglm.posterior.conditional import Conditional
 from pymc_dpglm.posterior.diagnosis import diagnose
+from pymc_dpglm.posterior.from_pymc import conditional
 from pymc_dpglm.posterior.plots import (
     plot_cdf,
     plot_density,

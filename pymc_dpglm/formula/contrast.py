@@ -35,7 +35,7 @@ class Scenarios(NamedTuple):
         checks.probability(prob)
         if kind not in _KINDS:
             raise ValueError(f"kind must be one of {', '.join(_KINDS)}, but is {kind!r}.")
-        question = self.averages[0]._question(kind, at)
+        question = self.averages[0]._asked(kind, at)
         reference, *others = (average._values(question) for average in self.averages)
         if not np.isfinite([reference, *others]).all():
             raise ValueError(f"The {kind} is infinite at some of at={at!r}, so it has no contrast. Leave those out.")
@@ -49,7 +49,7 @@ class Scenarios(NamedTuple):
         table = pd.DataFrame({"value": [self.values[1 + k] for k in value], "reference": self.values[0]})
         for name, labels in self.labels.items():
             table[f"{name}_data" if name in ("value", "reference") else name] = labels[group]
-        table["at"] = np.nan if question.at is None else question.at[place]
+        table["at"] = self.averages[0]._shown(question)[place]
         table["mean"], table["lower"], table["upper"] = summarise(contrasts, prob).reshape(3, -1)
         return table
 
@@ -99,10 +99,11 @@ def scenarios(fit: "Fit", variable: str, values: Any, data: Any, by: Any) -> Sce
     if not (isinstance(variable, str) and variable in specification.data.columns):
         choices = ", ".join(specification.data.columns) or "none"
         raise ValueError(f"The formula has no variable {variable!r} to contrast. It has: {choices}.")
-    design = specification.design
-    groupings = columns_of(design.groupings)
+    groupings = columns_of(specification.design.groupings)
     only_groups = (
-        set(groupings) - set(columns_of([*design.covariates, *design.offsets])) - set(_names_in(by, groupings))
+        set(groupings)
+        - set(columns_of([*specification.covariates, *specification.offsets]))
+        - set(_names_in(by, groupings))
     )
     names = [name for name in specification.data.columns if name != variable and name not in only_groups]
     columns, copies, groups, labels = _population(fit, data, names, by)

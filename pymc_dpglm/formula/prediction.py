@@ -18,7 +18,8 @@ from pymc_dpglm.formula.rows import Data, Matrices
 from pymc_dpglm.formula.specification import Specification
 from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.posterior.averages import averaged
-from pymc_dpglm.posterior.draws import Draws, Evaluator
+from pymc_dpglm.posterior.draws import Draws
+from pymc_dpglm.posterior.evaluator import Evaluator
 from pymc_dpglm.posterior.interface import Distributions
 from pymc_dpglm.posterior.terms import Term
 

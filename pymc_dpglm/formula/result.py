@@ -14,18 +14,18 @@ import pymc as pm
 
 from pymc_dpglm import checks
 from pymc_dpglm.formula import files, prediction, sigma
-from pymc_dpglm.formula.columns import Columns
+from pymc_dpglm.formula.columns import Columns, as_labels
 from pymc_dpglm.formula.contrast import contrast
 from pymc_dpglm.formula.expressions import Outside, columns_of
 from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.formula.random_effects import sd_name
 from pymc_dpglm.formula.rows import Matrices
-from pymc_dpglm.formula.score import score
+from pymc_dpglm.formula.score import closed_ends, score
 from pymc_dpglm.formula.specification import Specification, build, double_precision
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior import covariates, diagnosis, plot_axes
 from pymc_dpglm.posterior.conditional import Conditional, Observed
-from pymc_dpglm.posterior.draws import Evaluator
+from pymc_dpglm.posterior.evaluator import Evaluator
 from pymc_dpglm.posterior.terms import find_term
 from pymc_dpglm.shims import trace_group
 
@@ -120,7 +120,7 @@ class Fit:
         table = pd.DataFrame(columns, pd.Index(list(parameters), name="term"))
         return table.join(diagnosis.mixing_table(parameters)[["ess_bulk", "r_hat"]])
 
-    def conditional(self, new_data: Any = None, *, new_groups: bool = False) -> Conditional:
+    def conditional(self, new_data: Any = None, *, new_groups: bool = False, trials: Any = None) -> Conditional:
         """The outcome's distribution at new rows, or by default at the fitted ones. `obs` is a row's position.
 
         Parameters
@@ -131,9 +131,12 @@ class Fit:
             left out, the distribution is that of the population, averaged over the effects.
         new_groups : bool, default False
             Whether new groups are meant. If not, they bring a warning.
+        trials : int or array_like, optional
+            For ``cbind(successes, failures)``: predict the successes in this many, and not the probability of one.
         """
         if new_data is None:
-            return self._at(self._specification.data.columns, self._specification.data.positions, fitted=True)
+            data = self._specification.data
+            return self._at(data.columns, data.positions, fitted=True)._with_trials(trials)
         columns, n_rows = prediction.read_new_rows(self._specification, new_data)
         found = self._at(columns, np.arange(n_rows))
         if (unseen := getattr(found._draws, "new_groups", ())) and not new_groups:
@@ -142,16 +145,16 @@ class Fit:
                 "If that is meant, pass new_groups=True.",
                 stacklevel=2,
             )
-        return found
+        return found._with_trials(trials)
 
     def _at(self, columns: Columns, positions: np.ndarray, *, fitted: bool = False) -> Conditional:
         spec, data, posterior = self._specification, self._specification.data, self._posterior
-        term = find_term(self.model, "y")._replace(name=spec.design.outcome.text)
+        term = find_term(self.model, "y")._replace(name=spec.design.outcome.text, labels=spec.design.outcome.labels)
         evaluator = Evaluator(self.model, posterior, {})
         draws = prediction.Predicted(term, evaluator, spec, columns, len(positions), self._outside)
         draws.mixtures(0, slice(0, min(draws.n_rows, draws.block_rows)))  # Bad means are refused now.
         y = np.where(data.copies > 0, data.y, np.nan)
-        observed = Observed(covariates.for_tables(data.columns), y, *data.ends, data.copies, data.trials)
+        observed = Observed(covariates.for_tables(data.columns), y, *closed_ends(data, term), data.copies, data.trials)
         coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": positions}
         return Conditional(draws, coords, covariates.for_tables(columns), observed, fitted)
 
@@ -204,7 +207,16 @@ class Fit:
             f"{block.prefix}_coefficients" for block in (*spec.smooths, *(spec.sigma.smooths if spec.sigma else ()))
         ]
         parameters = self._parameters() | diagnosis.scalars(self._posterior, others)
-        return diagnosis.examine(self.idata, self.model, self.conditional(), parameters)
+        return diagnosis.examine(self.idata, self.model, self.conditional(), parameters, self._as_terms())
+
+    def _as_terms(self) -> Columns:
+        """Each covariate, under the term that a formula would have for it."""
+        terms: Columns = {}
+        for name in columns_of(self._specification.covariates):
+            column, text = self._specification.data.columns[name], name if name.isidentifier() else f"`{name}`"
+            is_code = self._is_coded(name) and not isinstance(column, pd.Categorical)
+            terms[f"C({text})" if is_code else text] = as_labels(column) if is_code else column
+        return terms
 
     @double_precision()
     def compute_log_likelihood(self) -> Any:

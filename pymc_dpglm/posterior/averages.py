@@ -9,8 +9,8 @@ from scipy.optimize import elementwise
 
 from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.posterior.interface import Distributions
-from pymc_dpglm.posterior.mixtures import Averaged, Mixtures
-from pymc_dpglm.posterior.quantiles import quantiles
+from pymc_dpglm.posterior.mixtures import Mixtures, OnAtoms
+from pymc_dpglm.posterior.quantiles import count_quantiles
 
 _CDF_TOLERANCE = 1e-10
 """Of a quantile's CDF, relative to its level."""
@@ -24,7 +24,7 @@ def averaged(parts: Any, weights: sparse.csr_array) -> "Average":
 
 
 class Average:
-    """Mixtures of any continuous `Distributions`. Made by `averaged`."""
+    """Mixtures of any `Distributions`. Made by `averaged`."""
 
     def __init__(self, parts: Distributions, weights: sparse.csr_array) -> None:
         self.parts, self.weights, self.means = parts, weights, weights @ parts.means
@@ -65,6 +65,9 @@ class Average:
     def centile(self, y: Floats) -> Floats:
         return np.minimum(self._by_row(np.add, self.weights.data * self._members.centile(y[self._owners])), 1.0)
 
+    def _centiles(self, y: Floats) -> Floats:
+        return np.column_stack([self.centile(column) for column in y.T])
+
     def log_density(self, lower: Floats, upper: Floats | None = None) -> Floats:
         own = self._members.log_density(lower[self._owners], None if upper is None else upper[self._owners])
         return self._by_row(np.logaddexp, np.log(self.weights.data) + own)
@@ -74,6 +77,10 @@ class Average:
         of_parts = self.parts.quantiles(levels)[self.weights.indices]
         low, high = self._by_row(np.minimum, of_parts), self._by_row(np.maximum, of_parts)
         result = np.where(levels > 0.5, high, low)
+        if getattr(self.parts, "discrete", False):
+            inner = (levels > 0) & (levels < 1)
+            result[:, inner] = count_quantiles(self._centiles, low[:, inner], high[:, inner], levels[inner])
+            return result
         rows, columns = np.nonzero((low < high) & (levels > 0) & (levels < 1))
 
         def excess(y: Floats, rows: Ints, levels: Floats) -> Floats:
@@ -94,17 +101,17 @@ class _AverageOnAtoms(Average):
     parts: Any
 
     @cached_property
-    def _collapsed(self) -> Mixtures:
-        return Averaged(self.parts, self.weights)
+    def on_atoms(self) -> OnAtoms:
+        return self.parts.mixed(self.weights)
 
     def pdf(self, y: Floats) -> Floats:
-        return self._collapsed.pdf(y)
+        return self.on_atoms.pdf(y)
 
     def tail(self, y: Floats, *, upper: bool = False) -> Floats:
-        return self._collapsed.tail(y, upper=upper)
+        return self.on_atoms.tail(y, upper=upper)
 
     def centile(self, y: Floats) -> Floats:
-        return self._collapsed.centile(y)
+        return self.on_atoms.centile(y)
 
     def quantiles(self, levels: Floats) -> Floats:
-        return quantiles(self._collapsed, levels)
+        return self.on_atoms.quantiles(levels)

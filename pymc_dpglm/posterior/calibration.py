@@ -1,7 +1,7 @@
 """The leave-one-out probability integral transform, and its picture."""
 
-import warnings
-from typing import TYPE_CHECKING, Any
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,59 +10,82 @@ from pymc_dpglm import checks
 from pymc_dpglm.kernels.records import just_below
 from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.posterior import figures, plot_axes
-from pymc_dpglm.posterior.conditional import Conditional
-from pymc_dpglm.posterior.mixtures import Mixtures
+from pymc_dpglm.posterior.conditional import Conditional, Observed, warn_user
+from pymc_dpglm.posterior.draws import Draws, SuccessDraws
+from pymc_dpglm.posterior.interface import Distributions
+from pymc_dpglm.posterior.progress import progress
 from pymc_dpglm.shims import leave_one_out_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BLOCK_ROWS, _FEWEST_DRAWS = 1000, 30
+_BLOCK_ROWS, FEWEST_DRAWS = 1000, 30
 _MOST_COPIES = 200_000
-_SEED = 2502_17827
+SEED = 2502_17827
 """Not a small number, whose stream simulated covariates might share."""
 _THIRDS = ("Lowest third", "Middle third", "Highest third")
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 
 
-def _by_draw(mixtures: Mixtures, lower: Floats, upper: Floats) -> list[Floats]:
-    """Each row's log likelihood and mean, and the CDF just below and at its record."""
-    at = np.where(upper < np.inf, mixtures.centile(np.where(upper < np.inf, upper, lower)), 1.0)
-    below = at
-    if mixtures.points or mixtures.kernel.discrete or (lower < upper).any():
-        below = np.where(lower > -np.inf, mixtures.centile(just_below(np.where(lower > -np.inf, lower, upper))), 0.0)
+def _by_draw(mixtures: Distributions, lower: Floats, upper: Floats, steps: bool) -> list[Floats]:
+    """Each row's log likelihood and mean, and the CDF just below and at its record. `steps` says if the CDF has any."""
+    at = mixtures.centile(upper)
+    below = mixtures.centile(just_below(lower)) if steps or (lower < upper).any() else at
     return [mixtures.log_density(lower, upper), mixtures.means, below, at]
 
 
-def leave_one_out_pit(conditional: Conditional) -> tuple[Ints, Floats, Floats]:
-    """For each copy of each observed row: its index, its centile under the fit to the others, and its fitted mean.
+class LeftOut(NamedTuple):
+    """For some rows: the CDF just below and at each record under the fit to the others, and the fitted mean.
 
-    Where the record covers a range of the CDF, as a count or a censored value does, the centile is drawn from it.
+    `pareto_k` tells how far the importance sampling can be trusted (Vehtari, Gelman and Gabry 2017).
     """
+
+    below: Floats
+    at: Floats
+    means: Floats
+    pareto_k: Floats
+
+    def pit(self, rng: np.random.Generator, rows: Any = slice(None)) -> Floats:
+        """Where a record covers a range of the CDF, as a count or a censored value does, the PIT is drawn from it."""
+        below, at = self.below[rows], self.at[rows]
+        return below + rng.random(len(at)) * (at - below)
+
+
+def leave_out(draws: Draws, observed: Observed, rows: Ints, *, quietly: bool = False) -> LeftOut:
+    """Leave out each of some ascending rows, whose outcomes are present, in turn."""
+    steps, found = bool(draws.form.points) or draws.form.discrete, []
+    blocks = np.array_split(rows, math.ceil(len(rows) / _BLOCK_ROWS))
+    with progress("Leaving out each row", len(blocks) * draws.n_draws, quietly=quietly) as advance:
+        for block in blocks:
+            span, parts = slice(block[0], block[-1] + 1), []
+            for each in draws.each(span):
+                own = each if len(block) == len(each.means) else each.take(block - block[0])
+                parts.append(_by_draw(own, observed.lower[block], observed.upper[block], steps))
+                advance()
+            log_likelihood, means, *centiles = np.transpose(parts, (1, 2, 0))
+            weights, pareto_k = leave_one_out_weights(np.ascontiguousarray(log_likelihood))
+            found.append([*(weights * centiles).sum(axis=-1), means.mean(axis=1), pareto_k])
+    return LeftOut(*np.hstack(found))
+
+
+def leave_one_out_pit(conditional: Conditional) -> tuple[Ints, Floats, Floats]:
+    """For each copy of each observed row: its index, its centile under the fit to the others, and its fitted mean."""
     if (observed := conditional._observed) is None or not conditional._at_fitted_rows:
         raise ValueError("Calibration is checked on the fitted rows. Give it conditional(idata), with no mu or data.")
-    if (n_draws := conditional._draws.n_draws) < _FEWEST_DRAWS:
-        raise ValueError(f"Leaving out a row needs at least {_FEWEST_DRAWS} draws, but there are {n_draws}.")
-    draws, y, rng = conditional._draws.thinned(figures.DRAWS_FOR_CURVES), observed.y, np.random.default_rng(_SEED)
-    (below, at, means), unreliable = np.full((3, len(y)), np.nan), 0
-    for start in range(0, len(y), _BLOCK_ROWS):
-        rows = slice(start, min(start + _BLOCK_ROWS, len(y)))
-        present = ~np.isnan(y[rows])
-        if not present.any():
-            continue
-        ends = [np.where(present, end[rows], y[rows][present][0]) for end in (observed.lower, observed.upper)]
-        parts = np.array([_by_draw(mixtures, *ends) for mixtures in draws.each(rows)])
-        log_likelihood, fitted, *centiles = parts[..., present].transpose(1, 2, 0)
-        weights, pareto_k = leave_one_out_weights(np.ascontiguousarray(log_likelihood))
-        below[rows][present], at[rows][present] = (weights * centiles).sum(axis=-1)
-        means[rows][present], unreliable = fitted.mean(axis=1), unreliable + int((pareto_k > 0.7).sum())
-    if unreliable > 0.05 * len(y):
-        warnings.warn(f"Leaving out a row is unreliable for {unreliable} rows (Pareto k above 0.7).", stacklevel=3)
-    copies = np.where(np.isnan(y), 0, observed.weights).astype(np.int64)
-    if copies.sum() > max(_MOST_COPIES, len(y)):
-        copies = rng.binomial(copies, max(_MOST_COPIES, len(y)) / copies.sum())
-    chosen = np.repeat(np.arange(len(y)), copies)
-    return chosen, below[chosen] + rng.random(len(chosen)) * (at - below)[chosen], means[chosen]
+    if (n_draws := conditional._draws.n_draws) < FEWEST_DRAWS:
+        raise ValueError(f"Leaving out a row needs at least {FEWEST_DRAWS} draws, but there are {n_draws}.")
+    draws, rows = conditional._as_recorded()._draws, np.flatnonzero(~np.isnan(observed.y))
+    if isinstance(draws, SuccessDraws) and not np.array_equal(draws.trials, observed.trials):  # type: ignore[arg-type]
+        raise ValueError("Calibration is checked in the fitted trials. Give it conditional(idata), with no trials.")
+    left_out, rng = leave_out(draws.thinned(figures.DRAWS_FOR_CURVES), observed, rows), np.random.default_rng(SEED)
+    if (unreliable := int((left_out.pareto_k > 0.7).sum())) > 0.05 * len(rows):
+        warn_user(f"Leaving out a row is unreliable for {unreliable} rows (Pareto k above 0.7).")
+    means = left_out.means if observed.trials is None else left_out.means / observed.trials[rows].clip(min=1)
+    copies, most = observed.weights[rows].astype(np.int64), max(_MOST_COPIES, len(rows))
+    if copies.sum() > most:
+        copies = rng.binomial(copies, most / copies.sum())
+    chosen = np.repeat(np.arange(len(rows)), copies)
+    return rows[chosen], left_out.pit(rng, chosen), means[chosen]
 
 
 def scaled_gap(pit: Floats) -> tuple[Floats, Floats]:
@@ -88,7 +111,7 @@ def plot_calibration(
 ) -> "Axes":
     """Leave-one-out PIT against the uniform, for all rows and for each third of them by fitted mean.
 
-    A curve that leaves the band shows rows that one tilted baseline does not fit. If it falls and then rises
+    A curve that leaves the band shows rows that the model does not fit. If it falls and then rises
     their predictions are too wide, and if it rises and then falls, too narrow. The PIT of a discrete or censored
     outcome is randomised, with a fixed seed.
 

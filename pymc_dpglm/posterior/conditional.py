@@ -7,27 +7,23 @@ import math
 import os
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import sparse, special
+from scipy import sparse, special, stats
 
 from pymc_dpglm import checks
+from pymc_dpglm.distributions.outcomes import check_trials
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.posterior.covariates import covariates, groups_by
-from pymc_dpglm.posterior.draws import AveragedDraws, Draws, Evaluator, draws_at, fitted_data, with_new_data
+from pymc_dpglm.posterior.covariates import groups_by
+from pymc_dpglm.posterior.draws import AveragedDraws, Draws, SuccessDraws
 from pymc_dpglm.posterior.interface import Distributions
-from pymc_dpglm.posterior.mixtures import Mixtures
+from pymc_dpglm.posterior.labels import labelled, scores_of
 from pymc_dpglm.posterior.progress import progress
-from pymc_dpglm.posterior.quantiles import quantiles
-from pymc_dpglm.posterior.terms import context_model, find_term, posterior_of
-from pymc_dpglm.shims import trace_group
 
 _BLOCK_VALUES = 20_000_000
 """The most numbers that `table` holds at once."""
@@ -37,9 +33,12 @@ _KINDS = ("mean", "std", "centile", "log_likelihood", "pdf", "cdf", "exceedance"
 
 
 class Observed(NamedTuple):
-    """The fitted rows, for checks and for overlaying on plots. `y` is NaN where it is missing or has no weight."""
+    """The fitted rows, for checks and for overlaying on plots. `y` is NaN where it is missing or has no weight.
 
-    covariates: dict[str, np.ndarray]
+    Each outcome lies from `lower` to `upper`, which are equal unless it is censored.
+    """
+
+    covariates: dict[str, Any]
     y: Floats
     lower: Floats
     upper: Floats
@@ -65,7 +64,9 @@ class Conditional:
 
     Each method returns a `DataArray` with the dimensions chain, draw and obs, and y or quantile where it takes a
     list of them. Pass it to `az.summary`, subtract two for a contrast, or use `table` for a summary in one step.
-    A censored outcome is described as it was before censoring.
+    A censored outcome is described as it was before censoring. With trials, the outcome is the probability of a
+    success, unless `trials` were given. A yes/no or an ordered outcome takes its labels as y, and its mean and
+    quantiles are of their scores 0, 1, 2 and so on.
     """
 
     def __init__(
@@ -84,38 +85,41 @@ class Conditional:
 
     def mean(self) -> xr.DataArray:
         """The mean, which is `mu`."""
-        return self._array(self._question("mean", None))
+        return self._array(self._asked("mean", None))
 
     def std(self) -> xr.DataArray:
         """The outcome's standard deviation."""
-        return self._array(self._question("std", None))
+        return self._array(self._asked("std", None))
 
     def centile(self, y: ArrayLike) -> xr.DataArray:
         """P(Y <= y), a probability from 0 to 1, for one y a row."""
-        return self._array(self._question("centile", y))
+        return self._array(self._asked("centile", y))
 
     def log_likelihood(self, y: ArrayLike) -> xr.DataArray:
-        """The log of `pdf`, for one y a row. Each y is taken as one exact outcome, with no censoring or weight."""
-        return self._array(self._question("log_likelihood", y))
+        """The log of `pdf`, for one y a row. Each y is taken as one exact outcome, with no censoring or weight.
+
+        At the fitted rows of an outcome with trials, y counts the successes in those trials.
+        """
+        return (recorded := self._as_recorded())._array(recorded._asked("log_likelihood", y))
 
     def pdf(self, y: ArrayLike) -> xr.DataArray:
         """The density of every row at every y.
 
         For counts, for a finite scale, and exactly at a point mass, it is the probability P(Y = y).
         """
-        return self._array(self._question("pdf", y))
+        return self._array(self._asked("pdf", y))
 
     def cdf(self, y: ArrayLike) -> xr.DataArray:
         """P(Y <= y) for every row and every y."""
-        return self._array(self._question("cdf", y))
+        return self._array(self._asked("cdf", y))
 
     def exceedance(self, y: ArrayLike) -> xr.DataArray:
         """P(Y > y) for every row and every y. Unlike ``1 - cdf`` it stays accurate far in the tail."""
-        return self._array(self._question("exceedance", y))
+        return self._array(self._asked("exceedance", y))
 
     def quantile(self, q: ArrayLike) -> xr.DataArray:
         """The quantile of every row at every probability q: the least y at which the CDF reaches q."""
-        return self._array(self._question("quantile", q))
+        return self._array(self._asked("quantile", q))
 
     def table(self, kind: str, at: ArrayLike | None = None, *, prob: float = 0.95) -> pd.DataFrame:
         """The posterior mean and interval of one of the methods, computed in blocks of rows to bound memory.
@@ -132,17 +136,23 @@ class Conditional:
         -------
         DataFrame
             With the columns obs, the covariates where known, at (NaN for mean and std), mean, lower and upper.
+            Quantiles of an outcome with labels also have label, the level that is most probably the quantile.
         """
         checks.probability(prob)
-        question = self._question(kind, at)
-        summary = np.empty((3, self._draws.n_rows, question.width))
-        for rows, values in self._blocks(question):
+        source = self._as_recorded() if kind == "log_likelihood" else self
+        question, labels = source._asked(kind, at), self._draws.term.labels
+        summary, modes = np.empty((3, self._draws.n_rows, question.width)), []
+        for rows, values in source._blocks(question):
+            if labels is not None and kind == "quantile":
+                modes.append(stats.mode(values).mode.ravel())
             summary[:, rows] = summarise(values, prob)
 
         columns = {"obs": self._coords["obs"], **self._covariates}
         frame = pd.DataFrame({name: np.asarray(values).repeat(question.width) for name, values in columns.items()})
-        frame["at"] = np.nan if question.at is None else np.resize(question.at, len(frame))
+        frame["at"] = np.resize(self._shown(question), len(frame))
         frame["mean"], frame["lower"], frame["upper"] = summary.reshape(3, -1)
+        if modes:
+            frame.insert(len(frame.columns), "label", labelled(np.concatenate(modes), labels), allow_duplicates=True)
         return frame
 
     def average(self, by: Any = None) -> "Conditional":
@@ -171,11 +181,50 @@ class Conditional:
             AveragedDraws(self._draws, weights), {**self._coords, "obs": obs}, labels, self._observed, False
         )
 
+    def _with_trials(self, trials: ArrayLike | None) -> "Conditional":
+        """Of the successes in these trials, if any are given."""
+        if trials is None:
+            return self
+        name, n_rows = self._draws.term.name, self._draws.n_rows
+        if self._draws.term.trials is None:
+            raise ValueError(f"{name} was not fitted as successes out of trials. Leave trials= out.")
+        if len(given := numbers_in("The trials", trials)) not in (1, n_rows):
+            raise ValueError(f"trials must be one number, or one for each of {n_rows} rows, but has {len(given)}.")
+        check_trials(name, np.zeros(len(given)), given)
+        successes = copy.copy(self)
+        successes._draws = SuccessDraws(self._draws, np.resize(given, n_rows))
+        return successes
+
+    @property
+    def _is_of_probability(self) -> bool:
+        """Whether the outcome has trials, and this describes the probability of a success."""
+        return self._draws.term.trials is not None and not self._draws.form.counts
+
+    def _as_recorded(self) -> "Conditional":
+        """At the fitted rows, of the successes in each row's own trials."""
+        known = self._is_of_probability and self._at_fitted_rows
+        return self._with_trials(self._observed.trials if known and self._observed else None)
+
     def _thinned(self, most: int) -> "Conditional":
-        """With at most this many draws, for tables alone."""
+        """With at most this many draws, for summaries alone."""
         thin = copy.copy(self)
         thin._draws = self._draws.thinned(most)
         return thin
+
+    def _asked(self, kind: str, at: Any) -> _Question:
+        """A user's question, in which outcomes may be labels."""
+        if kind in ("pdf", "log_likelihood") and self._is_of_probability:
+            raise ValueError(
+                f"The probability of a success in {self._draws.term.name} lies on a grid, and has no density. For the "
+                "probabilities of numbers of successes, pass trials= to conditional."
+            )
+        return self._question(kind, at if kind == "quantile" else scores_of(at, self._draws.term.labels))
+
+    def _shown(self, question: _Question) -> np.ndarray:
+        """The question's `at` as results show it."""
+        if question.at is None:
+            return np.array([np.nan])
+        return question.at if question.kind == "quantile" else labelled(question.at, self._draws.term.labels)
 
     def _question(self, kind: str, at: ArrayLike | None) -> _Question:
         if kind in ("mean", "std"):
@@ -184,7 +233,7 @@ class Conditional:
             return _Question(kind, lambda mixtures, _: (mixtures.means if kind == "mean" else mixtures.std())[:, None])
         if kind not in _KINDS:
             raise ValueError(f"kind must be one of {', '.join(_KINDS)}, but is {kind!r}.")
-        values = _numbers(f"The values at which to take the {kind}", at)
+        values = numbers_in(f"The values at which to take the {kind}", at)
         if kind in ("centile", "log_likelihood"):
             if len(values) not in (1, self._draws.n_rows):
                 raise ValueError(f"{kind} takes one y for each of {self._draws.n_rows} rows, but got {len(values)}.")
@@ -195,7 +244,7 @@ class Conditional:
         if kind == "quantile":
             if outside := [f"{q:g}" for q in values if not 0 <= q <= 1]:
                 raise ValueError(f"A quantile's q must lie in [0, 1], but got {', '.join(outside)}. For 95% pass 0.95.")
-            return _Question(kind, lambda mixtures, _: quantiles_of(mixtures, values), values, "quantile")
+            return _Question(kind, lambda mixtures, _: mixtures.quantiles(values), values, "quantile")
         if kind == "pdf":
             return _Question(kind, lambda mixtures, _: mixtures.pdf(values), values, "y")
         return _Question(kind, lambda mixtures, _: mixtures.tail(values, upper=kind == "exceedance"), values, "y")
@@ -232,7 +281,7 @@ class Conditional:
 
     def _array(self, question: _Question) -> xr.DataArray:
         values = self._values(question)
-        coords = self._coords if question.dim is None else {**self._coords, question.dim: question.at}
+        coords = self._coords if question.dim is None else {**self._coords, question.dim: self._shown(question)}
         shape = [len(labels) for labels in coords.values()]
         return xr.DataArray(
             values.reshape(shape), coords, tuple(coords), name=f"{self._draws.term.name}_{question.kind}"
@@ -251,10 +300,6 @@ def _likelihood_of(y: Floats, upper: Floats | None) -> _Question:
         return mixtures.log_density(y[rows], None if upper is None else upper[rows])[:, None]
 
     return _Question("log_likelihood", answer, y)
-
-
-def quantiles_of(mixtures: Distributions | Mixtures, levels: Floats) -> Floats:
-    return quantiles(mixtures, levels) if isinstance(mixtures, Mixtures) else mixtures.quantiles(levels)
 
 
 def _warn_if_many(shares: Floats) -> None:
@@ -282,7 +327,7 @@ def summarise(values: Floats, prob: float) -> Floats:
     return np.stack([mean, *np.where(np.isinf(mean), mean, bounds)])
 
 
-def _numbers(what: str, given: Any) -> Floats:
+def numbers_in(what: str, given: Any) -> Floats:
     try:
         values = np.atleast_1d(np.array(given, dtype=float))
     except (TypeError, ValueError):
@@ -298,83 +343,3 @@ def _memory() -> float:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         return 16e9
-
-
-def conditional(
-    idata: Any,
-    *,
-    mu: ArrayLike | None = None,
-    data: Mapping[str, Any] | None = None,
-    model: pm.Model | None = None,
-    var_name: str | None = None,
-) -> Conditional:
-    """The outcome's distribution in each posterior draw: at the fitted rows, at new data or at given means.
-
-    Parameters
-    ----------
-    idata : InferenceData or DataTree
-        The result of `pm.sample`.
-    mu : array_like, optional
-        Means at which to tilt the baseline. The paper's baseline with mean m0 is ``mu=m0``.
-    data : dict, optional
-        New values, of any length, for the model's `pm.Data`. The model itself is left as it is.
-    model : Model, optional
-        By default the one in context.
-    var_name : str, optional
-        The DPGLM term, if the model has several.
-
-    Examples
-    --------
-    .. code-block:: python
-
-        with model:
-            dp.conditional(idata, data={"X": X_new}).table("quantile", [0.05, 0.5, 0.95])
-    """
-    if mu is not None and data is not None:
-        raise ValueError("Pass mu= or data=, not both.")
-    model = context_model(model)
-    term = find_term(model, var_name)
-    posterior, as_fitted = posterior_of(idata, model, term), fitted_data(idata, model)
-    evaluator, means, labels, observed = Evaluator(model, posterior, as_fitted), term.mu, None, None
-    if term.outcomes is not None:
-        y = evaluator.once(term.outcomes).astype(float)
-        lower, upper, weights, trials = (
-            None if part is None else np.broadcast_to(evaluator.once(part), y.shape).flatten()
-            for part in (*(term.records or (None, None)), term.weights, term.trials)
-        )
-        weights = np.ones(y.size) if weights is None else weights
-        columns, seen = covariates(model, evaluator.data_used(means), y.size), np.where(weights > 0, y.ravel(), np.nan)
-        observed = Observed(
-            columns, seen, seen if lower is None else lower, seen if upper is None else upper, weights, trials
-        )
-
-    if mu is not None:
-        given = _numbers("The means", mu)
-        means = pt.as_tensor(given)
-    elif data is not None:
-        evaluator = Evaluator(model, posterior, with_new_data(model, as_fitted, dict(data)))
-        used = evaluator.data_used(means)
-        if not used.keys() & dict(data).keys():
-            raise ValueError(
-                f"The mean of {term.name} uses none of the given data. It uses: {', '.join(used) or 'none'}."
-            )
-    else:
-        if observed is not None or term.shape is not None:
-            means = means + np.zeros(evaluator.once(term.shape) if observed is None else y.shape)
-        dims = model.named_vars_to_dims.get(term.name, ())
-        labels = _fitted_labels(idata, model, dims[0]) if len(dims) == 1 else None
-
-    draws = draws_at(term, evaluator, means)
-    draws.mixtures(0, slice(0, draws.n_rows))  # Bad means and foreign traces are refused now, and not on first use.
-    columns = {"mu": given} if mu is not None else covariates(model, evaluator.data_used(means), draws.n_rows)
-    obs = labels if labels is not None and len(labels) == draws.n_rows else np.arange(draws.n_rows)
-    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": obs}
-    return Conditional(draws, coords, columns, observed, fitted=mu is None and data is None)
-
-
-def _fitted_labels(idata: Any, model: pm.Model, dim: str) -> Any:
-    observed = trace_group(idata, "observed_data")
-    if observed is not None and dim in observed.coords:
-        return observed[dim].values
-    labels = model.coords.get(dim)
-    return None if labels is None else pd.Index(labels, tupleize_cols=False).values

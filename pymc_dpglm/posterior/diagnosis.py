@@ -1,8 +1,9 @@
 """Checks of a fit: the mixing of identified quantities, and the faults that a DPGLM can have."""
 
+import math
 import textwrap
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,17 +15,24 @@ from pymc_dpglm.distributions import crm
 from pymc_dpglm.distributions.censoring import terms_of
 from pymc_dpglm.distributions.grid import is_grid
 from pymc_dpglm.kernels.discrete import Count
-from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.posterior.conditional import Conditional, Observed, conditional
-from pymc_dpglm.posterior.draws import Draws, Evaluator, fitted_data
+from pymc_dpglm.numerics.compiling import Floats, Ints
+from pymc_dpglm.posterior import calibration
+from pymc_dpglm.posterior.advice import advice
+from pymc_dpglm.posterior.conditional import Conditional, Observed
+from pymc_dpglm.posterior.draws import Draws, SuccessDraws
+from pymc_dpglm.posterior.evaluator import Evaluator, fitted_data
+from pymc_dpglm.posterior.from_pymc import conditional, pymc_model
+from pymc_dpglm.posterior.interface import Distributions
 from pymc_dpglm.posterior.mixtures import Mixtures
-from pymc_dpglm.posterior.terms import Term, context_model
+from pymc_dpglm.posterior.terms import Term
 from pymc_dpglm.shims import trace_group
 
 _HIGHEST_R_HAT, _LOWEST_ESS = 1.01, 400
 _PLACES = ("lowest", "middle", "highest")
 _SAMPLED_DRAWS = 200
 """The draws that the checks of the baseline look at."""
+_MOST_ROWS = 5000
+"""The rows, evenly spaced, that are enough to follow the log likelihood or to judge the residuals."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,6 +42,7 @@ class Diagnosis:
     problems: list[str]
     mixing: pd.DataFrame
     rows_beyond: float
+    advice: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
@@ -42,49 +51,81 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         worst = self.mixing.sort_values("ess_bulk").head(8).to_string(formatters=["{:.3f}".format, "{:.0f}".format])
-        verdict = [
-            textwrap.fill(problem, 100, initial_indent="- ", subsequent_indent="  ") for problem in self.problems
-        ]
         return "\n".join(
             [
                 f"{len(self.problems)} problem(s):" if self.problems else "No problems found.",
-                *verdict,
+                *map(_bullet, self.problems),
+                *["\nAdvice:"] * bool(self.advice),
+                *map(_bullet, self.advice),
                 f"\nThe slowest of {len(self.mixing)} quantities:\n{worst}",
                 f"\nRows beyond the atoms, on average: {self.rows_beyond:.2f}",
             ]
         )
 
 
-class _Rows(NamedTuple):
-    """What the observed rows show, averaged over draws but for the log likelihood."""
+def _bullet(sentence: str) -> str:
+    return textwrap.fill(sentence, 100, initial_indent="- ", subsequent_indent="  ")
 
-    log_likelihood: Floats
-    means: Floats
+
+def _some_rows(observed: Observed) -> Ints:
+    present = np.flatnonzero(~np.isnan(observed.y))
+    return present[:: math.ceil(len(present) / _MOST_ROWS)]
+
+
+def _log_likelihood(draws: Draws, observed: Observed) -> Floats:
+    """In each draw. Of many rows it takes a sample, which mixes as the whole does."""
+    rows = _some_rows(observed)
+    ends, weights = (observed.lower[rows], observed.upper[rows]), observed.weights[rows]
+    return np.array([weights @ each.take(rows).log_density(*ends) for each in draws.each()])
+
+
+def _typical(draws: Draws, observed: Observed) -> Iterator[Distributions]:
+    """In each draw, the distributions at the lowest, middle and highest fitted mean, with those rows' sigmas."""
+    sample, rows, present = draws.thinned(_SAMPLED_DRAWS), slice(0, draws.n_rows), ~np.isnan(observed.y)
+
+    def posterior_mean(parameter: Any) -> Floats:
+        total = sum((parameter(index, rows) for index in range(sample.n_draws)), np.zeros(draws.n_rows))
+        return total[present] / sample.n_draws
+
+    means = posterior_mean(sample.means)
+    chosen = means.argsort()[[0, len(means) // 2, -1]]
+    sigmas = None if draws.term.sigma is None else posterior_mean(sample.sigmas)[chosen]
+    return (draws.at_means(index, means[chosen], sigmas) for index in range(draws.n_draws))
+
+
+class _Rows(NamedTuple):
+    """What the observed rows show of a tilted baseline, averaged over draws."""
+
+    n_rows: int
     beyond: float
     kernel_to_residual: float
 
 
-def _scan_rows(all_draws: Draws, observed: Observed, log_likelihood: Floats | None) -> _Rows:
-    """A log likelihood that the sampler recorded spares a pass over every draw."""
-    present = ~np.isnan(observed.y)
-    y, weights = np.where(present, observed.y, observed.y[present][0]), observed.weights[present]
-    ends = [np.where(present, end, y) for end in (observed.lower, observed.upper)]
-    if log_likelihood is None:
-        log_likelihood = np.array([weights @ each.log_density(*ends)[present] for each in all_draws.each()])
-    draws, means, beyond, squares = all_draws.thinned(_SAMPLED_DRAWS), np.zeros(len(y)), 0.0, []
-    for mixtures in draws.each():
-        means += mixtures.means
-        beyond += mixtures.beyond[present].sum()
+def _scan_rows(all_draws: Draws, observed: Observed) -> _Rows:
+    draws, present = all_draws.thinned(_SAMPLED_DRAWS), ~np.isnan(observed.y)
+    y, weights, beyond, squares = observed.y[present], observed.weights[present], 0.0, []
+    for index in range(draws.n_draws):
+        mixtures = draws.at_means(index, draws.means(index, slice(0, draws.n_rows))[present])
+        beyond += mixtures.beyond.sum()
         variances = mixtures.kernel.variance(mixtures.means)
-        squares.append(np.average(((y - mixtures.means) ** 2 / variances.clip(min=1e-200))[present], weights=weights))
+        squares.append(np.average((y - mixtures.means) ** 2 / variances.clip(min=1e-200), weights=weights))
     # Censored residuals are too small, and a discrete kernel cannot be narrower than whole numbers allow.
-    judged = np.array_equal(*ends) and observed.trials is None and not isinstance(mixtures.kernel, Count)
-    return _Rows(
-        log_likelihood, means[present] / draws.n_draws, beyond / draws.n_draws, judged * np.mean(squares) ** -0.5
-    )
+    exact = (observed.lower == observed.upper)[present].all()
+    judged = exact and observed.trials is None and not isinstance(draws.form, Count)
+    return _Rows(len(y), beyond / draws.n_draws, judged * np.mean(squares) ** -0.5)
 
 
-def _cdf_values(at_means: list[Mixtures]) -> dict[str, Floats]:
+def _advice(draws: Draws, observed: Observed, covariates: Mapping[str, Any]) -> list[str]:
+    """Only a continuous outcome with no point masses can take a sigma."""
+    if draws.form.discrete or draws.form.points or draws.n_draws < calibration.FEWEST_DRAWS:
+        return []
+    rows = _some_rows(observed)
+    left_out = calibration.leave_out(draws.thinned(_SAMPLED_DRAWS), observed, rows, quietly=True)
+    pit = left_out.pit(np.random.default_rng(calibration.SEED))
+    return advice(pit, left_out.means, {name: np.asarray(values)[rows] for name, values in covariates.items()})
+
+
+def _cdf_values(at_means: Sequence[Distributions]) -> dict[str, Floats]:
     """At each of the three means, the CDF there and two thirds of a standard deviation to either side."""
     offsets = {"mean - 2/3 sd": -2 / 3, "mean": 0.0, "mean + 2/3 sd": 2 / 3}
     sd = np.mean([mixtures.std() for mixtures in at_means[:: 1 + len(at_means) // _SAMPLED_DRAWS]], axis=0)
@@ -143,7 +184,7 @@ def _truncation_problems(term: Term, sample: list[Mixtures], offsets: list[Float
     shares, densities = np.zeros((2, len(_PLACES)))
     for mixtures, offset in zip(sample, offsets, strict=True):
         atoms, inside = mixtures.atoms, ~mixtures.beyond
-        log_jumps = np.where(np.isin(atoms, mixtures.points), np.inf, mixtures.log_weights - offset)
+        log_jumps = np.where(np.isin(atoms, mixtures.kernel.points), np.inf, mixtures.log_weights - offset)
         smallest = np.argsort(log_jumps)[: max(len(atoms) // 10, 1)]
         shares[inside] += mixtures.probabilities[:, smallest].sum(axis=1) / len(sample)
         reach = 2 * mixtures.std()
@@ -188,26 +229,27 @@ def _row_problems(rows: _Rows) -> Iterator[str]:
             f"The kernel is {rows.kernel_to_residual:.1f} times as wide as the residuals, so intervals are too wide: "
             "pass a narrower kernel, or a smaller dispersion=."
         )
-    if rows.beyond > 0.01 * len(rows.means):
+    if rows.beyond > 0.01 * rows.n_rows:
         yield (
-            f"On average {rows.beyond:.1f} of {len(rows.means)} rows have a mean beyond the atoms, where the outcome's "
+            f"On average {rows.beyond:.1f} of {rows.n_rows} rows have a mean beyond the atoms, where the outcome's "
             "distribution is the kernel alone: widen the base, raise n_atoms, or use a link that suits the support."
         )
 
 
-def diagnose(idata: Any, *, model: pm.Model | None = None, var_name: str | None = None) -> Diagnosis:
+def diagnose(idata: Any, *, model: Any = None, var_name: str | None = None) -> Diagnosis:
     """Check a DPGLM fit, and say what to change.
 
     Atoms have no identity, so their R-hat says nothing. This judges every other parameter, the log likelihood,
     and CDF values at the lowest, middle and highest fitted mean. It also looks for a short truncation, atoms on
-    the edge of the default base, a kernel wider than the residuals, and rows beyond the atoms.
+    the edge of the default base, a kernel wider than the residuals, and rows beyond the atoms. Where the
+    leave-one-out residuals of a tilted fit show a spread or a shape that it misses, it advises a `sigma`.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
         The result of `pm.sample`.
     model : Model, optional
-        By default the one in context.
+        By default the one in context. It may be a `bambi.Model`.
     var_name : str, optional
         The DPGLM term, if the model has several.
 
@@ -216,39 +258,57 @@ def diagnose(idata: Any, *, model: pm.Model | None = None, var_name: str | None 
     Diagnosis
         A report that prints. `problems` has one sentence for each fault, with what to change, and `ok` says that
         there is none. `mixing` is a table of R-hat and bulk ESS. `rows_beyond` is the posterior mean number of rows
-        whose mean lies beyond the atoms.
+        whose mean lies beyond the atoms. `advice` suggests a better model, if any, and has no bearing on `ok`.
     """
-    model, posterior = context_model(model), trace_group(idata, "posterior")
-    fitted = conditional(idata, model=model, var_name=var_name)
+    fitted, posterior = conditional(idata, model=model, var_name=var_name), trace_group(idata, "posterior")
+    model, jumps = pymc_model(model), f"{fitted._draws.term.name}_jumps"
     names = [var.name for var in model.free_RVs if var.name in posterior and not crm.is_baseline(var)]
-    return examine(idata, model, fitted, scalars(posterior, names))
+    return examine(idata, model, fitted, scalars(posterior, [name for name in names if name != jumps]))
 
 
-def examine(idata: Any, model: pm.Model, fitted: Conditional, parameters: dict[str, Floats]) -> Diagnosis:
-    term, posterior, stats = fitted._draws.term, trace_group(idata, "posterior"), trace_group(idata, "sample_stats")
-    if fitted._observed is None:
-        raise ValueError(f"{term.name} is not observed, so there is no fit to diagnose.")
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+def examine(
+    idata: Any,
+    model: pm.Model,
+    fitted: Conditional,
+    parameters: dict[str, Floats],
+    covariates: Mapping[str, Any] | None = None,
+) -> Diagnosis:
+    """`covariates` are those that the advice may name, by default all that `fitted` knows."""
+    draws, observed, posterior = fitted._draws, fitted._observed, trace_group(idata, "posterior")
+    if observed is None:
+        raise ValueError(f"{draws.term.name} is not observed, so there is no fit to diagnose.")
+    stats, shape = trace_group(idata, "sample_stats"), (posterior.sizes["chain"], posterior.sizes["draw"])
     recorded = stats.get("dpglm_log_likelihood") if stats is not None and len(terms_of(model)) == 1 else None
-    usable = recorded is not None and recorded.shape == shape and recorded.values.any()
-    rows = _scan_rows(fitted._draws, fitted._observed, recorded.values if recorded is not None and usable else None)
-    means = np.quantile(rows.means, [0, 0.5, 1])
-    at_means = [fitted._draws.at_means(index, means) for index in range(fitted._draws.n_draws)]
-    derived = {"log likelihood": rows.log_likelihood, **_cdf_values(at_means)}
+    as_recorded = fitted._as_recorded()._draws
+    if recorded is None or recorded.shape != shape or not recorded.values.any():
+        recorded = _log_likelihood(as_recorded, observed)
+    at_means: list[Any] = list(_typical(draws, observed))
+    outcomes = at_means
+    if isinstance(as_recorded, SuccessDraws):  # The data tell the distribution of successes, and hardly the latent one.
+        trials = np.full(len(_PLACES), np.ceil(np.median(as_recorded.trials)))
+        outcomes = [as_recorded.of(each, trials) for each in at_means]
+    derived = {"log likelihood": np.asarray(recorded), **_cdf_values(outcomes)}
     # A CDF value that is the same in every draw has nothing to mix.
     table = mixing_table(
         parameters | {name: each.reshape(shape) for name, each in derived.items() if np.ptp(each) > 1e-8}
     )
+    problems = list(_mixing_problems(table, idata, posterior.sizes["chain"]))
+    if draws.term.sigma is not None:
+        return Diagnosis(problems, table, 0.0)
+    rows = _scan_rows(draws, observed)
+    problems += [*_row_problems(rows), *_baseline_problems(idata, model, draws.term, at_means)]
+    found = _advice(draws, observed, fitted._covariates if covariates is None else covariates)
+    return Diagnosis(problems, table, rows.beyond, found)
 
-    problems = [*_mixing_problems(table, idata, posterior.sizes["chain"]), *_row_problems(rows)]
+
+def _baseline_problems(idata: Any, model: pm.Model, term: Term, at_means: list[Mixtures]) -> Iterator[str]:
+    chosen = range(0, len(at_means), 1 + len(at_means) // _SAMPLED_DRAWS)
+    sample = [at_means[index] for index in chosen]
     if crm.is_baseline(term.baseline) and term.baseline.owner.op.layout.n_free:
         given, (_, center, fixed) = crm.Parameters(*term.baseline.owner.inputs), term.baseline.owner.op.layout
-        evaluator = Evaluator(model, posterior, fitted_data(idata, model))
+        evaluator = Evaluator(model, trace_group(idata, "posterior"), fitted_data(idata, model))
         theta, scale, mean = map(evaluator.compile, (given.theta, given.center_scale, given.center_mean))
-        chosen = range(0, len(at_means), 1 + len(at_means) // _SAMPLED_DRAWS)
-        sample = [at_means[index] for index in chosen]
         offsets = [crm.weight_offset(at_means[k].atoms, center, theta(k), scale(k), mean(k), fixed) for k in chosen]
-        problems += _truncation_problems(term, sample, offsets)
+        yield from _truncation_problems(term, sample, offsets)
     if is_grid(term.baseline):
-        problems += _edge_problems(at_means[:: 1 + len(at_means) // _SAMPLED_DRAWS])
-    return Diagnosis(problems, table, rows.beyond)
+        yield from _edge_problems(sample)

@@ -1,141 +1,59 @@
-"""A DPGLM term's means, baseline and kernel in each posterior draw."""
+"""A DPGLM term's distributions in each posterior draw."""
 
 import copy
-import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeAlias
 
 import numpy as np
-import pymc as pm
-import pytensor
 import pytensor.tensor as pt
-import xarray as xr
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_dpglm import checks
-from pymc_dpglm.distributions import crm
-from pymc_dpglm.graphs import UNCOMPILED, is_random
-from pymc_dpglm.numerics.compiling import Floats, Ints
+from pymc_dpglm.distributions import shifted
+from pymc_dpglm.distributions.likelihood import Recent, draw_outcomes
+from pymc_dpglm.kernels.discrete import Exact
+from pymc_dpglm.numerics import tilting
+from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import interior
 from pymc_dpglm.posterior.averages import averaged
+from pymc_dpglm.posterior.components import Components
+from pymc_dpglm.posterior.evaluator import Evaluator
+from pymc_dpglm.posterior.interface import Distributions
 from pymc_dpglm.posterior.mixtures import Mixtures
-from pymc_dpglm.posterior.quantiles import quantiles
-from pymc_dpglm.posterior.terms import Term, foreign_trace
-from pymc_dpglm.shims import trace_group
+from pymc_dpglm.posterior.shifted_mixtures import ShiftedMixtures
+from pymc_dpglm.posterior.successes import Successes
+from pymc_dpglm.posterior.terms import Term
 
-
-def fitted_data(idata: Any, model: pm.Model) -> dict[str, np.ndarray]:
-    """Each `pm.Data` as it was when the model was sampled, even if `pm.set_data` has changed it since."""
-    groups = [group for name in ("constant_data", "observed_data") if (group := trace_group(idata, name)) is not None]
-    values = {}
-    for variable in model.data_vars:
-        names = [variable.name, *(rv.name for rv in model.observed_RVs if model.rvs_to_values[rv] is variable)]
-        stored = [group[name].values for group in groups for name in names if name in group]
-        value = stored[0] if stored else variable.eval(mode=UNCOMPILED)
-        values[variable.name] = np.asarray(value).reshape(()) if variable.ndim == 0 else np.asarray(value)
-    return values
-
-
-def with_new_data(model: pm.Model, fitted: dict[str, np.ndarray], data: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    values = dict(fitted)
-    for name, given in data.items():
-        if name not in fitted:
-            raise ValueError(f"The model has no pm.Data named {name!r}. It has: {', '.join(fitted) or 'none'}.")
-        value, variable = np.asarray(given), model[name]
-        if value.dtype.kind not in "biuf" or not np.isfinite(value).all():
-            raise ValueError(f"The new {name} must be finite numbers, with none missing.")
-        if value.ndim != variable.ndim:
-            raise ValueError(f"The new {name} has shape {value.shape}, but the fitted one has {fitted[name].shape}.")
-        if np.dtype(variable.dtype).kind != "f" and (value != value.astype(variable.dtype)).any():
-            raise ValueError(f"The new {name} must be whole numbers, as the model holds it as {variable.dtype}.")
-        values[name] = value
-    return values
-
-
-class Evaluator:
-    """Evaluates expressions in each posterior draw, with given data. The model itself is never changed."""
-
-    def __init__(self, model: pm.Model, posterior: xr.Dataset, data: dict[str, np.ndarray]) -> None:
-        self._model, self.posterior, self._data = model, posterior, data
-        self.n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
-
-    def data_used(self, expression: TensorVariable) -> dict[str, np.ndarray]:
-        used = set(ancestors([expression], blockers=self._model.free_RVs))
-        return {name: value for name, value in self._data.items() if self._model[name] in used}
-
-    def _draws_of(self, variable: TensorVariable) -> np.ndarray:
-        if variable.name not in self.posterior:
-            if not self.posterior.data_vars.keys() <= self._model.named_vars.keys():
-                raise ValueError(foreign_trace(f"it has no draws of {variable.name}"))
-            raise ValueError(
-                f"The trace did not keep {'the baseline, ' * crm.is_baseline(variable)}{variable.name}, which "
-                f"predictions need. Sample again with {variable.name!r} among var_names, or leave var_names out."
-            )
-        values = self.posterior[variable.name].transpose("chain", "draw", ...).values
-        shape, expected = values.shape[2:], variable.type.shape
-        if len(shape) != len(expected) or any(
-            wanted not in (None, found) for wanted, found in zip(expected, shape, strict=True)
-        ):
-            raise ValueError(foreign_trace(f"its {variable.name} has shape {shape}, and the model's has {expected}"))
-        return values.reshape(-1, *shape).astype(variable.dtype, copy=False)
-
-    def compile(self, expression: TensorVariable, *extra: TensorVariable) -> Any:
-        """A function of a draw's index and the extra inputs."""
-        model = self._model
-        observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        while used := {rv: observed[rv] for rv in ancestors([expression], blockers=model.basic_RVs) if rv in observed}:
-            expression = clone_replace(expression, used)
-        found = set(ancestors([expression], blockers=model.free_RVs))
-        variables = [var for var in model.free_RVs if var in found]
-        if expression in variables:
-            return self._draws_of(expression).__getitem__
-        names = [name for name in self._data if model[name] in found]
-        stand_ins = {var: var.type() for var in (*variables, *(model[name] for name in names))}
-        expression = clone_replace(expression, stand_ins)
-        if is_random(expression):
-            raise ValueError("The DPGLM's parameters depend on a random variable that is not in the model.")
-        # Canonicalising lifts a slice of rows through a linear predictor, so a block costs only its own rows.
-        mode = UNCOMPILED.including("canonicalize")
-        function = pytensor.function([*stand_ins.values(), *extra], expression, mode=mode, on_unused_input="ignore")
-        draws = [self._draws_of(var) for var in variables]
-        data = [self._data[name].astype(model[name].dtype, copy=False) for name in names]
-        if not (draws or extra):
-            once = functools.cache(lambda: function(*data))
-            return lambda index: once()
-        return lambda index, *more: function(*(values[index] for values in draws), *data, *more)
-
-    def once(self, expression: TensorVariable) -> np.ndarray:
-        return self.compile(expression)(0)
-
-
-class Tilted(Mixtures):
-    """`Mixtures` with all that `Distributions` asks for."""
-
-    def quantiles(self, levels: Floats) -> Floats:
-        return quantiles(self, levels)
-
-    def take(self, rows: Ints) -> "Tilted":
-        return Tilted(np.stack([self.atoms, self.log_weights]), self.kernel, self.means[rows])
+ByRow: TypeAlias = Callable[[int, int, int], Floats]
+"""From the index of a draw, and the start and stop of some rows, to a parameter's values there."""
 
 
 class Draws:
-    """Yields a `Mixtures` for each draw, chain by chain. `means(index, start, stop)` are those of some rows."""
+    """Yields the `Distributions` of each draw, chain by chain.
+
+    `form` is their kernel at scale 1. With trials they are those of the probability of a success, which is the latent
+    value itself.
+    """
 
     block_rows = 4096
     """The most rows to ask for at once."""
 
-    def __init__(self, term: Term, evaluator: Evaluator, n_rows: int, means: Callable[[int, int, int], Floats]) -> None:
-        self.term, self.n_draws, self.n_rows, self._means, self._stride = term, evaluator.n_draws, n_rows, means, 1
-        self._baseline, self._scale = evaluator.compile(term.baseline), evaluator.compile(term.scale)
+    def __init__(
+        self, term: Term, evaluator: Evaluator, n_rows: int, means: ByRow, sigmas: ByRow | None = None
+    ) -> None:
+        self.term, self.n_draws, self.n_rows, self._stride = term, evaluator.n_draws, n_rows, 1
+        self.form = term.form if term.trials is None else Exact().on(term.form.support)
+        self._means, self._sigmas = means, sigmas
+        self._baseline, self._scale = evaluator.stored(term.baseline), evaluator.stored(term.scale)
+        self._components: Recent[Components] = Recent(1)
 
     def possible(self, means: Floats) -> np.ndarray:
         """A mean that has rounded onto a point mass is that point."""
         form = self.term.form
-        inside = interior(form.domain, means) & (means >= form.lower) & (means <= form.upper)
+        domain = form.domain if self.term.sigma is None else form.support
+        inside = interior(domain, means) & (means >= form.lower) & (means <= form.upper)
         return inside | np.isin(means, form.points) if form.points else inside
 
     def means(self, index: int, rows: slice) -> Floats:
@@ -148,54 +66,110 @@ class Draws:
             )
         return means
 
-    def at_means(self, index: int, means: Floats) -> Mixtures:
-        baseline, scale = self._baseline(index * self._stride), self._scale(index * self._stride)
-        return Tilted(baseline, self.term.form.at(scale), means)
+    def sigmas(self, index: int, rows: slice) -> Floats | None:
+        """None if the baseline is tilted."""
+        return None if self._sigmas is None else self._sigmas(index * self._stride, rows.start, rows.stop)
 
-    def mixtures(self, index: int, rows: slice) -> Any:
-        return self.at_means(index, self.means(index, rows))
+    def _baseline_and_scale(self, index: int) -> tuple[Floats, float]:
+        return np.asarray(self._baseline(index * self._stride), dtype=float), float(self._scale(index * self._stride))
 
-    def thinned(self, most: int) -> "Draws":
+    def at_means(self, index: int, means: Floats, sigmas: Floats | None = None) -> Any:
+        """`Mixtures`, or with `sigmas` `ShiftedMixtures`."""
+        baseline, scale = self._baseline_and_scale(index)
+        if sigmas is None:
+            atoms, log_weights = tilting.ascending(baseline)
+            components = self._components.get(scale, [atoms], lambda atoms: Components(self.form.at(scale), atoms))
+            return Mixtures(components, log_weights, means)
+        if not (valid := (sigmas > 0) & (sigmas < np.inf)).all():
+            raise ValueError(
+                f"The sigma of {self.term.name} is {sigmas[~valid][0]:.12g} in some row, but must be positive and "
+                "finite. Ask for covariates that keep it so, or model its logarithm."
+            )
+        return ShiftedMixtures(baseline, scale, self.form.support, means, sigmas)
+
+    def mixtures(self, index: int, rows: slice) -> Distributions:
+        return self.at_means(index, self.means(index, rows), self.sigmas(index, rows))
+
+    def outcomes(self, index: int, rng: np.random.Generator) -> Floats:
+        """One random outcome for each row."""
+        rows, (baseline, scale) = slice(0, self.n_rows), self._baseline_and_scale(index)
+        means, sigmas = self.means(index, rows), self.sigmas(index, rows)
+        if sigmas is None:
+            return draw_outcomes(baseline, self.form.at(scale), means, rng)
+        return shifted.draw(self.form.support, means, sigmas, baseline, scale, rng)
+
+    def thinned(self, most: int) -> Self:
         """At most this many of the draws, evenly spaced."""
         thin, step = copy.copy(self), math.ceil(self.n_draws / most)
         thin.n_draws, thin._stride = math.ceil(self.n_draws / step), self._stride * step
         return thin
 
-    def each(self, rows: slice | None = None) -> Iterator[Any]:
+    def each(self, rows: slice | None = None) -> Iterator[Distributions]:
         return (self.mixtures(index, rows or slice(0, self.n_rows)) for index in range(self.n_draws))
 
 
-class AveragedDraws(Draws):
-    """In each draw, row i is the average of the source's rows under `weights[i]`."""
+class _Derived(Draws):
+    """Draws whose distributions are made from those of a source."""
 
-    def __init__(self, source: Draws, weights: sparse.csr_array) -> None:
-        self.term, self.n_draws, self.n_rows, self._stride = source.term, source.n_draws, weights.shape[0], 1
-        self._source, self._weights = source, weights
+    def __init__(self, source: Draws, n_rows: int) -> None:
+        self.term, self.form, self.n_draws, self.n_rows = source.term, source.form, source.n_draws, n_rows
+        self._source, self._stride, self.block_rows = source, 1, source.block_rows
 
     def means(self, index: int, rows: slice) -> Floats:
         return self.mixtures(index, rows).means
 
-    def at_means(self, index: int, means: Floats) -> Mixtures:
-        return self._source.at_means(index * self._stride, means)
+    def at_means(self, index: int, means: Floats, sigmas: Floats | None = None) -> Any:
+        return self._source.at_means(index * self._stride, means, sigmas)
 
-    def mixtures(self, index: int, rows: slice) -> Any:
+
+class AveragedDraws(_Derived):
+    """In each draw, row i is the average of the source's rows under `weights[i]`."""
+
+    def __init__(self, source: Draws, weights: sparse.csr_array) -> None:
+        super().__init__(source, weights.shape[0])
+        self._weights = weights
+
+    def mixtures(self, index: int, rows: slice) -> Distributions:
         weights = self._weights if rows == slice(0, self.n_rows) else self._weights[rows]
         return averaged(self._source.mixtures(index * self._stride, slice(0, self._source.n_rows)), weights)
 
 
-def draws_at(term: Term, evaluator: Evaluator, means: TensorVariable) -> Draws:
-    """With the means that an expression in the model's variables gives."""
-    start, stop = pt.lscalar(), pt.lscalar()
-    flat = means if means.ndim == 1 else means.ravel()
-    some_means, all_means = evaluator.compile(flat[start:stop], start, stop), evaluator.compile(flat)
+class SuccessDraws(_Derived):
+    """The successes in each row's trials, where the source has the probability of one."""
+
+    def __init__(self, source: Draws, trials: Floats) -> None:
+        super().__init__(source, source.n_rows)
+        self.form, self.trials = source.term.form, trials
+        self._tables: Recent[Floats] = Recent(3)  # Calibration asks each draw for two CDFs and a likelihood.
+
+    def mixtures(self, index: int, rows: slice) -> Distributions:
+        return self.of(self._source.mixtures(index * self._stride, rows), self.trials[rows])
+
+    def of(self, probability: Distributions, trials: Floats) -> Successes:
+        return Successes(probability, trials, self.form, self._tables)
+
+
+def _by_row(evaluator: Evaluator, values: TensorVariable) -> tuple[Callable[[int], Floats], ByRow]:
+    """The functions that give all of an expression's values in a draw, and some of them."""
+    start, stop, flat = pt.lscalar(), pt.lscalar(), values if values.ndim == 1 else values.ravel()
+    return evaluator.compile(flat), evaluator.compile(flat[start:stop], start, stop)
+
+
+def draws_at(term: Term, evaluator: Evaluator, means: TensorVariable, sigmas: TensorVariable | None) -> Draws:
+    """With the means, and any sigmas, that expressions in the model's variables give."""
+    if sigmas is not None and means.type.broadcastable != sigmas.type.broadcastable:
+        means, sigmas = means + pt.zeros_like(sigmas), sigmas + pt.zeros_like(means)
+    all_means, some_means = _by_row(evaluator, means)
+    all_sigmas, some_sigmas = (all_means, None) if sigmas is None else _by_row(evaluator, sigmas)
     try:
-        n_rows = len(all_means(0))
+        n_rows = len(np.stack([all_means(0), all_sigmas(0)], axis=1))
     except (ValueError, IndexError, AssertionError) as error:
-        shapes = ", ".join(f"{name} {value.shape}" for name, value in evaluator.data_used(means).items())
+        shapes = ", ".join(f"{name} {value.shape}" for name, value in evaluator.data_used(means, sigmas).items())
         raise ValueError(
-            f"The mean of {term.name} cannot be computed from this trace and the data ({shapes or 'none'}). Give "
-            "every pm.Data that has a value for each row, with as many rows, and only groups that were fitted."
+            f"The mean{' or the sigma' * (sigmas is not None)} of {term.name} cannot be computed from this trace and "
+            f"the data ({shapes or 'none'}). Give every pm.Data that has a value for each row, with as many rows, and "
+            "only groups that were fitted."
         ) from error
     if n_rows == 0:
         raise ValueError("There are no rows to predict.")
-    return Draws(term, evaluator, n_rows, some_means)
+    return Draws(term, evaluator, n_rows, some_means, some_sigmas)

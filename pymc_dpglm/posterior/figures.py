@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 MOST_LINES = 12
 DRAWS_FOR_CURVES, DRAWS_FOR_HEATMAPS = 1000, 400
 """More draws would not change the picture."""
+_MOST_VECTOR_POINTS = 5000
+"""More points than this are saved as an image, to keep a PDF small."""
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -43,6 +45,12 @@ def label_axes(ax: "Axes", x: str, y: str) -> None:
     ax.set(xlabel=plain(x), ylabel=plain(y))
 
 
+def name_levels(axis: Any, labels: list[str] | None) -> None:
+    """On the axis of an outcome whose scores have labels."""
+    if labels is not None:
+        axis.set_ticks(range(len(labels)), [plain(label) for label in labels])
+
+
 def legend(ax: "Axes", handles: list[Any], labels: list[str], title: str) -> None:
     """Beside the axes, where it hides nothing."""
     texts = [plain(label) for label in labels]
@@ -57,14 +65,21 @@ def band(ax: "Axes", x: Floats, summary: Floats, colour: Any, width: float = 1.5
 
 
 def overlay(ax: "Axes", along: Covariate, **style: Any) -> None:
-    """Draw the data, and name a factor's levels. A censored outcome is a triangle that points to where it lies."""
+    """Draw the data, and name a factor's levels.
+
+    An outcome censored on one side is a triangle that points to where it lies, and one in an interval is a line.
+    """
     if along.labels is not None:
         ax.set_xticks(along.values, [plain(label) for label in along.labels], rotation=90 * (len(along.labels) > 8))
         ax.set_xlim(-0.5, len(along.labels) - 0.5)
     if along.observed is not None:
-        x, y, sides = along.observed
+        x, y, lower, upper = along.observed
         style = {"s": 9, "color": "0.25", "alpha": min(0.5, 12 / max(len(y), 1) ** 0.5), "linewidths": 0} | style
-        for side, marker, stretch in ((0, "o", 1), (1, "^", 2), (-1, "v", 2)):
-            if (rows := sides == side).any():
-                own = style | {"s": stretch * style["s"]}
-                ax.scatter(x[rows], y[rows], marker=marker, rasterized=len(y) > 5000, **own)
+        below, above, many = np.isinf(lower), np.isinf(upper), len(y) > _MOST_VECTOR_POINTS
+        kinds = ((lower == upper, y, "o", 1), (above & ~below, lower, "^", 2), (below & ~above, upper, "v", 2))
+        for rows, values, marker, stretch in kinds:
+            if rows.any():
+                ax.scatter(x[rows], values[rows], marker=marker, rasterized=many, **style | {"s": stretch * style["s"]})
+        if (rows := (lower < upper) & ~below & ~above).any():
+            line = {"color": style["color"], "alpha": style["alpha"], "linewidth": 0.7}
+            ax.vlines(x[rows], lower[rows], upper[rows], rasterized=many, **line)

@@ -1,4 +1,4 @@
-"""The outcome's distribution in one posterior draw, at many means."""
+"""The outcome's distribution in one posterior draw of a tilted model, at many means."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -6,103 +6,90 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pymc_dpglm.distributions.likelihood import Likelihood
-from pymc_dpglm.kernels.base import Kernel
-from pymc_dpglm.kernels.records import Records
 from pymc_dpglm.numerics import tilting
-from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import interior
+from pymc_dpglm.numerics.compiling import Floats, Ints
+from pymc_dpglm.numerics.latent_probabilities import latent_probabilities
+from pymc_dpglm.posterior.components import Components
+from pymc_dpglm.posterior.quantiles import quantiles
+
+_ROWS_AT_ONCE = 10_000
+"""Of an average over many rows, which need not hold the probabilities of them all."""
 
 
-class Mixtures:
-    """One mixture of kernels for each mean. Results have one row a mean."""
+class OnAtoms:
+    """Mixtures of the same components. `probabilities`, (rows, atoms), has the rows that are not `beyond` the atoms.
 
-    def __init__(self, baseline: Floats, kernel: Kernel, means: Floats) -> None:
-        self.atoms, self.log_weights = tilting.ascending(np.asarray(baseline, dtype=float))
-        self.kernel, self.points, self.means = kernel, kernel.points, np.array(means, dtype=float)
-        self.beyond = (self.means <= self.atoms[0]) | (self.means >= self.atoms[-1])
+    A row that is beyond them is the kernel at its own mean.
+    """
 
-    @property
-    def share_beyond(self) -> np.ndarray:
-        """How much of each row rests on the rule for means beyond the atoms."""
-        return self.beyond
+    probabilities: Floats
 
-    @cached_property
-    def probabilities(self) -> Floats:
-        """Of each atom, for the means that are inside the atoms."""
-        means = self.means[~self.beyond]
-        tilted = tilting.tilts(self.atoms, self.log_weights, means)
-        table = np.exp(tilting.log_probabilities(self.atoms, self.log_weights, means, tilted))
-        return table / table.sum(axis=1, keepdims=True)
+    def __init__(self, components: Components, means: Floats, beyond: np.ndarray) -> None:
+        self.components, self.kernel, self.atoms = components, components.kernel, components.atoms
+        self.means, self.beyond = means, beyond
 
-    def _average(self, of_latent: Callable[[Floats], Floats]) -> Floats:
-        """The expectation of a function that gives one row for each value of z."""
-        inside = self.probabilities @ of_latent(self.atoms)
+    def _joined(self, inside: Floats, of_kernel: Callable[[Floats], Floats]) -> Floats:
+        """The results of the rows inside the atoms, with those that a function of the mean gives for the others."""
         if not self.beyond.any():
             return inside
         result = np.empty((len(self.means), *inside.shape[1:]))
-        result[~self.beyond], result[self.beyond] = inside, of_latent(self.means[self.beyond])
+        result[~self.beyond], result[self.beyond] = inside, of_kernel(self.means[self.beyond])
         return result
 
-    def std(self) -> Floats:
-        between = tilting.tilts(self.atoms, self.log_weights, self.means).variance
-        return np.sqrt(between + self._average(self.kernel.variance))
-
     def pdf(self, y: Floats) -> Floats:
-        """A probability for discrete outcomes and at a point mass, and a density elsewhere."""
-        return self._average(lambda z: np.exp(self.kernel.log_density(y, z[:, None])))
+        inside = self.probabilities @ self.components.densities(y).T
+        return self._joined(inside, lambda z: np.exp(self.kernel.log_density(y, z[:, None])))
 
     def tail(self, y: Floats, *, upper: bool = False) -> Floats:
-        """The CDF, or the exceedance probability, of every mixture at every y."""
-        tails = self._average(lambda z: self.kernel.tail(y, z[:, None], upper=upper))
-        return np.minimum(tails, 1.0)
+        inside = np.minimum(self.probabilities @ self.components.tails(y, upper).T, 1.0)
+        return self._joined(inside, lambda z: self.kernel.tail(y, z[:, None], upper=upper))
 
     def centile(self, y: Floats) -> Floats:
-        """The CDF of each mixture at its own y."""
-        result = np.empty(len(y))
-        result[self.beyond] = self.kernel.tail(y[self.beyond], self.means[self.beyond])
-        distinct, index = np.unique(y[~self.beyond], return_inverse=True)
-        result[~self.beyond] = (self.probabilities * cdf_table(self.kernel, distinct, self.atoms)[index]).sum(axis=1)
-        return np.minimum(result, 1.0)
+        inside = np.minimum(np.einsum("ih,ih->i", self.probabilities, self.components.cdfs(y)[~self.beyond]), 1.0)
+        return self._joined(inside, lambda z: self.kernel.tail(y[self.beyond], z))
 
-    def log_density(self, lower: Floats, upper: Floats | None = None) -> Floats:
-        """The log likelihood of each mixture for its own record, which is exact where the ends are equal."""
-        likelihood = Likelihood(self.kernel, Records(lower, lower if upper is None else upper))
-        return likelihood.log_density(self.atoms, self.log_weights, self.means)[0]
+    def quantiles(self, levels: Floats) -> Floats:
+        return quantiles(self, levels)
 
 
-class Averaged(Mixtures):
-    """Row i is the average of some mixtures under `weights[i]`. Their means beyond the atoms become atoms."""
+class Mixtures(OnAtoms):
+    """The `Distributions` of one baseline, tilted to each mean."""
 
-    def __init__(self, parts: Mixtures, weights: sparse.csr_array) -> None:
-        self.kernel, self.points, self.means = parts.kernel, parts.points, weights @ parts.means
-        self.beyond, self._share_beyond = np.zeros(len(self.means), bool), weights @ parts.beyond
-        atoms = np.concatenate([parts.atoms, parts.means[parts.beyond]])
-        table = np.hstack([weights[:, ~parts.beyond] @ parts.probabilities, weights[:, parts.beyond].toarray()])
-        order = atoms.argsort()
-        self.atoms, self.probabilities = atoms[order], np.ascontiguousarray(table[:, order])
+    def __init__(self, components: Components, log_weights: Floats, means: Floats) -> None:
+        means, self.log_weights = np.array(means, dtype=float), log_weights
+        super().__init__(components, means, (means <= components.atoms[0]) | (means >= components.atoms[-1]))
 
     @property
     def share_beyond(self) -> np.ndarray:
-        """A population's own tails may pass the atoms, where the kernel's narrowness hardly shows."""
-        return self._share_beyond > 0.5
+        return self.beyond
+
+    @cached_property
+    def probabilities(self) -> Floats:  # type: ignore[override]
+        given = self.atoms, self.log_weights, self.means[~self.beyond]
+        return latent_probabilities(*given, tilting.tilts(*given))
+
+    def take(self, rows: Ints) -> "Mixtures":
+        return Mixtures(self.components, self.log_weights, self.means[rows])
 
     def std(self) -> Floats:
-        within = self.kernel.variance(self.atoms)
-        return np.sqrt((self.probabilities * (within + (self.atoms - self.means[:, None]) ** 2)).sum(axis=1))
+        within = self._joined(self.probabilities @ self.kernel.variance(self.atoms), self.kernel.variance)
+        return np.sqrt(tilting.tilts(self.atoms, self.log_weights, self.means).variance + within)
 
+    def log_density(self, lower: Floats, upper: Floats | None = None) -> Floats:
+        likelihood = self.components.likelihood(lower, lower if upper is None else upper)
+        return likelihood.log_density(self.atoms, self.log_weights, self.means)[0]
 
-def cdf_table(kernel: Kernel, y: Floats, atoms: Floats) -> Floats:
-    """Each atom's CDF at each y. The costly functions are called only where it is not 0 or 1 to 20 digits."""
-    if kernel.discrete:
-        return kernel.tail(y[:, None], atoms)
-    domain, table = kernel.domain, (atoms <= y[:, None]).astype(float)
-    possible, smoothed = np.flatnonzero(interior(domain, y)), np.flatnonzero(kernel.smoothed(atoms))
-    log_densities = kernel.on(kernel.support).log_density(y[possible, None], atoms[smoothed])
-    # A log-concave tail is at most the density times a length. For Beta and Gamma that holds on the log scale.
-    lengths = np.log(np.minimum(y[possible] - domain.lower, domain.upper - y[possible]))
-    lengths[lengths == np.inf] = np.log(kernel.scale)
-    rows, columns = np.nonzero(log_densities + lengths[:, None] > -60)
-    rows, columns = possible[rows], smoothed[columns]
-    table[rows, columns] = kernel.tail(y[rows], atoms[columns])
-    return table
+    def mixed(self, weights: sparse.csr_array) -> OnAtoms:
+        """Row i is the average of these rows under `weights[i]`. A mean beyond the atoms becomes one more atom."""
+        table, inside = np.zeros((weights.shape[0], len(self.atoms))), np.flatnonzero(~self.beyond)
+        for start in range(0, len(inside), _ROWS_AT_ONCE):
+            rows = inside[start : start + _ROWS_AT_ONCE]
+            table += (weights if len(rows) == len(self.means) else weights[:, rows]) @ self.take(rows).probabilities
+        components = self.components
+        if self.beyond.any():
+            atoms = np.concatenate([self.atoms, self.means[self.beyond]])
+            table = np.hstack([table, weights[:, self.beyond].toarray()])[:, (order := atoms.argsort())]
+            components = Components(self.kernel, atoms[order])
+        result = OnAtoms(components, weights @ self.means, np.zeros(len(table), bool))
+        result.probabilities = np.ascontiguousarray(table)
+        return result

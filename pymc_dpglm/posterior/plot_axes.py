@@ -7,7 +7,8 @@ import pandas as pd
 
 from pymc_dpglm.kernels import Exact
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.posterior.conditional import Conditional, quantiles_of
+from pymc_dpglm.posterior.conditional import Conditional
+from pymc_dpglm.posterior.labels import scores_of
 
 
 class Fitted(Protocol):
@@ -68,11 +69,12 @@ def named_values(conditional: Conditional, x: Any) -> tuple[str, np.ndarray]:
 
 
 class Points(NamedTuple):
-    """Data to overlay. `sides` is 1 where the outcome is at least y, and -1 where it is at most y."""
+    """Data to overlay. Each outcome lies from `lower` to `upper`, and is y if those are equal."""
 
     x: np.ndarray
     y: Floats
-    sides: Floats
+    lower: Floats
+    upper: Floats
 
 
 class Covariate(NamedTuple):
@@ -92,17 +94,27 @@ def label_of(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def outcome_name(conditional: Conditional) -> str:
+    term = conditional._draws.term
+    if term.trials is None:
+        return term.name
+    return "success probability" if conditional._is_of_probability else "successes"
+
+
 def _points(conditional: Conditional, x: Any, name: str, given: np.ndarray, observed: Any) -> Points | None:
     if observed is not None and observed is not False:
-        own, y = np.asarray(observed[0]), np.asarray(observed[1], dtype=float)
-        return Points(own, y, np.zeros(len(y)))
+        y = np.asarray(scores_of(observed[1], conditional._draws.term.labels), dtype=float)
+        return Points(np.asarray(observed[0]), y, y, y)
     if observed is False or (fitted := conditional._observed) is None:
         return None
-    sides = 1.0 * np.isinf(fitted.upper) - np.isinf(fitted.lower)
-    if conditional._at_fitted_rows:
-        return Points(given, fitted.y, sides)
-    known = isinstance(x, str | None) and name in fitted.covariates
-    return Points(np.asarray(fitted.covariates[name]), fitted.y, sides) if known else None
+    if not (conditional._at_fitted_rows or (isinstance(x, str | None) and name in fitted.covariates)):
+        return None
+    outcomes = np.where(np.isnan(fitted.y), np.nan, [fitted.y, fitted.lower, fitted.upper])
+    if fitted.trials is not None:
+        if not conditional._is_of_probability:  # The data have other trials than those asked for.
+            return None
+        outcomes /= np.where(fitted.trials > 0, fitted.trials, np.nan)
+    return Points(given if conditional._at_fitted_rows else np.asarray(fitted.covariates[name]), *outcomes)
 
 
 def covariate(conditional: Conditional, x: Any, observed: Any) -> Covariate:
@@ -115,11 +127,12 @@ def covariate(conditional: Conditional, x: Any, observed: Any) -> Covariate:
     rows = np.unique(positions, return_index=True)[1]
     if len(values) < 2:
         raise ValueError(f"{name} has a single value, so there is no curve to draw. Predict at a range of values.")
-    means = conditional._draws.means(0, slice(0, len(given)))
-    if not np.allclose(means, means[rows][positions], rtol=0, atol=1e-8 * np.ptp(means) + 1e-14 * np.abs(means).max()):
-        raise ValueError(
-            f"Rows with the same {name} have different means. Predict with the other covariates held fixed."
-        )
+    first = conditional._draws.mixtures(0, slice(0, len(given)))
+    for what, each in (("means", first.means), ("spreads", first.std())):
+        if not np.allclose(each, each[rows][positions], rtol=0, atol=1e-8 * np.ptp(each) + 1e-12 * np.abs(each).max()):
+            raise ValueError(
+                f"Rows with the same {name} have different {what}. Predict with the other covariates held fixed."
+            )
     points = _points(conditional, x, name, given, observed)
     if numeric and len(values) > 2:
         return Covariate(name, values, rows, None, points)
@@ -140,18 +153,16 @@ class OutcomeGrid(NamedTuple):
 
 def outcome_grid(conditional: Conditional, y: Any, size: int, include: Any = ()) -> OutcomeGrid:
     """The given outcome values in order, or an even grid over nearly all of every row's distribution."""
-    sample = list(conditional._draws.thinned(20).each())
-    first = conditional._draws.at_means(0, sample[0].means)
-    kernel = first.kernel
-    masses = np.array(() if kernel.discrete else first.points)
+    draws, kernel = conditional._draws, conditional._draws.form
+    masses = np.array(() if kernel.discrete else kernel.points)
     if y is not None:
-        if len(values := np.unique(np.asarray(y, dtype=float))) < 2:
+        if len(values := np.unique(np.asarray(scores_of(y, draws.term.labels), dtype=float))) < 2:
             raise ValueError("y must hold at least two values of the outcome to draw at.")
         masses = masses[(masses >= values[0]) & (masses <= values[-1])]
     elif isinstance(kernel, Exact):
-        values = np.unique(first.atoms)
+        values = np.unique(draws.at_means(0, np.empty(0)).atoms)
     else:
-        ends = np.median([quantiles_of(mixtures, np.array([0.002, 0.998])) for mixtures in sample], axis=0)
+        ends = np.median([each.quantiles(np.array([0.002, 0.998])) for each in draws.thinned(20).each()], axis=0)
         span = np.concatenate([ends.ravel(), masses, np.asarray(include, dtype=float)])
         low, high = np.nanmin(span), np.nanmax(span)
         if kernel.discrete:

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_dpglm import checks
 from pymc_dpglm.kernels.records import just_below
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior import figures, plot_axes
-from pymc_dpglm.posterior.conditional import Conditional
+from pymc_dpglm.posterior.conditional import Conditional, summarise
 from pymc_dpglm.posterior.plot_axes import Source
 
 if TYPE_CHECKING:
@@ -21,8 +22,9 @@ def _summary(
     conditional: Conditional, kind: str, at: Floats, prob: float, most_draws: int = figures.DRAWS_FOR_CURVES
 ) -> Floats:
     """The posterior mean and the interval's ends, each (rows, at)."""
-    table = conditional._thinned(most_draws).table(kind, at, prob=prob)
-    return table[["mean", "lower", "upper"]].to_numpy().T.reshape(3, -1, len(at))
+    checks.probability(prob)
+    blocks = (thin := conditional._thinned(most_draws))._blocks(thin._question(kind, at))
+    return np.concatenate([summarise(values, prob) for _, values in blocks], axis=1)
 
 
 def _bars(ax: "Axes", x: Floats, summary: Floats, colour: Any, place: float) -> Any:
@@ -35,7 +37,7 @@ def _bars(ax: "Axes", x: Floats, summary: Floats, colour: Any, place: float) -> 
 
 def _axis_label(conditional: Conditional, kind: str, discrete: bool) -> str:
     relation = {"pdf": "=", "cdf": "≤", "exceedance": ">"}[kind]
-    return "Density" if kind == "pdf" and not discrete else f"P({conditional._draws.term.name} {relation} value)"
+    return "Density" if kind == "pdf" and not discrete else f"P({plot_axes.outcome_name(conditional)} {relation} value)"
 
 
 def plot_quantiles(
@@ -63,7 +65,7 @@ def plot_quantiles(
         The bands' probability.
     observed : (array_like, array_like) or False, optional
         The covariate and the outcome of the points to overlay. By default the fitted data, where `x` is known
-        for them. Censored outcomes are triangles.
+        for them. An outcome that is censored on one side is a triangle, and an interval is a line.
     ax : matplotlib Axes, optional
     """
     conditional, x = plot_axes.rows_to_plot(source, x)
@@ -80,7 +82,8 @@ def plot_quantiles(
     figures.legend(
         ax, handles[::-1], [f"{100 * level:g}%" for level in levels[::-1]], f"Quantile\n({100 * prob:g}% band)"
     )
-    figures.label_axes(ax, along.name, conditional._draws.term.name)
+    figures.label_axes(ax, along.name, plot_axes.outcome_name(conditional))
+    figures.name_levels(ax.yaxis, conditional._draws.term.labels)
     return ax
 
 
@@ -123,7 +126,8 @@ def _heatmap(source: Source, kind: str, x: Any, y: Any, observed: Any, ax: "Axes
     if kind == "pdf" and len(grid.masses):
         _mass_strips(ax, conditional, along, grid)
     ax.figure.colorbar(mesh, ax=ax, label=figures.plain(_axis_label(conditional, kind, grid.discrete)))
-    figures.label_axes(ax, along.name, conditional._draws.term.name)
+    figures.label_axes(ax, along.name, plot_axes.outcome_name(conditional))
+    figures.name_levels(ax.yaxis, conditional._draws.term.labels)
     return ax
 
 
@@ -190,7 +194,8 @@ def _curves(source: Source, kind: str, x: Any, y: Any, prob: float, ax: "Axes | 
     ]
     ax.set_ylim(0, None if kind == "pdf" else 1.02)
     figures.legend(ax, handles, labels, f"{title}\n({100 * prob:g}% band)")
-    figures.label_axes(ax, conditional._draws.term.name, _axis_label(conditional, kind, discrete))
+    figures.label_axes(ax, plot_axes.outcome_name(conditional), _axis_label(conditional, kind, discrete))
+    figures.name_levels(ax.xaxis, conditional._draws.term.labels)
     return ax
 
 

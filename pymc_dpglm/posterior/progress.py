@@ -12,14 +12,14 @@ _PATIENCE = 3.0
 
 
 @contextmanager
-def progress(description: str, total: int) -> Iterator[Callable[[], None]]:
+def progress(description: str, total: int, *, quietly: bool = False) -> Iterator[Callable[[], None]]:
     """Gives the function to call after each of `total` steps."""
     bar, start = Progress(console=Console()), time.monotonic()
     task = bar.add_task(description, total=total)
 
     def advance() -> None:
         bar.advance(task)
-        if not bar.live.is_started and time.monotonic() - start > _PATIENCE:
+        if not (quietly or bar.live.is_started) and time.monotonic() - start > _PATIENCE:
             bar.start()
 
     try:

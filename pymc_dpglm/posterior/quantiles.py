@@ -3,9 +3,9 @@
 Continuous parts are solved on panels where that is provably accurate, and by root finding elsewhere.
 """
 
-import functools
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import elementwise
@@ -15,49 +15,21 @@ from pymc_dpglm.kernels.discrete import Exact
 from pymc_dpglm.numerics import panels
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import HalfLine, Interval
-from pymc_dpglm.posterior.mixtures import Mixtures, cdf_table
+from pymc_dpglm.posterior.components import Components
 
-_PANEL_WIDTH = 1.5
-"""In standard deviations of a smooth kernel."""
-_SMOOTH_NODES, _COMPACT_NODES = 14, 5
+if TYPE_CHECKING:
+    from pymc_dpglm.posterior.mixtures import OnAtoms
+
 _ROOTS_AT_ONCE = 2000
 _ROUNDING = 1e-12
 """A step of the CDF that falls short of a level by this share of it still reaches it."""
 
 
-@functools.cache
-def _gauss_rule(n_nodes: int) -> tuple[Floats, Floats]:
-    nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
-    polynomials = np.polynomial.legendre.legvander(nodes, n_nodes - 1).T
-    return nodes, np.ascontiguousarray((np.arange(n_nodes)[:, None] + 0.5) * polynomials * weights)
-
-
-def _edges(kernel: Kernel, atoms: Floats) -> Floats:
-    """On the stabilised scale. Between a compact kernel's knots the density is a polynomial."""
-    if kernel.compact:
-        return np.unique(atoms + kernel.scale * np.array([[-1], [0], [1]]))
-    domain, width = kernel.domain, _PANEL_WIDTH * kernel.scale
-    places = domain.stabilise(atoms)
-    edges = places[0] + width * np.unique(np.round((places - places[0]) / width) + np.arange(-5, 6)[:, None])
-    if isinstance(domain, Interval):  # The density may be singular at a bound, so panels shrink towards it.
-        near = np.geomspace(1e-4, min(2 * width, 1.5), 16)
-        edges = np.concatenate([near, edges[(edges > near[-1]) & (edges < math.pi - near[-1])], math.pi - near[::-1]])
-    return edges
-
-
-def _on_panels(kernel: Kernel, atoms: Floats, probabilities: Floats, levels: Floats) -> Floats:
+def _on_panels(components: Components, probabilities: Floats, levels: Floats) -> Floats:
     """Each mixture's quantiles at its own row of levels, or NaN where the panels are not accurate enough."""
-    domain, edges = kernel.domain, _edges(kernel, atoms)
-    nodes, to_series = _gauss_rule(_COMPACT_NODES if kernel.compact else _SMOOTH_NODES)
-    half_widths = np.diff(edges) / 2
-    y = domain.unstabilise(edges[:-1, None] + half_widths[:, None] * (nodes + 1))
-    densities = np.exp(kernel.log_density(y.reshape(-1, 1), atoms)) * (domain.spread(y) * half_widths[:, None]).reshape(
-        -1, 1
-    )
-    edge_cdfs = probabilities @ cdf_table(kernel, domain.unstabilise(edges), atoms).T
-    grid = panels.Panels(densities.reshape(*y.shape, -1), to_series)
-    found, places = panels.locate(probabilities, edge_cdfs, grid, levels)
-    return domain.unstabilise(edges[found] + half_widths[found] * (places + 1))
+    edges, cdfs, densities = components.panelled
+    found, places = panels.locate(probabilities, probabilities @ cdfs.T, densities, levels)
+    return components.kernel.domain.unstabilise(edges[found] + np.diff(edges)[found] * (places + 1) / 2)
 
 
 def by_root_finding(kernel: Kernel, z: Floats, probabilities: Floats, levels: Floats) -> Floats:
@@ -83,25 +55,25 @@ def by_root_finding(kernel: Kernel, z: Floats, probabilities: Floats, levels: Fl
         return domain.unstabilise(np.where(roots.status == -1, np.where(levels > 0.5, high, low), roots.x))
 
 
-def _continuous(kernel: Kernel, atoms: Floats, probabilities: Floats, levels: Floats, wanted: np.ndarray) -> Floats:
+def _continuous(components: Components, probabilities: Floats, levels: Floats, wanted: np.ndarray) -> Floats:
     """Quantiles of mixtures of smoothed atoms. Only those `wanted` are sure to be found."""
-    result = _on_panels(kernel, atoms, probabilities, levels)
+    result = _on_panels(components, probabilities, levels)
     rows, columns = np.nonzero(np.isnan(result) & wanted)
     for start in range(0, len(rows), _ROOTS_AT_ONCE):
         row, column = rows[start : start + _ROOTS_AT_ONCE], columns[start : start + _ROOTS_AT_ONCE]
-        z = np.broadcast_to(atoms, (len(row), len(atoms)))
-        result[row, column] = by_root_finding(kernel, z, probabilities[row], levels[row, column])
+        z = np.broadcast_to(components.atoms, probabilities[row].shape)
+        result[row, column] = by_root_finding(components.kernel, z, probabilities[row], levels[row, column])
     return result
 
 
-def _with_point_masses(mixtures: Mixtures, levels: Floats) -> Floats:
+def _with_point_masses(mixtures: "OnAtoms", levels: Floats) -> Floats:
     """A level within a point's step of the CDF has that point. The others fall to the continuous part."""
     kernel, atoms, probabilities = mixtures.kernel, mixtures.atoms, mixtures.probabilities
     smoothed = kernel.smoothed(atoms)
     result, remaining = np.full((len(probabilities), len(levels)), np.nan), np.tile(levels, (len(probabilities), 1))
     if not smoothed.all():
         points = np.unique(atoms[~smoothed])
-        tops = probabilities @ cdf_table(kernel, points, atoms).T
+        tops = probabilities @ mixtures.components.tails(points, False).T
         for point, top in zip(points, tops.T[..., None], strict=True):
             mass = probabilities[:, atoms == point].sum(axis=1, keepdims=True)
             result[np.isnan(result) & (levels > top - mass) & (levels <= top * (1 + _ROUNDING))] = point
@@ -109,44 +81,48 @@ def _with_point_masses(mixtures: Mixtures, levels: Floats) -> Floats:
         if not smoothed.any():
             return np.where(np.isnan(result), atoms[-1], result)
         total = probabilities[:, smoothed].sum(axis=1, keepdims=True).clip(min=1e-300)
-        atoms, probabilities = atoms[smoothed], np.ascontiguousarray(probabilities[:, smoothed]) / total
+        probabilities = np.ascontiguousarray(probabilities[:, smoothed]) / total
         remaining = (remaining / total).clip(1e-300, 1 - 1e-16)
     wanted = np.isnan(result)
-    solved = _continuous(kernel.on(kernel.support), atoms, probabilities, remaining, wanted)
+    solved = _continuous(mixtures.components.continuous, probabilities, remaining, wanted)
     return np.where(wanted, solved, result)
 
 
-def _of_counts(cdf: Callable[[Floats], Floats], means: Floats, levels: Floats) -> Floats:
-    """Bisection. `cdf` takes a count for each mean and level. Brackets hold powers of two, so counts recur."""
-    levels = levels * (1 - _ROUNDING)
-    high = np.ones((len(means), len(levels))) * 2 ** np.ceil(np.log2(means + 2))[:, None] - 1
-    while (short := (cdf(high) < levels) & (high < 2.0**52)).any():
-        high[short] = 2 * high[short] + 1
-    low = np.full_like(high, -1.0)
+def count_quantiles(cdf: Callable[[Floats], Floats], least: Floats, most: Floats, levels: Floats) -> Floats:
+    """Bisection between counts that hold the quantiles. These, and what `cdf` takes, are (rows, levels)."""
+    low, high = least - 1, most
     while (high - low > 1).any():
         middle = np.ceil((low + high) / 2)
-        reached = cdf(middle) >= levels
+        reached = cdf(middle) >= levels * (1 - _ROUNDING)
         low, high = np.where(reached, low, middle), np.where(reached, middle, high)
     return high
+
+
+def _of_counts(cdf: Callable[[Floats], Floats], means: Floats, levels: Floats) -> Floats:
+    """Brackets hold powers of two, so that the same counts recur."""
+    most = np.ones((len(means), len(levels))) * 2 ** np.ceil(np.log2(means + 2))[:, None] - 1
+    while (short := (cdf(most) < levels * (1 - _ROUNDING)) & (most < 2.0**52)).any():
+        most[short] = 2 * most[short] + 1
+    return count_quantiles(cdf, np.zeros_like(most), most, levels)
 
 
 def _spreads_over_counts(kernel: Kernel) -> bool:
     return kernel.discrete and not isinstance(kernel, Exact)
 
 
-def _inside(mixtures: Mixtures, levels: Floats) -> Floats:
+def _inside(mixtures: "OnAtoms", levels: Floats) -> Floats:
     if not _spreads_over_counts(mixtures.kernel):
         return _with_point_masses(mixtures, levels)
 
     def cdf(counts: Floats) -> Floats:
         distinct, index = np.unique(counts, return_inverse=True)
-        table = cdf_table(mixtures.kernel, distinct, mixtures.atoms)
+        table = mixtures.components.count_cdfs(distinct)
         return np.einsum("ih,ijh->ij", mixtures.probabilities, table[index.reshape(counts.shape)])
 
     return _of_counts(cdf, mixtures.means[~mixtures.beyond], levels)
 
 
-def _beyond(mixtures: Mixtures, levels: Floats) -> Floats:
+def _beyond(mixtures: "OnAtoms", levels: Floats) -> Floats:
     kernel, means = mixtures.kernel, mixtures.means[mixtures.beyond]
     if _spreads_over_counts(kernel):
         return _of_counts(lambda y: kernel.tail(y, means[:, None]), means, levels)
@@ -158,7 +134,7 @@ def _beyond(mixtures: Mixtures, levels: Floats) -> Floats:
     return result
 
 
-def _ends(mixtures: Mixtures, upper: bool) -> Floats | float:
+def _ends(mixtures: "OnAtoms", upper: bool) -> Floats | float:
     """The quantile at level 0 or 1."""
     kernel, domain = mixtures.kernel, mixtures.kernel.domain
     if not (kernel.compact or isinstance(kernel, Exact)):
@@ -171,7 +147,7 @@ def _ends(mixtures: Mixtures, upper: bool) -> Floats | float:
     return sign * np.where(mixtures.beyond, ends(mixtures.means), ends(mixtures.atoms).max())
 
 
-def quantiles(mixtures: Mixtures, levels: Floats) -> Floats:
+def quantiles(mixtures: "OnAtoms", levels: Floats) -> Floats:
     """Every mixture's quantile at every level from 0 to 1."""
     result, inner = np.empty((len(mixtures.means), len(levels))), (levels > 0) & (levels < 1)
     for rows, solve in ((~mixtures.beyond, _inside), (mixtures.beyond, _beyond)):

@@ -21,6 +21,7 @@ class Term(NamedTuple):
     """A DPGLM term. `mu` is as the user wrote it, and `outcomes` is NaN where missing, or None if unobserved.
 
     `records` holds the lower and upper end of each outcome, unless all are exact. `form` is the kernel at scale 1.
+    `labels` name the outcomes 0, 1, 2 and so on, where a formula scored them so.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Term(NamedTuple):
     weights: TensorVariable | None
     trials: TensorVariable | None
     sigma: TensorVariable | None
+    labels: list[str] | None = None
 
 
 def context_model(model: pm.Model | None) -> pm.Model:
@@ -70,7 +72,8 @@ def find_term(model: pm.Model, var_name: str | None) -> Term:
         mu, of_rows = _of_all_rows(mu), [None if part is None else _of_all_rows(part) for part in of_rows]
         outcomes = _rejoined(model[name], model[name + _MISSING], variable, outcomes)
     shape = size if isinstance(size, TensorVariable) else None
-    return Term(name, censoring.form_of(variable), mu, given.baseline, given.scale, outcomes, shape, records, *of_rows)
+    (weights, trials, sigma), form = of_rows, censoring.form_of(variable)
+    return Term(name, form, mu, given.baseline, given.scale, outcomes, shape, records, weights, trials, sigma)
 
 
 def _of_all_rows(parameter: TensorVariable) -> TensorVariable:

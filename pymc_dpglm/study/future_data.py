@@ -14,7 +14,7 @@ from pymc_dpglm.formula.rows import Data, limits_from, without_unused_levels
 from pymc_dpglm.formula.specification import Specification
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.posterior.draws import Evaluator
+from pymc_dpglm.posterior.evaluator import Evaluator
 from pymc_dpglm.posterior.terms import find_term
 
 _MOST_DRAWS = 1000

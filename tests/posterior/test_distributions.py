@@ -71,7 +71,7 @@ def test_quantiles_invert_the_cdf_and_never_cross(case):
 
 def test_ordinary_quantiles_need_no_root_finding(case, monkeypatch):
     monkeypatch.delattr(quantiles, "by_root_finding")
-    assert np.isfinite(quantiles.quantiles(case[0]._draws.mixtures(0, slice(1, 4)), LEVELS[2:-1])).all()
+    assert np.isfinite(case[0]._draws.mixtures(0, slice(1, 4)).quantiles(LEVELS[2:-1])).all()
 
 
 @pytest.mark.parametrize(("kernel", "support"), [(dp.kernels.Beta(0.5), (0, 1)), (dp.kernels.Gamma(1.5), (0, None))])

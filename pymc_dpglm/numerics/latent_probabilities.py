@@ -1,0 +1,21 @@
+"""P(z = a_h) at many means, which is most of the work of a prediction."""
+
+import numpy as np
+
+from pymc_dpglm.numerics import vector_math
+from pymc_dpglm.numerics.compiling import Floats, compiled
+from pymc_dpglm.numerics.tilting import Tilts
+
+
+@compiled
+def latent_probabilities(atoms: Floats, log_weights: Floats, means: Floats, tilted: Tilts) -> Floats:
+    """The exponential of `tilting.log_probabilities`, (means, atoms), in one pass and with rows that sum to one."""
+    table = np.empty((len(means), len(atoms)))
+    for i in range(len(means)):
+        mu, theta, log_total, total = means[i], tilted.theta[i], tilted.log_total[i], 0.0
+        for h in range(len(atoms)):
+            table[i, h] = vector_math.exp(log_weights[h] + theta * (atoms[h] - mu) - log_total)
+            total += table[i, h]
+        for h in range(len(atoms)):
+            table[i, h] /= total
+    return table

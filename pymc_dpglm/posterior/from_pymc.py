@@ -1,0 +1,129 @@
+"""From a model and its trace to a `Conditional`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
+
+from pymc_dpglm.posterior import from_bambi
+from pymc_dpglm.posterior.conditional import Conditional, Observed, numbers_in
+from pymc_dpglm.posterior.covariates import covariates
+from pymc_dpglm.posterior.draws import draws_at
+from pymc_dpglm.posterior.evaluator import Evaluator, fitted_data, with_new_data
+from pymc_dpglm.posterior.terms import Term, context_model, find_term, posterior_of
+from pymc_dpglm.shims import trace_group
+
+
+def pymc_model(model: Any) -> pm.Model:
+    """The one given, the one inside a Bambi model, or the one in context."""
+    return from_bambi.pymc_model_of(model) if from_bambi.is_bambi_model(model) else context_model(model)
+
+
+def conditional(
+    idata: Any,
+    *,
+    mu: ArrayLike | None = None,
+    data: Mapping[str, Any] | None = None,
+    trials: ArrayLike | None = None,
+    model: Any = None,
+    var_name: str | None = None,
+) -> Conditional:
+    """The outcome's distribution in each posterior draw: at the fitted rows, at new data or at given means.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `pm.sample`.
+    mu : array_like, optional
+        Means at which to tilt the baseline. The paper's baseline with mean m0 is ``mu=m0``.
+    data : dict, optional
+        New values, of any length, for the model's `pm.Data`. The model itself is left as it is.
+    trials : int or array_like, optional
+        For a term with trials: predict the successes in this many, and not the probability of a success.
+    model : Model, optional
+        By default the one in context. It may be a `bambi.Model`, and `data` is then a data frame.
+    var_name : str, optional
+        The DPGLM term, if the model has several.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        with model:
+            dp.conditional(idata, data={"X": X_new}).table("quantile", [0.05, 0.5, 0.95])
+    """
+    if mu is not None and data is not None:
+        raise ValueError("Pass mu= or data=, not both.")
+    bambi_model, model = model if from_bambi.is_bambi_model(model) else None, pymc_model(model)
+    term = find_term(model, var_name)
+    posterior, as_fitted = posterior_of(idata, model, term), fitted_data(idata, model)
+    evaluator, fitted = Evaluator(model, posterior, as_fitted), mu is None and data is None
+    observed = None if term.outcomes is None else _observed(term, model, evaluator)
+    if observed is not None and bambi_model is not None:
+        observed = observed._replace(covariates=from_bambi.covariates_of(bambi_model, None))
+
+    if mu is not None:
+        columns = {"mu": numbers_in("The means", mu)}
+        draws = draws_at(term, evaluator, pt.as_tensor(columns["mu"]), _shared_sigma(term, evaluator))
+    elif bambi_model is not None:
+        rows = None if data is None else pd.DataFrame(data)
+        draws, columns = from_bambi.draws_for(bambi_model, posterior, rows), from_bambi.covariates_of(bambi_model, rows)
+    else:
+        from_bambi.refuse_bambi_trace(posterior)
+        means = term.mu
+        if data is not None:
+            evaluator = Evaluator(model, posterior, with_new_data(model, as_fitted, dict(data)))
+            if not (used := evaluator.data_used(means, term.sigma)).keys() & dict(data).keys():
+                raise ValueError(
+                    f"The mean of {term.name} uses none of the given data. It uses: {', '.join(used) or 'none'}."
+                )
+        elif term.outcomes is not None:
+            means = means + np.zeros(evaluator.once(term.outcomes).shape)
+        elif term.shape is not None:
+            means = means + np.zeros(evaluator.once(term.shape))
+        draws = draws_at(term, evaluator, means, term.sigma)
+        columns = covariates(model, evaluator.data_used(means, term.sigma), draws.n_rows)
+
+    draws.mixtures(0, slice(0, draws.n_rows))  # Bad means and foreign traces are refused now, and not on first use.
+    dims = model.named_vars_to_dims.get(term.name, ())
+    labels = _fitted_labels(idata, model, dims[0]) if fitted and len(dims) == 1 else None
+    obs = labels if labels is not None and len(labels) == draws.n_rows else np.arange(draws.n_rows)
+    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": obs}
+    return Conditional(draws, coords, columns, observed, fitted)._with_trials(trials)
+
+
+def _observed(term: Term, model: pm.Model, evaluator: Evaluator) -> Observed:
+    y = evaluator.once(term.outcomes).astype(float)
+
+    def by_row(part: TensorVariable | None, default: Any) -> Any:
+        return default if part is None else np.broadcast_to(evaluator.once(part), y.shape).astype(float).ravel()
+
+    weights = by_row(term.weights, np.ones(y.size))
+    seen = np.where(weights > 0, y.ravel(), np.nan)
+    lower, upper = (by_row(end, seen) for end in term.records or (None, None))
+    columns = covariates(model, evaluator.data_used(term.mu, term.sigma), y.size)
+    return Observed(columns, seen, lower, upper, weights, by_row(term.trials, None))
+
+
+def _shared_sigma(term: Term, evaluator: Evaluator) -> TensorVariable | None:
+    """The one sigma of all rows, which a mean needs to make a distribution."""
+    if term.sigma is None:
+        return None
+    if np.ptp(evaluator.once(term.sigma)):
+        raise ValueError(
+            f"The sigma of {term.name} differs by row, so mu= is not enough. Pass the covariates as data=."
+        )
+    return term.sigma.ravel()[0]
+
+
+def _fitted_labels(idata: Any, model: pm.Model, dim: str) -> Any:
+    observed = trace_group(idata, "observed_data")
+    if observed is not None and dim in observed.coords:
+        return observed[dim].values
+    labels = model.coords.get(dim)
+    return None if labels is None else pd.Index(labels, tupleize_cols=False).values
