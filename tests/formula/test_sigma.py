@@ -1,0 +1,123 @@
+"""The shifted model from a formula, and the choice between it and the tilted one."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_dpglm as dp
+from pymc_dpglm.formula import fitting
+from pymc_dpglm.formula.selection import Selection, leave_one_out
+from pymc_dpglm.formula.specification import build
+from tests.formula.frames import SHALLOW, children, short_fit, unsampled
+from tests.models import flat
+
+DATA = children()
+DATA["wide"] = DATA.score + (DATA.sex == "m") * np.random.default_rng(1).normal(0, 2, 96)
+NEW = pd.DataFrame({"age": [40.0, 60, 60], "sex": ["m", "f", "m"], "hours": [1.5, 2, 2.5], "child": [3, 0, 3]})
+pytestmark = pytest.mark.usefixtures("uncompiled")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return short_fit("wide ~ s(age, k=4) + (1 | child)", DATA, 30, sigma="sex + offset(log(hours))", **SHALLOW)
+
+
+def test_the_summary_has_sigmas_coefficients_and_predictions_have_its_spread(fit):
+    assert list(fit.summary().index[-3:]) == ["sigma_Intercept", "sigma_sex[T.m]", "sd(sigma_slopes)"]
+    assert "log(sigma) ~ sex + offset(log(hours))" in repr(fit)
+    sigma = np.exp(flat(fit.idata, "sigma_beta") @ [[1, 1, 1], NEW.sex == "m"]) * NEW.hours.to_numpy()
+    np.testing.assert_allclose(fit.conditional(NEW).std()[0], sigma)
+    population = fit.conditional(NEW.drop(columns="child")).std()[0]
+    np.testing.assert_allclose(population, np.hypot(sigma, flat(fit.idata, "child_sd")), rtol=1e-6)
+    new = fit.conditional(NEW.assign(child="next"), new_groups=True)
+    np.testing.assert_allclose(new.std()[0], sigma)
+
+
+def test_predictions_at_the_fitted_rows_are_the_models_own(fit):
+    np.testing.assert_allclose(
+        fit.conditional().log_likelihood(DATA.wide), fit.compute_log_likelihood().log_likelihood["y"]
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*Pareto")
+def test_the_leave_one_out_score_is_arvizs(fit):
+    expected = az.loo(fit.compute_log_likelihood(), pointwise=True, reff=1.0)
+    found = leave_one_out(fit.conditional()._draws, fit._specification.data)
+    np.testing.assert_allclose(found, getattr(expected, "elpd_i", None) if pm.__version__ > "6" else expected.loo_i)
+
+
+@pytest.mark.parametrize("sigma", ["age + sex", "0 + sex + age"])
+def test_the_slopes_share_one_normal_prior_on_standardised_columns(sigma):
+    model = build(*unsampled("score ~ age", DATA, sigma=sigma))[0]
+    beta, tau = pm.draw([model["sigma_beta"], model["sigma_slopes_tau"]], 400, random_seed=0)
+    level = beta @ model["sigma_X"].get_value().mean(axis=0)
+    residuals = DATA.score - np.polyval(np.polyfit(DATA.age, DATA.score, 1), DATA.age)
+    slope = beta[:, model.coords["sigma_coefficient"].index("age")] * DATA.age.std(ddof=0)
+    for draws, prior in [
+        (level, stats.norm(np.log(residuals.std(ddof=0)))),
+        (tau, stats.expon(0, 0.15)),
+        (slope / tau, stats.norm()),
+    ]:
+        assert stats.kstest(draws, prior.cdf).pvalue > 1e-3
+
+
+def test_the_rough_fit_finds_a_curve_and_a_spread_to_start_from():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 1, 2000)
+    data = {"x": x, "y": np.sin(8 * x) + 0.1 * np.exp(2 * x) * rng.normal(size=2000)}
+    spec, matrices, _ = unsampled("y ~ s(x)", data, sigma="x")
+    beta, (rotation, information, score, coupling, tau) = spec.basis.matrix @ spec.basis.start, spec.smooths[0].rough
+    curve = matrices.X @ beta + matrices.smooths[0] @ rotation @ ((score - coupling @ beta) / (information + tau**-2))
+    assert np.sqrt(np.mean((curve - np.sin(8 * x)) ** 2)) < 0.05
+    assert spec.sigma.estimate == pytest.approx(np.log(0.1) + 2 * x.mean(), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("gain", "kept", "words"), [(-5, "tilted", "by 5.0"), (0.5, "tilted", "tie"), (5, "shifted", "by 5.0")]
+)
+def test_the_better_model_is_kept_and_a_tie_goes_to_tilting(gain, kept, words):
+    copies, noise = np.array([2.0, 2, 0]), np.array([1, -1, np.nan])
+    selection = Selection.between(np.zeros(3), gain / 4 + noise, copies)
+    assert selection == (kept, gain, 2.0, None)
+    assert words in str(selection)
+
+
+def test_auto_gives_sigma_the_means_fixed_terms_and_keeps_the_better(monkeypatch, tmp_path):
+    def favouring_shifts(draws, data):
+        return np.full(len(data.y), 0.1 * (draws.term.sigma is not None))
+
+    monkeypatch.setattr(fitting, "leave_one_out", favouring_shifts)
+    short_fit("score ~ 0 + age + offset(hours)", DATA, 5, sigma="auto", step="laplace", **SHALLOW | {"tune": 0}).save(
+        tmp_path / "f"
+    )
+    fit = dp.load(tmp_path / "f")
+    assert list(fit.summary().index) == ["age", "sigma_Intercept", "sigma_age", "sd(sigma_slopes)"]
+    assert "kept the shifted model: by LOO, its elpd is higher by 9.6" in repr(fit)
+
+
+def test_auto_tilts_where_nothing_else_applies_and_says_so():
+    fit = short_fit("I(score > 4) ~ age", DATA, 5, link="logit", sigma="auto", step="laplace")
+    assert "kept the tilted model, the only one that applies: I(score > 4) is discrete" in repr(fit)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("floor(score) ~ age", {"support": "count"}, "is discrete.*Leave sigma out"),
+        ("floor(score) ~ age", {"support": (0, 9), "kernel": dp.kernels.Exact()}, "is discrete"),
+        ("cbind(child, 12 - child) ~ age", {}, "is discrete"),
+        ("pmax(score - 3, 0) ~ age", {"link": "log"}, "on a bound of its support.*limit of detection"),
+        ("score ~ age", {"dispersion": 1.0}, "dispersion= belongs to the tilted model"),
+        ("score ~ age", {"sigma": "(1 | child)"}, r"Write C\(child\)"),
+        ("score ~ age", {"sigma": "0 + age"}, "needs an intercept"),
+        ("score ~ age", {"sigma": 2.0}, "right side of a formula"),
+        ("score ~ age", {"sigma": "age", "priors": {"sigma_age": pm.Normal.dist()}}, r"sd\(sigma_slopes\)"),
+        ("score ~ age", {"sigma": None, "nuts_sampler": "nutpie"}, "needs a model with sigma="),
+    ],
+)
+def test_what_cannot_be_shifted_is_refused_with_the_way_out(formula, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        dp.fit(formula, DATA, **{"sigma": "1"} | options)
