@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.formula.descriptions import Prior
 from pymc_dpglm.formula.rough_fit import PRIOR_WIDTH, Level, RoughFit, orthogonal
+from pymc_dpglm.graphs import UNCOMPILED
 from pymc_dpglm.numerics.compiling import Floats
 
 
@@ -73,6 +74,12 @@ class Basis(NamedTuple):
         means, start = level.middle * project.sum(axis=1) / units, project @ rough.fixed / units
         matrix = np.hstack([normal * units, own])
         return cls(matrix, means, sd / units, start, list(unbounded.values()), whitening, list(bounded.values()))
+
+    @property
+    def initial_values(self) -> Floats:
+        """beta at the model's initial point, where each prior is at its centre."""
+        given = [support_point(prior.dist()).eval(mode=UNCOMPILED) for prior in (*self.unbounded, *self.bounded)]
+        return self.matrix @ np.append(self.means, given)
 
     def build(self) -> TensorVariable:
         parts = [pm.Normal("beta_rotated", self.means, self.sds)] if len(self.means) else []

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.scalar import Cast
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
@@ -49,6 +50,8 @@ class Prior(NamedTuple):
     def of(cls, what: str, given: Any, *, repeated: bool = False) -> "Prior":
         """A `repeated` distribution is many copies of one."""
         op: Any = getattr(getattr(given, "owner", None), "op", None)
+        if isinstance(getattr(op, "scalar_op", None), Cast):  # Under floatX="float32", from single to double precision.
+            return cls.of(what, given.owner.inputs[0], repeated=repeated)
         for family in FAMILIES if op is not None and given.ndim == repeated else ():
             if isinstance(op, getattr(pm, family).rv_type):
                 inputs = given.owner.inputs[2:] if isinstance(op, RandomVariable) else op.dist_params(given.owner)
@@ -84,25 +87,30 @@ def _tensor(name: str, scalar: Scalar) -> TensorVariable:
     return scalar.variable(name) if isinstance(scalar, Prior) else pt.constant(scalar, dtype="float64")
 
 
-class KernelRecipe(NamedTuple):
+class KernelDescription(NamedTuple):
     family: str
     scale: Scalar
     constants: tuple[float, ...]
 
     @classmethod
-    def of(cls, kernel: Kernel) -> "KernelRecipe":
+    def of(cls, kernel: Kernel) -> "KernelDescription":
         return cls(type(kernel).__name__, _scalar("The kernel's scale", kernel.scale), tuple(kernel.constants))
 
     @classmethod
-    def of_term(cls, term: TensorVariable) -> "KernelRecipe":
+    def of_term(cls, term: TensorVariable) -> "KernelDescription":
         form, scale = censoring.form_of(term), censoring.parameters_of(term).scale
         return cls(type(form).__name__, _scalar("The kernel's scale", scale), tuple(form.constants))
+
+    def unregistered(self) -> Kernel:
+        """The kernel as the user would pass it, with any random scale in no model."""
+        scale = self.scale.dist() if isinstance(self.scale, Prior) else self.scale
+        return Kernel.by_name[self.family].from_numbers(scale, self.constants)
 
     def build(self) -> Kernel:
         return Kernel.by_name[self.family].from_numbers(_tensor("y_scale", self.scale), self.constants)
 
 
-class BaselineRecipe(NamedTuple):
+class BaselineDescription(NamedTuple):
     base: Plateau | Prior
     alpha: Scalar
     theta: Scalar
@@ -111,7 +119,7 @@ class BaselineRecipe(NamedTuple):
     layout: crm.Layout
 
     @classmethod
-    def of(cls, baseline: Any) -> "BaselineRecipe | Grid":
+    def of(cls, baseline: Any) -> "BaselineDescription | Grid":
         if is_grid(baseline):
             return baseline.owner.op.grid
         if not crm.is_baseline(baseline):

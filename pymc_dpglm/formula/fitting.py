@@ -12,7 +12,7 @@ from pymc_dpglm import checks, kernels
 from pymc_dpglm.distributions.dpglm import support_with
 from pymc_dpglm.formula import files, reading, sampling
 from pymc_dpglm.formula.cautions import cautions
-from pymc_dpglm.formula.descriptions import BaselineRecipe, KernelRecipe
+from pymc_dpglm.formula.descriptions import BaselineDescription, KernelDescription
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.expressions import Outside, names_of
 from pymc_dpglm.formula.factors import BOOLEAN_LEVELS
@@ -194,8 +194,8 @@ def fit(
         link=scaled_link,
         support=support,
         priors=priors_by_name(priors, design, of_sigma),
-        baseline=None if baseline is None else BaselineRecipe.of(baseline),
-        kernel=None if kernel is None else KernelRecipe.of(kernel),
+        baseline=None if baseline is None else BaselineDescription.of(baseline),
+        kernel=None if kernel is None else KernelDescription.of(kernel),
         dispersion=dispersion,
         censoring=limits,
         step=step,

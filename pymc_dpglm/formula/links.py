@@ -57,6 +57,11 @@ class Link(NamedTuple):
             means = self.origin + self.width * functions.inverse(eta)
         return means.clip(max(np.nextafter(low, high), low + 1e-300), np.nextafter(high, low))
 
+    def stays_in(self, support: Domain) -> bool:
+        """Whether every linear predictor gives a mean inside the support."""
+        low, high = self.origin + self.width * _FUNCTIONS[self.name].inverse(np.array([-np.inf, np.inf]))
+        return bool(support.lower <= low and high <= support.upper)
+
     def symbolic_mean(self, eta: Any) -> Any:
         share = _FUNCTIONS[self.name].symbolic_inverse(eta)
         return (

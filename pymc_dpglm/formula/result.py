@@ -71,7 +71,7 @@ class Fit:
             f"{len(spec.data.y):,} rows",
             *(f"{size:,} groups of {name}" for name, size in groups.items()),
             f"{choices.link.name} link",
-            f"support {checks.describe(checks.domain_from(choices.support))}",
+            f"support {checks.describe(choices.domain)}",
             f"{spec.kernel.family} kernel" if spec.kernel else "shifted baseline",
             f"{posterior.sizes['chain']} chain(s) of {posterior.sizes['draw']:,} draws",
         ]
@@ -154,7 +154,8 @@ class Fit:
         draws = prediction.Predicted(term, evaluator, spec, columns, len(positions), self._outside)
         draws.mixtures(0, slice(0, min(draws.n_rows, draws.block_rows)))  # Bad means are refused now.
         y = np.where(data.copies > 0, data.y, np.nan)
-        observed = Observed(covariates.for_tables(data.columns), y, *closed_ends(data, term), data.copies, data.trials)
+        lower, upper, _ = data.records(spec.choices.domain)
+        observed = Observed(covariates.for_tables(data.columns), y, lower, upper, data.copies, data.trials)
         coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": positions}
         return Conditional(draws, coords, covariates.for_tables(columns), observed, fitted)
 

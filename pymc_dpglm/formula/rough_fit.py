@@ -19,7 +19,10 @@ _PRIOR_DEGREES = 1.0
 
 
 class Response(NamedTuple):
-    """What is regressed. Row i stands for `copies[i]` outcomes, each with a variance divided by `precisions[i]`."""
+    """What is regressed. Row i stands for `copies[i]` outcomes, each with a variance divided by `precisions[i]`.
+
+    A row of precision zero is left out of the fit, and still gets a fitted mean.
+    """
 
     y: Floats
     copies: Floats
@@ -79,7 +82,7 @@ class RoughFit(NamedTuple):
 
     `means` are the fitted means, and `fixed` is the unpenalised part of their predictor. `information` is that of
     the coefficients of `X @ orthogonal(X, copies)`, with all else integrated out. `spreads` holds the standard
-    deviation of each random effect.
+    deviation of each random effect. `degrees_of_freedom` is the effective number of parameters.
     """
 
     working: Floats
@@ -89,6 +92,7 @@ class RoughFit(NamedTuple):
     information: Floats
     spreads: Floats
     penalised: list[Quadratic]
+    degrees_of_freedom: float
 
 
 class Linearisation(NamedTuple):
@@ -145,7 +149,8 @@ def rough_fit(response: Response, link: Link, domain: Domain, level: Level, matr
     taus = np.full(len(widths), level.scale / 2)
     plain = link.name == "identity" or (link.name == "log" and domain.lower < link.origin)
     eta = _linked(y, response.mean, link)
-    reach, left = (eta.min() - 3 * level.scale, eta.max() + level.scale), copies.sum()
+    reach, size = (eta.min() - 3 * level.scale, eta.max() + level.scale), copies @ (relative > 0)
+    left = size
     start = np.append(level.middle * (copies @ Q[:, :n_fixed]) / copies.sum(), np.zeros(len(block)))
     step, variance = 1e-4 * level.scale, None
     for _ in range(_ROUNDS):
@@ -153,7 +158,7 @@ def rough_fit(response: Response, link: Link, domain: Domain, level: Level, matr
         spread = np.nan_to_num((Line() if plain else domain).spread(mu.clip(domain.lower, domain.upper))) + 1e-100
         working, shape = eta - offset + (y - mu) / np.maximum(slope, 1e-100), copies * relative * (slope / spread) ** 2
         pearson = shape @ (working - eta + offset) ** 2 / left
-        overall = shape @ (working - np.average(working, weights=shape)) ** 2 / copies.sum()
+        overall = shape @ (working - np.average(working, weights=shape)) ** 2 / size
         variance = overall / 2 if variance is None else np.clip(pearson, 1e-8 * overall, overall)
         precisions = shape / (variance or 1.0)
 
@@ -177,6 +182,8 @@ def rough_fit(response: Response, link: Link, domain: Domain, level: Level, matr
         squares = np.bincount(block, fixed[n_fixed:] ** 2) + _PRIOR_DEGREES * np.minimum(taus, level.scale) ** 2
         taus = np.sqrt(squares / (np.bincount(block, degrees) + _PRIOR_DEGREES))
         used = n_fixed + degrees.sum() + (1 - prior / system.diagonal()).sum()
-        left = max(copies.sum() - used, 0.1 * copies.sum())
+        left = max(size - used, 0.1 * size)
     information, blocks = _eliminate((information + information.T) / 2, score, widths, taus, np.linalg.inv(to_user))
-    return RoughFit(working, precisions, link.mean(eta), Q[:, :n_fixed] @ fixed[:n_fixed], information, spreads, blocks)
+    return RoughFit(
+        working, precisions, link.mean(eta), Q[:, :n_fixed] @ fixed[:n_fixed], information, spreads, blocks, used
+    )

@@ -5,11 +5,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymc_dpglm.distributions.outcomes import interval_records
 from pymc_dpglm.formula.columns import Columns, as_labels
 from pymc_dpglm.formula.design import Design, check_rank
 from pymc_dpglm.formula.expressions import Outside
 from pymc_dpglm.formula.outcome import Recorded
+from pymc_dpglm.kernels.records import Records
 from pymc_dpglm.numerics.compiling import Floats, Ints
+from pymc_dpglm.numerics.domains import Domain
 
 Censoring: TypeAlias = tuple[float | str | None, float | str | None]
 """The lower and the upper limit, each a number or the name of a column."""
@@ -47,10 +50,16 @@ class Data(NamedTuple):
 
     @property
     def ends(self) -> tuple[Floats, Floats]:
-        """The interval that each outcome is known to lie in. An exact outcome has equal ends."""
+        """The interval that each outcome is known to lie in, as the user gave it. An exact one has equal ends."""
         if self.limits is None:
             return self.intervals or (self.y, self.y)
         return np.where(self.y <= self.limits[0], -np.inf, self.y), np.where(self.y >= self.limits[1], np.inf, self.y)
+
+    def records(self, support: Domain) -> Records:
+        """The same as closed intervals, which is how the likelihood takes them."""
+        if self.intervals is not None:
+            return interval_records("the outcome", *self.intervals, support)
+        return Records(*self.ends, self.trials)
 
     @property
     def copies(self) -> Floats:

@@ -16,16 +16,16 @@ from pymc_dpglm.sampling.laplace_step import LaplaceStep
 _MOST_FOR_LAPLACE, _ROWS_A_COEFFICIENT = 25, 500
 _SHORT_RUN, _ROWS_IN_A_SHORT_RUN = 2000, 20
 """Under this many iterations compiling counts, and PyMC compiles NUTS anew for each replicate of a study."""
+_SHIFTED_ACCEPTANCE = 0.9
+"""At PyMC's 0.8, errors with a sharp edge give a few divergences."""
 _DEFAULTED = ("chains", "draws", "tune", "initvals")
 """For these None means the default."""
 
 
 def _is_walled(spec: Specification) -> bool:
     """Whether some coefficients give the data zero density."""
-    link, support = spec.choices.link.name, spec.choices.support
-    lower, upper = (0, np.inf) if support == "count" else support
     compact = spec.kernel is not None and Kernel.by_name[spec.kernel.family].compact
-    return compact or (link == "identity" and lower > -np.inf) or (link in ("identity", "log") and upper < np.inf)
+    return compact or not spec.choices.link.stays_in(spec.choices.domain)
 
 
 def _suits_laplace(spec: Specification, options: dict[str, Any]) -> bool:
@@ -84,19 +84,25 @@ def for_shifting(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in (CRMStep.name, LaplaceStep.name)}
 
 
+def _sample_shifted(spec: Specification, model: pm.Model, options: dict[str, Any]) -> Any:
+    """NUTS takes the whole model, and scatters the chains itself. One start for all lets PyMC choose nutpie."""
+    start = _at_rough_fit(spec, model)
+    if _is_walled(spec):
+        start = {name: value for name, value in start.items() if name.startswith("sigma_")}
+    is_set = any("target_accept" in (options.get(name) or ()) for name in ("nuts", "nuts_sampler_kwargs"))
+    defaults = {"initvals": start} | ({} if is_set else {"target_accept": _SHIFTED_ACCEPTANCE})
+    return pm.sample(model=model, **defaults | options)
+
+
 @double_precision()
 def sample(spec: Specification, model: pm.Model, options: dict[str, Any]) -> Any:
     given = {name: value for name, value in options.items() if value is not None or name not in _DEFAULTED}
     options = {"chains": 4, "compute_convergence_checks": False} | given
-    choice, asks_for_nuts = spec.choices.step, options.keys() & {"target_accept", "nuts"}
+    if "nuts" in options:  # PyMC writes target_accept into this dict, which is the caller's.
+        options["nuts"] = dict(options["nuts"])
     if spec.sigma is not None:
-        # NUTS takes the whole model and scatters the chains itself. One start for all lets PyMC choose nutpie.
-        start = {
-            name: value
-            for name, value in _at_rough_fit(spec, model).items()
-            if not _is_walled(spec) or name.startswith("sigma_")
-        }
-        return pm.sample(model=model, **{"initvals": start} | options)
+        return _sample_shifted(spec, model, options)
+    choice, asks_for_nuts = spec.choices.step, options.keys() & {"target_accept", "nuts"}
     if not _is_walled(spec) and "initvals" not in options:
         start, rng = _at_rough_fit(spec, model), np.random.default_rng(options.get("random_seed"))
         options["initvals"] = [_scattered(start, rng) for _ in range(options["chains"])]

@@ -17,7 +17,7 @@ from pymc_dpglm.distributions.shifted_prior import ShiftedPrior
 from pymc_dpglm.formula import design_schema
 from pymc_dpglm.formula.coefficients import Basis
 from pymc_dpglm.formula.columns import Column
-from pymc_dpglm.formula.descriptions import BaselineRecipe, KernelRecipe, Prior, Scalar
+from pymc_dpglm.formula.descriptions import BaselineDescription, KernelDescription, Prior, Scalar
 from pymc_dpglm.formula.links import Link
 from pymc_dpglm.formula.penalised import Penalised
 from pymc_dpglm.formula.random_effects import EffectPrior
@@ -55,12 +55,12 @@ def _domain_from_json(saved: Any) -> Domain:
     return Counts() if saved == "count" else domain_between(*saved)
 
 
-def _kernel_to_json(kernel: KernelRecipe) -> Json:
+def _kernel_to_json(kernel: KernelDescription) -> Json:
     return {"family": kernel.family, "scale": _scalar_to_json(kernel.scale), "constants": kernel.constants}
 
 
-def _kernel_from_json(saved: Json) -> KernelRecipe:
-    return KernelRecipe(saved["family"], _scalar_from_json(saved["scale"]), tuple(saved["constants"]))
+def _kernel_from_json(saved: Json) -> KernelDescription:
+    return KernelDescription(saved["family"], _scalar_from_json(saved["scale"]), tuple(saved["constants"]))
 
 
 def _base_to_json(base: Plateau | Prior) -> Json:
@@ -96,7 +96,7 @@ _GRID_KEYS = {
 }
 
 
-def _baseline_to_json(baseline: BaselineRecipe | Grid) -> Json:
+def _baseline_to_json(baseline: BaselineDescription | Grid) -> Json:
     if isinstance(baseline, Grid):
         return {"grid": {key: getattr(baseline, field) for field, key in _GRID_KEYS.items()}}
     n_atoms, center, fixed = baseline.layout
@@ -120,14 +120,14 @@ def _baseline_to_json(baseline: BaselineRecipe | Grid) -> Json:
     }
 
 
-def _baseline_from_json(saved: Json) -> BaselineRecipe | Grid:
+def _baseline_from_json(saved: Json) -> BaselineDescription | Grid:
     if "grid" in saved:
         return Grid(**{field: saved["grid"][key] for field, key in _GRID_KEYS.items()})
     center, atoms = saved["center"], saved["fixed_atoms"]
     fixed = FixedAtoms(
         *(atoms[key] for key in ("values", "base_probabilities", "masses", "log_scales", "is_point_mass"))
     )
-    return BaselineRecipe(
+    return BaselineDescription(
         base=_base_from_json(saved["base"]),
         alpha=_scalar_from_json(saved["alpha"]),
         theta=_scalar_from_json(saved["theta"]),

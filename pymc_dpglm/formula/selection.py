@@ -43,7 +43,11 @@ class Selection(NamedTuple):
 
 def leave_one_out(draws: Draws, data: Data) -> Floats:
     """The log density of one copy of each fitted row, given all the others, by Pareto-smoothed importance sampling."""
-    draws, (lower, upper), found = draws.thinned(_MOST_DRAWS), data.ends, np.zeros(len(data.y))
+    draws, (lower, upper, _), found = (
+        draws.thinned(_MOST_DRAWS),
+        data.records(draws.term.form.support),
+        np.zeros(len(data.y)),
+    )
     for start in range(0, len(found), _BLOCK_ROWS):
         rows = slice(start, min(start + _BLOCK_ROWS, len(found)))
         counted = data.copies[rows] > 0

@@ -18,7 +18,7 @@ from pymc_dpglm.formula.design import INTERCEPT, Design, Terms
 from pymc_dpglm.formula.links import Link
 from pymc_dpglm.formula.penalised import Penalised, build_in_turn, smooth_prior
 from pymc_dpglm.formula.rough_fit import Level, Response, rough_fit
-from pymc_dpglm.formula.rows import Data, Matrices
+from pymc_dpglm.formula.rows import Matrices
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import Domain, domain_between, interior
 from pymc_dpglm.numerics.shifted import to_line
@@ -112,21 +112,27 @@ def _standardising(X: Floats, copies: Floats) -> Floats:
 
 
 def prepare(
-    design: Design, data: Data, matrices: Matrices, support: Domain, means: Floats, priors: Mapping[str, Any]
+    design: Design,
+    outcomes: Response,
+    means: Floats,
+    matrices: Matrices,
+    support: Domain,
+    priors: Mapping[str, Any],
+    errors: ShiftedPrior,
 ) -> tuple[SigmaModel, Floats]:
     """The model, and a rough sigma for each row. `means` come from a rough fit of the mean.
 
     The rough sigma is a gamma regression of the absolute residuals, which heavy tails disturb less than the squares
     (Davidian and Carroll 1987).
     """
-    usable = interior(support, data.y) & interior(support, means)
-    copies, residuals = data.copies * usable, np.zeros(len(means))
-    residuals[usable] = to_line(support, data.y[usable]) - to_line(support, means[usable])
+    usable = interior(support, outcomes.y) & interior(support, means)
+    copies, residuals = outcomes.copies * usable, np.zeros(len(means))
+    residuals[usable] = to_line(support, outcomes.y[usable]) - to_line(support, means[usable])
     sizes = np.abs(residuals - np.average(residuals, weights=copies))
     if not np.average(sizes, weights=copies) > 0:
         raise ValueError("The mean fits every outcome exactly, so there is no spread for sigma to describe.")
 
-    matrix, link = _standardising(matrices.X, data.copies), Link("log")
+    matrix, link = _standardising(matrices.X, outcomes.copies), Link("log")
     columns, response = matrices.X @ matrix, Response(sizes, copies, np.ones(len(sizes)))
     slopes = [columns[:, 1:]] * (matrix.shape[1] > 1)
     blocks = Matrices(columns[:, :1], matrices.offset, [], [*slopes, *matrices.smooths])
@@ -147,6 +153,6 @@ def prepare(
         estimate=float(rough.fixed[0]) + log_rms(sizes / rough.means),
         standard_error=float(2 * copies.sum()) ** -0.5,  # That of the log of a Normal sample's standard deviation.
         blocks=penalised,
-        errors=ShiftedPrior.choose(support, data.y, means, data.copies),
+        errors=errors,
     )
     return model, rough.means

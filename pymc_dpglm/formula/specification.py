@@ -13,22 +13,26 @@ import pytensor.tensor as pt
 
 from pymc_dpglm import checks
 from pymc_dpglm.distributions.censoring import parameters_of
+from pymc_dpglm.distributions.defaults import choose_defaults, choose_shifted
 from pymc_dpglm.distributions.dpglm import DPGLM
 from pymc_dpglm.distributions.grid import Grid
 from pymc_dpglm.distributions.outcomes import Outcomes, check_limits, check_outcomes, check_weights
+from pymc_dpglm.distributions.shifted_prior import ShiftedPrior
 from pymc_dpglm.formula import random_effects, sigma
 from pymc_dpglm.formula.coefficients import Basis
-from pymc_dpglm.formula.descriptions import BaselineRecipe, KernelRecipe, Prior
+from pymc_dpglm.formula.descriptions import BaselineDescription, KernelDescription, Prior
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.expressions import Expression, Outside
+from pymc_dpglm.formula.first_fit import FirstFit
 from pymc_dpglm.formula.links import Link
 from pymc_dpglm.formula.penalised import Penalised, build_in_turn, smooth_prior
 from pymc_dpglm.formula.random_effects import EffectPrior
-from pymc_dpglm.formula.rough_fit import Level, Linearisation, Response, rough_fit
+from pymc_dpglm.formula.rough_fit import Level, Linearisation, Response, RoughFit
 from pymc_dpglm.formula.rows import Censoring, Data, Matrices
 from pymc_dpglm.formula.selection import Selection
 from pymc_dpglm.formula.sigma import SigmaModel
-from pymc_dpglm.kernels.records import Records
+from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.numerics.domains import Domain
 from pymc_dpglm.shims import look_for_blas_quietly
 
 
@@ -39,8 +43,8 @@ class Choices(NamedTuple):
     link: Link
     support: Any
     priors: dict[str, Prior | float]
-    baseline: BaselineRecipe | Grid | None
-    kernel: KernelRecipe | None
+    baseline: BaselineDescription | Grid | None
+    kernel: KernelDescription | None
     dispersion: float | None
     censoring: Censoring | None
     step: str | None
@@ -48,6 +52,10 @@ class Choices(NamedTuple):
     weights: str | None = None
     sigma: Design | None = None
     sigma_formula: str | None = None
+
+    @property
+    def domain(self) -> Domain:
+        return checks.domain_from(self.support)
 
 
 class Specification(NamedTuple):
@@ -59,8 +67,8 @@ class Specification(NamedTuple):
     basis: Basis
     effects: list[EffectPrior]
     rough: Linearisation
-    baseline: BaselineRecipe | Grid | None
-    kernel: KernelRecipe | None
+    baseline: BaselineDescription | Grid | None
+    kernel: KernelDescription | None
     smooths: list[Penalised]
     sigma: SigmaModel | None
     selection: Selection | None = None
@@ -119,12 +127,21 @@ def priors_by_name(
     return priors
 
 
-def _check_outcomes(name: str, data: Data, support: Any) -> None:
-    """The checks that `DPGLM` makes, under the outcome's own name and before the rough fit."""
+def _checked_outcomes(name: str, data: Data, choices: Choices) -> Outcomes:
+    """The checks that `DPGLM` makes, under the outcome's own name. Rows are numbered as in the user's data."""
     check_weights(data.copies)
     if data.limits is not None:
+        for column, limits in zip(choices.censoring or (), data.limits, strict=False):
+            is_indicator = isinstance(column, str) and np.isin(limits, (0, 1, 2)).all()
+            if is_indicator and ((data.y < data.limits[0]) | (data.y > data.limits[1])).any():
+                raise ValueError(
+                    f"censoring= takes limits, but {column} looks like an indicator. If it marks the events, leave "
+                    f"censoring= out and write Surv({name}, {column}) as the outcome."
+                )
         check_limits(name, data.y, *data.limits)
-    check_outcomes(name, Outcomes.of(Records(*data.ends, data.trials), data.copies), checks.domain_from(support))
+    outcomes = Outcomes.of(data.records(choices.domain), data.copies)
+    check_outcomes(name, outcomes, choices.domain)
+    return outcomes._replace(rows=data.positions[outcomes.rows])
 
 
 class Obstacle(NamedTuple):
@@ -134,7 +151,7 @@ class Obstacle(NamedTuple):
 
 def obstacle_to_shifting(choices: Choices, design: Design, data: Data) -> Obstacle | None:
     """Why the shifted model cannot be fitted, if it cannot."""
-    name, domain, (lower, upper) = design.outcome.text, checks.domain_from(choices.support), data.ends
+    name, domain, (lower, upper) = design.outcome.text, choices.domain, data.ends
     tilt = "Leave sigma out: the tilted model learns how the spread follows the mean."
     is_score = choices.kernel is not None and choices.kernel.family == "Exact"
     if choices.support == "count" or data.trials is not None or design.outcome.labels or is_score:
@@ -154,37 +171,60 @@ def obstacle_to_shifting(choices: Choices, design: Design, data: Data) -> Obstac
     return None
 
 
+def _check_shiftable(choices: Choices, design: Design, of_sigma: Design, data: Data) -> None:
+    if obstacle := obstacle_to_shifting(choices, design, data):
+        raise ValueError(f"sigma cannot be used here: {obstacle.cause}. {obstacle.advice}")
+    if clash := set(design.fixed.names) & set(sigma.coefficient_names(of_sigma)):
+        raise ValueError(f"The mean and sigma would both have a coefficient {clash.pop()!r}. Rename that column.")
+
+
+def _sigma_model(
+    choices: Choices, of_sigma: Design, data: Data, outcomes: Outcomes, first: FirstFit, outside: Outside
+) -> tuple[SigmaModel, Floats]:
+    """The model for sigma and the errors, and a rough sigma for each row."""
+    (matrices := Matrices.of(of_sigma, data, outside)).check(of_sigma, data)
+    if choices.link.stays_in(choices.domain):
+        errors = choose_shifted(of_sigma.outcome.text, outcomes, first, choices.domain, None)
+    else:  # The rough means may leave the support, and such rows are passed over.
+        errors = ShiftedPrior.choose(choices.domain, data.y, first.rough.means, data.copies)
+    return sigma.prepare(of_sigma, first.response, first.rough.means, matrices, choices.domain, choices.priors, errors)
+
+
 def prepare(choices: Choices, design: Design, data: Data, matrices: Matrices, outside: Outside) -> Specification:
     """Check the rows, and set the default priors and the sampler's coordinates from a rough fit of them."""
-    _check_outcomes(design.outcome.text, data, choices.support)
+    name, link, support = design.outcome.text, choices.link, choices.domain
+    outcomes, response = _checked_outcomes(name, data, choices), Response.of(data)
     matrices.check(design, data)
-    response, domain = Response.of(data), checks.domain_from(choices.support)
-    level = Level.of(response, choices.link, matrices.offset)
-    effects = random_effects.effect_priors(design.effects, matrices.grouped, data.copies, level.scale, choices.priors)
-    centred = matrices._replace(
-        grouped=[prior.centred(each) for prior, each in zip(effects, matrices.grouped, strict=True)]
-    )
-    rough, spread = rough_fit(response, choices.link, domain, level, centred), None
     if choices.sigma is not None:
-        if obstacle := obstacle_to_shifting(choices, design, data):
-            raise ValueError(f"sigma cannot be used here: {obstacle.cause}. {obstacle.advice}")
-        if clash := set(design.fixed.names) & set(sigma.coefficient_names(choices.sigma)):
-            raise ValueError(f"The mean and sigma would both have a coefficient {clash.pop()!r}. Rename that column.")
-        (of_sigma := Matrices.of(choices.sigma, data, outside)).check(choices.sigma, data)
-        spread, sigmas = sigma.prepare(choices.sigma, data, of_sigma, domain, rough.means, choices.priors)
-        if np.ptp(sigmas) > 0:
-            rough = rough_fit(
-                response._replace(precisions=(sigmas.mean() / sigmas) ** 2), choices.link, domain, level, centred
-            )
+        _check_shiftable(choices, design, choices.sigma, data)
+    level = Level.of(response, link, matrices.offset)
+    effects = random_effects.effect_priors(design.effects, matrices.grouped, data.copies, level.scale, choices.priors)
+    centred = [prior.centred(each) for prior, each in zip(effects, matrices.grouped, strict=True)]
+    first = FirstFit(response, link, support, level, matrices._replace(grouped=centred), data.positions)
+    priors: dict[str, Any] = choices.priors
+
+    def basis_for(rough: RoughFit) -> Basis:
+        return Basis.of(matrices.X, response.copies, [priors.get(name) for name in design.fixed.names], level, rough)
+
+    baseline, kernel, sigma_model = choices.baseline, choices.kernel, None
+    if choices.sigma is not None:
+        sigma_model, sigmas = _sigma_model(choices, choices.sigma, data, outcomes, first, outside)
+    elif baseline is None and link.stays_in(support):
+        # Otherwise `DPGLM` chooses, since its own first fit can hold the means inside the support.
+        start = link.mean(matrices.X @ basis_for(first.rough).initial_values + matrices.offset)
+        given: dict[str, Any] = {"kernel": kernel and kernel.unregistered(), "dispersion": choices.dispersion}
+        chosen, baseline = choose_defaults(name, outcomes, first, support=support, start=start, **given)
+        kernel = kernel or KernelDescription.of(chosen)
+    rough = first.weighted((sigmas.mean() / sigmas) ** 2) if sigma_model and np.ptp(sigmas) > 0 else first.rough
+
     smooths = [
-        Penalised(f"smooth_{k}", name, choices.priors.get(name, smooth_prior(level.scale)), block)  # type: ignore[arg-type]
-        for k, (name, block) in enumerate(zip(tau_names(design), rough.penalised, strict=True))
+        Penalised(f"smooth_{k}", label, priors.get(label, smooth_prior(level.scale)), block)
+        for k, (label, block) in enumerate(zip(tau_names(design), rough.penalised, strict=True))
     ]
-    priors: list[Any] = [choices.priors.get(name) for name in design.fixed.names]
-    basis, kept = Basis.of(matrices.X, response.copies, priors, level, rough), slice(None if effects else 0)
+    kept = slice(None if effects else 0)
     parts = Linearisation(rough.working[kept], rough.precisions[kept], rough.spreads)
     return Specification(
-        choices, design, data, basis, effects, parts, choices.baseline, choices.kernel, smooths, spread
+        choices, design, data, basis_for(rough), effects, parts, baseline, kernel, smooths, sigma_model
     )
 
 
@@ -234,5 +274,5 @@ def build(spec: Specification, matrices: Matrices, outside: Outside) -> tuple[pm
         baseline, kernel = spec.baseline and spec.baseline.build("y"), spec.kernel and spec.kernel.build()
         term = DPGLM("y", mu, baseline=baseline, kernel=kernel, dispersion=choices.dispersion, **given)
     return model, spec._replace(
-        baseline=BaselineRecipe.of(parameters_of(term).baseline), kernel=KernelRecipe.of_term(term)
+        baseline=BaselineDescription.of(parameters_of(term).baseline), kernel=KernelDescription.of_term(term)
     )

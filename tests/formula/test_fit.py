@@ -1,5 +1,7 @@
 """Whole fits from a formula, and their predictions."""
 
+from unittest import mock
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -11,8 +13,10 @@ import statsmodels.formula.api as smf
 from scipy import special, stats
 
 import pymc_dpglm as dp
+from pymc_dpglm.formula import first_fit
 from pymc_dpglm.formula.links import link_and_support
-from tests.formula.frames import SHALLOW, children, short_fit
+from pymc_dpglm.formula.specification import build
+from tests.formula.frames import SHALLOW, children, short_fit, unsampled
 from tests.models import flat
 
 DATA = children()
@@ -128,6 +132,22 @@ def test_single_precision_and_default_chains_give_the_usual_fit():
         single = short_fit("score ~ age", DATA, 5, chains=None, step="laplace")
         assert pytensor.config.floatX == "float32"
         np.testing.assert_array_equal(single.conditional(NEW).cdf(4.0), usual.conditional(NEW).cdf(4.0))
+
+
+@pytest.mark.parametrize(
+    ("outcome", "options", "n_fits"),
+    [("score", {}, 1), ("score", {"weights": "child"}, 1), ("pmax(score - 3, 0)", {"link": "log"}, 2)],
+)
+def test_the_defaults_take_the_formulas_own_first_fit(outcome, options, n_fits, monkeypatch):
+    """Outcomes on a bound call for one more, of the other rows."""
+    formula, spy = f"{outcome} ~ age + sex", mock.Mock(wraps=first_fit.rough_fit)
+    spec, *others = unsampled(formula, DATA, **options)
+    by_dpglm = build(spec._replace(baseline=None, kernel=None), *others)[1]
+    assert spec.kernel.scale == pytest.approx(by_dpglm.kernel.scale, rel=0.05)
+    monkeypatch.setattr(first_fit, "rough_fit", spy)
+    monkeypatch.setattr("pymc_dpglm.distributions.dpglm.choose_defaults", None)
+    build(*unsampled(formula, DATA, **options))
+    assert spy.call_count == n_fits
 
 
 def test_the_papers_analysis_is_one_call_and_a_poor_fit_warns():
