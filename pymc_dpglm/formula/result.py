@@ -20,7 +20,7 @@ from pymc_dpglm.formula.expressions import Outside, columns_of
 from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.formula.random_effects import sd_name
 from pymc_dpglm.formula.rows import Matrices
-from pymc_dpglm.formula.score import closed_ends, score
+from pymc_dpglm.formula.score import score
 from pymc_dpglm.formula.specification import Specification, build, double_precision
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior import covariates, diagnosis, plot_axes

@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_dpglm.distributions.outcomes import check_limits, check_weights, interval_records
+from pymc_dpglm.distributions.outcomes import check_limits, check_weights
 from pymc_dpglm.formula.columns import Frame, complete_rows
 from pymc_dpglm.formula.outcome import read_outcomes
 from pymc_dpglm.formula.rows import Data, limits_from, numbers_from
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior.conditional import warn_user
-from pymc_dpglm.posterior.terms import Term
 
 if TYPE_CHECKING:
     from pymc_dpglm.formula.result import Fit
@@ -30,11 +29,6 @@ def weights_in(fit: "Fit", frame: Frame) -> Floats:
     complete_rows(columns, frame.n_rows, drop=False, advice=_INCOMPLETE)
     check_weights(weights := numbers_from(name, columns, frame.n_rows))
     return weights
-
-
-def closed_ends(rows: Data, term: Term) -> tuple[Floats, Floats]:
-    """The least and the greatest value that each outcome may have. A formula's intervals leave out their lower end."""
-    return rows.ends if rows.intervals is None else interval_records(term.name, *rows.intervals, term.form.support)[:2]
 
 
 def _outcomes_in(fit: "Fit", frame: Frame) -> Data:
@@ -69,7 +63,7 @@ def score(fit: "Fit", new_data: Any, *, new_groups: bool = False) -> pd.Series:
     """
     rows = _outcomes_in(fit, Frame(new_data))
     conditional = fit.conditional(new_data, new_groups=new_groups, trials=rows.trials)
-    per_copy = conditional._log_predictive(*closed_ends(rows, conditional._draws.term))
+    per_copy = conditional._log_predictive(*rows.records(fit._specification.choices.domain)[:2])
     scores = pd.Series(
         rows.copies * np.where(rows.copies > 0, per_copy, 0.0),
         new_data.index if isinstance(new_data, pd.DataFrame) else None,
