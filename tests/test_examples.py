@@ -28,7 +28,9 @@ def brief(monkeypatch, tmp_path, uncompiled):
     sample, short = pm.sample, {"draws": 40, "tune": 50, "chains": 1, "cores": 1, "progressbar": False}
 
     def sample_briefly(initvals=(None,), **options):
-        return sample(initvals=initvals[0], **{"random_seed": 0} | options | short)
+        return sample(
+            initvals=initvals if isinstance(initvals, dict) else initvals[0], **{"random_seed": 0} | options | short
+        )
 
     def twice(function):
         return lambda *arguments, **options: function(*arguments, **options | {"replicates": 2})

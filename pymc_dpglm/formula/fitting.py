@@ -98,7 +98,7 @@ def fit_design(choices: Choices, design: Design, data: Data, outside: Outside, o
 def _better_model(spec: Specification, matrices: Matrices, outside: Outside, options: dict[str, Any]) -> Fit:
     """Fit the tilted `spec` and, where it applies, the shifted model with the mean's fixed terms. Keep one."""
     choices, design, data = spec.choices, spec.design, spec.data
-    result = _sampled(spec, matrices, outside, sampling.for_tilting(options))
+    result = _sampled(spec, matrices, outside, sampling.for_tilting(choices.step, options))
     if obstacle := obstacle_to_shifting(choices._replace(step=None), design, data):
         selection = Selection("tilted", reason=obstacle.cause)
     else:

@@ -75,9 +75,10 @@ def check_options(step: Any, options: dict[str, Any]) -> None:
             checks.whole(name, options[name], least)
 
 
-def for_tilting(options: dict[str, Any]) -> dict[str, Any]:
+def for_tilting(step: str | None, options: dict[str, Any]) -> dict[str, Any]:
     """Of options that are meant for both models, those that the tilted one can take."""
-    return {name: value for name, value in options.items() if name not in ("nuts_sampler", "nuts_sampler_kwargs")}
+    others = ("nuts_sampler", "nuts_sampler_kwargs", *(("nuts", "target_accept") if step == "laplace" else ()))
+    return {name: value for name, value in options.items() if name not in others}
 
 
 def for_shifting(options: dict[str, Any]) -> dict[str, Any]:
