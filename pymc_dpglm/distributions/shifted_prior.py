@@ -1,7 +1,6 @@
 """The default prior of the shifted model: a grid that suits the residuals, and the variables that it adds."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +21,10 @@ _ATOM_SPACING = 1.5
 """In kernel scales. Equal weights then give a density that is flat to 0.03%."""
 _LEAST_REACH, _MARGIN, _MOST_REACH = 4.0, 1.0, 50.0
 """Atoms are even up to 4 each way, or to 1 past the furthest residual, but never past 50, which would take 600."""
-_TAIL_LENGTH, _TAIL_GROWTH, _TAIL_POWER = 60.0, 1.15, 6
-"""Further atoms give a new outlier a density. Each gap is 15% wider than the last, which the posterior of sigma fills
-in. Their density falls as the sixth power, so that they add little to the variance."""
+_TAIL_LENGTH, _TAIL_POWER = 45.0, 6
+"""Further atoms give a new outlier a density. It falls as the sixth power, so that they add little to the variance."""
+_TAIL_SPACING = 4.0
+"""In kernel scales. The density dips between such atoms by a factor of 4. Deeper dips trap a chain in its warm-up."""
 _LOG_TAIL, _PROBIT_TAIL = 2.0, 4.0
 """The most that a tail may add to h(y). On a half-line a longer one would come to decide E(y)."""
 _CELL_ATOMS, _EVEN_CELLS = 2.0, 2.5
@@ -55,13 +55,6 @@ class ShiftedPrior(NamedTuple):
         low, middle, high = np.quantile(residuals, [0.1, 0.5, 0.9], weights=weights, method="inverted_cdf")
         unit = (high - low) / (2 * special.ndtri(0.9)) or residuals.std() or 1.0
         z = (residuals - middle) / unit
-        if abs(z[furthest := np.abs(z).argmax()]) > _MOST_REACH:
-            warnings.warn(
-                f"The outcome {y[furthest]:.12g} lies {abs(z[furthest]):.0f} typical residuals from its fitted mean, "
-                f"and the errors' grid reaches {_MOST_REACH:.0f}. Check that value. If it is right, the fit may mix "
-                "slowly and be too wide: for a positive outcome, use a log link and the support (0, None).",
-                stacklevel=2,
-            )
         tails = [_PROBIT_TAIL / unit] * 2 if isinstance(support, Interval) else [_TAIL_LENGTH] * 2
         if isinstance(support, HalfLine):
             tails[int(support.direction > 0)] = _LOG_TAIL / unit
@@ -71,9 +64,8 @@ class ShiftedPrior(NamedTuple):
 
     def _tail(self, length: float) -> Floats:
         """The distances of a tail's atoms from the last even one."""
-        most = math.ceil(math.log1p(length / self.spacing) / math.log(_TAIL_GROWTH))
-        distances = np.cumsum(self.spacing * _TAIL_GROWTH ** np.arange(1, most + 1))
-        return distances[distances < length]
+        gap = self.spacing * _TAIL_SPACING / _ATOM_SPACING
+        return np.arange((self.spacing + gap) / 2, length, gap)
 
     def grid(self) -> shifted_crm.Grid:
         spacing = self.spacing

@@ -21,6 +21,8 @@ _MILLS_PIVOT, _MILLS_DEGREE = 4.0, 19
 """With these the polynomial of `_mills` is good to 14 digits."""
 _LAST_STEP, _MOST_STEPS = 3e-5, 200
 """Halley's method cubes the error, so a step this small leaves none. Bisection alone would need under 200."""
+_NEGLIGIBLE = 40.0
+"""A term whose log is this far under another's is lost to rounding."""
 _NORMAL_REACH = 40.0
 """No float is as small as a Normal's tail beyond this."""
 
@@ -55,17 +57,42 @@ def _mills(x: float) -> float:
 
 
 @compiled
+def _atoms_that_count(t: Floats, atoms: Floats, log_weights: Floats) -> Floats:
+    """1 for each atom, or 0 if its term is negligible in every row, as most in the tails are.
+
+    An atom that lies above the one that leads at the largest t only falls further behind it at smaller t.
+    """
+    least, most, counts = math.inf, -math.inf, np.empty(len(atoms))
+    for i in range(len(t)):
+        least, most = min(least, t[i]), max(most, t[i])
+    counts[:] = 1.0
+    for end, side in ((least, -1.0), (most, 1.0)):
+        lead, leader = -math.inf, 0.0
+        for h in range(len(atoms)):
+            if log_weights[h] + end * atoms[h] > lead:
+                lead, leader = log_weights[h] + end * atoms[h], atoms[h]
+        for h in range(len(atoms)):
+            if side * (atoms[h] - leader) > 0 and log_weights[h] + end * atoms[h] < lead - _NEGLIGIBLE:
+                counts[h] = 0.0
+    return counts
+
+
+@compiled
 def summed_cumulant(t: Floats, atoms: Floats, log_weights: Floats) -> Floats:
     """log sum_h w_h exp(t a_h), for each t."""
-    largest, total = np.empty(len(t)), np.empty(len(t))
+    largest, total, counts = np.empty(len(t)), np.empty(len(t)), _atoms_that_count(t, atoms, log_weights)
     for i in range(len(t)):
         largest[i], total[i] = -math.inf, 0.0
     for h in range(len(atoms)):
+        if not counts[h]:
+            continue
         atom, log_weight = atoms[h], log_weights[h]
         for i in range(len(t)):
             term = log_weight + t[i] * atom
             largest[i] = term if term > largest[i] else largest[i]
     for h in range(len(atoms)):
+        if not counts[h]:
+            continue
         atom, log_weight = atoms[h], log_weights[h]
         for i in range(len(t)):
             total[i] += exp(log_weight + t[i] * atom - largest[i])
@@ -79,7 +106,10 @@ def summed_cumulant_pullback(
     t: Floats, atoms: Floats, log_weights: Floats, result: Floats, cotangent: Floats
 ) -> tuple[Floats, Floats, Floats]:
     in_t, in_atoms, in_log_weights = np.zeros(len(t)), np.zeros(len(atoms)), np.zeros(len(atoms))
+    counts = _atoms_that_count(t, atoms, log_weights)
     for h in range(len(atoms)):
+        if not counts[h]:
+            continue
         atom, log_weight, total, moment = atoms[h], log_weights[h], 0.0, 0.0
         for i in range(len(t)):
             share = cotangent[i] * exp(log_weight + t[i] * atom - result[i])

@@ -30,16 +30,16 @@ def test_the_grid_ignores_the_units_and_counts_weights_as_copies():
     assert ShiftedPrior.choose(Line(), y, 0.0, weights) == ShiftedPrior.choose(Line(), y.repeat(weights), 0.0)
 
 
-def test_even_atoms_reach_past_an_outlier_and_a_gross_one_is_named():
+def test_even_atoms_reach_past_an_outlier_but_a_gross_one_cannot_fill_the_memory():
     assert ShiftedPrior.choose(Line(), np.append(RESIDUALS, 20.0), 0.0).highest > 20
-    with pytest.warns(UserWarning, match="outcome 9999 lies"):
-        assert len(ShiftedPrior.choose(Line(), np.append(RESIDUALS, 9999.0), 0.0).grid().atoms) < 300
+    assert len(ShiftedPrior.choose(Line(), np.append(RESIDUALS, 1e9), 0.0).grid().atoms) < 300
 
 
-def test_a_new_outlier_keeps_a_density_over_the_posterior_of_sigma():
-    sigmas = np.exp(0.07 * stats.norm.ppf(np.linspace(0.001, 0.999, 500)))
-    rows = ShiftedMixtures(*at_start(PRIOR), Line(), np.zeros(500), sigmas)
-    assert rows.pdf(np.linspace(5, 50, 200)).mean(axis=0).min() > 1e-12
+def test_the_tails_give_a_new_outlier_a_density_with_no_dip_that_could_trap_a_chain():
+    row = ShiftedMixtures(*at_start(PRIOR), Line(), np.zeros(1), np.ones(1))
+    log_density = np.log(row.pdf(np.linspace(0, 45, 2000))[0])
+    assert log_density.min() > -25
+    assert (log_density - np.minimum.accumulate(log_density)).max() < 1.5
 
 
 @pytest.mark.parametrize("direction", [1.0, -1.0])
