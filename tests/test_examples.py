@@ -1,9 +1,11 @@
-"""The examples, and the Python snippets of the README and the manual, run with short chains."""
+"""The examples, and the Python snippets of the manual as it is and as first released, run with short chains."""
 
 import functools
+import json
 import re
 import runpy
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,28 +16,24 @@ import pytest
 from scipy import special
 
 import pymc_dpglm as dp
+from pymc_dpglm.study import runner
 from tests.formula.frames import SHALLOW
+from tests.manual.record import one_chain, twice
+from tests.manual.snippets import check_sound, describe, pages_under, run_snippet
 
 ROOT = Path(__file__).parent.parent
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
-]
+PAGES = pages_under(ROOT)
+RELEASED = json.loads((ROOT / "tests/manual/release_0.1.json").read_text("utf-8"))
 
 
 @pytest.fixture(autouse=True)
 def brief(monkeypatch, tmp_path, uncompiled):
-    """In an empty folder, with one short chain of short trajectories, and two replicates."""
-    sample, short = pm.sample, {"draws": 40, "tune": 50, "chains": 1, "cores": 1, "progressbar": False}
+    """In an empty folder, with one short chain of short trajectories, and two replicates.
 
-    def sample_briefly(initvals=(None,), **options):
-        return sample(
-            initvals=initvals if isinstance(initvals, dict) else initvals[0], **{"random_seed": 0} | options | short
-        )
-
-    def twice(function):
-        return lambda *arguments, **options: function(*arguments, **options | {"replicates": 2})
-
-    monkeypatch.setattr(pm, "sample", sample_briefly)
+    The replicates run on a thread, since a worker that is not forked would sample at full length.
+    """
+    monkeypatch.setattr(pm, "sample", one_chain(pm.sample, draws=40, tune=50))
+    monkeypatch.setattr(runner, "_executor", lambda given: ThreadPoolExecutor(1))
     shallow = functools.partialmethod(pm.NUTS.__init__, **SHALLOW["nuts"])
     monkeypatch.setattr(pm.NUTS, "__init__", shallow)
     for name in ("run", "assurance"):
@@ -58,13 +56,51 @@ def run(monkeypatch, tmp_path, capsys):
     return run_example
 
 
+@pytest.fixture(scope="module")
+def made_by():
+    """What each snippet of a page of today's manual makes, by its code. A page runs once, when first asked for."""
+
+    @functools.cache
+    def run_page(page):
+        names = {"__name__": "__main__"}
+        return {code: run_snippet(code, names) for code in PAGES[page]}
+
+    return run_page
+
+
 @pytest.mark.filterwarnings("error:.*replicates failed")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_a_pages_snippets_run_in_order(page):
-    names = {"__name__": "__main__"}
-    for snippet in re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL):
-        exec(compile(snippet, page.name, "exec"), names)
-    assert names["dp"] is dp
+@pytest.mark.parametrize("page", PAGES)
+def test_a_pages_snippets_give_finite_results_and_plots_that_draw(page, made_by):
+    for made in made_by(page).values():
+        for name, value in made.values.items():
+            check_sound(name, value)
+
+
+@pytest.mark.filterwarnings("error:.*replicates failed")
+@pytest.mark.parametrize("page", RELEASED)
+def test_the_first_releases_manual_still_gives_its_tables_and_estimates(page, made_by):
+    """A mean of draws lies within 5 posterior sds of the release's, unless the model or the sampler is wrong.
+
+    Even a single draw from a Normal posterior would be further off less than once in a million times.
+    """
+    names, homes = {"__name__": "__main__"}, list(PAGES)
+    for entry in RELEASED[page]:
+        code = "\n".join(entry["code"]) + "\n"
+        # A snippet need not run again if a page still has it, and has all those that led up to it.
+        homes = [name for name in homes if code in PAGES[name]]
+        home = page if page in homes else next(iter(homes), None)
+        made = run_snippet(code, names) if home is None else made_by(home)[code]
+        names |= made.bound
+        for name, then in entry["made"].items():
+            check_sound(name, made.values[name])
+            now = describe(made.values[name])
+            if "estimates" in then:
+                assert list(now["estimates"]) == list(then["estimates"]), name
+                for term, (mean, sd) in then["estimates"].items():
+                    assert now["estimates"][term][0] == pytest.approx(mean, abs=5 * sd), (name, term)
+            else:
+                assert set(then.get("columns", ())) <= set(now.get("columns", ())), name
+                assert now | {"columns": None} == then | {"columns": None}, name
 
 
 def test_the_manual_names_every_public_object_and_every_function_of_a_formula():

@@ -37,6 +37,11 @@ class Recorded(NamedTuple):
     trials: Floats | None = None
     intervals: tuple[Floats, Floats] | None = None
 
+    @classmethod
+    def between(cls, lower: Floats, upper: Floats) -> "Recorded":
+        y = (np.where(np.isinf(lower), upper, lower) + np.where(np.isinf(upper), lower, upper)) / 2
+        return cls(y, intervals=(lower, upper))
+
 
 class Outcome(NamedTuple):
     """`parts` are by `kind`: the value; successes and failures; time and event; or the two ends of an interval.
@@ -81,8 +86,7 @@ class Outcome(NamedTuple):
                 f"{self.text} has {bad.sum()} empty interval(s), such as from {lower[bad][0]:g} to {upper[bad][0]:g}. "
                 "The lower end comes first, and an open end is NaN."
             )
-        y = (np.where(np.isinf(lower), upper, lower) + np.where(np.isinf(upper), lower, upper)) / 2
-        return Recorded(y, intervals=(lower, upper))
+        return Recorded.between(lower, upper)
 
     def _scores(self, columns: Columns, outside: Outside) -> Floats:
         values = as_labels(self.parts[0].evaluate(columns, outside))

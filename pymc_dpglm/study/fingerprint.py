@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_dpglm.study.future_data import Pilot
+
 _PLAIN = (bool, int, float, str, bytes, np.generic, type(None))
 _SETTLED = (*_PLAIN, tuple, np.ndarray, pd.DataFrame, pd.Series, functools.partial, FunctionType)
 """Of the values that a function reads from outside, these count. A list or a dict there may well be a cache."""
@@ -44,6 +46,8 @@ def _parts(value: Any, home: str | None, seen: set[int]) -> Iterator[Any]:
         yield value.shape, value.tolist() if value.dtype == object else hashlib.sha256(value.tobytes()).hexdigest()
     elif isinstance(value, pd.DataFrame | pd.Series):
         yield value
+    elif isinstance(value, Pilot):
+        yield from _parts(value.identity, home, seen)
     elif isinstance(value, list | tuple | Mapping):
         for item in value.items() if isinstance(value, Mapping) else value:
             yield from _parts(item, home, seen)

@@ -35,7 +35,7 @@ def _simulate(rng: np.random.Generator, n: int, pilot: Pilot, design: Any) -> tu
 def _analyse(
     data: Data, rng: np.random.Generator, pilot: Pilot, criterion: Callable[[Fit], Any], options: dict[str, Any]
 ) -> dict[str, float]:
-    (choices, design), options = pilot.recipe[:2], dict(options)
+    (choices, design), options = pilot.specification[:2], dict(options)
     choices = choices._replace(step=options.pop("step", choices.step))
     found = criterion(fit_design(choices, design, data, pilot.outside, options | {"random_seed": rng}))
     named = {name: np.asarray(met) for name, met in (found if isinstance(found, Mapping) else {_ONLY: found}).items()}
@@ -68,7 +68,8 @@ def assurance(
     design : DataFrame, dict or callable
         The covariates, with any columns of censoring limits. A table's rows are taken in turn until there are n.
         A function ``design(n, rng)`` returns the whole table, and n may then count anything, such as subjects.
-        Every label of a grouping is a new group.
+        Every label of a grouping is a new group. A pilot of ``cbind`` needs the column ``trials``, one of
+        ``Surv(time, event)`` needs ``censored_at``, and one of intervals needs ``visit_1``, ``visit_2`` and so on.
     criterion : callable
         ``criterion(fit)`` says whether a study succeeded: True or False, or a dict of those by name.
     sizes : list of int
@@ -95,8 +96,9 @@ def assurance(
         raise ValueError(f"sizes must be a list of sample sizes, such as [50, 100], but is {sizes!r}.")
     sampling.check_options(sample_kwargs.get("step"), sample_kwargs)
     sizes, source = sorted({checks.whole("A size", n, 1) for n in sizes}), Pilot.of(pilot)
-    largest = source.rows(design, sizes[-1], np.random.default_rng(0))  # A bad design is refused before any work.
-    Matrices.of(source.recipe.design, largest, source.outside).check(source.recipe.design, largest)
+    largest = source.rows(design, sizes[-1], np.random.default_rng(0)).rows  # A bad design is refused before any work.
+    for each in source.specification.designs:
+        Matrices.of(each, largest, source.outside).check(each, largest)
 
     results = run(
         partial(_simulate, pilot=source, design=design),

@@ -1,15 +1,23 @@
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import stats
 from statsmodels.stats.power import TTestIndPower
 from statsmodels.stats.proportion import proportion_confint
 
 import pymc_dpglm as dp
+from pymc_dpglm.formula.columns import Frame
+from pymc_dpglm.formula.outcome import Outcome
+from pymc_dpglm.formula.prediction import Coefficients
+from pymc_dpglm.shims import trace_from, trace_group
+from pymc_dpglm.study.fingerprint import fingerprints
 from pymc_dpglm.study.future_data import Pilot
+from pymc_dpglm.study.recording import record, recording_columns
 from tests.formula.frames import SHALLOW, children, short_fit
 from tests.models import flat
 
@@ -50,8 +58,8 @@ def test_assurance_counts_each_criterion_at_each_size(pilot):
 
 
 def test_planned_groups_get_new_effects_and_the_pilots_censoring():
-    data = children().assign(end=7.0)
-    fit = short_fit("pmin(score, 7) ~ 1 + (1 | child)", data, censoring=(None, "end"), **SHALLOW)
+    data = children().assign(end=6.5)
+    fit = short_fit("pmin(score, 6.5) ~ 1 + (1 | child)", data, censoring=(None, "end"), **SHALLOW)
     source, rng = Pilot.of(fit), np.random.default_rng(0)
     wide = [np.full_like(source.coefficients.roots[0], 2.0)]
     source = source._replace(coefficients=source.coefficients._replace(roots=wide))
@@ -59,6 +67,61 @@ def test_planned_groups_get_new_effects_and_the_pilots_censoring():
     y = source.with_outcomes(rows, rng).y
     assert y[1::2].max() == 4
     assert y[::2].var() == pytest.approx(4 + data.groupby("child").score.var().mean(), rel=0.15)
+
+
+def test_planned_outcomes_have_the_mean_and_sigma_of_their_arm(monkeypatch):
+    def one_prior_draw(model, **options):
+        return trace_from({"posterior": trace_group(pm.sample_prior_predictive(1, model, random_seed=0), "prior")})
+
+    monkeypatch.setattr(pm, "sample", one_prior_draw)
+    monkeypatch.setattr(dp.Fit, "diagnose", lambda fit: SimpleNamespace(problems=[]))
+    fit = dp.fit("y ~ arm", {"arm": ARMS.arm.repeat(20), "y": np.sin(range(40))}, sigma="arm")
+    source, rng = Pilot.of(fit), np.random.default_rng(0)
+    source = source._replace(coefficients=Coefficients(np.array([[2.0, 1]]), np.log([[1.0, 4]]), []))
+    y = source.with_outcomes(source.rows(ARMS, 100_000, rng), rng).y.reshape(-1, 2)
+    np.testing.assert_allclose([y.mean(axis=0), y.std(axis=0)], [[2, 3], [1, 4]], rtol=0.03)
+
+
+def test_a_replicate_is_fitted_to_successes_out_of_the_designs_trials():
+    data = {"arm": ARMS.arm.repeat(20), "s": np.random.default_rng(0).binomial(10, 0.3, 40)}
+    fit = short_fit("cbind(s, 10 - s) ~ arm", data, step="laplace")
+
+    def criterion(replicate):
+        rows = replicate._specification.data
+        return list(rows.trials) == [50, 200] * 20 and abs(rows.y.sum() / rows.trials.sum() - 0.3) < 0.12
+
+    options = {"executor": ThreadPoolExecutor(1), "progressbar": False, "tune": 5, "draws": 5, "step": "laplace"}
+    table = dp.study.assurance(fit, ARMS.assign(trials=[50, 200]), criterion, sizes=[40], replicates=1, **options)
+    assert list(table.assurance) == [1]
+    for design, message in [(ARMS, "needs the column 'trials'"), (ARMS.assign(trials=0.5), "whole numbers")]:
+        with pytest.raises(ValueError, match=message):
+            dp.study.assurance(fit, design, bool, sizes=[40])
+
+
+@pytest.mark.parametrize(
+    ("outcome", "design", "lower", "upper"),
+    [
+        ({"kind": "survival"}, {"censored_at": [2, 2, np.nan, 4]}, [1, 2, 5, 4], [1, 2, 5, np.inf]),
+        ({"kind": "survival", "censored": "left"}, {"censored_at": 2}, [-np.inf, -np.inf, 5, 7], [2, 2, 5, 7]),
+        (
+            {"kind": "interval"},
+            {"visit_1": 1.5, "visit_2": [6, 2, 6, np.nan], "visit_3": 3},
+            [-np.inf, 1.5, 3, 3],
+            [1.5, 2, 6, np.inf],
+        ),
+    ],
+)
+def test_planned_times_are_censored_as_the_design_says(outcome, design, lower, upper):
+    outcome, frame = Outcome("time", parts=[], **outcome), Frame(design | {"arm": range(4)})
+    recorded = record(outcome, np.array([1.0, 2, 5, 7]), recording_columns(outcome, frame))
+    np.testing.assert_array_equal(recorded.intervals, [lower, upper])
+
+
+def test_a_store_knows_a_saved_pilot_and_refuses_another(pilot, tmp_path):
+    pilot.save(tmp_path / "pilot.nc")
+    source = Pilot.of(pilot)
+    other = source._replace(coefficients=source.coefficients.thinned(np.arange(40)))
+    assert fingerprints(Pilot.of(dp.load(tmp_path / "pilot.nc"))) == fingerprints(source) != fingerprints(other)
 
 
 def test_a_bad_plan_is_refused_before_any_fit(pilot):
