@@ -1,9 +1,10 @@
 """Effective draws a CPU-second, memory and compile time of `dp.fit`, as ratios to PyMC's Beta regression.
 
-    python benchmarks/speed.py [--speech SPEECH.csv] [--step laplace|nuts] [NAME ...]
+    python benchmarks/speed.py [--speech SPEECH.csv] [--step laplace|nuts|sample] [NAME ...]
 
 Each fit is one chain on one thread, in a new process. Warm-up counts in the rates, and compiling does not. The time
 to the first draw is taken from the start of the process: with warm caches, and for the first case with empty ones.
+`--step sample` puts a DPGLM in the Beta regression's own PyMC model, and calls a plain `pm.sample()`.
 """
 
 import argparse
@@ -29,6 +30,7 @@ import speed_cases
 from speed_cases import Problem
 
 CASES = {
+    "10,000 rows": partial(speed_cases.many_rows, 10_000, 300, 500),
     "100,000 rows": partial(speed_cases.many_rows, 100_000, 300, 500),
     "500 groups": speed_cases.many_groups,
     "1,000,000 rows": partial(speed_cases.many_rows, 1_000_000, 80, 20),
@@ -53,8 +55,12 @@ def measure(load: Callable[[], Problem], ours: bool, step: str | None, brief: bo
         import pymc_dpglm as dp
 
         found = {"import, s": time.process_time() - start}
-        fit = dp.fit(problem.formula, problem.data, link=problem.link, step=step, **options)
-        idata = fit.idata
+        if step == "sample":
+            idata = pm.sample(model=(model := speed_cases.peer(problem, dp.DPGLM)), **options)
+            diagnose = partial(dp.diagnose, idata, model=model)
+        else:
+            fit = dp.fit(problem.formula, problem.data, link=problem.link, step=step, **options)
+            idata, diagnose = fit.idata, fit.diagnose
     else:
         found, idata = {}, pm.sample(model=speed_cases.peer(problem), nuts_sampler="pymc", **options)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
@@ -65,8 +71,8 @@ def measure(load: Callable[[], Problem], ours: bool, step: str | None, brief: bo
         seconds = clock[-1] - clock[0]
         found["coefficients, ESS/s"] = float(az.ess(idata, var_names=["beta"])["beta"].min()) / seconds
         if ours:
-            found["CDF values, ESS/s"] = fit.diagnose().mixing["ess_bulk"].filter(like="CDF").min() / seconds
-        if ours and len(problem.data) < 1000:
+            found["CDF values, ESS/s"] = diagnose().mixing["ess_bulk"].filter(like="CDF").min() / seconds
+        if ours and step != "sample" and len(problem.data) < 1000:
             start = time.process_time()
             fit.conditional(problem.data[:100]).quantile([0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95])
             found["7 quantiles of 100 rows / sampling"] = (time.process_time() - start) / seconds
@@ -97,7 +103,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", help="the starts of the names of the cases to run; by default all")
     parser.add_argument("--speech", type=Path, help="a CSV with the columns age_months and intelligibility")
-    parser.add_argument("--step", choices=["laplace", "nuts"], help="by default the choice of dp.fit")
+    parser.add_argument("--step", choices=["laplace", "nuts", "sample"], help="by default the choice of dp.fit")
     parser.add_argument("--warm", action="store_true", help="leave out the times to the first draw")
     arguments = parser.parse_args()
     chosen = ({"Speech": partial(speed_cases.speech, arguments.speech)} if arguments.speech else {}) | CASES

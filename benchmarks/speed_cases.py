@@ -24,8 +24,11 @@ class Problem(NamedTuple):
     draws: int = 1000
 
 
-def peer(problem: Problem) -> pm.Model:
-    """Normal, gamma or Beta regression, as an expert would write it: orthogonal columns and centred effects."""
+def peer(problem: Problem, dpglm: Any = None) -> pm.Model:
+    """Normal, gamma or Beta regression, as an expert would write it: orthogonal columns and centred effects.
+
+    Given the `DPGLM` class, it takes the place of the Beta.
+    """
     y, X, size = problem.data["y"].to_numpy(), problem.X, problem.varying
     linked = LINKS[problem.link](y)
     Q = np.linalg.qr(X)[0] * np.sqrt(len(y))
@@ -45,6 +48,8 @@ def peer(problem: Problem) -> pm.Model:
             pm.Normal("y", eta, linked.std() * pm.Exponential("sigma", 1), observed=y)
         elif problem.link == "log":
             pm.Gamma("y", shape := pm.LogNormal("shape", 2, 2), shape / pm.math.exp(eta), observed=y)
+        elif dpglm is not None:
+            dpglm("y", pm.math.invlogit(eta), support=(0, 1), observed=y)
         else:
             pm.Beta("y", mu=pm.math.invlogit(eta), nu=pm.LogNormal("precision", 2, 2), observed=y)
     return model

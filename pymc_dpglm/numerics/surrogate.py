@@ -75,9 +75,10 @@ def log_likelihood(log_weights: Floats, surrogate: Surrogate, gradient: Floats) 
     n_nodes, n_atoms = len(nodes), len(atoms)
     probabilities, pulls = np.empty((n_nodes, n_atoms)), np.empty((n_nodes, n_atoms))
     variances = np.empty(n_nodes)
+    change = 0.0  # Since the last call, theta has changed by about as much as at the node before.
     for g in range(n_nodes):
-        theta, log_total, variances[g] = tilting.solve(atoms, log_weights, nodes[g], thetas[g])
-        thetas[g] = theta
+        theta, log_total, variances[g] = tilting.solve(atoms, log_weights, nodes[g], thetas[g] + change)
+        thetas[g], change = theta, theta - thetas[g]
         for h in range(n_atoms):
             probabilities[g, h] = vector_math.exp(log_weights[h] + theta * (atoms[h] - nodes[g]) - log_total)
             pulls[g, h] = 0.0

@@ -18,6 +18,8 @@ _SHORTEST_STEP, _LONGEST_STEP = 0.05, 0.5
 _KNOTS_A_ROW, _MOST_KNOTS = 3, 8192
 """A knot costs one pass over the atoms, and a direct solution four or five."""
 _DEGREE = 6
+_CLOSE, _CONVERGED = 0.5, 2e-3
+"""In the units of a step between knots. The error after a step is about its fourth power."""
 
 
 class Tilt(NamedTuple):
@@ -89,9 +91,23 @@ def _moments(atoms: Floats, log_weights: Floats, start: int, stop: int, mu: floa
 @inlined
 def solve(atoms: Floats, log_weights: Floats, mu: float, theta: float) -> Tilt:
     """The tilt with mean mu, which is `inside` the atoms, from a first guess at theta."""
-    # Newton's method, within a bracket, on log E(z - mu)+ - log E(mu - z)+. Unlike b', that stays nearly straight
-    # in gaps and tails, and each side has its own scale, so neither underflows.
     size, zero = len(atoms), np.intp(0)
+    # From a close guess, invert the Taylor series of E (z - mu) exp(step (z - mu)), which is zero at the solution.
+    for _ in range(3):
+        peak, total, first, second, third, fourth = _moments(atoms, log_weights, zero, size, mu, theta)
+        step = -first / second
+        distance, bend = abs(step) * math.sqrt(fourth / second), step * third / (2 * second)
+        if not distance < _CLOSE:
+            break
+        step *= 1 - bend + 2 * bend * bend - step * step * fourth / (6 * second)
+        theta += step
+        # The second condition keeps a far, light atom from rising unseen within the step.
+        if distance < _CONVERGED and abs(step) * (atoms[size - 1] - atoms[0]) < 1:
+            total += step * (first + step * (second / 2 + step * third / 6))
+            return Tilt(theta, peak + math.log(total), (second + step * (third + step * fourth / 2)) / total)
+
+    # Otherwise, Newton's method within a bracket on log E(z - mu)+ - log E(mu - z)+. Unlike b', that stays nearly straight
+    # in gaps and tails, and each side has its own scale, so neither underflows.
     start = stop = count_below(atoms, size, mu)
     while atoms[stop] == mu:
         stop += 1

@@ -10,6 +10,7 @@ from pymc_dpglm.kernels.records import Records, distinct_rows
 from pymc_dpglm.numerics import tilting
 from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.numerics.surrogate import Surrogate, bin_rows
+from pymc_dpglm.sampling.adaptation import robbins_monro
 
 _OUTCOME_BIN = 0.35
 """The width of a bin of outcomes, in kernel widths."""
@@ -18,6 +19,7 @@ _FEW_RECORDS, _MOST_BINS = 100, 4000
 _NODE_SPACING = 1.1
 """In standard deviations of z, times n^(1/4). The error in a log likelihood ratio then does not grow with n."""
 _MOST_NODES = 1000
+_WANTED_AGREEMENT, _FINEST = 0.9, 0.2
 _NEGLIGIBLE = 1e-9
 """A share of the kernel's peak that the surrogate may ignore."""
 
@@ -102,8 +104,18 @@ def _inside(means: Floats, atoms: Floats) -> Floats:
     return means[(means > atoms[0]) & (means < atoms[-1])]
 
 
-def choose_nodes(terms: tuple[Rows, ...], atoms: Floats, log_weights: Floats) -> Floats:
-    """Means that are evenly spaced in standard deviations of z, across those of the rows."""
+def adapted_coarseness(coarseness: float, agreement: float, sweeps: int) -> float:
+    """After a sweep in which the real rows accepted with this probability, or NaN if they were not asked.
+
+    A heavy tail inflates the standard deviation of z, and the usual nodes are then too far apart for its bulk.
+    """
+    if np.isnan(agreement):
+        return coarseness
+    return max(robbins_monro(coarseness, agreement, _WANTED_AGREEMENT, sweeps, 1.0), _FINEST)
+
+
+def choose_nodes(terms: tuple[Rows, ...], atoms: Floats, log_weights: Floats, coarseness: float) -> Floats:
+    """Means across those of the rows, evenly spaced in standard deviations of z: this share of the usual spacing."""
     means = _inside(_joined([np.empty(0), *(rows.means for rows in terms)]), atoms)
     if not len(means):
         return means
@@ -112,7 +124,7 @@ def choose_nodes(terms: tuple[Rows, ...], atoms: Floats, log_weights: Floats) ->
     # A change in the mean is the variance times that in theta, so their geometric mean is in standard deviations.
     steps = np.sqrt(np.abs(np.diff(means) * np.diff(tilting.tilts(atoms, log_weights, means).theta)))
     distances, n_rows = np.append(0.0, steps.cumsum()), sum(rows.copies.sum() for rows in terms)
-    count = min(int(distances[-1] / _NODE_SPACING * n_rows**0.25), _MOST_NODES)
+    count = min(int(distances[-1] / (coarseness * _NODE_SPACING) * n_rows**0.25), _MOST_NODES)
     return np.interp(np.linspace(0, distances[-1], count + 2)[1:-1], distances, means)
 
 

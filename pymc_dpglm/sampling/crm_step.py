@@ -20,10 +20,10 @@ from pymc_dpglm.distributions.grid import AlphaRV, PhiRV, is_grid
 from pymc_dpglm.graphs import Point, PointFunction
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.sampling import grid_sweep, truncated_sweep
+from pymc_dpglm.sampling.adaptation import InitialWarmUp
 from pymc_dpglm.sampling.paper import paper_sweep
 from pymc_dpglm.sampling.reading import GridReader, Reader, TruncatedReader, log_factors
-from pymc_dpglm.sampling.target import Baseline, Sweep
-from pymc_dpglm.sampling.warm_up import InitialWarmUp, dispersed
+from pymc_dpglm.sampling.target import Baseline, Sweep, dispersed
 
 _REPORTED_MOVES = (
     "hamiltonian",

@@ -1,41 +1,49 @@
 """One sweep over a default baseline, and how it adapts during tuning."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.sampling.binning import build_surrogate, choose_nodes
+from pymc_dpglm.sampling.adaptation import robbins_monro
+from pymc_dpglm.sampling.binning import adapted_coarseness, build_surrogate, choose_nodes
 from pymc_dpglm.sampling.grid_target import GridTarget, Metric, Quadratic
 from pymc_dpglm.sampling.moves.conjugate import Groups, conjugate_fixed
 from pymc_dpglm.sampling.moves.hamiltonian import Integrator, hamiltonian_move
 from pymc_dpglm.sampling.moves.labels import draw_labels
-from pymc_dpglm.sampling.target import Baseline, Sweep, robbins_monro
+from pymc_dpglm.sampling.target import Baseline, Sweep
 
-_DURATION, _MOST_STEPS = 2.5, 64
+_DURATION, _MOST_STEPS = 4.0, 64
 """Of a trajectory. A quarter turn would give an independent draw if the posterior were Normal, but alpha needs more."""
-_LEAPFROG_ACCEPTANCE, _CONJUGATE_ACCEPTANCE = 0.8, 0.35
+_LEAPFROG_ACCEPTANCE, _CONJUGATE_ACCEPTANCE = 0.87, 0.35
 _WINDOW_GROWTH, _EXPANSIONS_A_WINDOW = 1.5, 12
 """The metric is renewed after windows of sweeps that grow by this factor, from about this many expansions in each."""
+_AUTOCORRELATION, _MOST_TRAJECTORIES, _SHORTEST_HISTORY = 0.55, 4, 60
+"""A lumpy baseline needs several trajectories a sweep. This autocorrelation gives about 0.3 effective draws each."""
 
 
 class Tuning(NamedTuple):
     """What a chain has learned. `share` is that of the atoms in the conjugate move's window.
 
     `expansions` of the likelihood have been gathered for the metric that is due when `sweeps` reaches `window_end`.
+    `history` holds log alpha, phi and the log likelihood after each sweep of this window.
     """
 
     nodes: Floats
     metric: Metric
     step_size: float = 0.3
     share: float = 0.4
+    coarseness: float = 1.0
+    trajectories: int = 1
     sweeps: int = 0
     window_end: int = 4
     expansions: tuple[Quadratic, ...] = ()
+    history: tuple[tuple[float, ...], ...] = ()
 
 
 def initial_tuning(baseline: Baseline, target: GridTarget) -> Tuning:
-    nodes = choose_nodes(target.terms, *target.measure(baseline))
+    nodes = choose_nodes(target.terms, *target.measure(baseline), 1.0)
     return Tuning(nodes, target.metric(_expansion(baseline, target, nodes), baseline.alpha))
 
 
@@ -51,13 +59,32 @@ def sweep(baseline: Baseline, target: GridTarget, tuning: Tuning, rng: np.random
     conjugate = conjugate_fixed(labelling.evaluate(baseline), target, labelling, Groups.of(surrogate), window, rng)
 
     state = target.evaluate(conjugate.state.baseline)
-    coordinates = target.coordinates(state.baseline, tuning.metric)
-    integrator = Integrator.jittered(tuning.step_size, _DURATION, _MOST_STEPS, rng)
-    (state, acceptance), info = hamiltonian_move(state, target, coordinates, surrogate, integrator, rng)
+    for _ in range(tuning.trajectories):
+        coordinates = target.coordinates(state.baseline, tuning.metric)
+        integrator = Integrator.jittered(tuning.step_size, _DURATION, _MOST_STEPS, rng)
+        (state, acceptance), info = hamiltonian_move(state, target, coordinates, surrogate, integrator, rng)
 
     acceptances = {"conjugate": conjugate.acceptance, "fixed": conjugate.acceptance, "hamiltonian": acceptance}
     acceptances |= {"leapfrog": info.on_surrogate, "pooled": info.on_real_rows}
     return Sweep(state, acceptances, int(np.count_nonzero(labelling.counts)), len(labelling.beyond))
+
+
+def _trajectories_needed(history: Floats, trajectories: int) -> int:
+    """Enough to bring the autocorrelation of the slowest quantity down to that wanted.
+
+    It is taken at a lag of two sweeps as well as of one, where a chain that sticks now and then shows more.
+    """
+    varying = history[:, history.std(axis=0) > 1e-9]
+    if len(history) < _SHORTEST_HISTORY or not varying.size:
+        return trajectories
+    correlation = max(
+        np.clip(
+            1 - np.mean((varying[lag:] - varying[:-lag]) ** 2, axis=0) / (2 * varying.var(axis=0)), 0.01, 0.99
+        ).max()
+        ** (1 / lag)
+        for lag in (1, 2)
+    )
+    return min(math.ceil(trajectories * math.log(_AUTOCORRELATION) / math.log(correlation)), _MOST_TRAJECTORIES)
 
 
 def adapted(tuning: Tuning, result: Sweep, target: GridTarget) -> Tuning:
@@ -66,18 +93,22 @@ def adapted(tuning: Tuning, result: Sweep, target: GridTarget) -> Tuning:
     tuning = tuning._replace(
         step_size=robbins_monro(tuning.step_size, rates["leapfrog"], _LEAPFROG_ACCEPTANCE, sweeps, 1.0),
         share=robbins_monro(tuning.share, rates["fixed"], _CONJUGATE_ACCEPTANCE, sweeps, 1.0),
+        coarseness=adapted_coarseness(tuning.coarseness, rates["pooled"], sweeps),
         sweeps=sweeps,
+        history=(*tuning.history, (np.log(baseline.alpha), *baseline.phi, result.state.log_likelihood)),
     )
     if (tuning.window_end - sweeps) % (
         2 + int(tuning.window_end * (1 - 1 / _WINDOW_GROWTH) / _EXPANSIONS_A_WINDOW)
     ) == 0:
-        tuning = tuning._replace(expansions=(*tuning.expansions, _expansion(baseline, target, tuning.nodes)))
+        nodes = choose_nodes(target.terms, *target.measure(baseline), tuning.coarseness)
+        tuning = tuning._replace(nodes=nodes, expansions=(*tuning.expansions, _expansion(baseline, target, nodes)))
     if sweeps < tuning.window_end:
         return tuning
     average = Quadratic(*(np.mean(parts, axis=0) for parts in zip(*tuning.expansions, strict=True)))
     return tuning._replace(
-        nodes=choose_nodes(target.terms, *target.measure(baseline)),
         metric=target.metric(average, baseline.alpha),
         window_end=int(_WINDOW_GROWTH * sweeps),
+        trajectories=_trajectories_needed(np.array(tuning.history), tuning.trajectories),
         expansions=(),
+        history=(),
     )

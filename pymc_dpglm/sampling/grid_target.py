@@ -14,7 +14,7 @@ from pymc_dpglm.sampling.binning import Rows
 from pymc_dpglm.sampling.moves.hamiltonian import Coordinates
 from pymc_dpglm.sampling.target import Baseline, Target
 
-_ALPHA_STEP = 0.5
+_ALPHA_STEP = 0.8
 """Roughly the standard deviation of log alpha, given the whitened jumps."""
 
 

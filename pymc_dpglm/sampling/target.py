@@ -98,12 +98,6 @@ def metropolis(current: State, proposed: State, log_correction: float, rng: np.r
     return Transition(proposed if rng.random() < acceptance else current, acceptance)
 
 
-def robbins_monro(size: float, acceptance: float, wanted: float, sweeps: int, largest: float) -> float:
-    """A proposal's size after one step of stochastic approximation (Andrieu and Thoms 2008) to an acceptance rate."""
-    gain = 0.7 * (1 + sweeps / 10) ** -0.75
-    return min(max(size * math.exp(gain * (acceptance - wanted)), 1e-4), largest)
-
-
 class Sweep(NamedTuple):
     """The state after a sweep, each move's acceptance probability, and what the z that it drew showed."""
 
@@ -111,3 +105,11 @@ class Sweep(NamedTuple):
     acceptances: dict[str, float]
     occupied_atoms: int
     rows_beyond_atoms: int
+
+
+def dispersed(baseline: Baseline, target: Target, rng: np.random.Generator) -> Baseline:
+    """A random start for one chain, since PyMC gives compound steps no jitter. The atoms stay feasible."""
+    change = rng.uniform(-1, 1) if target.learns_alpha else 0.0
+    noise = rng.uniform(0.2, 1.0) * rng.standard_exponential(len(baseline.atoms) + len(baseline.fixed))
+    start = baseline.shifted(noise - noise.mean() + change)._replace(alpha=baseline.alpha * math.exp(change))
+    return start if math.isfinite(target.evaluate(start).log_likelihood) else baseline

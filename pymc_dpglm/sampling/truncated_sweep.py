@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.sampling.binning import build_surrogate, choose_nodes
+from pymc_dpglm.sampling.adaptation import robbins_monro
+from pymc_dpglm.sampling.binning import adapted_coarseness, build_surrogate, choose_nodes
 from pymc_dpglm.sampling.moves import jumps
 from pymc_dpglm.sampling.moves.conjugate import Groups, conjugate_fixed
 from pymc_dpglm.sampling.moves.conjugate_free import conjugate_free
@@ -14,7 +15,7 @@ from pymc_dpglm.sampling.moves.hamiltonian import Integrator, hamiltonian_move
 from pymc_dpglm.sampling.moves.labels import draw_labels
 from pymc_dpglm.sampling.moves.locations import move_locations, move_outermost
 from pymc_dpglm.sampling.moves.split_merge import split_or_merge
-from pymc_dpglm.sampling.target import Baseline, State, Sweep, Transition, robbins_monro
+from pymc_dpglm.sampling.target import Baseline, State, Sweep, Transition
 from pymc_dpglm.sampling.truncated_target import TruncatedTarget
 
 
@@ -48,11 +49,12 @@ class Tuning(NamedTuple):
 
     nodes: Floats
     sizes: dict[str, float]
+    coarseness: float = 1.0
     sweeps: int = 0
 
 
 def initial_tuning(baseline: Baseline, target: TruncatedTarget) -> Tuning:
-    nodes = choose_nodes(target.terms, *target.ascending(baseline)[1:])
+    nodes = choose_nodes(target.terms, *target.ascending(baseline)[1:], 1.0)
     return Tuning(nodes, {name: size.start for name, size in _SIZES.items()})
 
 
@@ -107,6 +109,7 @@ def adapted(tuning: Tuning, result: Sweep, target: TruncatedTarget) -> Tuning:
     for name in sizes.keys() & result.acceptances.keys():
         _, largest, wanted = _SIZES[name]
         sizes[name] = robbins_monro(sizes[name], result.acceptances[name], wanted, sweeps, largest)
+    coarseness = adapted_coarseness(tuning.coarseness, result.acceptances["pooled"], sweeps)
     if sweeps % _SWEEPS_A_RENEWAL == 0:
-        nodes = choose_nodes(target.terms, *target.ascending(result.state.baseline)[1:])
-    return Tuning(nodes, sizes, sweeps)
+        nodes = choose_nodes(target.terms, *target.ascending(result.state.baseline)[1:], coarseness)
+    return Tuning(nodes, sizes, coarseness, sweeps)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pymc_dpglm as dp
 from pymc_dpglm.sampling import laplace_step
-from pymc_dpglm.sampling.warm_up import InitialWarmUp
+from pymc_dpglm.sampling.adaptation import InitialWarmUp
 from tests.models import flat, line, linear, sample, shares
 
 X, Y = shares()

@@ -30,7 +30,8 @@ class Integrator(NamedTuple):
     @classmethod
     def jittered(cls, step_size: float, duration: float, most_steps: int, rng: np.random.Generator) -> "Integrator":
         """A random step size avoids resonance, and lets a chain leave a place where the usual one is too long."""
-        return cls(step_size * rng.uniform(0.5, 1.3), min(math.ceil(duration / step_size), most_steps))
+        step_size *= rng.uniform(0.4, 1.4)
+        return cls(step_size, min(math.ceil(duration * rng.uniform(0.6, 1.2) / step_size), most_steps))
 
 
 class HamiltonianInfo(NamedTuple):

@@ -1,11 +1,7 @@
-"""The first tuning draws: freeze the baseline until the mean has found the data, then disperse the chains."""
+"""What both sweeps do during tuning: an initial warm-up with the baseline frozen, and the adapting of sizes."""
 
 import math
 from typing import NamedTuple
-
-import numpy as np
-
-from pymc_dpglm.sampling.target import Baseline, Target
 
 _PATIENCE, _LONGEST = 10, 200
 """The baseline is frozen until the log likelihood has not risen for the first number of draws, or for the second."""
@@ -28,9 +24,7 @@ class InitialWarmUp(NamedTuple):
         return InitialWarmUp(self.draws + 1, self.best, self.since_best + 1)
 
 
-def dispersed(baseline: Baseline, target: Target, rng: np.random.Generator) -> Baseline:
-    """A random start for one chain, since PyMC gives compound steps no jitter. The atoms stay feasible."""
-    change = rng.uniform(-1, 1) if target.learns_alpha else 0.0
-    noise = rng.uniform(0.2, 1.0) * rng.standard_exponential(len(baseline.atoms) + len(baseline.fixed))
-    start = baseline.shifted(noise - noise.mean() + change)._replace(alpha=baseline.alpha * math.exp(change))
-    return start if math.isfinite(target.evaluate(start).log_likelihood) else baseline
+def robbins_monro(size: float, acceptance: float, wanted: float, sweeps: int, largest: float) -> float:
+    """A proposal's size after one step of stochastic approximation (Andrieu and Thoms 2008) to an acceptance rate."""
+    gain = 0.7 * (1 + sweeps / 10) ** -0.75
+    return min(max(size * math.exp(gain * (acceptance - wanted)), 1e-4), largest)
