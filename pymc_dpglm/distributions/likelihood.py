@@ -112,7 +112,9 @@ class Likelihood:
             joint = log_prior + self.kernel.log_probability(self.records.take(block), atoms[None])
             peaks = joint.max(axis=1, keepdims=True, initial=-1e300)
             totals = (shares := np.exp(joint - peaks)).sum(axis=1, keepdims=True)
-            yield block, (np.log(totals) + peaks)[:, 0], np.exp(log_prior), shares / np.maximum(totals, 1.0)
+            with np.errstate(divide="ignore"):
+                logp = (np.log(totals) + peaks)[:, 0]
+            yield block, logp, np.exp(log_prior), shares / np.maximum(totals, 1.0)
 
     def _usable(self, atoms: Floats, log_weights: Floats) -> bool:
         domain = self.kernel.domain
@@ -155,7 +157,6 @@ class Likelihood:
         logp[~((means >= self.kernel.lower) & (means <= self.kernel.upper) & (logp < np.inf))] = -np.inf
         slope[~np.isfinite(slope + logp)] = 0.0
 
-    @np.errstate(all="ignore")
     def baseline_scores(
         self, atoms: Floats, log_weights: Floats, means: Floats, *, in_atoms: bool = False
     ) -> Iterator[tuple[Ints, Floats]]:
@@ -167,16 +168,20 @@ class Likelihood:
             np.flatnonzero((means > atoms[0]) & (means < atoms[-1])),
         )
         for rows, logp, prior, posterior in self._over_all_atoms(atoms, log_weights, means, tilted, inside):
-            distances = atoms - means[rows, None]
-            slopes = (posterior * distances).sum(axis=1, keepdims=True) / tilted.variance[rows, None]
-            # More weight on an atom also changes theta, since the mean must stay.
-            scores = posterior - prior * (1 + slopes * distances)
-            if in_atoms:
-                step, records = self._steps(atoms), self.records.take(rows)
-                ahead, behind = (self.kernel.log_probability(records, atoms[None] + sign * step) for sign in (1, -1))
-                of_kernel = _finite_or_zero((ahead - behind) / (2 * step)) * self.kernel.smoothed(atoms)
-                scores = posterior * of_kernel + tilted.theta[rows, None] * scores - slopes * prior
-            yield rows, _finite_or_zero(scores + 0 * logp[:, None])
+            with np.errstate(all="ignore"):
+                distances = atoms - means[rows, None]
+                slopes = (posterior * distances).sum(axis=1, keepdims=True) / tilted.variance[rows, None]
+                # More weight on an atom also changes theta, since the mean must stay.
+                scores = posterior - prior * (1 + slopes * distances)
+                if in_atoms:
+                    step, records = self._steps(atoms), self.records.take(rows)
+                    ahead, behind = (
+                        self.kernel.log_probability(records, atoms[None] + sign * step) for sign in (1, -1)
+                    )
+                    of_kernel = _finite_or_zero((ahead - behind) / (2 * step)) * self.kernel.smoothed(atoms)
+                    scores = posterior * of_kernel + tilted.theta[rows, None] * scores - slopes * prior
+                scores = np.where(np.isfinite(scores + logp[:, None]), scores, 0.0)
+            yield rows, scores
 
     @np.errstate(all="ignore")
     def kernel_scores(self, atoms: Floats, log_weights: Floats, means: Floats, *, in_scale: bool) -> Floats:

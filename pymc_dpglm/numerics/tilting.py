@@ -106,8 +106,8 @@ def solve(atoms: Floats, log_weights: Floats, mu: float, theta: float) -> Tilt:
             total += step * (first + step * (second / 2 + step * third / 6))
             return Tilt(theta, peak + math.log(total), (second + step * (third + step * fourth / 2)) / total)
 
-    # Otherwise, Newton's method within a bracket on log E(z - mu)+ - log E(mu - z)+. Unlike b', that stays nearly straight
-    # in gaps and tails, and each side has its own scale, so neither underflows.
+    # Otherwise, Newton's method within a bracket on log E(z - mu)+ - log E(mu - z)+. Unlike b', that stays nearly
+    # straight in gaps and tails, and each side has its own scale, so neither underflows.
     start = stop = count_below(atoms, size, mu)
     while atoms[stop] == mu:
         stop += 1

@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -6,6 +7,8 @@ from scipy import special
 
 from pymc_dpglm.numerics import tilting
 from tests import plain
+
+solve = numba.njit(lambda *arguments: tilting.solve(*arguments))
 
 
 def assert_matches_bisection(atoms, log_weights, means):
@@ -52,24 +55,22 @@ def test_means_on_an_atom_or_next_to_an_end_are_solved():
 
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(seed=st.integers(0, 10**6), span=st.sampled_from([0.1, 5, 50]), miss=st.sampled_from([0, 1e-5, 1e-2, 0.5, 30]))
-def test_probabilities_from_a_guess_match_bisection(seed, span, miss):
+def test_a_solution_from_any_guess_matches_bisection(seed, span, miss):
     rng = np.random.default_rng(seed)
     atoms, log_weights = np.sort(rng.standard_t(3, 40)), span * rng.random(40)
-    mu, probs = rng.uniform(atoms[0], atoms[-1], 1), np.empty(40)
-    expected = plain.theta(atoms, log_weights, mu)[0]
-    theta, variance = tilting.tilt_into(probs, atoms, log_weights, mu[0], expected + miss * rng.normal())
-    np.testing.assert_allclose(probs, np.exp(plain.latent(atoms, log_weights, mu)[1][0]), atol=1e-8)
-    assert theta == pytest.approx(expected, abs=1e-7)
+    mu = rng.uniform(atoms[0], atoms[-1], 1)
+    theta, log_total, variance = solve(
+        atoms, log_weights, mu[0], plain.theta(atoms, log_weights, mu)[0] + miss * rng.normal()
+    )
+    probabilities = np.exp(log_weights + theta * (atoms - mu) - log_total)
+    np.testing.assert_allclose(probabilities, np.exp(plain.latent(atoms, log_weights, mu)[1][0]), atol=1e-8)
     assert variance == pytest.approx(plain.variance(atoms, log_weights, mu)[0], rel=1e-6)
 
 
-def test_log_totals_match_logsumexp_at_any_tilt():
-    rng = np.random.default_rng(0)
-    atoms, log_weights, means, thetas = (
-        np.sort(rng.random(30)),
-        rng.normal(0, 9, 30),
-        rng.random(20),
-        rng.normal(0, 900, 20),
-    )
-    expected = special.logsumexp(log_weights + thetas[:, None] * (atoms - means[:, None]), axis=1)
-    np.testing.assert_allclose(tilting.log_totals(atoms, log_weights, means, thetas), expected, atol=1e-11)
+def test_atoms_that_span_many_orders_of_magnitude_are_solved():
+    atoms = np.geomspace(1e-8, 1e6, 200)
+    means, log_weights = np.geomspace(1e-6, 1e4, 3000), 0.5 * np.log(atoms) - atoms
+    tilted = tilting.tilts(atoms, log_weights, means)
+    probabilities = np.exp(tilting.log_probabilities(atoms, log_weights, means, tilted))
+    np.testing.assert_allclose(probabilities.sum(axis=1), 1, rtol=1e-8)
+    np.testing.assert_allclose(probabilities @ atoms, means, rtol=1e-8)

@@ -1,7 +1,6 @@
 import numba
 import numpy as np
 import pytest
-from scipy import special
 
 from pymc_dpglm.numerics import vector_math
 
@@ -17,12 +16,7 @@ def apply(name, x):
     ("name", "twin", "x", "atol"),
     [
         ("exp", np.exp, np.linspace(-699, 699, 20_000), 0),
-        ("expm1", np.expm1, POSITIVE[POSITIVE < 699], 0),
         ("log", np.log, POSITIVE, 0),
-        ("log1p", np.log1p, POSITIVE, 0),
-        ("sin", np.sin, POSITIVE[np.pi / 2 > POSITIVE], 0),
-        ("lgamma", special.gammaln, POSITIVE, 1e-13),
-        ("digamma", special.digamma, POSITIVE, 1e-13),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -33,4 +27,3 @@ def test_each_function_matches_the_libraries(name, twin, x, atol):
 def test_the_edges_of_the_domains():
     np.testing.assert_array_equal(apply("exp", [-701.0, -1e300, -np.inf]), 0)
     np.testing.assert_array_equal(apply("log", [0, -1, np.inf, np.nan]), [-np.inf, np.nan, np.inf, np.nan])
-    assert not np.isfinite(apply("lgamma", [0, -1.5, 1e40, np.nan])).any()

@@ -11,8 +11,9 @@ import pymc as pm
 from scipy import special
 
 import pymc_dpglm as dp
-from pymc_dpglm.numerics import families, levy, mixture, tilting
-from pymc_dpglm.sampling import base_table, labels, paper
+from pymc_dpglm.numerics import levy, tilting
+from pymc_dpglm.sampling import base_table, paper
+from pymc_dpglm.sampling.moves import labels
 from tests import plain
 
 MEAN, ALPHA, N_ATOMS, SCALE = 0.4, 2.0, 25, 0.12
@@ -27,7 +28,7 @@ def model():
 
 
 def spreads(baselines):
-    return np.sqrt([tilting.tilts(*mixture.ascending(each), np.array([MEAN])).variance[0] for each in baselines])
+    return np.sqrt([tilting.tilts(*tilting.ascending(each), np.array([MEAN])).variance[0] for each in baselines])
 
 
 def by_importance_sampling(size):
@@ -36,7 +37,7 @@ def by_importance_sampling(size):
     atoms = rng.random((size, N_ATOMS))
     log_jumps = levy.inverse_tails((rng.standard_exponential((size, N_ATOMS)).cumsum(axis=1) / ALPHA).ravel())
     z, log_probs = plain.latent(atoms, log_jumps.reshape(size, -1), MEAN)
-    kernel = families.Normal(SCALE, -np.inf, np.inf)
+    kernel = dp.kernels.Normal(SCALE)
     weights = special.softmax(sum(special.logsumexp(log_probs + plain.log_kernel(kernel, y, z), axis=1) for y in Y))
     spread = np.sqrt((np.exp(log_probs) * (z - MEAN) ** 2).sum(axis=1))
     return weights @ spread, np.sqrt(weights @ (spread - weights @ spread) ** 2), 1 / (weights @ weights)
@@ -66,13 +67,17 @@ def by_printed_proposal(draws, *, with_constant):
 
     for _ in range(draws + 300):
         labelling = labels.draw_labels(baseline, target, rng)
-        z = baseline.atoms[labelling.slots[0]]
+        z = baseline.atoms[labelling.labels[0].atoms]
         theta, log_joint = joint(baseline, z)
         drawn = rng.choice(log_u, p=special.softmax(log_joint))
         proposal = paper.draw_posterior_crm(
-            paper.Exposure(drawn - theta * MEAN, theta, target), baseline, labelling.counts, rng
+            paper.Exposure(drawn - theta * MEAN, theta, target.weighting.offset),
+            target,
+            baseline,
+            labelling.counts,
+            rng,
         )
-        log_ratio = paper.printed_log_ratio(baseline, proposal, paper.tied_groups(baseline, labelling), target)
+        log_ratio = paper.printed_log_ratio(baseline, proposal, paper.tied_groups(baseline.atoms, labelling), target)
         if with_constant:
             log_ratio += special.logsumexp(log_joint) - special.logsumexp(joint(proposal, z)[1])
         baseline = proposal if -rng.standard_exponential() < log_ratio else baseline

@@ -10,9 +10,11 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_dpglm as dp
+from pymc_dpglm.distributions.crm import is_baseline
+from pymc_dpglm.distributions.grid import is_grid
 from pymc_dpglm.graphs import PointFunction
 from pymc_dpglm.sampling import laplace_step, reading
-from tests.sampling.world import Z_LIMIT
+from tests.sampling.world import Z_LIMIT, small_grid
 
 X = np.array([-1.0, -0.3, 0.4, 1.0])
 
@@ -39,20 +41,29 @@ def nuts_with_a_shared_baseline_that_has_another_use():
     return [pm.NUTS([beta, middle], adapt_step_size=False), dp.CRMStep()]
 
 
+def a_grid_that_has_another_use():
+    beta = pm.Normal("beta", [0, 1], 0.4)
+    baseline = small_grid(np.linspace(-2.5, 2.5, 7)).build("y")
+    dp.DPGLM("y", beta[0] + beta[1] * X, baseline=baseline, kernel=dp.kernels.Normal(0.6), observed=observed("y"))
+    pm.Normal("level", pt.tanh(baseline[1].max() / 2), 0.3, observed=observed("level", [0.0]))
+    return [dp.LaplaceStep([beta]), dp.CRMStep()]
+
+
 def largest_z(build, iterations):
     with pm.Model() as model:
         steps = build()
-    baseline, data = model["baseline"], model.observed_RVs
-    scalars = [var.ravel() for var in model.free_RVs if var is not baseline]
+    baseline, data = next(filter(is_baseline, model.free_RVs)), model.observed_RVs
+    scalars = [pt.arcsinh(var.ravel()) for var in model.free_RVs if var is not baseline]
     residual = (model["y"] - model["y"].owner.inputs[2]).std()
+    moving = [] if is_grid(baseline) else [baseline[0].std(), baseline[0].min(), baseline[0, 0]]
     shape = [
-        baseline[0].std(),
-        baseline[0].min(),
-        baseline[0, 0],
+        *moving,
         pt.logsumexp(baseline[1]),
         pt.tanh(baseline[1].std() / 3),
     ]
-    products = [baseline[0, 0] * var.mean() for var in data] + [model["y"][-1] * model["beta"].sum()]
+    products = [(baseline[1].max() if is_grid(baseline) else baseline[0, 0]) * var.mean() for var in data] + [
+        model["y"][-1] * model["beta"].sum()
+    ]
     statistics = pt.concatenate([*scalars, (model["beta"] - [0, 1]) ** 2, pt.stack([residual, *shape, *products])])
     prior = pm.draw(statistics, 10_000, random_seed=0)
 
@@ -77,7 +88,9 @@ def largest_z(build, iterations):
     return np.abs((chain.mean(0) - prior.mean(0)) / np.sqrt(chain.var(0) / ess + prior.var(0) / len(prior))).max()
 
 
-@pytest.mark.parametrize("build", [laplace_with_random_scale, nuts_with_a_shared_baseline_that_has_another_use])
+@pytest.mark.parametrize(
+    "build", [laplace_with_random_scale, nuts_with_a_shared_baseline_that_has_another_use, a_grid_that_has_another_use]
+)
 def test_the_sampler_keeps_the_joint_distribution(build):
     assert largest_z(build, 2000) < Z_LIMIT
 

@@ -1,108 +1,107 @@
-"""Each move, and the sweep, keeps the posterior. Each test is shown to fail when a term leaves the ratio."""
-
-from dataclasses import replace
+"""Each move, and each sweep, keeps the posterior. Each test is shown to fail when a term leaves the ratio."""
 
 import numpy as np
 import pytest
 
-from pymc_dpglm.sampling import conjugate, hamiltonian, jumps, labels, locations, split_merge, sweep
+from pymc_dpglm.sampling import grid_sweep, paper, truncated_sweep
+from pymc_dpglm.sampling.binning import build_surrogate
+from pymc_dpglm.sampling.grid_target import GridTarget
+from pymc_dpglm.sampling.moves import conjugate, conjugate_free, hamiltonian, jumps, labels, locations, split_merge
 from pymc_dpglm.sampling.target import Transition, metropolis
-from tests.sampling.world import KINDS, WORLDS, Z_LIMIT, drift
+from tests.sampling.world import GRIDS, WORLDS, Z_LIMIT, drift
+
+NODES = np.array([0.4])
+"""So few that the surrogate's error matters."""
+
+
+def surrogate_of(state, target, nodes=NODES):
+    return build_surrogate(target.terms, target.ascending(state.baseline)[1], nodes)
+
+
+def tuning_of(target):
+    """From the rows alone, as a chain's tuning does not depend on its state."""
+    if not hasattr(target, "tuning"):
+        target.tuning = grid_sweep.initial_tuning(target.baseline_of(0 * target.grid.atoms, 8.0, np.zeros(3)), target)
+    return target.tuning
 
 
 def given_z(move, slots="atoms"):
     def with_labels(state, target, rng):
         labelling = labels.draw_labels(state.baseline, target, rng)
+        groups = [] if move is locations.move_locations else [conjugate.Groups.of(surrogate_of(state, target))]
         window = rng.random(len(getattr(state.baseline, slots))) < 0.6
-        return target.evaluate(move(labelling.evaluate(state.baseline), labelling, window, rng).state.baseline)
+        transition = move(labelling.evaluate(state.baseline), target, labelling, *groups, window, rng)
+        return target.evaluate(transition.state.baseline)
 
     return with_labels
 
 
-def fly(state, target, rng, cushion=0.0):
-    stride = hamiltonian.Stride(0.25, 0.12, 3, cushion)
-    return hamiltonian.hamiltonian_move(state, target, stride, rng).transition.state
+def trajectory(state, target, rng, nodes=NODES):
+    metric = [tuning_of(target).metric] if isinstance(target, GridTarget) else []
+    coordinates, surrogate = target.coordinates(state.baseline, *metric), surrogate_of(state, target, nodes)
+    return hamiltonian.hamiltonian_move(state, target, coordinates, surrogate, hamiltonian.Integrator(0.3, 5), rng)[
+        0
+    ].state
 
 
 def whole_sweep(state, target, rng):
-    sizes = sweep.initial_sizes() | {"leapfrog": 0.3, "conjugate": 0.5, "locations": 0.6, "smallest": 0.5, "tilt": 1.0}
-    return sweep.sweep(state, target, sizes, rng).state
+    if isinstance(target, GridTarget):
+        return grid_sweep.sweep(state.baseline, target, tuning_of(target)._replace(nodes=NODES), rng).state
+    sizes = {"leapfrog": 0.3, "alpha": 0.4, "tilt": 1.0} | dict.fromkeys(
+        ["conjugate", "fixed", "locations", "smallest"], 0.5
+    )
+    return truncated_sweep.sweep(state.baseline, target, truncated_sweep.Tuning(NODES, sizes), rng).state
 
 
-def smallest(state, target, rng):
-    return jumps.redraw_smallest(state, target, rng.integers(1, 7), rng).state
-
-
-def through_pools(state, target, rng):
-    """The pools are so coarse that their error matters."""
-    moves = [lambda *given: fly(*given, rng), lambda *given: smallest(*given, rng)][
-        : 1 + bool(len(state.baseline.atoms))
-    ]
-    return sweep.through_pools(state, replace(target, coarseness=6.0), moves, rng).state
+def plain(move, *arguments):
+    """`arguments` are functions of the generator."""
+    return lambda state, target, rng: move(state, target, *(each(rng) for each in arguments), rng).state
 
 
 MOVES = {
-    "pooled": (sweep, through_pools),
-    "conjugate": (conjugate, given_z(conjugate.conjugate_move)),
+    "conjugate": (conjugate_free, given_z(conjugate_free.conjugate_free)),
     "fixed": (conjugate, given_z(conjugate.conjugate_fixed, "fixed")),
     "locations": (locations, given_z(locations.move_locations)),
-    "hamiltonian": (hamiltonian, fly),
-    "cushioned": (hamiltonian, lambda *given: fly(*given, cushion=0.6)),
-    "outermost": (locations, lambda state, target, rng: locations.move_outermost(state, target, rng).state),
-    "split_merge": (split_merge, lambda state, target, rng: split_merge.split_or_merge(state, target, rng).state),
-    "alpha": (
-        jumps,
-        lambda state, target, rng: (
-            jumps.move_alpha(state, target, rng.integers(len(state.baseline.atoms) + 1), 0.7, rng).state
-        ),
-    ),
-    "smallest": (jumps, smallest),
-    "tilt": (jumps, lambda state, target, rng: jumps.move_tilt(state, target, 1.0, rng).state),
-    "mass": (jumps, lambda state, target, rng: jumps.move_mass(state, target, rng).state),
-    "shuffle": (jumps, lambda state, target, rng: jumps.shuffle(state, target, rng).state),
+    "hamiltonian": (hamiltonian, trajectory),
+    "outermost": (locations, plain(locations.move_outermost)),
+    "split_merge": (split_merge, plain(split_merge.split_or_merge)),
+    "alpha": (jumps, plain(jumps.move_alpha, lambda rng: rng.choice([0, 6]), lambda _: 0.7)),
+    "smallest": (jumps, plain(jumps.redraw_smallest, lambda rng: rng.integers(1, 7))),
+    "tilt": (jumps, plain(jumps.move_tilt, lambda _: 1.0)),
+    "mass": (jumps, plain(jumps.move_mass)),
+    "shuffle": (jumps, plain(jumps.shuffle)),
+    "hyperparameters": (paper, plain(paper.walk_hyperparameters)),
 }
 
 
 def drift_of(move, world):
     # The walks take small steps, so a wrong ratio needs more of them to show.
-    return drift(
-        (WORLDS | KINDS)[world],
-        MOVES[move][1],
-        replicates=600,
-        repeats={"locations": 14, "outermost": 25, "alpha": 12, "pooled": 9}.get(move, 5),
-    )
+    repeats = {"locations": 14, "outermost": 25, "alpha": 12, "hyperparameters": 12}.get(move, 5)
+    return drift((WORLDS | GRIDS)[world], MOVES[move][1], replicates=600, repeats=repeats)
 
 
-# The sweep meets every world. Alone, a move meets those that change how it works.
+# The sweeps meet every world. Alone, a move meets those that change how it works.
 MEETINGS = {
-    "pooled": ("beta", "counts"),
-    "conjugate": ("paper", "beta", "shared"),
-    "locations": ("paper", "epanechnikov", "gamma"),
-    "hamiltonian": ("triangular", "normal", "gamma", "beta", "shared"),
-    "cushioned": ("beta", "point masses"),
-    "split_merge": ("paper", "gamma", "beta"),
+    "conjugate": ("paper", "beta"),
+    "fixed": ("point masses", "grid", "grid, counts, weighted"),
+    "locations": ("epanechnikov",),
+    "hamiltonian": ("beta", "point masses", "grid", "grid, held, shared", "grid, point mass, censored"),
+    "split_merge": ("paper", "beta"),
+    "alpha": ("point masses",),
+    "hyperparameters": ("grid",),
 }
-BY_KERNEL = [(move, world) for move, worlds in MEETINGS.items() for world in worlds]
-TWO_WORLDS = [
-    (move, world) for move in ("outermost", "smallest", "tilt", "mass", "shuffle") for world in ("paper", "beta")
-]
 
 
-FIXED_ATOMS = [
-    (move, world) for move in ("fixed", "hamiltonian", "alpha") for world in ("point masses", "finite scale")
-]
-
-
-@pytest.mark.parametrize(("move", "world"), [*BY_KERNEL, *TWO_WORLDS, ("alpha", "beta"), *FIXED_ATOMS])
+@pytest.mark.parametrize(("move", "world"), [(move, world) for move in MOVES for world in MEETINGS.get(move, ["beta"])])
 def test_move_keeps_the_posterior(move, world):
     z, moved = drift_of(move, world)
     assert moved > 0.3
     assert z < Z_LIMIT
 
 
-@pytest.mark.parametrize("world", WORLDS | KINDS)
+@pytest.mark.parametrize("world", WORLDS | GRIDS)
 def test_sweep_keeps_the_posterior(world):
-    z, moved = drift((WORLDS | KINDS)[world], whole_sweep, replicates=500, repeats=2)
+    z, moved = drift((WORLDS | GRIDS)[world], whole_sweep, replicates=500, repeats=2)
     assert moved > 0.9
     assert z < Z_LIMIT
 
@@ -118,36 +117,25 @@ def without(term):
 
 
 @pytest.mark.parametrize(
-    ("move", "term"),
+    ("move", "world", "term"),
     [
-        *((move, "correction") for move in ("conjugate", "hamiltonian", "split_merge", "alpha", "smallest", "pooled")),
-        *(
-            (move, "log_likelihood")
-            for move in ("conjugate", "hamiltonian", "split_merge", "smallest", "outermost", "alpha")
-        ),
-        *((move, "log_rest") for move in ("locations", "outermost", "tilt", "mass")),
+        *((move, "beta", "correction") for move in ("conjugate", "hamiltonian", "split_merge", "alpha", "smallest")),
+        *((move, "beta", "log_likelihood") for move in ("conjugate", "split_merge", "smallest", "outermost", "alpha")),
+        *((move, "beta", "log_rest") for move in ("locations", "outermost", "tilt", "mass")),
+        *((move, "grid", term) for move in ("fixed", "hamiltonian") for term in ("correction", "log_likelihood")),
+        ("hyperparameters", "grid", "log_rest"),
+        ("alpha", "finite scale", "correction"),
     ],
 )
-def test_dropping_a_term_from_the_ratio_is_noticed(monkeypatch, move, term):
+def test_dropping_a_term_from_the_ratio_is_noticed(monkeypatch, move, world, term):
     monkeypatch.setattr(MOVES[move][0], "metropolis", without(term))
-    assert drift_of(move, "beta")[0] > Z_LIMIT
+    assert drift_of(move, world)[0] > Z_LIMIT
 
 
-@pytest.mark.parametrize("move", ["fixed", "alpha", "hamiltonian"])
-def test_dropping_the_correction_for_fixed_atoms_is_noticed(monkeypatch, move):
-    monkeypatch.setattr(MOVES[move][0], "metropolis", without("correction"))
-    assert drift_of(move, "finite scale")[0] > Z_LIMIT
-
-
-def test_trusting_the_pooled_rows_is_noticed(monkeypatch):
-    monkeypatch.setattr(sweep, "metropolis", lambda current, proposed, *_: Transition(proposed, 1.0))
-    assert drift_of("pooled", "beta")[0] > Z_LIMIT
-
-
-def test_dropping_the_jacobian_of_the_flow_in_alpha_is_noticed(monkeypatch):
-    travel = hamiltonian.travel
-    monkeypatch.setattr(hamiltonian, "travel", lambda *args: (0.0, travel(*args)[1]))
-    assert drift_of("hamiltonian", "beta")[0] > Z_LIMIT
+def test_trusting_the_surrogate_is_noticed(monkeypatch):
+    monkeypatch.setattr(hamiltonian, "metropolis", lambda current, proposed, *_: Transition(proposed, 1.0))
+    coarsest = np.empty(0)
+    assert drift(GRIDS["grid"], lambda *given: trajectory(*given, coarsest), replicates=600, repeats=5)[0] > Z_LIMIT
 
 
 def test_dropping_the_normalising_constant_of_the_proposal_is_noticed(monkeypatch):
@@ -156,19 +144,10 @@ def test_dropping_the_normalising_constant_of_the_proposal_is_noticed(monkeypatc
         gammas = self.counts * occupied - np.exp(occupied) * self.rates
         return gammas.sum() + (self.base.log_density(atoms) - np.exp(free) * rates).sum()
 
-    monkeypatch.setattr(conjugate.Posterior, "log_density", unnormalised)
+    monkeypatch.setattr(conjugate_free.Posterior, "log_density", unnormalised)
     assert drift_of("conjugate", "beta")[0] > Z_LIMIT
 
 
 def test_dropping_the_kernel_from_the_walk_of_atoms_is_noticed(monkeypatch):
     monkeypatch.setattr(labels.Labelling, "log_kernels", lambda self, atoms: np.zeros(len(atoms)))
     assert drift_of("locations", "beta")[0] > Z_LIMIT
-
-
-def test_dropping_the_jacobian_of_the_cushion_is_noticed(monkeypatch):
-    def with_alpha_held(state, target, rng):
-        return hamiltonian.hamiltonian_move(state, target, hamiltonian.Stride(0.25, 0.0, 3, 0.6), rng).transition.state
-
-    travel = hamiltonian.travel
-    monkeypatch.setattr(hamiltonian, "travel", lambda *args: (0.0, travel(*args)[1]))
-    assert drift(WORLDS["beta"], with_alpha_held, replicates=600, repeats=5)[0] > Z_LIMIT

@@ -4,15 +4,17 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from pymc_dpglm.sampling import conjugate, labels, paper
+from pymc_dpglm.sampling import paper
 from pymc_dpglm.sampling.base_table import midpoints
+from pymc_dpglm.sampling.moves import conjugate_free, labels
 from pymc_dpglm.sampling.target import Baseline
 from tests import plain
 from tests.sampling.world import BASE_TABLE, WORLDS, World
 
 WORLD = World(WORLDS["paper"].kernels, n_atoms=40)
-EXPOSURE = paper.Exposure(np.log([2.0, 0.5]), np.array([-1.0, 3.0]), WORLD.target([np.zeros(len(WORLD.means))]))
+EXPOSURE = paper.Exposure(np.log([2.0, 0.5]), np.array([-1.0, 3.0]), np.zeros_like)
 BASELINE = Baseline(np.linspace(0.2, 0.8, 40), np.zeros(40), 2.0)
+TARGET = WORLD.draw_target(BASELINE, np.random.default_rng(0))
 COUNTS = np.bincount([0, 0, 0, 39], minlength=40)
 BASE = stats.beta(2, 3)
 
@@ -23,7 +25,7 @@ def psi(z):
 
 def test_posterior_draws_and_the_reweighted_prior_both_follow_proposition_3():
     rng = np.random.default_rng(0)
-    draws = [paper.draw_posterior_crm(EXPOSURE, BASELINE, COUNTS, rng) for _ in range(3000)]
+    draws = [paper.draw_posterior_crm(EXPOSURE, TARGET, BASELINE, COUNTS, rng) for _ in range(3000)]
     for slot in (0, 39):
         jumps = np.exp([draw.log_jumps[slot] for draw in draws])
         assert (
@@ -43,7 +45,7 @@ def test_posterior_draws_and_the_reweighted_prior_both_follow_proposition_3():
 def test_the_exact_moves_proposal_is_proposition_3_above_the_smallest_jump():
     rng, floor = np.random.default_rng(0), 0.05
     cell_rates = 1 + psi(midpoints(BASE_TABLE.edges))
-    posterior = conjugate.Posterior(np.log(floor), np.full(4000, 2), np.full(4000, 9.0), BASE_TABLE, cell_rates)
+    posterior = conjugate_free.Posterior(np.log(floor), np.full(4000, 2), np.full(4000, 9.0), BASE_TABLE, cell_rates)
     gamma = stats.gamma(2, scale=1 / 9)
     assert stats.kstest(gamma.sf(np.exp(posterior.draw_occupied(rng))) / gamma.sf(floor), "uniform").pvalue > 1e-3
 
@@ -58,9 +60,11 @@ def test_the_exact_moves_proposal_is_proposition_3_above_the_smallest_jump():
 
 def test_the_walk_on_u_keeps_proposition_2():
     rng, chain = np.random.default_rng(0), []
-    exposure = paper.Exposure(np.zeros(1), np.array([2.0]), EXPOSURE.target)
+    exposure = paper.Exposure(np.zeros(1), np.array([2.0]), np.zeros_like)
+    places = np.append(midpoints(BASE_TABLE.edges), BASELINE.atoms)
+    masses = np.append(BASELINE.alpha * BASE_TABLE.masses, COUNTS)
     for _ in range(12_000):
-        exposure = paper.update_u(exposure, BASELINE, COUNTS, np.array([4]), rng)
+        exposure = paper.update_u(exposure, places, masses, np.array([4]), rng)
         chain.append(exposure.log_u[0])
     grid, z = np.linspace(-8, 10, 600), np.linspace(0, 1, 500)
     log_density = 4 * grid - 2 * integrate.trapezoid(np.logaddexp(0, grid[:, None] + 2 * z) * BASE.pdf(z), z)
@@ -74,7 +78,7 @@ def test_the_ratio_over_tied_groups_is_the_printed_product_over_rows():
     current = BASELINE._replace(atoms=np.linspace(0.05, 0.95, 40), log_jumps=rng.normal(size=40))
     proposal, target = current._replace(log_jumps=rng.normal(size=40)), WORLD.draw_target(current, rng)
     labelling = labels.draw_labels(current, target, rng)
-    groups, z = paper.tied_groups(current, labelling), current.atoms[labelling.slots[0]]
+    groups, z = paper.tied_groups(current.atoms, labelling), current.atoms[labelling.labels[0].atoms]
     theta, star = (plain.theta(each.atoms, each.log_jumps, WORLD.means) for each in (current, proposal))
 
     def b(tilts, measure):

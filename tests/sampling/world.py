@@ -9,34 +9,57 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from pymc_dpglm.numerics.trajectory import Curve
 from scipy import special, stats
 
+from pymc_dpglm import kernels
 from pymc_dpglm.distributions.fixed_atoms import FixedAtoms
-from pymc_dpglm.numerics import discrete, families, levy, observations
+from pymc_dpglm.distributions.grid import Grid
+from pymc_dpglm.distributions.likelihood import draw_outcomes
+from pymc_dpglm.kernels.discrete import Binomial, Count
+from pymc_dpglm.kernels.records import Records
+from pymc_dpglm.numerics import levy
 from pymc_dpglm.numerics.domains import Counts, HalfLine, Interval, Line
 from pymc_dpglm.sampling import base_table
-from pymc_dpglm.sampling.target import Baseline, Target, Weighting
+from pymc_dpglm.sampling.binning import BinnedLikelihood, Rows
+from pymc_dpglm.sampling.grid_target import GridTarget, prior_of
+from pymc_dpglm.sampling.target import Baseline
+from pymc_dpglm.sampling.truncated_target import TruncatedTarget, Weighting
 
 INF = math.inf
 Z_LIMIT = 4.2
-"""The chance that any of some 900 z scores in these tests passes this is under 0.03."""
+"""The chance that any of some 900 z scores in these tests passes this, if all is well, is under 0.03."""
 
 _BASE = stats.beta(2, 3)
 _EDGES = base_table.cell_edges(0.0, 1.0, _BASE.ppf(base_table.PROBABILITIES))
 BASE_TABLE = base_table.BaseTable.from_density(0.0, 1.0, _EDGES, _BASE.logpdf(base_table.midpoints(_EDGES)))
-_ALPHA_FORCE = Curve(-5.0, 0.25, 3 - np.exp(np.linspace(-5, 5, 41)))
+MEANS = (0.12, 0.25, 0.3, 0.32, 0.4, 0.45, 0.55, 0.55, 0.7) * 3
+
+
+def draw_terms(world, value, points, rng):
+    """Outcomes from a (2, H) baseline. In a `weighted` world equal rows are merged."""
+    for kernel in (kernel.on(kernel.support, points) for kernel in world.kernels):
+        y, (low, high), weights = draw_outcomes(value, kernel, world.means, rng), world.limits or (-INF, INF), None
+        columns = np.array(
+            [world.means, np.where(y <= low, -INF, y.clip(max=high)), np.where(y >= high, INF, y.clip(low))]
+        )
+        if world.weighted:
+            columns, weights = np.unique(columns, axis=1, return_counts=True)
+        means, lower, upper = (column.copy() for column in columns)
+        trials = np.full(len(means), kernel.trials) if isinstance(kernel, Binomial) else None
+        yield Rows(
+            BinnedLikelihood(kernel, Records(lower, upper, trials)), means, None if weights is None else 1.0 * weights
+        )
 
 
 @dataclass(frozen=True)
 class World:
-    """The base is Beta(2, 3), and alpha is 2 or Gamma(3, 1). In a `weighted` world equal rows are merged."""
+    """A truncated CRM. The base is Beta(2, 3), and alpha is 2 or Gamma(3, 1)."""
 
     kernels: tuple
     weighting: Weighting = field(default_factory=Weighting)
     learns_alpha: bool = False
     n_atoms: int = 6
-    means: tuple = (0.12, 0.25, 0.3, 0.32, 0.4, 0.45, 0.55, 0.55, 0.7) * 3
+    means: tuple = MEANS
     limits: tuple | None = None
     weighted: bool = False
 
@@ -63,83 +86,104 @@ class World:
         log_fixed = stats.loggamma.rvs(shapes, size=len(shapes), random_state=rng) if len(shapes) else shapes
         return Baseline(rng.beta(2, 3, self.n_atoms), rng.permutation(log_jumps), alpha, log_fixed)
 
-    def _rows(self, kernel, y):
-        mu, sides, weights = np.array(self.means), 0 * y, None
-        if self.limits:
-            y, sides = y.clip(*self.limits), 1.0 * (y >= self.limits[1]) - (y <= self.limits[0])
-        if self.weighted:
-            (mu, y, sides), counts = np.unique([mu, y, sides], axis=1, return_counts=True)
-            mu, y, sides, weights = mu.copy(), y.copy(), sides.copy(), counts.astype(float)
-        return observations.Observations(
-            kernel, mu, y, self.weighting.fixed.point_values, sides if self.limits else None, weights
-        )
-
-    def target(self, outcomes):
-        terms = tuple(self._rows(kernel, y) for kernel, y in zip(self.kernels, outcomes, strict=True))
-        return Target(terms, self.log_rest, self.weighting, BASE_TABLE, _ALPHA_FORCE if self.learns_alpha else None)
-
     def draw_target(self, baseline, rng):
         atoms = np.append(baseline.atoms, self.weighting.fixed.values)
-        log_weights, order = (
-            np.append(baseline.log_jumps, baseline.fixed) + self.weighting.offset(atoms),
-            atoms.argsort(),
-        )
-        given = self.weighting.fixed.point_values, np.array(self.means), rng
-        return self.target(
-            [observations.draw_outcomes(atoms[order], log_weights[order], k, *given) for k in self.kernels]
-        )
+        value = np.stack([atoms, np.append(baseline.log_jumps, baseline.fixed) + self.weighting.offset(atoms)])
+        terms = tuple(draw_terms(self, value, self.weighting.fixed.point_values, rng))
+        return TruncatedTarget(terms, self.log_rest, self.weighting, BASE_TABLE, self.learns_alpha)
 
 
-def lattice(values, heap):
-    """Fixed atoms with unequal shares and scales. The first has a mass of its own if it is a heap."""
+def small_grid(atoms, *, point_mass=False):
+    """Unequal cells around a Normal center. The first atom may be a point mass."""
+    atoms, is_point = np.array(atoms, float), (np.arange(len(atoms)) == 0) & point_mass
+    shares, places = np.linspace(1, 2, len(atoms)) * ~is_point, (atoms - atoms.mean()) / atoms.std()
+    curvatures = np.gradient(atoms) / atoms.var() * 3 * ~is_point
+    columns = shares / shares.sum(), 0.5 * is_point, -1.5 * places**2, curvatures, places, np.ones(len(atoms))
+    return Grid(atoms, *columns, float(atoms.mean()), 5.0)
+
+
+def grid_log_weights(grid, baseline):
+    """The center's slope falls at each atom, outwards from the middle, by its curvature over phi's factor."""
+    phi, log_weights = (
+        baseline.phi,
+        baseline.fixed - np.log(baseline.alpha * grid.shares + grid.masses) + grid.log_center,
+    )
+    for atom, curvature, u in zip(grid.atoms, grid.curvatures, grid.places, strict=True):
+        past = np.maximum((grid.atoms - atom) * (1 if atom >= grid.middle else -1), 0) * (grid.masses == 0)
+        log_weights = log_weights - past * curvature * (math.exp(-phi[0] - phi[1] * u - phi[2] * (u * u - 1) / 2) - 1)
+    return log_weights
+
+
+@dataclass(frozen=True)
+class GridWorld:
+    """A default baseline. An alpha that is not learned is 4, and such a phi is 0.2."""
+
+    kernels: tuple
+    grid: Grid
+    learns: bool = True
+    means: tuple = MEANS
+    limits: tuple | None = None
+    weighted: bool = False
+
+    def draw_baseline(self, rng):
+        alpha = self.grid.alpha_scale / rng.standard_exponential() if self.learns else 4.0
+        phi = rng.normal(0, [0.4, 0.4, 0.25]) if self.learns else np.full(3, 0.2)
+        log_jumps = stats.loggamma.rvs(alpha * self.grid.shares + self.grid.masses, random_state=rng)
+        return Baseline(np.empty(0), np.empty(0), alpha, log_jumps, None, phi)
+
+    def draw_target(self, baseline, rng):
+        value = np.stack([self.grid.atoms, grid_log_weights(self.grid, baseline)])
+        terms = tuple(draw_terms(self, value, self.grid.fixed.point_values, rng))
+        return GridTarget(terms, self.grid, prior_of(self.grid), self.learns, self.learns)
+
+
+def fixed_atoms(values, point):
+    """Fixed atoms with unequal shares and scales. The first has a mass of its own if it is a point mass."""
     first = np.arange(len(values)) == 0
-    shares = np.arange(1.0, len(values) + 1) * ~(first & heap)
-    return FixedAtoms(np.array(values, float), shares / shares.sum(), 0.5 * first * heap, -np.sin(values), first & heap)
+    shares = np.arange(1.0, len(values) + 1) * ~(first & point)
+    return FixedAtoms(
+        np.array(values, float), shares / shares.sum(), 0.5 * first * point, -np.sin(values), first & point
+    )
 
 
+_POINTS = FixedAtoms.point_masses([0.0, 0.35], np.array([0.3, 1.0]), np.array([0.5, -1.0]))
+_COUNT_MEANS = (0.3, 1.0, 1.5, 2.5, 4.0, 6.0, 9.0) * 4
 WORLDS = {
-    "paper": World((families.Uniform(0.1, -INF, INF),)),
-    "triangular": World((families.Triangular(0.15, -INF, INF),), Weighting(theta=3.0), learns_alpha=True),
-    "epanechnikov": World((families.Epanechnikov(0.15, -INF, INF),), Weighting(Line(), 0.0, 0.2, 0.4)),
-    "normal": World((families.Normal(0.07, -INF, INF),), Weighting(Line(), 1.0, 0.15, 0.4), learns_alpha=True),
-    "gamma": World((families.Gamma(0.2, 0.0, INF),), Weighting(HalfLine(0.0, 1.0), 0.0, 0.6, 0.4), learns_alpha=True),
-    "beta": World((families.Beta(0.15, 0.0, 1.0),), Weighting(Interval(0.0, 1.0), -2.0, 0.4, 0.4), learns_alpha=True),
-    "shared": World((families.Beta(0.2, 0.0, 1.0), families.Normal(0.1, -INF, INF)), learns_alpha=True),
-}
-
-
-_ZEROS_AND_A_HEAP = FixedAtoms.point_masses([0.0, 0.35], np.array([0.3, 1.0]), np.array([0.5, -1.0]))
-KINDS = {
-    "point masses": World(
-        (families.Beta(0.15, 0.0, 1.0),), Weighting(Interval(0.0, 1.0), 1.0, 0.4, 0.4, _ZEROS_AND_A_HEAP), True
-    ),
-    "censored": World((families.Gamma(0.2, 0.0, INF),), learns_alpha=True, limits=(0.15, 0.5)),
+    "paper": World((kernels.Uniform(0.1),)),
+    "epanechnikov": World((kernels.Epanechnikov(0.15),), Weighting(Line(), 1.0, 0.2, 0.4)),
+    "beta": World((kernels.Beta(0.15),), Weighting(Interval(0.0, 1.0), -2.0, 0.4, 0.4), learns_alpha=True),
+    "shared": World((kernels.Beta(0.2), kernels.Normal(0.1)), learns_alpha=True),
+    "point masses": World((kernels.Beta(0.15),), Weighting(Interval(0.0, 1.0), 1.0, 0.4, 0.4, _POINTS), True),
+    "censored": World((kernels.Gamma(0.2),), Weighting(HalfLine(0.0, 1.0), 0.0, 0.6, 0.4), True, limits=(0.15, 0.5)),
     "censored, weighted": World(
-        (families.Uniform(0.1, -INF, INF),), Weighting(fixed=_ZEROS_AND_A_HEAP), limits=(0.2, 0.35), weighted=True
+        (kernels.Triangular(0.15),), Weighting(fixed=_POINTS), limits=(0.2, 0.35), weighted=True
     ),
-    "poisson": World((discrete.Poisson(1.0, 0.0, INF),), Weighting(Counts(), 0.0, 1.0, 0.4), True),
+    "poisson": World((kernels.Poisson(),), Weighting(Counts(), 0.0, 1.0, 0.4), True),
     "finite scale": World(
-        (discrete.Exact(1.0, 0.0, 1.0),),
-        Weighting(fixed=lattice([0, 0.25, 0.5, 0.75, 1], False)),
-        True,
-        0,
-        weighted=True,
+        (kernels.Exact(),), Weighting(fixed=fixed_atoms([0, 0.25, 0.5, 0.75, 1], False)), True, 0, weighted=True
     ),
-    "counts": World(
-        (discrete.Count(0.6, 0.0, INF, 1.0, 0.3),),
-        Weighting(theta=-0.2, fixed=lattice([0, 1, 2, 3, 5, 8], True)),
-        True,
-        0,
-        means=(0.3, 1.0, 1.5, 2.5, 4.0, 6.0, 9.0) * 4,
-        limits=(-INF, 9.0),
+}
+GRIDS = {
+    "grid": GridWorld((kernels.Beta(0.15),), small_grid(np.linspace(0.15, 0.85, 7))),
+    "grid, held, shared": GridWorld(
+        (kernels.Normal(0.08), kernels.Uniform(0.2)), small_grid(np.linspace(0, 0.9, 7)), learns=False
     ),
+    "grid, point mass, censored": GridWorld(
+        (kernels.Gamma(0.3),), small_grid([0, 0.1, 0.2, 0.35, 0.6, 1], point_mass=True), limits=(-INF, 0.6)
+    ),
+    "grid, counts, weighted": GridWorld(
+        (Count(0.6, 1.0, 0.3),), small_grid([0, 1, 2, 3, 5, 8], point_mass=True), means=_COUNT_MEANS, weighted=True
+    ),
+    "grid, trials": GridWorld((Binomial().with_trials(12.0),), small_grid(np.linspace(0.05, 0.95, 7))),
 }
 
 
 def statistics(state):
-    atoms, log_jumps, alpha, fixed, _ = state.baseline
+    atoms, log_jumps, alpha, fixed, _, phi = state.baseline
     values = [state.log_likelihood, state.log_rest, math.log(alpha), special.logsumexp([*log_jumps, *fixed])]
+    values += [*phi, *phi**2, math.log(alpha) ** 2]
     if len(fixed):
+        fixed = fixed - math.log(alpha) * bool(len(phi))
         values += [*np.arcsinh(fixed), np.arcsinh(fixed).std(), np.arcsinh(fixed).mean() * math.log(alpha)]
     if len(atoms):
         top = log_jumps.argmax()
