@@ -1,6 +1,7 @@
 """The DPGLM for PyMC: model the mean as in any GLM, and learn the whole outcome distribution."""
 
 from pymc_dpglm import kernels, study
+from pymc_dpglm.bambi import bambi_family
 from pymc_dpglm.distributions.crm import TiltedGammaCRM
 from pymc_dpglm.distributions.dpglm import DPGLM
 from pymc_dpglm.formula.contrast_plot import plot_contrast
@@ -29,6 +30,7 @@ __all__ = [
     "Fit",
     "LaplaceStep",
     "TiltedGammaCRM",
+    "bambi_family",
     "conditional",
     "diagnose",
     "fit",

@@ -1,0 +1,117 @@
+"""The Bambi family, against PyMC's own log likelihood and the truth of simulated data."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_dpglm as dp
+from tests.models import QUIET, flat
+
+bmb = pytest.importorskip("bambi")
+pytestmark = [pytest.mark.usefixtures("uncompiled"), pytest.mark.filterwarnings("ignore:'sample_new_groups'")]
+
+
+def clinics(n=120):
+    """The outcome and the covariate lie far from zero, so that a centred intercept or an unscaled prior would show."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(2, 4, n)
+    return pd.DataFrame(
+        {"x": x, "clinic": np.array(list("abcdef"))[np.arange(n) % 6], "y": rng.normal(500 + 200 * x, 50)}
+    )
+
+
+DATA, NEW = clinics(), pd.DataFrame({"x": [2.5, 3.5], "y": [1000.0, 1150.0], "clinic": ["a", "new"]})
+
+
+def sampled(formula, family, draws=8, tune=15, data=DATA):
+    model = bmb.Model(formula, data, family=family)
+    shallow = {"max_treedepth": 4, "early_max_treedepth": 4}
+    return model, model.fit(draws, tune, chains=1, cores=1, random_seed=0, nuts=shallow, **QUIET)
+
+
+@pytest.fixture(scope="module")
+def line(uncompiled):
+    return sampled("y ~ x", dp.bambi_family(), 150, 150)
+
+
+def test_conditional_has_the_means_of_least_squares_and_leaves_the_trace_alone(line):
+    model, idata = line
+    table = dp.conditional(idata, model=model, data=NEW).table("mean")
+    np.testing.assert_allclose(table["mean"], np.polyval(np.polyfit(DATA["x"], DATA["y"], 1), NEW["x"]), atol=4)
+    assert list(table) == ["obs", "x", "at", "mean", "lower", "upper"]
+    assert "mu" not in idata.posterior
+    assert "CDF(mean) at the middle mean" in dp.diagnose(idata, model=model).mixing.index
+
+
+def test_bambis_pymc_model_is_refused_for_all_but_given_means(line):
+    model, idata = line
+    with pytest.raises(ValueError, match=r"Pass the bambi\.Model itself"):
+        dp.conditional(idata, model=model.backend.model)
+    found = [dp.conditional(idata, model=each, mu=1100).std() for each in (model, model.backend.model)]
+    np.testing.assert_array_equal(*found)
+
+
+def test_predictive_draws_follow_the_conditional_distribution(line):
+    model, idata = line
+    outcomes = model.predict(idata, "response", NEW, inplace=False, random_seed=1).posterior_predictive["y"].values
+    conditional = dp.conditional(idata, model=model, data=NEW)
+    centiles = [np.diagonal(conditional.cdf(outcomes[0, :, row]).values[0, :, row]) for row in range(2)]
+    assert stats.kstest(np.ravel(centiles), "uniform").pvalue > 0.001
+
+
+def test_the_fit_can_be_compared_and_interpreted(line):
+    model, idata = line
+    flat_model, flat_idata = sampled("y ~ 1", "gaussian", 150, 50)
+    traces = {"line": model.compute_log_likelihood(idata, inplace=False)}
+    traces["flat"] = flat_model.compute_log_likelihood(flat_idata, inplace=False)
+    assert az.compare(traces).index[0] == "line"
+    result = bmb.interpret.comparisons(model, idata, contrast={"x": [2, 3]})
+    np.testing.assert_allclose(result.summary["estimate"], flat(idata, "x").mean())
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x", {"link": "logit", "support": (0, 2000), "censoring": (None, 1250)}),
+        ("y ~ x", {"link": "log", "support": "count"}),
+        (("y ~ x", "sigma ~ 0 + x"), {"link": "log"}),
+    ],
+)
+def test_the_log_likelihood_is_that_of_the_pymc_model(formula, options):
+    data = DATA.assign(
+        x=DATA["x"] - DATA["x"].mean(), y=DATA["y"].round().clip(upper=1250)
+    )  # Centring changes nothing.
+    model, idata = sampled(bmb.Formula(*np.atleast_1d(formula)), dp.bambi_family(**options), data=data)
+    expected = pm.compute_log_likelihood(
+        idata, model=model.backend.model, extend_inferencedata=False, progressbar=False
+    )
+    np.testing.assert_allclose(
+        model.compute_log_likelihood(idata, inplace=False).log_likelihood["y"], expected["y"], rtol=1e-6
+    )
+    new = model.compute_log_likelihood(idata, data=data[:3], inplace=False).log_likelihood["y"]
+    np.testing.assert_allclose(new, expected["y"][..., :3], rtol=1e-6)
+
+
+def test_new_groups_are_predicted():
+    model, idata = sampled("y ~ x + (1 | clinic)", dp.bambi_family("log"))
+    model.predict(idata, "response", NEW, sample_new_groups=True, random_seed=0)
+    assert idata.posterior_predictive["y"].shape == (1, 8, 2)
+    assert (idata.posterior_predictive["y"] > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: dp.bambi_family(weights="w"), "but not weights"),
+        (lambda: dp.bambi_family(censoring=(None, "end")), "pair of numbers"),
+        (lambda: bmb.Model("truncated(y, 0) ~ x", DATA, family=dp.bambi_family()).build(), "as support="),
+        (lambda: bmb.Model("clinic ~ x", DATA, family=dp.bambi_family()).build(), "one number a row"),
+        (lambda: bmb.Model("y ~ x", DATA, family=dp.bambi_family(), link="log").build(), "link to bambi_family"),
+    ],
+)
+def test_what_the_family_cannot_do_is_refused(make, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make()
