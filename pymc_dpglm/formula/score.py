@@ -1,5 +1,6 @@
 """The log predictive density of held-out rows (Gelman, Hwang and Vehtari 2014, Statistics and Computing 24)."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -62,7 +63,10 @@ def score(fit: "Fit", new_data: Any, *, new_groups: bool = False) -> pd.Series:
         As in `conditional`, which also tells how random effects are treated.
     """
     rows = _outcomes_in(fit, Frame(new_data))
-    conditional = fit.conditional(new_data, new_groups=new_groups, trials=rows.trials)
+    with warnings.catch_warnings():
+        # Cross-validation holds out each covariate's extremes in some fold, and the score itself shows any harm.
+        warnings.filterwarnings("ignore", ".* lie outside the fitted range")
+        conditional = fit.conditional(new_data, new_groups=new_groups, trials=rows.trials)
     per_copy = conditional._log_predictive(*rows.records(fit._specification.choices.domain)[:2])
     scores = pd.Series(
         rows.copies * np.where(rows.copies > 0, per_copy, 0.0),

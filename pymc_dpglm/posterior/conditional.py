@@ -253,7 +253,8 @@ class Conditional:
         """Some rows at a time, with their (draws, rows, width) answers, which the next block overwrites."""
         n_draws, n_rows = self._draws.n_draws, self._draws.n_rows
         size = int(np.clip(_BLOCK_VALUES // (n_draws * question.width), 1, min(self._draws.block_rows, n_rows)))
-        values, beyond = np.empty((n_draws, size, question.width)), np.zeros(n_rows)
+        # In memory a row's draws lie together, so that they sort fast.
+        values, beyond = np.empty((size, question.width, n_draws)).transpose(2, 0, 1), np.zeros(n_rows)
         with progress(f"Computing the {question.kind}", n_draws * math.ceil(n_rows / size)) as advance:
             for start in range(0, n_rows, size):
                 rows = slice(start, min(start + size, n_rows))
@@ -321,9 +322,11 @@ def warn_user(message: str) -> None:
 
 def summarise(values: Floats, prob: float) -> Floats:
     """The mean and the ends of the equal-tailed interval, over the first axis. It overwrites the values."""
-    mean = values.mean(axis=0)
+    mean, places = values.mean(axis=0), (len(values) - 1) * np.array([1 - prob, 1 + prob]) / 2
+    values.sort(axis=0)  # Several times faster than the partitions of np.quantile, whose result this is.
+    below, above = values[np.floor(places).astype(int)], values[np.ceil(places).astype(int)]
     with np.errstate(invalid="ignore"):
-        bounds = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0, overwrite_input=True)
+        bounds = below + ((above - below).T * (places % 1)).T
     return np.stack([mean, *np.where(np.isinf(mean), mean, bounds)])
 
 

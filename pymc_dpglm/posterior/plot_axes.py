@@ -167,6 +167,7 @@ def outcome_grid(conditional: Conditional, y: Any, size: int, include: Any = ())
         low, high = np.nanmin(span), np.nanmax(span)
         if kernel.discrete:
             values = np.arange(np.floor(low), high + 2, np.ceil((high - low + 1) / size))
+            values = values[values <= draws.mixtures(0, slice(0, draws.n_rows)).quantiles(np.ones(1)).max()]
         else:
             values = low + (high - low) * (np.arange(size) + 0.5) / size
     return OutcomeGrid(np.setdiff1d(values, masses), kernel.discrete, masses)

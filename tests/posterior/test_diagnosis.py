@@ -43,7 +43,8 @@ def test_a_good_fit_has_no_problem(good):
 def test_an_outcome_far_past_the_data_gets_about_the_normal_models_density(good):
     far = np.array([-3.0, 5.0])  # Eight residual standard deviations from the mean, and three past any outcome.
     density = dp.conditional(good[1], mu=1.0, model=good[0]).pdf(far).mean(("chain", "draw")).values[0]
-    np.testing.assert_allclose(np.log(density), stats.norm(1, np.std(Y - 1 - 2 * X)).logpdf(far), rtol=0.3)
+    predictive = stats.t(len(Y) - 2, 1, np.std(Y - 1 - 2 * X, ddof=2))  # With the variance unknown, as it is here.
+    np.testing.assert_allclose(np.log(density), predictive.logpdf(far), rtol=0.3)
 
 
 def test_disagreeing_chains_divergences_and_short_chains_are_found(good):
@@ -72,9 +73,9 @@ def test_a_short_truncation_is_found():
 
 
 def test_atoms_on_the_edge_of_the_default_base_are_found():
-    with pm.Model():
+    with pm.Model() as model:
         dp.DPGLM("y", linear(X), observed=pm.Data("outcome", Y))
-        pm.set_data({"outcome": Y + 1.6})
+        pm.set_data({"outcome": Y - Y.max() + pm.draw(model["y_baseline"], random_seed=0)[0].max()})
         found = " ".join(dp.diagnose(sample(100, tune=100)).problems)
     assert "upper edge of the default base" in found
     assert "lower edge" not in found
