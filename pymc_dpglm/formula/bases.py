@@ -98,6 +98,8 @@ def quantile(x: Floats, probs: Any, *, state: State) -> Any:
 def standardised(x: Floats, center: Any = True, scale: Any = True, *, state: State) -> Floats:
     """R's `scale`. `center` and `scale` are each a number, or say whether to learn one."""
     if not state:
+        if isinstance(x, pd.Categorical):
+            raise ValueError("it needs numbers, but is given labels or text")
         if np.ndim(center) or np.ndim(scale):
             raise ValueError("center and scale must each be one number, TRUE or FALSE")
         middle = x.mean(axis=0) if center is True else np.float64(center)

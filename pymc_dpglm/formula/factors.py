@@ -44,6 +44,11 @@ class Factor(NamedTuple):
 
     def matrix(self, values: Column, reduced: bool) -> Floats:
         if self.levels is None:
+            if isinstance(values, pd.Categorical):
+                raise ValueError(
+                    f"{self.expression.text} was fitted as numbers or dates, but now holds text such as {values[0]!r}. "
+                    "Convert it, with pd.to_numeric or pd.to_datetime."
+                )
             numbers = np.asarray(values, dtype=float).reshape(len(values), -1)
             return np.hstack([1 - numbers, numbers]) if self.boolean and not reduced else numbers
         coding = np.eye(len(self.levels))[:, reduced:]

@@ -25,7 +25,7 @@ def as_numbers(value: Any) -> Any:
     if isinstance(value, int | float):
         return value
     if _is_text(value):
-        raise ValueError("arithmetic needs numbers, and this has labels or text")
+        raise ValueError("it needs numbers, but is given labels or text")
     return np.asarray(value)
 
 
@@ -44,10 +44,11 @@ def _ranks(value: Any, levels: pd.Index) -> np.ndarray:
 def _compare(left: Any, relation: str, right: Any) -> Any:
     """Numbers compare as numbers, labels by their text, and ordered labels by their order."""
     has_text = _is_text(left) or _is_text(right)
+    for numbers, text in ((left, right), (right, left)):
+        if isinstance(text, str) and not _is_text(numbers) and pd.isna(pd.to_numeric(text, errors="coerce")):
+            raise ValueError(f"it compares numbers with the text {text!r}. For a Boolean write TRUE, with no quotes")
     if relation in ("in", "not in"):
         left, right = (_texts(left), _texts(right)) if has_text else (left, right)
-        if np.ndim(left) != 1 or (np.ndim(right) and len(right) == len(left) > len(set(np.ravel(right)))):
-            raise ValueError("it needs a column on the left of in, and a list of values on the right")
         return pd.Series(left).isin(np.ravel(right)).to_numpy() == (relation == "in")
     if relation in ("==", "!="):
         return np.equal(*(map(_texts, (left, right)) if has_text else (left, right))) == (relation == "==")
@@ -68,7 +69,10 @@ def _as_numeric(x: Any) -> Any:
 
 def _days(value: Any, zone: str | None) -> Any:
     """Dates that are written as text become days since 1970."""
-    return days(np.ravel(_texts(value)), zone).reshape(np.shape(value)) if _is_text(value) else value
+    try:
+        return days(np.ravel(_texts(value)), zone).reshape(np.shape(value)) if _is_text(value) else value
+    except ValueError:
+        raise ValueError("a date must be written as in '2020-03-31' or '2020-03-31 14:30'") from None
 
 
 def _dates(value: Any, zone: str | None) -> pd.Categorical:

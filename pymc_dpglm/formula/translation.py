@@ -195,6 +195,8 @@ class _Meaning(ast.NodeTransformer):
         return _as_labels(node, kind) if (kind := self._type_of(node)).name == "ordered" else node
 
     def _comparison(self, left: ast.expr, operator: str, right: ast.expr) -> ast.Call:
+        if operator in ("in", "not in") and getattr(right, "id", "") in self._columns:
+            raise ValueError(f"{self._text} needs a list of values after in, such as c('a', 'b'), and not a column.")
         sides = [self._in_order(left), self._in_order(right)]
         for side, other in enumerate((right, left)):
             if (kind := self._type_of(other)).name == "date" and self._type_of(sides[side]).name != "date":

@@ -88,7 +88,7 @@ def _collect(submit: Callable[[Task], Future[Outcome]], tasks: list[Task], store
             futures[submit(task)] = task
         for future in track(as_completed(futures), "Replicates", len(futures), disable=not progressbar):
             store.add(futures.pop(future), future.result())
-    except BrokenExecutor as error:
+    except (BrokenExecutor, ConnectionError, EOFError) as error:  # The last two are from a fork server that died.
         raise RuntimeError(
             "A worker died. It may have run out of memory. Or the script lacks `if __name__ == '__main__':` around "
             "its work, which macOS and Windows need, and Linux from Python 3.14. With a store, run again to "

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from pathlib import Path
 
@@ -140,6 +141,18 @@ def test_a_fingerprint_follows_what_a_function_reads():
     prints = [fingerprints(make(shift, pd.DataFrame({"sd": sd})))[0] for shift, sd in pairs]
     assert prints[0] == prints[1]
     assert len(set(prints)) == 3
+
+
+@pytest.mark.parametrize("error", [BrokenProcessPool, ConnectionResetError, EOFError])
+def test_workers_that_cannot_start_point_to_the_main_guard(error):
+    """Which of these a script with no guard gets depends on how its system starts processes."""
+
+    class Broken(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            raise error
+
+    with pytest.raises(RuntimeError, match=r"__main__.*Python 3\.14"):
+        run(executor=Broken())
 
 
 def test_failed_replicates_are_counted_and_listed():
