@@ -1,20 +1,6 @@
-"""A design as JSON, for saved fits. Keys may be added, with a default for the files that lack them, but never changed.
+"""A design as JSON, with the keys that docs/saved-fits.md describes.
 
-====================  ==================================================================================================
-design                ``outcome``; ``fixed``, a matrix; ``offsets``, expressions; ``random_effects``; ``smooths``
-outcome               ``text``; ``kind``: number, labels, trials, survival or interval; ``parts``, expressions;
-                      ``labels``, in the order of their scores, or null; ``event``, the code of an event; ``censored``,
-                      right or left
-matrix                a list of blocks of columns. A block is a list of ``{"variable", "reduced"}`` to be multiplied,
-                      and is empty for the intercept. A reduced factor has one column fewer than levels.
-variable              ``expression``; ``levels`` or null; ``width``, its columns if it is a numeric matrix, or else 0;
-                      ``boolean``; ``contrasts``, null or a list of ``{"name", "values"}`` with a value for each level
-random effect         ``terms``, a matrix; ``by``, expressions; ``correlated``
-smooth                ``term``, as typed; ``x``, an expression; ``by``, a variable or null; ``level``, which of its
-                      columns multiplies the curve; ``knots``; ``heights``, of each basis function at each knot
-expression            ``text``, as typed; ``code``, in Python's syntax, with ``_0`` for the first of the ``columns``;
-                      ``constants``, by name; ``learned``, an object for each call that learns, innermost first
-====================  ==================================================================================================
+Keys may be added, with a default for the files that lack them, but never changed.
 """
 
 import copy
