@@ -1,8 +1,7 @@
-"""The leapfrog integrator (Neal 2011, "MCMC using Hamiltonian dynamics") for a baseline whose atoms are held.
+"""The leapfrog integrator (Neal 2011, "MCMC using Hamiltonian dynamics") for a baseline on a grid.
 
 It moves the jumps, the center's phi and log alpha together, under their prior and the surrogate likelihood. A jump J
-with gamma shape k appears as its noise q = log(J / k), the log of a gamma variable of mean one. A jump of a free atom
-has shape zero, and its noise is log J.
+with gamma shape k appears as its noise q = log(J / k), the log of a gamma variable of mean one.
 """
 
 import math
@@ -19,14 +18,13 @@ from pymc_dpglm.numerics.vector_math import finite
 class Prior(NamedTuple):
     """The prior of the H noises, of the m elements of phi, and of alpha.
 
-    Jump h has shape `alpha shares[h] + masses[h]`, and its noise stays above `floors[h]`. The log weights are
+    Jump h has shape `alpha shares[h] + masses[h]`. The log weights are
     `noise + offsets - ramps @ exp(-features @ phi)`, with `ramps` (H, r) and `features` (r, m). phi is Normal with
     standard deviations `phi_sds`, and alpha is InverseGamma(1, `alpha_scale`).
     """
 
     shares: Floats
     masses: Floats
-    floors: Floats
     offsets: Floats
     ramps: Floats
     features: Floats
@@ -37,7 +35,7 @@ class Prior(NamedTuple):
 class Whitening(NamedTuple):
     """Coordinates in which a Normal approximation to the posterior, given any alpha, is standard.
 
-    The vector (noise, phi) is `basis @ u`, or u if the basis is empty. Let the noise of a jump of shape `alpha * share`
+    The vector (noise, phi) is `basis @ u`. Let the noise of a jump of shape `alpha * share`
     have prior precision tau and mean m. The u are then independent, with precisions
     `data_precisions + tau * prior_precisions`, and with means `data_shifts + tau * m * prior_shifts` over those.
 
@@ -93,7 +91,7 @@ class Point(NamedTuple):
 
 @inlined
 def _evaluate(position: Floats, start_alpha: float, prior: Prior, whitening: Whitening, surrogate: Surrogate) -> Point:
-    shares, masses, floors, offsets, ramps, features, phi_sds, alpha_scale = prior
+    shares, masses, offsets, ramps, features, phi_sds, alpha_scale = prior
     basis, data_precisions, prior_precisions, data_shifts, prior_shifts, share, alpha_step = whitening
     size, (n_atoms, n_ramps) = len(data_precisions), ramps.shape
     alpha = start_alpha * math.exp(alpha_step * position[size])
@@ -106,14 +104,13 @@ def _evaluate(position: Floats, start_alpha: float, prior: Prior, whitening: Whi
         sds[j] = 1 / math.sqrt(data_precisions[j] + tau * prior_precisions[j])
         u[j] = ((data_shifts[j] + pull * prior_shifts[j]) * sds[j] + position[j]) * sds[j]
         log_jacobian += math.log(sds[j])
-        values[j] = u[j]
-    for h in range(len(basis)):
+    for h in range(size):
         total = 0.0
         for j in range(size):
             total += basis[h, j] * u[j]
         values[h] = total
 
-    factors, log_weights, signs = np.empty(n_ramps), np.empty(n_atoms), np.empty(n_atoms)
+    factors, log_weights = np.empty(n_ramps), np.empty(n_atoms)
     for r in range(n_ramps):
         total = 0.0
         for k in range(len(phi_sds)):
@@ -121,9 +118,6 @@ def _evaluate(position: Floats, start_alpha: float, prior: Prior, whitening: Whi
         factors[r] = math.exp(-total)
     check = 0.0
     for h in range(n_atoms):
-        # A noise that passes its floor is mirrored in it, which makes the trajectory bounce.
-        signs[h] = -1.0 if values[h] < floors[h] else 1.0
-        values[h] = 2 * floors[h] - values[h] if values[h] < floors[h] else values[h]
         total = values[h] + offsets[h]
         for r in range(n_ramps):
             total -= ramps[h, r] * factors[r]
@@ -131,7 +125,8 @@ def _evaluate(position: Floats, start_alpha: float, prior: Prior, whitening: Whi
     gradient = np.empty(size + 1)
     if not finite(check + log_density + log_jacobian):
         return Point(values, alpha, math.nan, math.nan, gradient)
-    log_density += log_jacobian + surrogates.log_likelihood(log_weights, surrogate, forces)
+    likelihood = surrogates.log_likelihood(log_weights, surrogate)
+    log_density += log_jacobian + likelihood.value
 
     for k in range(len(phi_sds)):
         log_density -= (values[n_atoms + k] / phi_sds[k]) ** 2 / 2
@@ -139,24 +134,21 @@ def _evaluate(position: Floats, start_alpha: float, prior: Prior, whitening: Whi
     for r in range(n_ramps):
         total = 0.0
         for h in range(n_atoms):
-            total += ramps[h, r] * forces[h]
+            total += ramps[h, r] * likelihood.in_weights[h]
         for k in range(len(phi_sds)):
             forces[n_atoms + k] += total * factors[r] * features[r, k]
     previous = normaliser = slope = 0.0
     for h in range(n_atoms):
         shape, grown = alpha * shares[h] + masses[h], math.expm1(values[h])
-        if shape == 0:
-            log_density, forces[h] = log_density - grown, signs[h] * (forces[h] - grown - 1)
-            continue
         if abs(shape - previous) > 1e-12 * shape:  # Most cells of a grid are alike.
             previous, (normaliser, slope) = shape, _normaliser(shape)
         log_density += normaliser + shape * (values[h] - grown)
         in_alpha += alpha * shares[h] * (slope + values[h] - grown)
-        forces[h] -= shape * grown
+        forces[h] = likelihood.in_weights[h] - shape * grown
 
     for j in range(size):
-        gradient[j] = 0.0 if len(basis) else forces[j]
-    for h in range(len(basis)):
+        gradient[j] = 0.0
+    for h in range(size):
         for j in range(size):
             gradient[j] += basis[h, j] * forces[h]
     for j in range(size):

@@ -13,6 +13,9 @@ import numpy as np
 from pymc_dpglm.numerics import tilting, vector_math
 from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
 
+NEGLIGIBLE = 1e-9
+"""A share of the kernel's peak that the surrogate may ignore."""
+
 
 class Bins(NamedTuple):
     """Bin b has `sizes[b]` rows with the record `records[b]`, whose means lie on average a share `shares[b]` of the
@@ -68,15 +71,34 @@ def bin_rows(nodes: Floats, means: Floats, records: Ints, weights: Floats, n_rec
     return Bins(bin_nodes[:count], bin_records[:count], shares[:count], sizes[:count])
 
 
+class Evaluation(NamedTuple):
+    """The surrogate's value up to a constant, and its gradients in the log weights and, with K held, in the atoms.
+
+    `probabilities` are the atoms' at each node, and `densities` the likelihood of one row of each bin.
+    """
+
+    value: float
+    in_weights: Floats
+    in_atoms: Floats
+    probabilities: Floats
+    densities: Floats
+
+
 @inlined
-def log_likelihood(log_weights: Floats, surrogate: Surrogate, gradient: Floats) -> float:
-    """The surrogate's value, up to a constant. Its gradient in the log weights is written into `gradient`."""
+def log_likelihood(log_weights: Floats, surrogate: Surrogate) -> Evaluation:
+    """A node that the atoms have left beyond them puts all its weight on the nearest."""
     atoms, kernel, first, last, nodes, (bin_nodes, records, shares, sizes), thetas = surrogate
     n_nodes, n_atoms = len(nodes), len(atoms)
     probabilities, pulls = np.empty((n_nodes, n_atoms)), np.empty((n_nodes, n_atoms))
-    variances = np.empty(n_nodes)
+    variances, densities = np.empty(n_nodes), np.empty(len(sizes))
+    in_weights, in_atoms = np.empty(n_atoms), np.empty(n_atoms)
     change = 0.0  # Since the last call, theta has changed by about as much as at the node before.
     for g in range(n_nodes):
+        if not tilting.inside(atoms, nodes[g]):
+            for h in range(n_atoms):
+                probabilities[g, h] = pulls[g, h] = variances[g] = 0.0
+            probabilities[g, 0 if nodes[g] <= atoms[0] else n_atoms - 1] = 1.0
+            continue
         theta, log_total, variances[g] = tilting.solve(atoms, log_weights, nodes[g], thetas[g] + change)
         thetas[g], change = theta, theta - thetas[g]
         for h in range(n_atoms):
@@ -92,7 +114,7 @@ def log_likelihood(log_weights: Floats, surrogate: Surrogate, gradient: Floats) 
         for h in columns:
             density += kernel[r, h] * ((1 - share) * probabilities[below, h] + share * probabilities[above, h])
         total += sizes[b] * math.log(density)
-        factor = sizes[b] / density
+        factor, densities[b] = sizes[b] / density, density
         for h in columns:
             pulls[below, h] += factor * (1 - share) * kernel[r, h]
         for h in columns:
@@ -100,7 +122,7 @@ def log_likelihood(log_weights: Floats, surrogate: Surrogate, gradient: Floats) 
 
     # The total and the mean at a node stay as they are, so only the part of its pulls that is not linear in z acts.
     for h in range(n_atoms):
-        gradient[h] = 0.0
+        in_weights[h] = in_atoms[h] = 0.0
     for g in range(n_nodes):
         level = covariance = 0.0
         for h in range(n_atoms):
@@ -108,5 +130,7 @@ def log_likelihood(log_weights: Floats, surrogate: Surrogate, gradient: Floats) 
             covariance += probabilities[g, h] * pulls[g, h] * (atoms[h] - nodes[g])
         slope = covariance / variances[g] if variances[g] > 0 else 0.0
         for h in range(n_atoms):
-            gradient[h] += probabilities[g, h] * (pulls[g, h] - level - slope * (atoms[h] - nodes[g]))
-    return total
+            force = probabilities[g, h] * (pulls[g, h] - level - slope * (atoms[h] - nodes[g]))
+            in_weights[h] += force
+            in_atoms[h] += thetas[g] * force - slope * probabilities[g, h]
+    return Evaluation(total, in_weights, in_atoms, probabilities, densities)

@@ -9,7 +9,7 @@ from pymc_dpglm.distributions.likelihood import Likelihood, Recent
 from pymc_dpglm.kernels.records import Records, distinct_rows
 from pymc_dpglm.numerics import tilting
 from pymc_dpglm.numerics.compiling import Floats, Ints
-from pymc_dpglm.numerics.surrogate import Surrogate, bin_rows
+from pymc_dpglm.numerics.surrogate import NEGLIGIBLE, Bins, Surrogate, bin_rows
 from pymc_dpglm.sampling.adaptation import robbins_monro
 
 _OUTCOME_BIN = 0.35
@@ -20,8 +20,15 @@ _NODE_SPACING = 1.1
 """In standard deviations of z, times n^(1/4). The error in a log likelihood ratio then does not grow with n."""
 _MOST_NODES = 1000
 _WANTED_AGREEMENT, _FINEST = 0.9, 0.2
-_NEGLIGIBLE = 1e-9
-"""A share of the kernel's peak that the surrogate may ignore."""
+
+
+class BinnedKernel(NamedTuple):
+    """K for the bins' records, with each row over its peak. `peaks` holds their logs, and `first:last` what matters."""
+
+    table: Floats
+    peaks: Floats
+    first: Ints
+    last: Ints
 
 
 class BinnedLikelihood(Likelihood):
@@ -56,21 +63,19 @@ class BinnedLikelihood(Likelihood):
         return Records(*(averaged(column) for column in records if column is not None)), bins[index]
 
     @cached_property
-    def _tables(self) -> Recent[tuple[Floats, Ints, Ints]]:
+    def _tables(self) -> Recent[BinnedKernel]:
         return Recent(1)
 
-    def binned_kernel(self, atoms: Floats) -> tuple[Floats, Ints, Ints]:
-        """K for the bins' records, scaled to a peak of one, and the first and last columns that matter in each row."""
+    def binned_kernel(self, atoms: Floats) -> BinnedKernel:
+        return self._tables.get(None, [atoms], self._tabulate)
 
-        def tabulate(atoms: Floats) -> tuple[Floats, Ints, Ints]:
-            table = self.kernel.log_probability(self.bins[0], atoms[None])
-            table = np.exp(table - table.max(axis=1, keepdims=True, initial=-1e300))
-            matters = table > _NEGLIGIBLE
-            first, last = matters.argmax(axis=1), len(atoms) - matters[:, ::-1].argmax(axis=1)
-            size = np.minimum((last - first + 3) // 4 * 4, len(atoms))  # Whole vector registers.
-            return table, (first := np.minimum(first, len(atoms) - size)), first + size
-
-        return self._tables.get(None, [atoms], tabulate)
+    def _tabulate(self, atoms: Floats) -> BinnedKernel:
+        table = self.kernel.log_probability(self.bins[0], atoms[None])
+        peaks = np.nan_to_num(table.max(axis=1, keepdims=True), neginf=0.0)
+        matters = (table := np.exp(table - peaks)) > NEGLIGIBLE
+        first, last = matters.argmax(axis=1), len(atoms) - matters[:, ::-1].argmax(axis=1)
+        size = np.minimum((last - first + 3) // 4 * 4, len(atoms))  # Whole vector registers.
+        return BinnedKernel(table, peaks, first := np.minimum(first, len(atoms) - size), first + size)
 
 
 class Rows(NamedTuple):
@@ -96,12 +101,12 @@ class Rows(NamedTuple):
         return Rows(BinnedLikelihood(self.likelihood.kernel, records.take(bins.records)), means, bins.sizes)
 
 
-def _joined(arrays: list[np.ndarray]) -> np.ndarray:
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+def _joined(arrays: list[np.ndarray], dtype: type = float) -> np.ndarray:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays or [np.empty(0, dtype)])
 
 
-def _inside(means: Floats, atoms: Floats) -> Floats:
-    return means[(means > atoms[0]) & (means < atoms[-1])]
+def _between(means: Floats, low: float, high: float) -> Floats:
+    return means[(means > low) & (means < high)]
 
 
 def adapted_coarseness(coarseness: float, agreement: float, sweeps: int) -> float:
@@ -116,7 +121,7 @@ def adapted_coarseness(coarseness: float, agreement: float, sweeps: int) -> floa
 
 def choose_nodes(terms: tuple[Rows, ...], atoms: Floats, log_weights: Floats, coarseness: float) -> Floats:
     """Means across those of the rows, evenly spaced in standard deviations of z: this share of the usual spacing."""
-    means = _inside(_joined([np.empty(0), *(rows.means for rows in terms)]), atoms)
+    means = _between(_joined([rows.means for rows in terms]), atoms[0], atoms[-1])
     if not len(means):
         return means
     sample = means[:: 1 + len(means) // _MOST_NODES]
@@ -128,20 +133,24 @@ def choose_nodes(terms: tuple[Rows, ...], atoms: Floats, log_weights: Floats, co
     return np.interp(np.linspace(0, distances[-1], count + 2)[1:-1], distances, means)
 
 
+def bin_terms(terms: tuple[Rows, ...], low: float, high: float, inner_nodes: Floats) -> tuple[Floats, Bins]:
+    """The nodes and bins of all the rows whose means lie between two atoms. The terms' records follow each other."""
+    means = _joined([rows.means for rows in terms])
+    if not len(inside := _between(means, low, high)):  # The likelihood does not see the weights, and has no bins.
+        means, inside = np.empty(0), np.array([(low + high) / 2])
+    lowest, highest = inside.min(), inside.max()
+    nodes = np.concatenate([[lowest], _between(inner_nodes, lowest, highest), [highest]])
+    records, count = [], 0
+    for rows in terms:
+        records.append(count + rows.likelihood.bins[1])
+        count += len(rows.likelihood.bins[0].lower)
+    return nodes, bin_rows(nodes, means, _joined(records, np.intp), _joined([rows.copies for rows in terms]), count)
+
+
 def build_surrogate(terms: tuple[Rows, ...], atoms: Floats, inner_nodes: Floats) -> Surrogate:
     """For these ascending atoms. It must not depend on their weights, which the moves that use it change."""
-    means = _joined([rows.means for rows in terms] or [np.empty(0)])
-    if not len(inside := _inside(means, atoms)):  # The likelihood does not see the weights, and the bins will be empty.
-        means, inside = np.empty(0), np.array([(atoms[0] + atoms[-1]) / 2])
-    lowest, highest = inside.min(), inside.max()
-    nodes = np.concatenate([[lowest], inner_nodes[(inner_nodes > lowest) & (inner_nodes < highest)], [highest]])
+    nodes, bins = bin_terms(terms, atoms[0], atoms[-1], inner_nodes)
     tables = [rows.likelihood.binned_kernel(atoms) for rows in terms]
-    tables = tables or [(np.empty((0, len(atoms))), np.empty(0, np.intp), np.empty(0, np.intp))]
-    kernel, first, last = (_joined(list(parts)) for parts in zip(*tables, strict=True))
-    records, copies, start = [], [], 0
-    for rows in terms:
-        records.append(start + rows.likelihood.bins[1])
-        copies.append(rows.copies)
-        start += len(rows.likelihood.bins[0].lower)
-    bins = bin_rows(nodes, means, _joined(records or [first]), _joined(copies or [means]), len(kernel))
+    kernel = _joined([each.table for each in tables]).reshape(-1, len(atoms))
+    first, last = _joined([each.first for each in tables], np.intp), _joined([each.last for each in tables], np.intp)
     return Surrogate(atoms, kernel, first, last, nodes, bins, np.zeros(len(nodes)))

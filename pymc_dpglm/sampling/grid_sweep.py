@@ -10,7 +10,7 @@ from pymc_dpglm.sampling.adaptation import robbins_monro
 from pymc_dpglm.sampling.binning import adapted_coarseness, build_surrogate, choose_nodes
 from pymc_dpglm.sampling.grid_target import GridTarget, Metric, Quadratic
 from pymc_dpglm.sampling.moves.conjugate import Groups, conjugate_fixed
-from pymc_dpglm.sampling.moves.hamiltonian import Integrator, hamiltonian_move
+from pymc_dpglm.sampling.moves.hamiltonian import Integrator, hamiltonian_on_grid
 from pymc_dpglm.sampling.moves.labels import draw_labels
 from pymc_dpglm.sampling.target import Baseline, Sweep
 
@@ -56,13 +56,14 @@ def sweep(baseline: Baseline, target: GridTarget, tuning: Tuning, rng: np.random
     surrogate = build_surrogate(target.terms, target.grid.atoms, tuning.nodes)
     labelling = draw_labels(baseline, target, rng)
     window = rng.random(len(baseline.fixed)) < tuning.share * rng.uniform(0.3, 1.7)
-    conjugate = conjugate_fixed(labelling.evaluate(baseline), target, labelling, Groups.of(surrogate), window, rng)
+    conjugate = conjugate_fixed(
+        labelling.evaluate(baseline), target, labelling, Groups.of(surrogate.nodes, surrogate.bins), window, rng
+    )
 
     state = target.evaluate(conjugate.state.baseline)
     for _ in range(tuning.trajectories):
-        coordinates = target.coordinates(state.baseline, tuning.metric)
         integrator = Integrator.jittered(tuning.step_size, _DURATION, _MOST_STEPS, rng)
-        (state, acceptance), info = hamiltonian_move(state, target, coordinates, surrogate, integrator, rng)
+        (state, acceptance), info = hamiltonian_on_grid(state, target, tuning.metric, surrogate, integrator, rng)
 
     acceptances = {"conjugate": conjugate.acceptance, "fixed": conjugate.acceptance, "hamiltonian": acceptance}
     acceptances |= {"leapfrog": info.on_surrogate, "pooled": info.on_real_rows}

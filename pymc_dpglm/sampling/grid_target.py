@@ -11,7 +11,6 @@ from pymc_dpglm.distributions.grid import PHI_SDS, Grid, log_noise_density, vari
 from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.numerics.hamiltonian import Point, Prior, Whitening, noise_moments
 from pymc_dpglm.sampling.binning import Rows
-from pymc_dpglm.sampling.moves.hamiltonian import Coordinates
 from pymc_dpglm.sampling.target import Baseline, Target
 
 _ALPHA_STEP = 0.8
@@ -20,11 +19,9 @@ _ALPHA_STEP = 0.8
 
 def prior_of(grid: Grid) -> Prior:
     """The grid as the compiled code sees it."""
-    ramps, no_floors = grid.ramps, np.full(len(grid.atoms), -np.inf)
-    offsets, features = grid.log_center + ramps.sum(axis=1), variance_features(grid.places)
-    return Prior(
-        np.array(grid.shares), np.array(grid.masses), no_floors, offsets, ramps, features, PHI_SDS, grid.alpha_scale
-    )
+    ramps, features = grid.ramps, variance_features(grid.places)
+    offsets = grid.log_center + ramps.sum(axis=1)
+    return Prior(np.array(grid.shares), np.array(grid.masses), offsets, ramps, features, PHI_SDS, grid.alpha_scale)
 
 
 class Quadratic(NamedTuple):
@@ -110,21 +107,22 @@ class GridTarget(Target):
             Whitening(np.ascontiguousarray(basis), *precisions, *shifts, share, alpha_step), basis.T @ precision
         )
 
-    def coordinates(self, baseline: Baseline, metric: Metric) -> Coordinates:
-        """For a Hamiltonian move of the jumps, phi and alpha."""
-        (whitening, inverse), prior, size = metric, self.prior, len(self.grid.atoms)
-        if not self.learns_phi:
-            held = {"ramps": np.empty((size, 0)), "features": np.empty((0, 0)), "phi_sds": np.empty(0)}
-            prior = prior._replace(offsets=self.center(baseline.phi), **held)  # type: ignore[arg-type]
+    def prior_given(self, baseline: Baseline) -> Prior:
+        """A phi that is not learned becomes part of the offsets."""
+        if self.learns_phi:
+            return self.prior
+        ramps, offsets = np.empty((len(self.grid.atoms), 0)), self.center(baseline.phi)
+        return self.prior._replace(offsets=offsets, ramps=ramps, features=np.empty((0, 0)), phi_sds=np.empty(0))
+
+    def position(self, baseline: Baseline, metric: Metric) -> Floats:
+        """A baseline in the integrator's whitened coordinates."""
+        whitening, inverse = metric
         tau, pull, _, _ = noise_moments(baseline.alpha * whitening.share)
         roots = np.sqrt(whitening.data_precisions + tau * whitening.prior_precisions)
-        position = np.zeros(len(roots) + 1)
-        position[:-1] = (
-            inverse @ self._vector(baseline) * roots - (whitening.data_shifts + pull * whitening.prior_shifts) / roots
-        )
+        shifts = whitening.data_shifts + pull * whitening.prior_shifts
+        return np.append(inverse @ self._vector(baseline) * roots - shifts / roots, 0.0)
 
-        def baseline_at(point: Point) -> Baseline:
-            phi = point.values[size:] if self.learns_phi else baseline.phi
-            return self.baseline_of(point.values[:size], point.alpha, phi)
-
-        return Coordinates(position, prior, whitening, baseline_at)
+    def baseline_at(self, point: Point, start: Baseline) -> Baseline:
+        """The baseline at a point of a trajectory from `start`."""
+        size = len(self.grid.atoms)
+        return self.baseline_of(point.values[:size], point.alpha, point.values[size:] if self.learns_phi else start.phi)

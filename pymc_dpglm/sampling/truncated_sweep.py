@@ -7,11 +7,12 @@ import numpy as np
 
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.sampling.adaptation import robbins_monro
-from pymc_dpglm.sampling.binning import adapted_coarseness, build_surrogate, choose_nodes
+from pymc_dpglm.sampling.binning import adapted_coarseness, bin_terms, choose_nodes
 from pymc_dpglm.sampling.moves import jumps
 from pymc_dpglm.sampling.moves.conjugate import Groups, conjugate_fixed
 from pymc_dpglm.sampling.moves.conjugate_free import conjugate_free
-from pymc_dpglm.sampling.moves.hamiltonian import Integrator, hamiltonian_move
+from pymc_dpglm.sampling.moves.hamiltonian import Integrator
+from pymc_dpglm.sampling.moves.hamiltonian_free import hamiltonian_free
 from pymc_dpglm.sampling.moves.labels import draw_labels
 from pymc_dpglm.sampling.moves.locations import move_locations, move_outermost
 from pymc_dpglm.sampling.moves.split_merge import split_or_merge
@@ -39,7 +40,7 @@ _SIZES = {
 _DURATION, _MOST_STEPS = 2.0, 40
 """Of a trajectory, in log jumps."""
 _LOCATION_REPEATS = 3
-"""Only this move shifts an atom that has rows, and given z it is cheap."""
+"""Under a compact kernel only this move shifts an atom that has rows, and given z it is cheap."""
 _SWEEPS_A_RENEWAL = 20
 """Of the surrogate's nodes."""
 
@@ -74,14 +75,14 @@ def sweep(baseline: Baseline, target: TruncatedTarget, tuning: Tuning, rng: np.r
         return rng.random(size) < share(name)
 
     state = target.evaluate(baseline)
-    surrogate = build_surrogate(target.terms, target.ascending(baseline)[1], tuning.nodes)
     integrator = Integrator.jittered(sizes["leapfrog"], _DURATION, _MOST_STEPS, rng)
-    transition, info = hamiltonian_move(state, target, target.coordinates(baseline), surrogate, integrator, rng)
+    transition, info = hamiltonian_free(state, target, tuning.nodes, integrator, rng)
     state, acceptances["leapfrog"], acceptances["pooled"] = run("hamiltonian", transition), *info
     if target.learns_alpha:
         state = run("alpha", jumps.move_alpha(state, target, 0, sizes["alpha"], rng))
 
-    labelling, groups = draw_labels(state.baseline, target, rng), Groups.of(surrogate)
+    labelling, atoms = draw_labels(state.baseline, target, rng), target.measure(state.baseline)[0]
+    groups = Groups.of(*bin_terms(target.terms, atoms.min(), atoms.max(), tuning.nodes))
     state = labelling.evaluate(state.baseline)
     if len(baseline.fixed):
         state = run(
@@ -89,7 +90,7 @@ def sweep(baseline: Baseline, target: TruncatedTarget, tuning: Tuning, rng: np.r
         )
     if n_free:
         state = run("conjugate", conjugate_free(state, target, labelling, groups, window("conjugate", n_free), rng))
-        for _ in range(_LOCATION_REPEATS):
+        for _ in range(0 if target.atoms_have_gradient else _LOCATION_REPEATS):
             state = run("locations", move_locations(state, target, labelling, window("locations", n_free), rng))
 
     state = target.evaluate(state.baseline)

@@ -10,18 +10,12 @@ import numpy as np
 
 from pymc_dpglm.distributions.crm import weight_offset
 from pymc_dpglm.distributions.fixed_atoms import NONE, FixedAtoms
+from pymc_dpglm.kernels import Exact
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import Domain
-from pymc_dpglm.numerics.hamiltonian import Point, Prior, Whitening
 from pymc_dpglm.sampling.base_table import BaseTable
 from pymc_dpglm.sampling.binning import Rows
-from pymc_dpglm.sampling.moves.hamiltonian import Coordinates
 from pymc_dpglm.sampling.target import Baseline, Target
-
-_FIXED_STRIDE = 3.0
-"""A standardised fixed jump has curvature one, and can take a longer step than the free jumps allow."""
-_HELD = 1e40
-"""A precision so high that a coordinate does not move."""
 
 
 class Weighting(NamedTuple):
@@ -62,6 +56,12 @@ class TruncatedTarget(Target):
     def log_rest(self, baseline: Baseline) -> float:
         return self.log_factors(*self.as_in_the_model(baseline), baseline.alpha)
 
+    @property
+    def atoms_have_gradient(self) -> bool:
+        """Whether every term's kernel is smooth in z, so that a Hamiltonian move can carry the free atoms."""
+        kernels = [rows.likelihood.kernel for rows in self.terms]
+        return bool(kernels) and not any(kernel.compact or isinstance(kernel, Exact) for kernel in kernels)
+
     def width(self, atoms: Floats) -> Floats:
         """The distance over which the kernel tells atoms apart, at each of these places."""
         widths = self.terms[0].likelihood.kernel.width(atoms) if self.terms else np.zeros_like(atoms)
@@ -88,26 +88,3 @@ class TruncatedTarget(Target):
         shapes = alpha * self.fixed.shares + self.fixed.masses + self._fixed_rows + 0.2
         total = n_free * math.log1p(alpha / n_free) if n_free else alpha
         return np.log(np.where(self.fixed.shares > 0, alpha * self.fixed.shares, total)), np.sqrt(1 + shapes) / shapes
-
-    def coordinates(self, baseline: Baseline) -> Coordinates:
-        """For a Hamiltonian move of the jumps. The smallest free one is held, and is the others' floor."""
-        (order, atoms, log_weights), n_free = self.ascending(baseline), len(baseline.atoms)
-        free, zeros = order < n_free, np.zeros(len(atoms))
-        shapes = np.append(zeros[:n_free], baseline.alpha * self.fixed.shares + self.fixed.masses)[order]
-        log_scales = np.log(np.where(free, 1.0, shapes))
-        noise = np.append(baseline.log_jumps, baseline.fixed)[order] - log_scales
-        sds = np.append(
-            np.ones(n_free), self.fixed_moments(baseline.alpha, n_free)[1] * (_FIXED_STRIDE if n_free else 1)
-        )
-        floor = baseline.log_jumps.min(initial=np.inf)
-        held = free & (noise == floor)
-        precisions = np.where(held, _HELD, sds[order] ** -2.0)
-        floors, nothing = np.where(free, floor, -np.inf), np.empty((0, 0))
-        prior = Prior(zeros, shapes, floors, log_weights - noise, np.empty((len(atoms), 0)), nothing, zeros[:0], 0.0)
-
-        def baseline_at(point: Point) -> Baseline:
-            log_jumps = (np.where(held, noise, point.values) + log_scales)[order.argsort()]
-            return baseline._replace(log_jumps=log_jumps[:n_free], fixed=log_jumps[n_free:])
-
-        whitening = Whitening(nothing, precisions, zeros, noise * precisions, zeros, 0.0, 0.0)
-        return Coordinates(np.zeros(len(atoms) + 1), prior, whitening, baseline_at)

@@ -7,54 +7,70 @@ from scipy import special, stats
 from pymc_dpglm import kernels
 from pymc_dpglm.kernels.records import Records
 from pymc_dpglm.numerics.hamiltonian import leapfrog
+from pymc_dpglm.numerics.hamiltonian_free import leapfrog as free_leapfrog
 from pymc_dpglm.sampling import grid_sweep
 from pymc_dpglm.sampling.binning import BinnedLikelihood, Rows, build_surrogate, choose_nodes
 from pymc_dpglm.sampling.grid_target import GridTarget, prior_of
+from pymc_dpglm.sampling.moves import hamiltonian_free
 from tests import plain
 from tests.sampling.world import GRIDS, WORLDS, grid_log_weights, small_grid
 
 
 def set_up(name, seed=0):
-    """A state, its target and coordinates, and a surrogate with a node at every mean, which is then exact."""
-    world, rng = (WORLDS | GRIDS)[name], np.random.default_rng(seed)
+    """A state, its target, its metric, and a surrogate with a node at every mean, which is then exact."""
+    world, rng = GRIDS[name], np.random.default_rng(seed)
     target = world.draw_target(baseline := world.draw_baseline(rng), rng)
-    metric = [grid_sweep.initial_tuning(baseline, target).metric] if name in GRIDS else []
     nodes = np.union1d(world.means, np.add(world.means, 1e-3))  # No two means then share a bin.
-    surrogate = build_surrogate(target.terms, target.ascending(baseline)[1], nodes)
-    return baseline, target, target.coordinates(baseline, *metric), surrogate
+    surrogate = build_surrogate(target.terms, world.grid.atoms, nodes)
+    return baseline, target, grid_sweep.initial_tuning(baseline, target).metric, surrogate
 
 
-def point_at(position, baseline, coordinates, surrogate):
-    return leapfrog(position.copy(), 0 * position, 0.0, 0, baseline.alpha, *coordinates[1:3], surrogate).end
+def point_at(position, baseline, target, metric, surrogate):
+    given = baseline.alpha, target.prior_given(baseline), metric.whitening, surrogate
+    return leapfrog(position.copy(), 0 * position, 0.0, 0, *given).end
 
 
-CASES = [*GRIDS, "beta", "point masses", "finite scale"]
+def differences(function, position, size=1e-6):
+    steps = size * np.eye(position.size).reshape(-1, *position.shape)
+    return np.reshape([function(position + step) - function(position - step) for step in steps], position.shape) / (
+        2 * size
+    )
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_the_gradient_matches_finite_differences(name):
-    baseline, _, coordinates, surrogate = set_up(name)
-    position = coordinates.position + np.random.default_rng(1).normal(0, 0.3, len(coordinates.position))
-    densities = [
-        [point_at(position + sign * step, baseline, coordinates, surrogate).log_density for sign in (1, -1)]
-        for step in 1e-5 * np.eye(len(position))
-    ]
-    gradient = point_at(position, baseline, coordinates, surrogate).gradient
-    np.testing.assert_allclose(gradient, -np.diff(densities)[:, 0] / 2e-5, atol=1e-5, rtol=1e-5)
-    assert np.abs(gradient).max() > 0.1
+@pytest.mark.parametrize("name", GRIDS)
+def test_the_gradient_on_a_grid_matches_finite_differences(name):
+    baseline, target, metric, _ = given = set_up(name)
+    position = np.random.default_rng(1).normal(target.position(baseline, metric), 0.3)
+    expected = differences(lambda place: point_at(place, *given).log_density, position, 1e-5)
+    np.testing.assert_allclose(point_at(position, *given).gradient, expected, atol=1e-5, rtol=1e-5)
+    assert np.abs(expected).max() > 0.1
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["paper", "beta", "shared", "point masses", "censored", "poisson", "finite scale"])
+def test_the_gradient_in_free_atoms_and_their_jumps_matches_finite_differences(name):
+    rng = np.random.default_rng(0)
+    target = WORLDS[name].draw_target(baseline := WORLDS[name].draw_baseline(rng), rng)
+    start, slots, knots, surrogate = hamiltonian_free.set_up(baseline, target, np.array([0.2, 0.35, 0.5]))
+    slots = slots._replace(floors=slots.floors - 1)
+
+    def at(position):
+        return free_leapfrog(position.copy(), 0 * position, 0.0, 0, slots, knots, surrogate, surrogate.atoms.argsort())
+
+    moving = slots.strides > 0
+    expected = differences(lambda position: at(np.where(moving, position, start))[0], start)
+    np.testing.assert_allclose(at(start)[2][moving], expected[moving], atol=1e-4, rtol=1e-4)
+    assert moving[1].any() == (name not in ("paper", "finite scale"))
+
+
+@pytest.mark.parametrize("name", GRIDS)
 def test_with_a_node_at_every_mean_the_integrator_sees_the_real_posterior(name):
-    baseline, target, coordinates, surrogate = set_up(name)
-    found = []
-    for noise in np.random.default_rng(1).normal(0, 0.5, (4, len(coordinates.position))):
-        point = point_at(coordinates.position + noise, baseline, coordinates, surrogate)
-        state = target.evaluate(coordinates.baseline_at(point))
+    baseline, target, metric, _ = given = set_up(name)
+    start, found = target.position(baseline, metric), []
+    for position in np.random.default_rng(1).normal(start, 0.5, (4, len(start))):
+        state = target.evaluate(target.baseline_at(point := point_at(position, *given), baseline))
         found.append(point.log_density - point.log_jacobian - state.log_rest - state.log_likelihood)
     assert np.ptp(found) < 1e-5
-    start = coordinates.baseline_at(point_at(coordinates.position, baseline, coordinates, surrogate))
-    np.testing.assert_allclose(target.measure(start), target.measure(baseline), atol=1e-8)
+    np.testing.assert_allclose(target.baseline_at(point_at(start, *given), baseline).fixed, baseline.fixed, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["grid", "grid, counts, weighted"])
@@ -72,7 +88,8 @@ def test_the_grids_prior_and_weights_match_scipy_and_their_definition(name):
 
 
 def test_a_trajectory_retraces_itself():
-    baseline, _, (start, prior, whitening, _), surrogate = set_up("grid")
+    baseline, target, metric, surrogate = set_up("grid")
+    start, prior, whitening = target.position(baseline, metric), target.prior, metric.whitening
     position, momentum = start.copy(), np.random.default_rng(1).standard_normal(len(start))
     out = leapfrog(position, momentum, 0.1, 20, baseline.alpha, prior, whitening, surrogate)
     assert np.abs(position - start).max() > 1

@@ -7,6 +7,7 @@ from pymc_dpglm.sampling import grid_sweep, paper, truncated_sweep
 from pymc_dpglm.sampling.binning import build_surrogate
 from pymc_dpglm.sampling.grid_target import GridTarget
 from pymc_dpglm.sampling.moves import conjugate, conjugate_free, hamiltonian, jumps, labels, locations, split_merge
+from pymc_dpglm.sampling.moves.hamiltonian_free import hamiltonian_free
 from pymc_dpglm.sampling.target import Transition, metropolis
 from tests.sampling.world import GRIDS, WORLDS, Z_LIMIT, drift
 
@@ -28,7 +29,7 @@ def tuning_of(target):
 def given_z(move, slots="atoms"):
     def with_labels(state, target, rng):
         labelling = labels.draw_labels(state.baseline, target, rng)
-        groups = [] if move is locations.move_locations else [conjugate.Groups.of(surrogate_of(state, target))]
+        groups = [] if move is locations.move_locations else [conjugate.Groups.of(*surrogate_of(state, target)[4:6])]
         window = rng.random(len(getattr(state.baseline, slots))) < 0.6
         transition = move(labelling.evaluate(state.baseline), target, labelling, *groups, window, rng)
         return target.evaluate(transition.state.baseline)
@@ -37,11 +38,11 @@ def given_z(move, slots="atoms"):
 
 
 def trajectory(state, target, rng, nodes=NODES):
-    metric = [tuning_of(target).metric] if isinstance(target, GridTarget) else []
-    coordinates, surrogate = target.coordinates(state.baseline, *metric), surrogate_of(state, target, nodes)
-    return hamiltonian.hamiltonian_move(state, target, coordinates, surrogate, hamiltonian.Integrator(0.3, 5), rng)[
-        0
-    ].state
+    integrator = hamiltonian.Integrator(0.3, 5)
+    if not isinstance(target, GridTarget):
+        return hamiltonian_free(state, target, nodes, integrator, rng)[0].state
+    given = tuning_of(target).metric, surrogate_of(state, target, nodes), integrator
+    return hamiltonian.hamiltonian_on_grid(state, target, *given, rng)[0].state
 
 
 def whole_sweep(state, target, rng):
@@ -85,7 +86,15 @@ MEETINGS = {
     "conjugate": ("paper", "beta"),
     "fixed": ("point masses", "grid", "grid, counts, weighted"),
     "locations": ("epanechnikov",),
-    "hamiltonian": ("beta", "point masses", "grid", "grid, held, shared", "grid, point mass, censored"),
+    "hamiltonian": (
+        "paper",
+        "beta",
+        "censored",
+        "point masses",
+        "grid",
+        "grid, held, shared",
+        "grid, point mass, censored",
+    ),
     "split_merge": ("paper", "beta"),
     "alpha": ("point masses",),
     "hyperparameters": ("grid",),

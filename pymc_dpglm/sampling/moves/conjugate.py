@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_dpglm.numerics import tilting
 from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.surrogate import Surrogate
+from pymc_dpglm.numerics.surrogate import Bins
 from pymc_dpglm.sampling.moves.labels import Labelling
 from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, metropolis
 
@@ -19,9 +19,9 @@ class Groups(NamedTuple):
     sizes: Floats
 
     @classmethod
-    def of(cls, surrogate: Surrogate) -> "Groups":
+    def of(cls, nodes: Floats, bins: Bins) -> "Groups":
         """The rows between each two nodes."""
-        nodes, (below, _, shares, sizes) = surrogate.nodes, surrogate.bins
+        below, _, shares, sizes = bins
         totals = np.bincount(below, sizes, len(nodes) - 1).astype(float)
         shares = np.bincount(below, sizes * shares, len(nodes) - 1) / np.maximum(totals, 1.0)
         return cls(nodes[:-1] + shares * (nodes[1:] - nodes[:-1]), totals)

@@ -1,24 +1,14 @@
 """Hamiltonian Monte Carlo on the surrogate likelihood, with delayed acceptance (Christen and Fox 2005)."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.hamiltonian import Point, Prior, Whitening, leapfrog
+from pymc_dpglm.numerics.hamiltonian import leapfrog
 from pymc_dpglm.numerics.surrogate import Surrogate
+from pymc_dpglm.sampling.grid_target import GridTarget, Metric
 from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, acceptance_probability, metropolis
-
-
-class Coordinates(NamedTuple):
-    """A baseline as the integrator sees it, and the way back from a point of its trajectory."""
-
-    position: Floats
-    prior: Prior
-    whitening: Whitening
-    baseline_at: Callable[[Point], Baseline]
 
 
 class Integrator(NamedTuple):
@@ -41,20 +31,30 @@ class HamiltonianInfo(NamedTuple):
     on_real_rows: float
 
 
-def hamiltonian_move(
+def delayed_acceptance(
+    state: State, target: Target, proposal: Baseline, log_ratio: float, log_correction: float, rng: np.random.Generator
+) -> tuple[Transition, HamiltonianInfo]:
+    """Only a proposal that the surrogate accepts costs a pass over the real rows, which judge its error.
+
+    `log_ratio` is the surrogate's whole Metropolis ratio, and `log_correction` as in `metropolis`.
+    """
+    first = acceptance_probability(log_ratio)
+    if not rng.random() < first:
+        return Transition(state, 0.0), HamiltonianInfo(first, math.nan)
+    transition = metropolis(state, target.evaluate(proposal), log_correction - log_ratio, rng)
+    return transition, HamiltonianInfo(first, transition.acceptance)
+
+
+def hamiltonian_on_grid(
     state: State,
-    target: Target,
-    coordinates: Coordinates,
+    target: GridTarget,
+    metric: Metric,
     surrogate: Surrogate,
     integrator: Integrator,
     rng: np.random.Generator,
 ) -> tuple[Transition, HamiltonianInfo]:
-    """Only a trajectory that the surrogate accepts costs a pass over the real rows, which judge its error."""
-    position, prior, whitening, baseline_at = coordinates
-    momentum = rng.standard_normal(len(position))
-    path = leapfrog(position.copy(), momentum, *integrator, state.baseline.alpha, prior, whitening, surrogate)
-    first = acceptance_probability(path.log_ratio)
-    if not rng.random() < first:
-        return Transition(state, 0.0), HamiltonianInfo(first, math.nan)
-    transition = metropolis(state, target.evaluate(baseline_at(path.end)), path.log_correction - path.log_ratio, rng)
-    return transition, HamiltonianInfo(first, transition.acceptance)
+    """Move all the jumps, phi and alpha at once."""
+    baseline, position = state.baseline, target.position(state.baseline, metric)
+    momentum, prior = rng.standard_normal(len(position)), target.prior_given(baseline)
+    path = leapfrog(position, momentum, *integrator, baseline.alpha, prior, metric.whitening, surrogate)
+    return delayed_acceptance(state, target, target.baseline_at(path.end, baseline), *path[1:], rng)
