@@ -15,7 +15,6 @@ from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import InvGammaRV, NormalRV
-from scipy import special
 
 from pymc_dpglm import shims
 from pymc_dpglm.distributions.crm import CRMRV, ONE_BASELINE, Layout
@@ -73,7 +72,8 @@ class Grid(NamedTuple):
 
     def noise_scales(self, alpha: Any) -> Any:
         """Roughly the posterior standard deviation of each log jump."""
-        return (1 + self.shapes(alpha) + self.rows) ** 0.5 / (self.shapes(alpha) + self.rows)
+        shapes = self.shapes(alpha) + self.rows
+        return (1 + shapes) ** 0.5 / shapes
 
     def build(self, name: str) -> TensorVariable:
         """Add `{name}_baseline` to the current model, with `{name}_alpha` and `{name}_phi` where they matter."""
@@ -93,12 +93,11 @@ class PhiRV(NormalRV):
     """The prior of a grid's phi. By its class `CRMStep` knows to sample it."""
 
 
-def log_noise_density(noise: Any, shapes: Any, xp: Any = np) -> Any:
-    """The log density of log(J / k), where J is Gamma(k, 1). For arrays or, with `pytensor.tensor`, for tensors."""
-    log_shapes = xp.log(shapes)
-    direct = shapes * (log_shapes - 1) - (special if xp is np else xp).gammaln(shapes)
-    stirling = (log_shapes - math.log(2 * math.pi)) / 2 - 1 / (12 * shapes)
-    return xp.where(shapes < _STIRLING_FROM, direct, stirling) + shapes * (noise - xp.expm1(noise))
+def _log_noise_density(noise: TensorVariable, shapes: TensorVariable) -> TensorVariable:
+    """The log density of log(J / k), where J is Gamma(k, 1)."""
+    direct = shapes * (pt.log(shapes) - 1) - pt.gammaln(shapes)
+    stirling = (pt.log(shapes) - math.log(2 * math.pi)) / 2 - 1 / (12 * shapes)
+    return pt.switch(shapes < _STIRLING_FROM, direct, stirling) + shapes * (noise - pt.expm1(noise))
 
 
 class GridCRMRV(CRMRV):
@@ -181,7 +180,7 @@ def _logp(op: GridCRMRV, values: list[TensorVariable], *inputs: Any, **kwargs: A
     [value], (_, alpha, phi) = values, inputs
     if value.ndim != 2:
         raise ValueError(ONE_BASELINE)
-    logp = log_noise_density(op.noise(value, phi), op.grid.shapes(alpha), pt).sum()
+    logp = _log_noise_density(op.noise(value, phi), op.grid.shapes(alpha)).sum()
     on_grid = pt.all(pt.eq(value[0][_slots(op.grid, value)], op.grid.atoms))
     return check_parameters(pt.switch(on_grid & ~pt.isnan(logp), logp, -np.inf), alpha > 0, msg="alpha > 0")
 

@@ -1,5 +1,6 @@
 """The likelihood of one DPGLM term: its records, its kernel, and their kernel matrix. Atoms are ascending."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -17,6 +18,8 @@ _MOST_KEPT = 40_000_000
 """A kernel matrix with more entries in its bands is computed anew, block by block, on each use."""
 _STEP = 1e-5
 """Of central differences, as a share of the kernel's width."""
+_FEW = 10_000
+"""Up to this many numbers are quicker to compare as bytes."""
 _NO_UNIFORMS = np.empty(0)
 
 Value = TypeVar("Value")
@@ -41,12 +44,15 @@ class Recent(Generic[Value]):
         else:
             copies = [np.array(array) for array in arrays]
             entry = label, copies, make(*copies)
-        self._entries = [entry, *(other for other in entries if other is not entry)][: self._size]
+        if not entries or entry is not entries[0]:
+            self._entries = [entry, *(other for other in entries if other is not entry)][: self._size]
         return entry[2]
 
 
 def _same(first: np.ndarray, second: np.ndarray) -> bool:
-    return first.shape == second.shape and bool((first == second).all())
+    if first.size < _FEW:
+        return first.shape == second.shape and first.tobytes() == second.tobytes()
+    return np.array_equal(first, second)
 
 
 class Labels(NamedTuple):
@@ -96,11 +102,14 @@ class Likelihood:
     def _in_bands(
         self, atoms: Floats, log_weights: Floats, means: Floats, tilted: tilting.Tilts, uniforms: Floats
     ) -> mixture.RowResults:
+        blocks = self._matrices.get(None, [atoms], self._blocks_if_small)
+        if blocks is not None and len(blocks) == 1:
+            return mixture.evaluate(atoms, log_weights, means, tilted, blocks[0].matrix, blocks[0].records, uniforms)
         parts = [
             mixture.evaluate(atoms, log_weights, means[rows], _of_rows(tilted, rows), matrix, records, uniforms[rows])
-            for rows, records, matrix in self._matrices.get(None, [atoms], self._blocks_if_small) or self._blocks(atoms)
+            for rows, records, matrix in blocks or self._blocks(atoms)
         ]
-        return parts[0] if len(parts) == 1 else mixture.RowResults(*map(np.concatenate, zip(*parts, strict=True)))
+        return mixture.RowResults(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _over_all_atoms(
         self, atoms: Floats, log_weights: Floats, means: Floats, tilted: tilting.Tilts, rows: Ints
@@ -118,7 +127,7 @@ class Likelihood:
 
     def _usable(self, atoms: Floats, log_weights: Floats) -> bool:
         domain = self.kernel.domain
-        finite = abs(log_weights.sum() + atoms[0] + atoms[-1]) < np.inf
+        finite = math.isfinite(log_weights @ log_weights + atoms[0] + atoms[-1])
         return bool(self.kernel.scale > 0 and finite and domain.lower <= atoms[0] and atoms[-1] <= domain.upper)
 
     def log_kernels(self, z: Floats, rows: Ints) -> Floats:
@@ -136,7 +145,7 @@ class Likelihood:
             return np.full(len(means), -np.inf), np.zeros(len(means))
         tilted = tilting.tilts(atoms, log_weights, means)
         logp, slope, _ = self._in_bands(atoms, log_weights, means, tilted, _NO_UNIFORMS)
-        if np.isnan(logp.sum()) or atoms[0] < self.kernel.lower or atoms[-1] > self.kernel.upper:
+        if math.isnan(logp @ logp) or atoms[0] < self.kernel.lower or atoms[-1] > self.kernel.upper:
             self._settle(atoms, log_weights, means, tilted, logp, slope)
         return logp, slope
 

@@ -76,6 +76,37 @@ def noise_moments(shape: float) -> tuple[float, float, float, float]:
     return shape * ratio, pull, shape * ratio * (2 - ratio), pull * (1 - ratio) + ratio * lean * (1 - lean) / 2
 
 
+@compiled
+def weigh(values: Floats, alpha: float, prior: Prior, forces: Floats) -> tuple[Floats, Floats, float, float]:
+    """The log weights at the vector (noise, phi), the factors exp(-features @ phi), and the log prior.
+
+    The log prior is NaN unless the weights are finite. Its gradient goes into `forces`, and that in log alpha is last.
+    """
+    (shares, masses, offsets, ramps, features, phi_sds, alpha_scale), (n_atoms, n_ramps) = prior, prior.ramps.shape
+    log_prior, in_alpha = -math.log(alpha) - alpha_scale / alpha, alpha_scale / alpha - 1
+    for k in range(len(phi_sds)):
+        log_prior -= (values[n_atoms + k] / phi_sds[k]) ** 2 / 2
+        forces[n_atoms + k] = -values[n_atoms + k] / phi_sds[k] ** 2
+    factors, log_weights = np.empty(n_ramps), np.empty(n_atoms)
+    for r in range(n_ramps):
+        total = 0.0
+        for k in range(len(phi_sds)):
+            total += features[r, k] * values[n_atoms + k]
+        factors[r] = math.exp(-total)
+    previous = normaliser = slope = 0.0
+    for h in range(n_atoms):
+        total = values[h] + offsets[h]
+        for r in range(n_ramps):
+            total -= ramps[h, r] * factors[r]
+        shape, grown = alpha * shares[h] + masses[h], math.expm1(values[h])
+        if not abs(shape - previous) < 1e-12 * shape:  # Most cells of a grid are alike.
+            previous, (normaliser, slope) = shape, _normaliser(shape)
+        log_prior += normaliser + shape * (values[h] - grown) if finite(total) else math.nan
+        in_alpha += alpha * shares[h] * (slope + values[h] - grown)
+        log_weights[h], forces[h] = total, -shape * grown
+    return log_weights, factors, log_prior, in_alpha
+
+
 class Point(NamedTuple):
     """What a position stands for: the vector (noise, phi) and alpha, with the log density there and its gradient.
 
@@ -91,12 +122,11 @@ class Point(NamedTuple):
 
 @inlined
 def _evaluate(position: Floats, start_alpha: float, prior: Prior, whitening: Whitening, surrogate: Surrogate) -> Point:
-    shares, masses, offsets, ramps, features, phi_sds, alpha_scale = prior
+    ramps, features = prior.ramps, prior.features
     basis, data_precisions, prior_precisions, data_shifts, prior_shifts, share, alpha_step = whitening
     size, (n_atoms, n_ramps) = len(data_precisions), ramps.shape
     alpha = start_alpha * math.exp(alpha_step * position[size])
     tau, pull, tau_slope, pull_slope = noise_moments(alpha * share)
-    log_density, in_alpha = -math.log(alpha) - alpha_scale / alpha, alpha_scale / alpha - 1
     log_jacobian = 0.0
 
     u, sds, values, forces = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
@@ -110,41 +140,19 @@ def _evaluate(position: Floats, start_alpha: float, prior: Prior, whitening: Whi
             total += basis[h, j] * u[j]
         values[h] = total
 
-    factors, log_weights = np.empty(n_ramps), np.empty(n_atoms)
-    for r in range(n_ramps):
-        total = 0.0
-        for k in range(len(phi_sds)):
-            total += features[r, k] * values[n_atoms + k]
-        factors[r] = math.exp(-total)
-    check = 0.0
-    for h in range(n_atoms):
-        total = values[h] + offsets[h]
-        for r in range(n_ramps):
-            total -= ramps[h, r] * factors[r]
-        log_weights[h], check = total, check + total
+    log_weights, factors, log_prior, in_alpha = weigh(values, alpha, prior, forces)
     gradient = np.empty(size + 1)
-    if not finite(check + log_density + log_jacobian):
+    if not finite(log_prior + log_jacobian):
         return Point(values, alpha, math.nan, math.nan, gradient)
     likelihood = surrogates.log_likelihood(log_weights, surrogate)
-    log_density += log_jacobian + likelihood.value
-
-    for k in range(len(phi_sds)):
-        log_density -= (values[n_atoms + k] / phi_sds[k]) ** 2 / 2
-        forces[n_atoms + k] = -values[n_atoms + k] / phi_sds[k] ** 2
+    for h in range(n_atoms):
+        forces[h] += likelihood.in_weights[h]
     for r in range(n_ramps):
         total = 0.0
         for h in range(n_atoms):
             total += ramps[h, r] * likelihood.in_weights[h]
-        for k in range(len(phi_sds)):
+        for k in range(size - n_atoms):
             forces[n_atoms + k] += total * factors[r] * features[r, k]
-    previous = normaliser = slope = 0.0
-    for h in range(n_atoms):
-        shape, grown = alpha * shares[h] + masses[h], math.expm1(values[h])
-        if abs(shape - previous) > 1e-12 * shape:  # Most cells of a grid are alike.
-            previous, (normaliser, slope) = shape, _normaliser(shape)
-        log_density += normaliser + shape * (values[h] - grown)
-        in_alpha += alpha * shares[h] * (slope + values[h] - grown)
-        forces[h] = likelihood.in_weights[h] - shape * grown
 
     for j in range(size):
         gradient[j] = 0.0
@@ -157,7 +165,7 @@ def _evaluate(position: Floats, start_alpha: float, prior: Prior, whitening: Whi
         in_alpha += gradient[j] * drift - shrinkage / 2
         gradient[j] *= sds[j]
     gradient[size] = alpha_step * in_alpha
-    return Point(values, alpha, log_density, log_jacobian, gradient)
+    return Point(values, alpha, log_prior + likelihood.value + log_jacobian, log_jacobian, gradient)
 
 
 class Trajectory(NamedTuple):

@@ -248,3 +248,28 @@ def draw_latents(atoms: Floats, log_weights: Floats, means: Floats, tilted: Tilt
                 latents[i] = atoms[h]
             left -= probability
     return latents
+
+
+@compiled
+def log_tilt_factors(atoms: Floats, means: Floats, tilted: Tilts, z: Floats, counts: Floats) -> float:
+    """sum_i counts_i (theta_i z_i - b(theta_i)), which is -inf if a mean is beyond the atoms."""
+    total = 0.0
+    for i in range(len(means)):
+        if not inside(atoms, means[i]):
+            return -math.inf
+        total += counts[i] * (tilted.theta[i] * (z[i] - means[i]) - tilted.log_total[i])
+    return total
+
+
+@compiled
+def mixed_weights(places: Floats, offsets: Floats, means: Floats, tilted: Tilts, sizes: Floats) -> Floats:
+    """At each place a, sum_g sizes_g exp(offset + theta_g a - b(theta_g)), with no term above exp(700)."""
+    totals = np.empty(len(places))
+    for k in range(len(places)):
+        total = 0.0
+        for g in range(len(means)):
+            total += sizes[g] * vector_math.exp(
+                offsets[k] + tilted.theta[g] * (places[k] - means[g]) - tilted.log_total[g]
+            )
+        totals[k] = total
+    return totals

@@ -14,13 +14,13 @@ from pymc_dpglm.sampling.moves.hamiltonian import Integrator, hamiltonian_on_gri
 from pymc_dpglm.sampling.moves.labels import draw_labels
 from pymc_dpglm.sampling.target import Baseline, Sweep
 
-_DURATION, _MOST_STEPS = 4.0, 64
+_DURATION, _MOST_STEPS = 3.5, 64
 """Of a trajectory. A quarter turn would give an independent draw if the posterior were Normal, but alpha needs more."""
 _LEAPFROG_ACCEPTANCE, _CONJUGATE_ACCEPTANCE = 0.87, 0.35
 _WINDOW_GROWTH, _EXPANSIONS_A_WINDOW = 1.5, 12
 """The metric is renewed after windows of sweeps that grow by this factor, from about this many expansions in each."""
-_AUTOCORRELATION, _MOST_TRAJECTORIES, _SHORTEST_HISTORY = 0.55, 4, 60
-"""A lumpy baseline needs several trajectories a sweep. This autocorrelation gives about 0.3 effective draws each."""
+_AUTOCORRELATION, _MOST_TRAJECTORIES, _SHORTEST_HISTORY = 0.65, 4, 60
+"""A lumpy baseline needs several trajectories a sweep. This autocorrelation gives over 0.2 effective draws a sweep."""
 
 
 class Tuning(NamedTuple):

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pymc_dpglm.distributions.grid import PHI_SDS, Grid, log_noise_density, variance_features
+from pymc_dpglm.distributions.grid import PHI_SDS, Grid, variance_features
 from pymc_dpglm.numerics.compiling import Floats, Ints
-from pymc_dpglm.numerics.hamiltonian import Point, Prior, Whitening, noise_moments
+from pymc_dpglm.numerics.hamiltonian import Point, Prior, Whitening, noise_moments, weigh
 from pymc_dpglm.sampling.binning import Rows
 from pymc_dpglm.sampling.target import Baseline, Target
 
@@ -38,6 +38,13 @@ class Metric(NamedTuple):
     inverse: Floats
 
 
+class _Weighed(NamedTuple):
+    baseline: Baseline
+    vector: Floats
+    log_weights: Floats
+    log_prior: float
+
+
 @dataclass
 class GridTarget(Target):
     """`log_others(baseline)` holds any factor of the model besides the priors and the terms, such as a potential."""
@@ -51,34 +58,37 @@ class GridTarget(Target):
 
     def __post_init__(self) -> None:
         self.fixed, self._order = self.grid.fixed, np.arange(len(self.grid.atoms))
-        self._last: tuple[Baseline, Floats] | None = None
+        self._last: _Weighed | None = None
 
     def center(self, phi: Floats) -> Floats:
         return self.prior.offsets - self.prior.ramps @ np.exp(-self.prior.features @ phi)
 
+    def _weighed(self, baseline: Baseline) -> _Weighed:
+        if self._last is None or self._last.baseline is not baseline:  # A move asks several times.
+            vector = np.concatenate([baseline.fixed - np.log(self.grid.shapes(baseline.alpha)), baseline.phi])
+            log_weights, _, log_prior, _ = weigh(vector, baseline.alpha, self.prior, np.empty(len(vector)))
+            self._last = _Weighed(baseline, vector, log_weights, log_prior)
+        return self._last
+
     def noise(self, baseline: Baseline) -> Floats:
         """log(J / k) for each jump."""
-        return baseline.fixed - np.log(self.grid.shapes(baseline.alpha))
+        return self._weighed(baseline).vector[: len(baseline.fixed)]
 
     def baseline_of(self, noise: Floats, alpha: float, phi: Floats) -> Baseline:
         return Baseline(noise[:0], noise[:0], alpha, noise + np.log(self.grid.shapes(alpha)), None, phi)
 
     def measure(self, baseline: Baseline) -> tuple[Floats, Floats]:
-        if self._last is None or self._last[0] is not baseline:  # A move asks several times.
-            self._last = baseline, self.noise(baseline) + self.center(baseline.phi)
-        return self.grid.atoms, self._last[1]
+        return self.grid.atoms, self._weighed(baseline).log_weights
 
     def ascending(self, baseline: Baseline) -> tuple[Ints, Floats, Floats]:
         return self._order, *self.measure(baseline)
 
     def log_rest(self, baseline: Baseline) -> float:
-        alpha, standard = baseline.alpha, baseline.phi / PHI_SDS
-        of_jumps = log_noise_density(self.noise(baseline), self.grid.shapes(alpha)).sum()
-        total = float(of_jumps - np.log(alpha) - self.grid.alpha_scale / alpha - standard @ standard / 2)
+        total = self._weighed(baseline).log_prior
         return total if self.log_others is None else total + self.log_others(baseline)
 
     def _vector(self, baseline: Baseline) -> Floats:
-        return np.concatenate([self.noise(baseline), baseline.phi]) if self.learns_phi else self.noise(baseline)
+        return self._weighed(baseline).vector if self.learns_phi else self.noise(baseline)
 
     def quadratic(self, baseline: Baseline, nodes: Floats) -> Quadratic:
         """The likelihood's expansion about a baseline. Its curvature is the outer product of the rows' scores."""

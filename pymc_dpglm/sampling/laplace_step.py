@@ -19,7 +19,7 @@ from rich.table import Column
 
 from pymc_dpglm.distributions.censoring import form_of, parameters_of, terms_of
 from pymc_dpglm.distributions.ops import LatentVariance
-from pymc_dpglm.graphs import Point, PointFunction, depends_on
+from pymc_dpglm.graphs import UNCOMPILED, Point, PointFunction, depends_on
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.sampling.reading import log_factors, term_inputs
 from pymc_dpglm.sampling.target import acceptance_probability
@@ -170,8 +170,9 @@ class LaplaceStep(BlockedStep):
         except (NullTypeGradError, NotImplementedError) as error:
             raise ValueError("LaplaceStep needs two derivatives of mu and of the priors. Use NUTS instead.") from error
         self._log_density = PointFunction(model, [log_density, gradient], **compile_kwargs)
-        self._moments = PointFunction(model, moments, **compile_kwargs)
-        self._information_times = PointFunction(model, [product], [*held, direction], **compile_kwargs)
+        # These two are called too seldom, or for too little work a row, to repay compiling.
+        self._moments = PointFunction(model, moments, mode=UNCOMPILED)
+        self._information_times = PointFunction(model, [product], [*held, direction], mode=UNCOMPILED)
 
     def _gradient(self, cost: TensorVariable) -> TensorVariable:
         parts = pytensor.grad(cost, self.vars, disconnected_inputs="ignore")

@@ -34,7 +34,7 @@ def psi(baseline: Baseline, target: Target, groups: Groups, places: Floats, offs
     accepted far more often than a draw, or than a u kept from the last sweep.
     """
     tilted = tilting.tilts(*target.ascending(baseline)[1:], groups.means)
-    return groups.sizes @ np.exp(np.fmin(tilting.log_probabilities(places, offsets, groups.means, tilted), 600.0))
+    return tilting.mixed_weights(places, offsets, groups.means, tilted, groups.sizes)
 
 
 def log_gamma_draws(shapes: Floats, rng: np.random.Generator) -> Floats:

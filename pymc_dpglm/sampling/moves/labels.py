@@ -30,16 +30,13 @@ class Labelling(NamedTuple):
     def log_likelihood(self, atoms: Floats, log_weights: Floats) -> float:
         """log p(z | baseline), which is -inf unless the same rows lie beyond the atoms. It leaves out K."""
         order = atoms.argsort()
-        lowest, highest = atoms[order[0]], atoms[order[-1]]
-        if len(self.beyond) and ((self.beyond > lowest) & (self.beyond < highest)).any():
+        ascending, total = atoms[order], self.counts @ log_weights
+        if len(self.beyond) and ((self.beyond > ascending[0]) & (self.beyond < ascending[-1])).any():
             return -math.inf
-        total = self.counts @ log_weights
         for term, (rows, slots, counts) in zip(self.target.terms, self.labels, strict=True):
             means = term.means[rows]
-            if len(means) and not lowest < means.min() <= means.max() < highest:
-                return -math.inf
-            tilted = tilting.tilts(atoms[order], log_weights[order], means)
-            total += counts @ (tilted.theta * (atoms[slots] - means) - tilted.log_total)
+            tilted = tilting.tilts(ascending, log_weights[order], means)
+            total += tilting.log_tilt_factors(ascending, means, tilted, atoms[slots], counts)
         return float(total)
 
     def evaluate(self, baseline: Baseline) -> State:
