@@ -63,7 +63,7 @@ def ends_of(term: TensorVariable, y: TensorVariable) -> tuple[TensorVariable, Te
     given, limits = parameters_of(term), limits_of(term)
     if given.lower is not None:
         return given.lower, given.upper
-    return censored_ends(y.astype("float64"), *limits, pt) if limits else None
+    return censored_ends(y.astype("float64"), limits[0], limits[1], pt) if limits else None
 
 
 class _CensoredDPGLM(MeasurableClip):

@@ -96,7 +96,7 @@ def cell_edges(support: Domain, even: Floats, whole: Floats, width: float) -> Fl
     """
     if isinstance(support, Interval):
         even = np.where(np.minimum(even, math.pi - even) < width, [0.0, math.pi], even)
-    inner, width = np.linspace(*even, 1 + max(math.ceil(np.ptp(even) / width), _FEWEST_CELLS), retstep=True)
+    inner, width = np.linspace(even[0], even[1], 1 + max(math.ceil(np.ptp(even) / width), _FEWEST_CELLS), retstep=True)
     widest = _WIDEST_LOG if isinstance(support, HalfLine) else math.inf
     below, above = (_growing(float(width), reach, widest) for reach in np.abs(whole - even))
     edges = np.concatenate([even[0] - below[::-1], inner, even[1] + above])

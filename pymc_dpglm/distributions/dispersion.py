@@ -246,6 +246,8 @@ def quasi_fit(model: pm.Model, mu: TensorVariable, name: str, outcomes: Outcomes
     except (NullTypeGradError, NotImplementedError):
         raise DispersionError(name, "mu or its prior has no gradient to fit it by") from None
 
+    parameters = means.start
+
     def refit(y: Floats) -> Floats:
         nonlocal parameters
         return means(parameters := _fit(means, y, support, prior_weight, parameters))

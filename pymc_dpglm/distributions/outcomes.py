@@ -160,7 +160,7 @@ def check_trials(name: str, successes: Floats, trials: Floats) -> None:
         )
     if (bad := (successes < 0) | (successes > trials) | (successes > np.floor(successes))).any():
         raise ValueError(
-            f"With trials, {name} counts successes: whole numbers from 0 to the trials. It has {_count(bad.sum())} "
+            f"With trials, {name} counts successes: whole numbers from 0 to the trials. It has {_count(int(bad.sum()))} "
             f"such as {successes[bad][0]:.6g} out of {trials[bad][0]:.6g}. For a proportion, pass it times the trials."
         )
 

@@ -89,10 +89,10 @@ def _log_density(position: Floats, slots: Slots, knots: Knots, held: Surrogate, 
     value, in_weights, in_atoms, probabilities, densities = surrogates.log_likelihood(log_weights, moved)
     bin_nodes, records, shares, sizes = held.bins
     for b in range(len(sizes)):
-        below, r, factor = np.uintp(bin_nodes[b]), np.uintp(records[b]), sizes[b] / densities[b]
-        for k in range(np.uintp(first[r]), np.uintp(last[r])):
-            latent = (1 - shares[b]) * probabilities[below, k] + shares[b] * probabilities[below + np.uintp(1), k]
-            slopes[2, k] += factor * kernel_slopes[r, k] * latent
+        below, record, factor = np.uintp(bin_nodes[b]), np.uintp(records[b]), sizes[b] / densities[b]
+        for j in range(np.uintp(first[record]), np.uintp(last[record])):
+            latent = (1 - shares[b]) * probabilities[below, j] + shares[b] * probabilities[below + np.uintp(1), j]
+            slopes[2, j] += factor * kernel_slopes[record, j] * latent
     for k in range(n_atoms):
         h = order[k]
         forces[0, h] = in_weights[k] + slots.shapes[h] - math.exp(position[0, h])

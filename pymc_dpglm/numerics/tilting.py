@@ -73,7 +73,9 @@ def count_below(ascending: Floats, size: int, value: float) -> int:
 
 
 @inlined_finite
-def _moments(atoms: Floats, log_weights: Floats, start: int, stop: int, mu: float, theta: float) -> tuple[float, ...]:
+def _moments(
+    atoms: Floats, log_weights: Floats, start: int | np.intp, stop: int, mu: float, theta: float
+) -> tuple[float, ...]:
     """The largest tilted log weight of some atoms and, relative to it, their moments about mu of order 0 to 4."""
     peak, indices = -1e300, range(np.uintp(start), np.uintp(stop))
     for h in indices:

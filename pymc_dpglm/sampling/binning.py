@@ -46,7 +46,7 @@ class BinnedLikelihood(Likelihood):
             if records.trials is not None:
                 places.append(3 * np.log1p(records.trials))
         # An end that is infinite, on a bound or on a point mass is never merged with another.
-        kept = [np.where(np.isfinite(place), np.nan, ends) for place, ends in zip(places, records, strict=False)]
+        kept = [np.where(np.isfinite(place), np.nan, ends) for place, ends in zip(places, records[:2], strict=False)]
         kept = [records.exact, *(np.unique(column, return_inverse=True)[1] for column in kept)]
         for _ in range(30):
             members, bins = distinct_rows([*kept, *(np.nan_to_num(np.floor(place / width)) for place in places)])

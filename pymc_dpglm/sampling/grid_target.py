@@ -98,14 +98,14 @@ class GridTarget(Target):
         for likelihood, means, sizes in (rows.binned(nodes) for rows in self.terms):
             for rows, scores in likelihood.baseline_scores(atoms, log_weights, means):
                 scores = np.hstack([scores, scores @ in_phi]) if self.learns_phi else scores
-                weighted = scores.T * sizes[rows]  # type: ignore[index]
+                weighted = scores.T * sizes[rows]
                 information, score = information + weighted @ scores, score + weighted.sum(axis=1)
         return Quadratic(information, score + information @ vector)
 
     def metric(self, likelihood: Quadratic, alpha: float) -> Metric:
         """One basis diagonalises both the prior of the cells and all the rest, and so serves at every alpha."""
         shares, of_phi = self.grid.shares, PHI_SDS[: 3 * self.learns_phi] ** -2
-        share = float(shares.sum() / max(np.count_nonzero(shares), 1))
+        share = float(shares[shares > 0].mean()) if shares.any() else 0.0
         of_cells = np.append(shares / (share or 1.0), 0 * of_phi)
         tau = noise_moments(alpha * share)[0]
         diagonal = np.append(self.grid.masses, of_phi) + tau * of_cells + 1e-10 * np.diag(likelihood.information)

@@ -142,11 +142,11 @@ class GridReader(Reader):
         self._log_others = PointFunction(model, [pt.sum(others)], **compile_kwargs) if others else None
 
     def read(self, point: Point) -> tuple[Baseline, GridTarget]:
-        alpha, phi, *parts = self._inputs(point)
+        given_alpha, phi, *parts = self._inputs(point)
         target = GridTarget(self._rows(parts), self._grid, self._prior, self._alpha is not None, self._phi is not None)
         if (log_others := self._log_others) is not None:
             target.log_others = lambda baseline: float(log_others(self.write(point, baseline, target))[0])
-        alpha, phi, value = float(alpha), np.array(phi, dtype=float), point[self.value.name]
+        alpha, phi, value = float(given_alpha), np.array(phi, dtype=float), point[self.value.name]
         if self._transformed:
             noise = value[:-1] * self._grid.noise_scales(alpha)
         else:

@@ -28,7 +28,7 @@ def _knots(target: TruncatedTarget) -> tuple[Floats, float]:
     ends = kernel.domain.stabilise(target.base.edges[interior(kernel.domain, target.base.edges)][[0, -1]])
     widths = float(np.ptp(ends)) / kernel.scale
     count = min(math.ceil(_KNOTS_A_WIDTH * widths), _MOST_KNOTS)
-    return kernel.domain.unstabilise(np.linspace(*ends, count + 1)), count / widths
+    return kernel.domain.unstabilise(np.linspace(ends[0], ends[1], count + 1)), count / widths
 
 
 def set_up(baseline: Baseline, target: TruncatedTarget, inner_nodes: Floats) -> tuple[Floats, Slots, Knots, Surrogate]:

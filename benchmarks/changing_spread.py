@@ -1,0 +1,74 @@
+"""The share of the truth's gain over the classical GLM that the default fit gets, and its loss where that GLM is true.
+
+    python benchmarks/changing_spread.py [--replicates 3] [NAME ...]
+
+Each replicate fits 400 rows and scores 5,000 new ones. The classical GLM is fitted by maximum likelihood.
+"""
+
+import argparse
+import logging
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor
+from scipy import optimize, special, stats
+
+import pymc_dpglm as dp
+from pymc_dpglm.graphs import UNCOMPILED
+
+FAMILIES: dict[str, Callable[..., Any]] = {
+    "identity": lambda eta, scale: stats.norm(eta, scale),
+    "log": lambda eta, scale: stats.gamma(scale**-2, scale=np.exp(eta) * scale**2),
+    "logit": lambda eta, scale: stats.beta(special.expit(eta) / scale**2, special.expit(-eta) / scale**2),
+    "count": lambda eta, scale: stats.nbinom(scale**-2, 1 / (1 + np.exp(eta) * scale**2)),
+}
+"""From the linear predictor and the dispersion."""
+SIGNALS = {"identity": (0.0, 4.0, 0.45), "log": (1.0, 1.5, 0.17), "logit": (0.0, 1.5, 0.08), "count": (6.5, 1.5, 0.2)}
+"""The intercept, the slope and the dispersion at x = 0. x is uniform on (-1, 1)."""
+TRENDS = {"rises": 0.7, "falls": -0.7, "even": 0.0}
+"""The slope of the log dispersion."""
+
+
+def replicate(kind: str, trend: float, seed: int) -> dict[str, float]:
+    rng, (intercept, slope, scale), family = np.random.default_rng(seed), SIGNALS[kind], FAMILIES[kind]
+    x = rng.uniform(-1, 1, 5400)
+    truth = family(intercept + slope * x, scale * np.exp(trend * x))
+    data = pd.DataFrame({"x": x, "y": truth.rvs(random_state=rng)})
+
+    def log_scores(model: Any) -> np.ndarray:
+        return (model.logpmf if kind == "count" else model.logpdf)(data["y"])
+
+    def classical(parameters: np.ndarray) -> np.ndarray:
+        return log_scores(family(parameters[0] + parameters[1] * x, np.exp(parameters[2])))
+
+    best = optimize.minimize(
+        lambda p: -classical(p)[:400].sum(), [intercept, slope, np.log(scale)], method="Nelder-Mead"
+    )
+    options: dict[str, Any] = {"link": "log", "support": "count"} if kind == "count" else {"link": kind}
+    fit = dp.fit("y ~ x", data[:400], chains=1, tune=100, draws=200, random_seed=seed, progressbar=False, **options)
+    glm = classical(best.x)[400:].mean()
+    return {"truth": log_scores(truth)[400:].mean() - glm, "DPGLM": fit.score(data[400:]).mean() - glm}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*", default=list(FAMILIES), help="by default all")
+    parser.add_argument("--replicates", type=int, default=3)
+    arguments = parser.parse_args()
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", "The fit has problems|.*extrapolations")  # The chains are short.
+    for kind in arguments.names:
+        for name, trend in TRENDS.items():
+            with pytensor.config.change_flags(mode=UNCOMPILED):
+                gains = pd.DataFrame(replicate(kind, trend, seed) for seed in range(arguments.replicates)).mean()
+            share = f", a share of {gains['DPGLM'] / gains['truth']:.2f}" if trend else ""
+            print(
+                f"{kind}, {name}: the truth gains {gains['truth']:+.3f}, DPGLM {gains['DPGLM']:+.3f}{share}", flush=True
+            )
+
+
+if __name__ == "__main__":
+    main()
