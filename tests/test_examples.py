@@ -156,3 +156,10 @@ def test_speech_example_explains_a_file_that_it_cannot_use(run, text, message):
     Path("bad.csv").write_text(text)
     with pytest.raises(SystemExit, match=message):
         run("speech.py", "bad.csv")
+
+
+def test_the_growth_chart_finds_the_height_of_girls_of_twelve(run):
+    """The CDC's charts of 2000 have a median of 151 cm."""
+    printed, pictures = run("shifted_growth_chart.py")
+    assert float(re.search(r"girl of 12 is (\d+)", printed)[1]) == pytest.approx(151, abs=4)
+    assert pictures == ["growth_chart.png"]

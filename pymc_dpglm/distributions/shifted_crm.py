@@ -17,8 +17,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.numerics.compiling import Floats
 
-_SKEW_SD = 1.0
-"""Of the log of the ratio of the center's right scale to its left. Gumbel errors need 1.5, and exponential ones 3.5."""
+_SKEW_SD = 1.25
+"""Of the log of the ratio of the center's right scale to its left. Gumbel errors need 1.5, and exponential 3.5."""
 _LOG_DF = 2.5, 1.3
 """The mean and standard deviation of log(df - 1): about 13 degrees of freedom, and from 2 to 150."""
 _LOG_SHAPE = 0.5, 1.5
@@ -55,9 +55,10 @@ class Grid(NamedTuple):
 def _log_center(at: Floats, parameters: Any) -> Any:
     """A two-piece Student t (Fernández and Steel 1998), placed so that skew and df hardly move or widen it."""
     skew, df = _SKEW_SD * parameters[..., 0, None], 1 + pt.exp(_LOG_DF[0] + _LOG_DF[1] * parameters[..., 1, None])
-    # The two scales sum to 2, which puts the mean about 1.5 tanh(skew / 2) above the mode. Heavy tails widen the
-    # middle of a t by about 0.8 / df.
-    x = at * (1 + np.float64(0.8) / df) + 1.5 * pt.tanh(skew / 2)
+    # The scales are 1 - lean and 1 + lean. A Normal so skewed has the mean 1.6 lean and the variance
+    # 1 + 0.45 lean^2, and a t's heavy tails widen its middle by about 0.8 / df.
+    lean = pt.tanh(skew / 2)
+    x = at * (1 + 0.8 / df) * pt.sqrt(1 + 0.45 * lean**2) + 1.6 * lean
     stretched = x * (1 + pt.switch(x > 0, pt.exp(-skew), pt.exp(skew))) / 2
     return -(df + 1) / 2 * pt.log1p(stretched**2 / df)
 

@@ -15,20 +15,20 @@ from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import Domain, HalfLine, Interval, interior
 
 # Lengths are in standard deviations of the residuals, as read from their deciles.
-_BANDWIDTH, _NARROWEST_KERNEL = 0.55, 0.1
-"""The kernel's scale is 0.55 n^(-1/5), half of the Normal reference rule (Silverman 1986), and at least 0.1."""
+_BANDWIDTH, _NARROWEST_KERNEL = 0.45, 0.09
+"""The kernel's scale is 0.45 n^(-1/5), half of Silverman's (1986) rule of thumb, and at least 0.09."""
 _ATOM_SPACING = 1.5
 """In kernel scales. Equal weights then give a density that is flat to 0.03%."""
 _LEAST_REACH, _MARGIN, _MOST_REACH = 4.0, 1.0, 50.0
-"""Atoms are even up to 4 each way, or to 1 past the furthest residual, but never past 50, which would take 600."""
-_TAIL_LENGTH, _TAIL_POWER = 45.0, 6
+"""Atoms are even up to 4 each way, or to 1 past the furthest residual, but never past 50, which takes up to 370."""
+_TAIL_LENGTH, _TAIL_POWER = 40.0, 6
 """Further atoms give a new outlier a density. It falls as the sixth power, so that they add little to the variance."""
 _TAIL_SPACING = 4.0
 """In kernel scales. The density dips between such atoms by a factor of 4. Deeper dips trap a chain in its warm-up."""
 _LOG_TAIL, _PROBIT_TAIL = 2.0, 4.0
 """The most that a tail may add to h(y). On a half-line a longer one would come to decide E(y)."""
-_CELL_ATOMS, _EVEN_CELLS = 2.0, 2.5
-"""Cells hold two atoms each near the middle. From about 2.5 out, where rows are few, they widen in proportion."""
+_CELL_ATOMS, _EVEN_CELLS = 2.5, 2.5
+"""Cells are 2.5 atoms wide near the middle. From about 2.5 out, where rows are few, they widen in proportion."""
 _INFORMATION_A_ROW = 0.5
 """A row tells less than a count would about its cell, because neighbouring cells overlap."""
 

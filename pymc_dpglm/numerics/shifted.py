@@ -105,13 +105,21 @@ def log_density(support: Domain, y: Any, m: Any, sigma: Any, errors: Errors, xp:
     return xp.where(inside, value, -np.inf)
 
 
+def _in_kernel_widths(support: Domain, end: Any, m: Any, sigma: Any, errors: Errors, xp: Any) -> Any:
+    """e / c at an end of an interval, which may lie on a bound of the support, or past it."""
+    inside, far = interior(support, end), np.float64(shifted_sums.OPEN_END)
+    position = to_line(support, xp.where(inside, end, np.float64(inner_point(support))), xp)
+    return xp.where(inside, (position - m) / (sigma * errors.scale), xp.where(end > support.lower, far, -far))
+
+
 def log_between(support: Domain, lower: Any, upper: Any, m: Any, sigma: Any, errors: Errors, xp: Any = NUMPY) -> Any:
-    """log P(lower < y <= upper) in each row. An end may lie on a bound of the support, or past it."""
-
-    def in_kernel_widths(end: Any) -> Any:
-        inside, far = interior(support, end), np.float64(shifted_sums.OPEN_END)
-        position = to_line(support, xp.where(inside, end, np.float64(inner_point(support))), xp)
-        return xp.where(inside, (position - m) / (sigma * errors.scale), xp.where(end > support.lower, far, -far))
-
-    ends = in_kernel_widths(lower), in_kernel_widths(upper)
+    """log P(lower < y <= upper) in each row."""
+    ends = (_in_kernel_widths(support, end, m, sigma, errors, xp) for end in (lower, upper))
     return xp.log_between(*ends, errors.atoms / errors.scale, errors.log_weights)
+
+
+def tail(support: Domain, y: Floats, m: Floats, sigma: Floats, errors: Errors, *, upper: bool = False) -> Floats:
+    """The CDF, or the exceedance probability. `y`, `m` and `sigma` are NumPy arrays that broadcast together."""
+    x, side = _in_kernel_widths(support, y, m, sigma, errors, NUMPY), -1.0 if upper else 1.0
+    sums = on_fresh_copies(shifted_sums.cdf)(side * x.ravel(), side * errors.atoms / errors.scale, errors.log_weights)
+    return sums.reshape(x.shape)

@@ -177,6 +177,24 @@ def _cdf_and_density(z: float) -> tuple[float, float]:
     return 1 - tail if z > 0 else tail, gauss * _NORMAL_PEAK
 
 
+@compiled
+def cdf(x: Floats, atoms: Floats, log_weights: Floats) -> Floats:
+    """sum_h w_h Phi(x - a_h). Predictions use it, since it is several times as fast as `log_between`."""
+    total, least, most, passed = np.zeros(len(x)), math.inf, -math.inf, 0.0
+    for i in range(len(x)):
+        least, most = min(least, x[i]), max(most, x[i])
+    for h in range(len(atoms)):
+        atom, weight = atoms[h], exp(log_weights[h])
+        if atom < least - math.sqrt(2 * _NEGLIGIBLE):
+            passed += weight
+        elif atom < most + _NORMAL_REACH:
+            for i in range(len(x)):
+                total[i] += weight * _cdf_and_density(x[i] - atom)[0]
+    for i in range(len(x)):
+        total[i] = min(total[i] + passed, 1.0)
+    return total
+
+
 @inlined
 def _lower_root(level: float, stretch: float, atoms: Floats, weights: Floats, reach: float, spread: float) -> float:
     """The root of `probit_offset` for a level up to a half: Halley's method on the log, kept within a bracket."""
@@ -188,8 +206,8 @@ def _lower_root(level: float, stretch: float, atoms: Floats, weights: Floats, re
         total, slope, bend = 0.0, 0.0, 0.0
         for h in range(len(atoms)):
             z = x + stretch * atoms[h]
-            cdf, density = _cdf_and_density(z)
-            total += weights[h] * cdf
+            below, density = _cdf_and_density(z)
+            total += weights[h] * below
             slope += weights[h] * density
             bend -= weights[h] * density * z
         excess, log_slope = math.log(total) - target, slope / total

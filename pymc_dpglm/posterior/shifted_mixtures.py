@@ -1,7 +1,6 @@
 """The outcome's distribution in one posterior draw of a shifted model, at many means and sigmas."""
 
 import copy
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -51,34 +50,26 @@ class ShiftedMixtures:
             variance += node_weight * (shifted.from_line(support, positions) - self.means[:, None]) ** 2 @ weights
         return np.sqrt(variance)
 
-    def _at_every(self, y: Floats, at_own: Callable[["ShiftedMixtures", Floats], Floats]) -> Floats:
-        n_rows = len(self.means)
-        return at_own(self.take(np.repeat(np.arange(n_rows), len(y))), np.tile(y, n_rows)).reshape(n_rows, len(y))
-
-    def _log_between(self, lower: Floats | float, upper: Floats | float) -> Floats:
-        ends = np.broadcast_arrays(lower, upper)
-        return np.minimum(shifted.log_between(self.support, *ends, self._locations, self.sigmas, self.errors), 0.0)
-
     def pdf(self, y: Floats) -> Floats:
         """The density of every row at every y."""
-        return np.exp(self._at_every(y, ShiftedMixtures.log_density))
+        n_rows = len(self.means)
+        pairs = self.take(np.repeat(np.arange(n_rows), len(y)))
+        return np.exp(pairs.log_density(np.tile(y, n_rows))).reshape(n_rows, len(y))
 
     def tail(self, y: Floats, *, upper: bool = False) -> Floats:
         """The CDF, or the exceedance probability, of every row at every y."""
-        return self._at_every(y, ShiftedMixtures._exceedance if upper else ShiftedMixtures.centile)
-
-    def _exceedance(self, y: Floats) -> Floats:
-        return np.exp(self._log_between(y, np.inf))
+        return shifted.tail(self.support, y, self._locations[:, None], self.sigmas[:, None], self.errors, upper=upper)
 
     def centile(self, y: Floats) -> Floats:
         """The CDF of each row at its own y."""
-        return np.exp(self._log_between(-np.inf, y))
+        return shifted.tail(self.support, y, self._locations, self.sigmas, self.errors)
 
     def log_density(self, lower: Floats, upper: Floats | None = None) -> Floats:
         """Each row's log density where its ends are equal, and elsewhere log P(lower < y <= upper)."""
         result = shifted.log_density(self.support, lower, self._locations, self.sigmas, self.errors)
         if upper is not None and len(wide := np.flatnonzero(lower != upper)):
-            result[wide] = self.take(wide)._log_between(lower[wide], upper[wide])
+            rows = (values[wide] for values in (lower, upper, self._locations, self.sigmas))
+            result[wide] = shifted.log_between(self.support, *rows, self.errors)
         return result
 
     def quantiles(self, levels: Floats) -> Floats:

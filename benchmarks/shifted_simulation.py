@@ -1,0 +1,93 @@
+"""Errors that shift, on simulated data: the share of the truth's gain that the model gets, and its coverage.
+
+    python benchmarks/shifted_simulation.py [--replicates 50]
+
+Each replicate has 600 rows of y = 1 + 2 x + g + spread(g) e, where e is exponential, Student t (3 df) or Gumbel, less
+its mean. The model has sigma ~ x + g in every case. The gain is in held-out log score over least squares, on 2,000 new
+rows. Coverage is of the 95% intervals of the three coefficients, and of the 5% and 95% quantiles in each group.
+
+It needs nutpie. So that each kind of error is compiled once, its grid is chosen on a pilot sample.
+"""
+
+import argparse
+import warnings
+from typing import Any
+
+import numpy as np
+import nutpie
+import pandas as pd
+import pymc as pm
+from scipy import special, stats
+
+import pymc_dpglm as dp
+from pymc_dpglm.distributions.shifted_prior import ShiftedPrior
+from pymc_dpglm.numerics.domains import Line
+from pymc_dpglm.posterior.shifted_mixtures import ShiftedMixtures
+
+ERRORS = {"exponential": stats.expon(), "Student t": stats.t(3), "Gumbel": stats.gumbel_r()}
+SPREADS = {"even": np.zeros(3), "by group": np.array([0, 0, np.log(2) / 2])}
+BETA, LEVELS, GROUPS = np.array([1.0, 2.0, 1.0]), np.array([0.05, 0.95]), np.array([[1.0, 0, -1], [1.0, 0, 1]])
+N_FITTED, N_NEW = 600, 2000
+
+
+def simulate(error: Any, gamma: np.ndarray, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, float]:
+    """The design, the outcomes, and the truth's mean log density."""
+    X, e = np.column_stack([np.ones(n), rng.normal(size=n), rng.choice([-1, 1], n)]), error.rvs(n, random_state=rng)
+    return X, X @ BETA + np.exp(X @ gamma) * (e - error.mean()), (error.logpdf(e) - X @ gamma).mean()
+
+
+def compiled_model(X: np.ndarray, y: np.ndarray) -> Any:
+    with pm.Model() as model:
+        design, beta = pm.Data("X", X), pm.Normal("beta", 0, 10, shape=3)
+        sigma = pm.math.exp(design @ pm.Normal("gamma", 0, [1, 0.25, 0.25]))
+        prior = ShiftedPrior.choose(Line(), y, X @ np.linalg.lstsq(X, y)[0])
+        dp.DPGLM("y", design @ beta, sigma=sigma, baseline=prior, observed=pm.Data("outcomes", y))
+    return nutpie.compile_pymc_model(model)
+
+
+def covers(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    return (lower <= truth) & (truth <= upper)
+
+
+def replicate(model: Any, error: Any, gamma: np.ndarray, rng: np.random.Generator) -> dict[str, float]:
+    (X, y, _), (new_X, new_y, truth) = (simulate(error, gamma, n, rng) for n in (N_FITTED, N_NEW))
+    options = {"chains": 1, "tune": 300, "draws": 600, "seed": int(rng.integers(2**31)), "progress_bar": False}
+    posterior = nutpie.sample(model.with_data(X=X, outcomes=y), **options).posterior
+    draws = [posterior[name].values[0] for name in ("y_baseline", "y_kernel_scale", "beta", "gamma")]
+
+    def at(rows: np.ndarray, step: int) -> list[ShiftedMixtures]:
+        chosen = list(zip(*draws, strict=True))[::step]
+        return [ShiftedMixtures(baseline, c, Line(), rows @ b, np.exp(rows @ g)) for baseline, c, b, g in chosen]
+
+    scores = [each.log_density(new_y) for each in at(new_X, 3)]
+    least_squares = np.linalg.lstsq(X, y)[0]
+    plain = stats.norm.logpdf(new_y, new_X @ least_squares, np.std(y - X @ least_squares)).mean()
+    quantiles = (GROUPS @ BETA)[:, None] + np.exp(GROUPS @ gamma)[:, None] * (error.ppf(LEVELS) - error.mean())
+    covered = covers(np.array([each.quantiles(LEVELS) for each in at(GROUPS, 1)]), quantiles)
+    return {
+        "gain": special.logsumexp(scores, b=1 / len(scores), axis=0).mean() - plain,
+        "truth's gain": truth - plain,
+        "coefficients": covers(draws[2], BETA).mean(),
+        "5% quantile": covered[:, 0].mean(),
+        "95% quantile": covered[:, 1].mean(),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--replicates", type=int, default=50)
+    parser.add_argument("--errors", nargs="*", default=list(ERRORS), choices=list(ERRORS))
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in options.errors:
+        error, rng = ERRORS[name], np.random.default_rng(list(ERRORS).index(name))
+        model = compiled_model(*simulate(error, SPREADS["by group"], N_FITTED, rng)[:2])
+        for spread, gamma in SPREADS.items():
+            means = pd.DataFrame([replicate(model, error, gamma, rng) for _ in range(options.replicates)]).mean()
+            means["share"] = means["gain"] / means["truth's gain"]
+            print(f"{name}, {spread}:", *(f"{key} {value:.3f}," for key, value in means.items()), flush=True)
+
+
+if __name__ == "__main__":
+    main()
