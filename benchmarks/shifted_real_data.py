@@ -67,7 +67,9 @@ def main() -> None:
         print(f"{name}:", *(f"{key} {value:.4g}," for key, value in rows[name].items()), flush=True)
     table = pd.DataFrame(rows).T.astype(float)
     for column in table.filter(["auto", "shifted"]):
-        print(f"{column}: ahead of gamlss by {table[column].mean():.4f}, in {(table[column] > 0).sum()} of {len(table)}")
+        print(
+            f"{column}: ahead of gamlss by {table[column].mean():.4f}, in {(table[column] > 0).sum()} of {len(table)}"
+        )
     print(f"Shifted fits with no warning: {table['no warning'].sum():.0f} of {len(table)}")
 
 

@@ -52,7 +52,7 @@ def covers(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 def replicate(model: Any, error: Any, gamma: np.ndarray, rng: np.random.Generator) -> dict[str, float]:
     (X, y, _), (new_X, new_y, truth) = (simulate(error, gamma, n, rng) for n in (N_FITTED, N_NEW))
-    options = {"chains": 1, "tune": 300, "draws": 600, "seed": int(rng.integers(2**31)), "progress_bar": False}
+    options = {"chains": 1, "tune": 200, "draws": 400, "seed": int(rng.integers(2**31)), "progress_bar": False}
     posterior = nutpie.sample(model.with_data(X=X, outcomes=y), **options).posterior
     draws = [posterior[name].values[0] for name in ("y_baseline", "y_kernel_scale", "beta", "gamma")]
 

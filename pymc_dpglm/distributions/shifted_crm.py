@@ -22,8 +22,8 @@ _SKEW_SD = 1.25
 _LOG_DF = 2.5, 1.3
 """The mean and standard deviation of log(df - 1): about 13 degrees of freedom, and from 2 to 150."""
 _LOG_SHAPE = 0.5, 1.5
-"""The same for the log of k's excess over its floor. The constraint raises the median of k to about 4."""
-_SMALLEST_SHAPE, _LARGEST_SHAPE = 0.5, 1e6
+"""The same for the log of k's excess over its floor. The constraint raises k somewhat."""
+_SMALLEST_SHAPE, _LARGEST_SHAPE = 1.0, 1e6
 """Under the first, cells switch between empty and full, and NUTS diverges. Over the second, log Gamma(k) cancels."""
 _CONSTRAINT_SD = 0.07, 0.1
 """Of the bounded first and second moments of the weights. Both are well under a cell's width."""

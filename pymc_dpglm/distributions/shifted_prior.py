@@ -20,11 +20,12 @@ _BANDWIDTH, _NARROWEST_KERNEL = 0.45, 0.09
 _ATOM_SPACING = 1.5
 """In kernel scales. Equal weights then give a density that is flat to 0.03%."""
 _LEAST_REACH, _MARGIN, _MOST_REACH = 4.0, 1.0, 50.0
-"""Atoms are even up to 4 each way, or to 1 past the furthest residual, but never past 50, which takes up to 370."""
+"""The CRM reaches 4 each way, or 1 past the furthest residual, but never past 50, which takes up to 370 atoms."""
 _TAIL_LENGTH, _TAIL_POWER = 40.0, 6
 """Further atoms give a new outlier a density. It falls as the sixth power, so that they add little to the variance."""
-_TAIL_SPACING = 4.0
-"""In kernel scales. The density dips between such atoms by a factor of 4. Deeper dips trap a chain in its warm-up."""
+_SMOOTH_TAIL, _TAIL_SPACING = 1.25, 4.0
+"""A tail keeps the even spacing for 1.25 times the edge's distance from 0, and then has 4 kernel scales between atoms.
+The density dips between those by a factor of 4. Deeper dips trap a chain in its warm-up."""
 _LOG_TAIL, _PROBIT_TAIL = 2.0, 4.0
 """The most that a tail may add to h(y). On a half-line a longer one would come to decide E(y)."""
 _CELL_ATOMS, _EVEN_CELLS = 2.5, 2.5
@@ -34,7 +35,7 @@ _INFORMATION_A_ROW = 0.5
 
 
 class ShiftedPrior(NamedTuple):
-    """The grid of the errors' atoms: even from `lowest` to `highest`, with a tail of sparse atoms on each side."""
+    """The grid of the errors' atoms: even from `lowest` to `highest`, with a tail of a given length on each side."""
 
     spacing: float
     lowest: float
@@ -62,15 +63,18 @@ class ShiftedPrior(NamedTuple):
         spacing = _ATOM_SPACING * max(_BANDWIDTH * weights.sum() ** -0.2, _NARROWEST_KERNEL)
         return cls(*map(float, (spacing, -below, above, *np.minimum(tails, _TAIL_LENGTH), weights.sum())))
 
-    def _tail(self, length: float) -> Floats:
-        """The distances of a tail's atoms from the last even one."""
-        gap = self.spacing * _TAIL_SPACING / _ATOM_SPACING
-        return np.arange((self.spacing + gap) / 2, length, gap)
+    def _tail(self, edge: float, length: float) -> Floats:
+        """The atoms past an edge of the even ones, from the nearest out."""
+        # The furthest rows move into the tail when their sigma shrinks, and dips there would make NUTS diverge.
+        smooth = _SMOOTH_TAIL * abs(edge)
+        near = np.arange(self.spacing, min(smooth, length), self.spacing)
+        far = np.arange(self.spacing * (len(near) + 2), length, self.spacing * _TAIL_SPACING / _ATOM_SPACING)
+        return edge + math.copysign(1, edge) * np.concatenate([near, far])
 
     def grid(self) -> shifted_crm.Grid:
         spacing = self.spacing
         even = spacing * np.arange(math.floor(self.lowest / spacing), math.ceil(self.highest / spacing) + 1)
-        below, above = even[0] - self._tail(self.tail_below)[::-1], even[-1] + self._tail(self.tail_above)
+        below, above = self._tail(even[0], self.tail_below)[::-1], self._tail(even[-1], self.tail_above)
         atoms = np.concatenate([below, even, above])
         center_at = atoms.clip(even[0], even[-1])
         taper = np.concatenate([even[0] / below, np.ones(len(even)), even[-1] / above]) ** _TAIL_POWER

@@ -32,7 +32,7 @@ def test_the_grid_ignores_the_units_and_counts_weights_as_copies():
 
 def test_even_atoms_reach_past_an_outlier_but_a_gross_one_cannot_fill_the_memory():
     assert ShiftedPrior.choose(Line(), np.append(RESIDUALS, 20.0), 0.0).highest > 20
-    assert len(ShiftedPrior.choose(Line(), np.append(RESIDUALS, 1e9), 0.0).grid().atoms) < 400
+    assert len(ShiftedPrior.choose(Line(), np.append(RESIDUALS, 1e9), 0.0).grid().atoms) < 1000
 
 
 def test_the_tails_give_a_new_outlier_a_density_with_no_dip_that_could_trap_a_chain():
