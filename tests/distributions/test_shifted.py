@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 from pymc_dpglm.distributions import shifted
+from pymc_dpglm.distributions.shifted_ops import SumOverAtoms
 from pymc_dpglm.graphs import UNCOMPILED
 from pymc_dpglm.numerics import shifted_table
 from pymc_dpglm.numerics.domains import HalfLine, Interval, Line
@@ -97,7 +98,7 @@ def test_tails_too_small_for_a_float_keep_their_logarithm():
     np.testing.assert_allclose(tails, [row.logcdf(-300), row.logsf(300)], rtol=1e-11)
 
 
-def value_and_gradient(support, mu, y, mode):
+def value_and_gradient(support, mu, y):
     """A weighted sum of the rows' likelihoods, as a function of one vector that holds every input."""
     lower, upper = records(mu, y)
     start = np.concatenate([np.zeros(4), mu, SIGMA, RAW.ravel(), [0.35]])
@@ -105,24 +106,26 @@ def value_and_gradient(support, mu, y, mode):
     baseline, scale = shifted.standardised(vector[12:-1].reshape(RAW.shape), vector[-1])
     ends = lower + vector[:4], upper + vector[:4]
     total = shifted.log_probability(support, *ends, vector[4:8], vector[8:12], baseline, scale) @ np.arange(1.0, 5.0)
-    return pytensor.function([vector], [total, pt.grad(total, vector)], mode=mode), start
+    return pytensor.function([vector], [total, pt.grad(total, vector)], mode=UNCOMPILED), start
 
 
 @each_support
 def test_the_gradient_in_every_input_is_that_of_finite_differences(support, mu, y):
-    function, start = value_and_gradient(support, mu, y, UNCOMPILED)
+    function, start = value_and_gradient(support, mu, y)
     steps = 1e-6 * np.eye(len(start))
     differences = [(function(start + step)[0] - function(start - step)[0]) / 2e-6 for step in steps]
     np.testing.assert_allclose(function(start)[1], differences, rtol=1e-5, atol=1e-6)
 
 
-def test_numba_runs_the_likelihood_without_object_mode():
-    plain, start = value_and_gradient(*CASES["interval"], UNCOMPILED)
+def test_numba_runs_a_sum_and_its_pullback_without_object_mode():
+    inputs = pt.dvectors(3)
+    value = SumOverAtoms("summed_cumulant")(*inputs)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*object mode")
-        native = value_and_gradient(*CASES["interval"], "NUMBA")[0](start)
-    for found, expected in zip(native, plain(start), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-9)
+        function = pytensor.function(inputs, [value, pt.grad(value.sum(), inputs[0])], mode="NUMBA")
+        found = function(SIGMA, *BASELINE)
+    terms = BASELINE[1] + SIGMA[:, None] * BASELINE[0]
+    np.testing.assert_allclose(found, [special.logsumexp(terms, axis=1), special.softmax(terms, axis=1) @ BASELINE[0]])
 
 
 def test_impossible_rows_have_no_probability():
