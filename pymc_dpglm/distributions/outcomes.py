@@ -160,8 +160,9 @@ def check_trials(name: str, successes: Floats, trials: Floats) -> None:
         )
     if (bad := (successes < 0) | (successes > trials) | (successes > np.floor(successes))).any():
         raise ValueError(
-            f"With trials, {name} counts successes: whole numbers from 0 to the trials. It has {_count(int(bad.sum()))} "
-            f"such as {successes[bad][0]:.6g} out of {trials[bad][0]:.6g}. For a proportion, pass it times the trials."
+            f"With trials, {name} counts successes: whole numbers from 0 to the trials. It has "
+            f"{_count(int(bad.sum()))} such as {successes[bad][0]:.6g} out of {trials[bad][0]:.6g}. "
+            "For a proportion, pass it times the trials."
         )
 
 

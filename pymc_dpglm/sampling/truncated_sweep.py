@@ -41,6 +41,10 @@ _DURATION, _MOST_STEPS = 2.0, 40
 """Of a trajectory, in log jumps."""
 _LOCATION_REPEATS = 3
 """Under a compact kernel only this move shifts an atom that has rows, and given z it is cheap."""
+_KEPT_WITH_ALPHA = (0.4, 0.2, 0.1, 0.05, 0.0)
+"""The shares of the free jumps that stay in each move of alpha. The last move's acceptance tunes them all."""
+_RANDOM_WALK_SCALE = 2.4
+"""The best step, in standard deviations of the target (Gelman, Roberts and Gilks 1996)."""
 _SWEEPS_A_RENEWAL = 20
 """Of the surrogate's nodes."""
 
@@ -79,7 +83,10 @@ def sweep(baseline: Baseline, target: TruncatedTarget, tuning: Tuning, rng: np.r
     transition, info = hamiltonian_free(state, target, tuning.nodes, integrator, rng)
     state, acceptances["leapfrog"], acceptances["pooled"] = run("hamiltonian", transition), *info
     if target.learns_alpha:
-        state = run("alpha", jumps.move_alpha(state, target, 0, sizes["alpha"], rng))
+        # The data pin an unknown number of the largest jumps, and each that is kept says as much of alpha as one draw.
+        for kept in (round(part * n_free) for part in _KEPT_WITH_ALPHA):
+            step = (sizes["alpha"] ** -2 + kept / _RANDOM_WALK_SCALE**2) ** -0.5
+            state = run("alpha", jumps.move_alpha(state, target, kept, step, rng))
 
     labelling, atoms = draw_labels(state.baseline, target, rng), target.measure(state.baseline)[0]
     groups = Groups.of(*bin_terms(target.terms, atoms.min(), atoms.max(), tuning.nodes))
@@ -111,6 +118,10 @@ def adapted(tuning: Tuning, result: Sweep, target: TruncatedTarget) -> Tuning:
         _, largest, wanted = _SIZES[name]
         sizes[name] = robbins_monro(sizes[name], result.acceptances[name], wanted, sweeps, largest)
     coarseness = adapted_coarseness(tuning.coarseness, result.acceptances["pooled"], sweeps)
-    if sweeps % _SWEEPS_A_RENEWAL == 0:
+    if sweeps % _KEPT_WITH_ALPHA = (0.4, 0.2, 0.1, 0.05, 0.0)
+"""The shares of the free jumps that stay in each move of alpha. The last move's acceptance tunes them all."""
+_RANDOM_WALK_SCALE = 2.4
+"""The best step, in standard deviations of the target (Gelman, Roberts and Gilks 1996)."""
+_SWEEPS_A_RENEWAL == 0:
         nodes = choose_nodes(target.terms, *target.ascending(result.state.baseline)[1:], coarseness)
     return Tuning(nodes, sizes, coarseness, sweeps)
