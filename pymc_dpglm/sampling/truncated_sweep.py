@@ -118,10 +118,6 @@ def adapted(tuning: Tuning, result: Sweep, target: TruncatedTarget) -> Tuning:
         _, largest, wanted = _SIZES[name]
         sizes[name] = robbins_monro(sizes[name], result.acceptances[name], wanted, sweeps, largest)
     coarseness = adapted_coarseness(tuning.coarseness, result.acceptances["pooled"], sweeps)
-    if sweeps % _KEPT_WITH_ALPHA = (0.4, 0.2, 0.1, 0.05, 0.0)
-"""The shares of the free jumps that stay in each move of alpha. The last move's acceptance tunes them all."""
-_RANDOM_WALK_SCALE = 2.4
-"""The best step, in standard deviations of the target (Gelman, Roberts and Gilks 1996)."""
-_SWEEPS_A_RENEWAL == 0:
+    if sweeps % _SWEEPS_A_RENEWAL == 0:
         nodes = choose_nodes(target.terms, *target.ascending(result.state.baseline)[1:], coarseness)
     return Tuning(nodes, sizes, coarseness, sweeps)
