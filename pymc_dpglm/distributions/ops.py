@@ -201,7 +201,8 @@ class _BaselineGradient(LikelihoodOp):
         order, gradient, in_atoms = atoms.argsort(), np.zeros(len(atoms)), self.variable == "atoms"
         likelihood = self._likelihood(*rest)
         for rows, scores in likelihood.baseline_scores(*tilting.ascending(baseline), np.array(mu), in_atoms=in_atoms):
-            gradient[order] += weights[rows] @ scores
+            with np.errstate(invalid="ignore"):  # A diverging trajectory may give a row an infinite weight.
+                gradient[order] += weights[rows] @ scores
         return gradient
 
 

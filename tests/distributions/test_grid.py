@@ -60,6 +60,7 @@ def test_the_step_and_the_model_agree_on_the_density_and_on_the_baseline(transfo
     assert np.ptp(differences) < 1e-6
 
 
+@pytest.mark.slow
 def test_nuts_alone_and_the_default_steps_give_the_same_posterior():
     """Means and spreads agree within four Monte Carlo errors: 16 checks, which all pass 999 times in 1,000."""
     found = []

@@ -64,6 +64,7 @@ MOVES = {
     "fixed": (conjugate, given_z(conjugate.conjugate_fixed, "fixed")),
     "locations": (locations, given_z(locations.move_locations)),
     "hamiltonian": (hamiltonian, trajectory),
+    "hamiltonian, free": (hamiltonian, trajectory),
     "outermost": (locations, plain(locations.move_outermost)),
     "split_merge": (split_merge, plain(split_merge.split_or_merge)),
     "alpha": (jumps, plain(jumps.move_alpha, lambda rng: rng.choice([0, 6]), lambda _: 0.7)),
@@ -86,28 +87,29 @@ MEETINGS = {
     "conjugate": ("paper", "beta"),
     "fixed": ("point masses", "grid", "grid, counts, weighted"),
     "locations": ("epanechnikov",),
-    "hamiltonian": (
-        "paper",
-        "beta",
-        "censored",
-        "point masses",
-        "grid",
-        "grid, held, shared",
-        "grid, point mass, censored",
-    ),
+    "hamiltonian": ("grid", "grid, held, shared", "grid, point mass, censored"),
+    "hamiltonian, free": ("beta", "paper", "censored", "point masses"),
     "split_merge": ("paper", "beta"),
     "alpha": ("point masses",),
     "hyperparameters": ("grid",),
 }
 
 
-@pytest.mark.parametrize(("move", "world"), [(move, world) for move in MOVES for world in MEETINGS.get(move, ["beta"])])
+def meetings():
+    """Each move's first world is in the quick set."""
+    for move in MOVES:
+        for rank, world in enumerate(MEETINGS.get(move, ["beta"])):
+            yield pytest.param(move, world, marks=[pytest.mark.slow] * (rank > 0))
+
+
+@pytest.mark.parametrize(("move", "world"), list(meetings()))
 def test_move_keeps_the_posterior(move, world):
     z, moved = drift_of(move, world)
     assert moved > 0.3
     assert z < Z_LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", WORLDS | GRIDS)
 def test_sweep_keeps_the_posterior(world):
     z, moved = drift((WORLDS | GRIDS)[world], whole_sweep, replicates=500, repeats=2)
@@ -125,10 +127,14 @@ def without(term):
     return broken
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("move", "world", "term"),
     [
-        *((move, "beta", "correction") for move in ("conjugate", "hamiltonian", "split_merge", "alpha", "smallest")),
+        *(
+            (move, "beta", "correction")
+            for move in ("conjugate", "hamiltonian, free", "split_merge", "alpha", "smallest")
+        ),
         *((move, "beta", "log_likelihood") for move in ("conjugate", "split_merge", "smallest", "outermost", "alpha")),
         *((move, "beta", "log_rest") for move in ("locations", "outermost", "tilt", "mass")),
         *((move, "grid", term) for move in ("fixed", "hamiltonian") for term in ("correction", "log_likelihood")),
@@ -147,6 +153,7 @@ def test_trusting_the_surrogate_is_noticed(monkeypatch):
     assert drift(GRIDS["grid"], lambda *given: trajectory(*given, coarsest), replicates=600, repeats=5)[0] > Z_LIMIT
 
 
+@pytest.mark.slow
 def test_dropping_the_normalising_constant_of_the_proposal_is_noticed(monkeypatch):
     def unnormalised(self, occupied, atoms, free):
         rates = self.cell_rates[self.base.cells(atoms)]
@@ -157,6 +164,7 @@ def test_dropping_the_normalising_constant_of_the_proposal_is_noticed(monkeypatc
     assert drift_of("conjugate", "beta")[0] > Z_LIMIT
 
 
+@pytest.mark.slow
 def test_dropping_the_kernel_from_the_walk_of_atoms_is_noticed(monkeypatch):
     monkeypatch.setattr(labels.Labelling, "log_kernels", lambda self, atoms: np.zeros(len(atoms)))
     assert drift_of("locations", "beta")[0] > Z_LIMIT

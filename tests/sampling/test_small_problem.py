@@ -4,6 +4,8 @@ import pytest
 
 from tests.sampling import small_problem
 
+pytestmark = pytest.mark.slow
+
 
 def error_of_mean(values):
     return values.std() / np.sqrt(float(az.ess(values[None], method="mean")))
