@@ -117,6 +117,17 @@ def test_the_hierarchical_examples_find_the_weekly_gain(run, name):
     assert float(re.search(r"rises by ([\d.]+)", printed)[1]) == pytest.approx(0.2, abs=0.08)
 
 
+def test_the_copula_example_finds_the_correlation(run):
+    printed, _ = run("copula.py")
+    assert float(re.search(r"^correlation +-0.6 +(\S+)", printed, re.MULTILINE)[1]) == pytest.approx(-0.6, abs=0.15)
+
+
+def test_the_correction_for_sampling_removes_most_of_the_bias(run):
+    printed, _ = run("biased_sample.py")
+    naive, corrected = map(float, re.findall(r"^intercept +1.0 +(\S+)", printed, re.MULTILINE))
+    assert abs(corrected - 1) < abs(naive - 1) / 2
+
+
 def test_the_gaussian_process_example_draws_its_curves(run):
     printed, pictures = run("gaussian_process.py")
     assert "lower" in printed and pictures == ["gaussian_process.png"]

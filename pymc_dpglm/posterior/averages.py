@@ -14,6 +14,8 @@ from pymc_dpglm.posterior.quantiles import count_quantiles
 
 _CDF_TOLERANCE = 1e-10
 """Of a quantile's CDF, relative to its level."""
+_MOST_PAIRS = 1_000_000
+"""Of a part and a level, in one search for quantiles. It bounds the memory."""
 
 
 def averaged(parts: Any, weights: sparse.csr_array) -> "Average":
@@ -74,6 +76,8 @@ class Average:
 
     def quantiles(self, levels: Floats) -> Floats:
         """By root finding. A mixture's quantile lies between the least and the greatest of its parts'."""
+        if len(levels) > 1 and self.weights.nnz * len(levels) > _MOST_PAIRS:
+            return np.hstack([self.quantiles(half) for half in np.array_split(levels, 2)])
         of_parts = self.parts.quantiles(levels)[self.weights.indices]
         low, high = self._by_row(np.minimum, of_parts), self._by_row(np.maximum, of_parts)
         result = np.where(levels > 0.5, high, low)
