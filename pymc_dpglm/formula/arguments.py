@@ -4,7 +4,7 @@ import difflib
 import inspect
 from typing import Any
 
-import pymc as pm
+from pymc.sampling.mcmc import sample
 
 _OF_STEPS = ("target_accept", "nuts", "crm", "laplace", "start")
 """What `pm.sample` reads from its own ``**kwargs``."""
@@ -45,7 +45,7 @@ _INSTEAD = {
 
 
 def sample_arguments() -> set[str]:
-    return {*inspect.signature(pm.sample).parameters, *_OF_STEPS} - {"kwargs"}
+    return {*inspect.signature(sample).parameters, *_OF_STEPS} - {"kwargs"}
 
 
 def _in_place_of_family(family: Any) -> str:

@@ -5,7 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, optimize
 
+from pymc_dpglm.formula.design import Design
+from pymc_dpglm.formula.factors import BOOLEAN_LEVELS
 from pymc_dpglm.formula.links import Link
+from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.formula.rows import Data
 from pymc_dpglm.formula.specification import Choices
 from pymc_dpglm.numerics.compiling import Floats
@@ -98,14 +101,20 @@ def _of_separation(link: Link, name: str, data: Data, X: Floats, terms: list[str
         sizes = np.abs(direction) * X.std(axis=0)
         involved = ", ".join(term for term, size in zip(terms, sizes, strict=True) if size > 1e-3 * sizes.max())
         yield (
-            f"There is separation: {involved or terms[0]} picks out rows in which {name} is always at the end of its "
+            f"There is separation by {involved or terms[0]}: in the rows picked out, {name} is always at an end of its "
             "range, or always censored. The data then bound the coefficients on one side only, so their size comes "
             "from the prior. Report the sign and not the size, set priors= to what is plausible, or merge levels."
         )
 
 
-def cautions(choices: Choices, name: str, data: Data, X: Floats, terms: list[str]) -> Iterator[str]:
-    """`name` is the outcome's, and `terms` name the columns of X."""
+def _of_booleans(choices: Choices, outcome: Outcome) -> Iterator[str]:
+    if outcome.labels == BOOLEAN_LEVELS and choices.support != (0, 1):
+        yield f'{outcome.text} is Boolean, and is fitted as the numbers 0 and 1. For its probability pass link="logit".'
+
+
+def cautions(choices: Choices, design: Design, data: Data, X: Floats) -> Iterator[str]:
+    name, terms = design.outcome.text, design.fixed.names
+    yield from _of_booleans(choices, design.outcome)
     yield from _of_weights(choices, name, data)
     yield from _of_censoring(name, data)
     yield from _of_separation(choices.link, name, data, X, terms)

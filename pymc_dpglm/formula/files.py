@@ -33,7 +33,7 @@ def _strict_json(value: Any, place: tuple[str, ...], arrays: dict[str, np.ndarra
     return {_NUMBER: str(value)} if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _specification(version: int, attributes: dict[Any, Any], group: xr.Dataset) -> Specification:
+def _specification(version: Any, attributes: dict[Any, Any], group: xr.Dataset) -> Specification:
     arrays = {str(name): variable.values for name, variable in group.items()}
 
     def restore(entry: dict[str, Any]) -> Any:
@@ -92,7 +92,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Specification, Any]:
                 version = tree.attrs.get(_FORMAT_NAME)
                 if version in range(1, FORMAT + 1):
                     groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-                    return _specification(int(version), tree.attrs, groups.pop(_GROUP)), shims.trace_from(groups)
+                    return _specification(version, tree.attrs, groups.pop(_GROUP)), shims.trace_from(groups)
         except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{path} is cut off or damaged ({error}). Copy it again, or restore it.") from error
     if version is None:

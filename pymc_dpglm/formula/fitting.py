@@ -212,7 +212,7 @@ def fit(
     outside = _needed([design, of_sigma] if of_sigma else [design], outside)
     matrices = Matrices.of(design, rows, outside)
     spec = prepare(choices, design, rows, matrices, outside)
-    for caution in cautions(choices, design.outcome.text, rows, matrices.X, design.fixed.names):
+    for caution in cautions(choices, design, rows, matrices.X):
         warnings.warn(caution, stacklevel=2)
     if design.outcome.labels:
         _log.info("%s", describe_scores(design.outcome))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_dpglm.distributions.outcomes import interval_records
-from pymc_dpglm.formula.columns import Columns, as_labels
+from pymc_dpglm.formula.columns import Columns
 from pymc_dpglm.formula.design import Design, check_rank
 from pymc_dpglm.formula.expressions import Outside
 from pymc_dpglm.formula.outcome import Recorded
@@ -31,10 +31,6 @@ def limits_from(censoring: Censoring | None, columns: Columns, n_rows: int) -> t
         return None
     lower, upper = (numbers_from(np.nan if given is None else given, columns, n_rows) for given in censoring)
     return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
-
-
-def without_unused_levels(columns: Columns) -> Columns:
-    return {name: as_labels(each) if isinstance(each, pd.Categorical) else each for name, each in columns.items()}
 
 
 class Data(NamedTuple):

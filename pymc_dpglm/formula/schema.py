@@ -262,6 +262,9 @@ def _penalised_from_json(saved: Json) -> Penalised:
     return Penalised(saved["prefix"], saved["label"], _prior_from_json(saved["tau"]), rough)
 
 
+_ERRORS_KEYS = ("spacing", "lowest", "highest", "tail_below", "tail_above", "n_rows")
+
+
 def _sigma_to_json(sigma: SigmaModel) -> Json:
     return {
         "matrix": sigma.matrix,
@@ -272,7 +275,7 @@ def _sigma_to_json(sigma: SigmaModel) -> Json:
             "standard_error": sigma.standard_error,
         },
         "penalised": [_penalised_to_json(block) for block in sigma.blocks],
-        "errors": sigma.errors._asdict(),
+        "errors": dict(zip(_ERRORS_KEYS, sigma.errors, strict=True)),
     }
 
 
@@ -285,7 +288,7 @@ def _sigma_from_json(saved: Json) -> SigmaModel:
         estimate=level["estimate"],
         standard_error=level["standard_error"],
         blocks=[_penalised_from_json(entry) for entry in saved["penalised"]],
-        errors=ShiftedPrior(**saved["errors"]),
+        errors=ShiftedPrior(*(saved["errors"][key] for key in _ERRORS_KEYS)),
     )
 
 

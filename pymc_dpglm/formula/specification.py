@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 from pymc_dpglm import checks
 from pymc_dpglm.distributions.censoring import parameters_of
 from pymc_dpglm.distributions.defaults import choose_defaults, choose_shifted
+from pymc_dpglm.distributions.dispersion import DispersionError
 from pymc_dpglm.distributions.dpglm import DPGLM
 from pymc_dpglm.distributions.grid import Grid
 from pymc_dpglm.distributions.outcomes import Outcomes, check_limits, check_outcomes, check_weights
@@ -184,7 +185,12 @@ def _sigma_model(
     """The model for sigma and the errors, and a rough sigma for each row."""
     (matrices := Matrices.of(of_sigma, data, outside)).check(of_sigma, data)
     if choices.link.stays_in(choices.domain):
-        errors = choose_shifted(of_sigma.outcome.text, outcomes, first, choices.domain, None)
+        try:
+            errors = choose_shifted(name := of_sigma.outcome.text, outcomes, first, choices.domain, None)
+        except DispersionError:
+            raise ValueError(
+                f"The formula fits {name} exactly, which leaves no spread for sigma to describe."
+            ) from None
     else:  # The rough means may leave the support, and such rows are passed over.
         errors = ShiftedPrior.choose(choices.domain, data.y, first.rough.means, data.copies)
     return sigma.prepare(of_sigma, first.response, first.rough.means, matrices, choices.domain, choices.priors, errors)

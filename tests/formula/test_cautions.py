@@ -33,10 +33,10 @@ DATA = DATA.assign(
         ("3 * s/n ~ x", {"link": "log", "weights": "n"}, r"offset\(log\(n\)\)"),
         ("mid ~ x", {"censoring": ("lo", "hi")}, "No row is censored.*interval2"),
         ("mid ~ x", {"censoring": ("lo", "top")}, "midway between their limits.*interval2"),
-        ("I(x > 0) ~ x", {"link": "logit"}, "separation: x picks"),
-        ("coin * (g != 'b') ~ x + g", {"link": "cloglog"}, r"separation: g\[T.b\] picks"),
-        ("absent ~ x + g", {"link": "log", "support": "count"}, r"separation: g\[T.b\] picks"),
-        ("u ~ x + g", {"censoring": (None, "end")}, r"separation: g\[T.c\] picks"),
+        ("I(x > 0) ~ x", {"link": "logit"}, "separation by x:"),
+        ("coin * (g != 'b') ~ x + g", {"link": "cloglog"}, r"separation by g\[T.b\]:"),
+        ("absent ~ x + g", {"link": "log", "support": "count"}, r"separation by g\[T.b\]:"),
+        ("u ~ x + g", {"censoring": (None, "end")}, r"separation by g\[T.c\]:"),
     ],
 )
 def test_a_likely_mistake_is_named(formula, options, message):
@@ -65,3 +65,7 @@ def test_one_row_on_the_wrong_side_of_a_plane_among_many_ends_separation():
     assert (signs * (X @ separating_direction(X, signs)) > -1e-7).all()
     signs[np.argmin(np.abs(X @ [0.3, 1, -2, 0] - 0.5))] = -1
     assert separating_direction(X, signs) is None
+
+
+def test_a_boolean_outcome_on_the_real_line_is_told_its_link():
+    assert any('pass link="logit"' in warning for warning in warnings_before_sampling("I(coin > 0) ~ x", DATA))

@@ -96,11 +96,11 @@ def specification_in(path):
 
 
 def keys_in(value):
-    """But for those that the user's formula and priors, or the errors' grid, supply."""
+    """But for those that the user's formula and priors supply."""
     if isinstance(value, list):
         return {key for item in value for key in keys_in(item)}
     entries = value.items() if isinstance(value, dict) else ()
-    open_ended = ("arguments", "constants", "learned", "errors")
+    open_ended = ("arguments", "constants", "learned")
     return {key for name, item in entries for key in (name, *(() if name in open_ended else keys_in(item)))}
 
 

@@ -110,6 +110,7 @@ def test_auto_tilts_where_nothing_else_applies_and_says_so():
         ("floor(score) ~ age", {"support": (0, 9), "kernel": dp.kernels.Exact()}, "is discrete"),
         ("cbind(child, 12 - child) ~ age", {}, "is discrete"),
         ("pmax(score - 3, 0) ~ age", {"link": "log"}, "on a bound of its support.*limit of detection"),
+        ("I(2 * age) ~ age", {}, "no spread for sigma"),
         ("score ~ age", {"dispersion": 1.0}, "dispersion= belongs to the tilted model"),
         ("score ~ age", {"sigma": "(1 | child)"}, r"Write C\(child\)"),
         ("score ~ age", {"sigma": "0 + age"}, "needs an intercept"),
