@@ -22,6 +22,7 @@ from pymc_dpglm.formula.random_effects import sd_name
 from pymc_dpglm.formula.rows import Matrices
 from pymc_dpglm.formula.score import score
 from pymc_dpglm.formula.specification import Specification, build, double_precision
+from pymc_dpglm.kernels.discrete import Exact
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.posterior import covariates, diagnosis, plot_axes
 from pymc_dpglm.posterior.conditional import Conditional, Observed
@@ -149,7 +150,9 @@ class Fit:
 
     def _at(self, columns: Columns, positions: np.ndarray, *, fitted: bool = False) -> Conditional:
         spec, data, posterior = self._specification, self._specification.data, self._posterior
-        term = find_term(self.model, "y")._replace(name=spec.design.outcome.text, labels=spec.design.outcome.labels)
+        outcome, term = spec.design.outcome, find_term(self.model, "y")
+        # A Boolean that was fitted as a number has values between its labels.
+        term = term._replace(name=outcome.text, labels=outcome.labels if isinstance(term.form, Exact) else None)
         evaluator = Evaluator(self.model, posterior, {})
         draws = prediction.Predicted(term, evaluator, spec, columns, len(positions), self._outside)
         draws.mixtures(0, slice(0, min(draws.n_rows, draws.block_rows)))  # Bad means are refused now.

@@ -12,14 +12,15 @@ import pytensor
 from pymc_dpglm.formula.files import FORMAT
 from pymc_dpglm.graphs import UNCOMPILED
 from tests.formula.frames import short_fit
-from tests.formula.test_files import DATA, KINDS, SAVED, answers
+from tests.formula.test_files import DATA, KINDS, SAVED, SAVED_ONLY, answers
 
 if __name__ == "__main__":
     pytensor.config.mode, record = UNCOMPILED, SAVED / "answers.json"
     known = json.loads(record.read_text()) if record.exists() else {}
     for kind in sys.argv[1:]:
         if (name := f"format{FORMAT}_{kind}_pymc{pm.__version__[0]}") not in known:
-            fit = short_fit(KINDS[kind][0], DATA, 5, **KINDS[kind][1])
+            formula, options = (KINDS | SAVED_ONLY)[kind]
+            fit = short_fit(formula, DATA, 5, **options)
             fit.save(SAVED / f"{name}.nc")
             known[name] = answers(fit).tolist()
     record.write_text(json.dumps(known, indent=1) + "\n")

@@ -32,10 +32,31 @@ KINDS = {
     "bounds": ("pmin(score, 5) ~ age", {"link": "probit", "support": (0, 5), "weights": "copies"}),
     "counts": ("visits ~ age + offset(log(hours))", {"link": "log", "support": "count"}),
     "scale": ("floor(score) ~ age", {"link": "logit", "support": (0, 8), "kernel": dp.kernels.Exact()}),
-    "smooth": ("score ~ s(age, by=sex, k=5)", SHALLOW),
     "binary": ("I(score > 4) ~ age", {"link": "cloglog"}),
     "censored": ("time ~ age", {"link": "log", "censoring": (None, "end")}),
 }
+DATA["died"], DATA["lo"], DATA["hi"] = (
+    DATA.score < DATA.end,
+    np.floor(DATA.score),
+    np.ceil(DATA.score).where(DATA.score < 5),
+)
+DATA["grade"] = pd.cut(DATA.score, [0, 3, 5, 9], labels=["low", "$ mid", "high"])
+DATA["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(DATA.child % 2, "D")
+_CRM = dp.TiltedGammaCRM.dist(pm.Gamma.dist(2, 1), base=pm.Uniform.dist(0, 9), n_atoms=30)
+SAVED_ONLY = {
+    "shifted": (
+        f"Surv(time, died) ~ s(age, by=sex, k=4) + (1 | `{GROUP}`)",
+        {"link": "log", "sigma": "s(age, k=4) + sex + offset(log(hours))", "weights": "copies"} | SHALLOW,
+    ),
+    "auto": ('Surv(lo, hi, type="interval2") ~ age', {"link": "logit", "support": (0, 9), "sigma": "auto"} | SHALLOW),
+    "trials": ("cbind(lo, child) ~ s(age, k=4)", SHALLOW),
+    "labels": ("grade ~ poly(age, 2) + C(site, Sum) + C(day) + died", {}),
+    "truncated": (
+        "time ~ age",
+        {"baseline": _CRM, "censoring": (None, "end"), "priors": {"age": pm.HalfNormal.dist(0.1)}, "dispersion": 1.0},
+    ),
+}
+"""Further kinds that `save_examples` writes, so that the saved files have every part of the format."""
 pytestmark = pytest.mark.usefixtures("uncompiled")
 
 

@@ -49,6 +49,14 @@ def test_the_leave_one_out_score_is_arvizs(fit):
     np.testing.assert_allclose(found, getattr(expected, "elpd_i", None) if pm.__version__ > "6" else expected.loo_i)
 
 
+def test_a_row_that_is_certain_in_every_draw_scores_zero(fit):
+    data = fit._specification.data
+    lower = np.where(np.arange(96) == 0, -1e6, data.y)
+    censored = data._replace(intervals=(lower, np.where(lower < data.y, np.inf, data.y)))
+    found, others = (leave_one_out(fit.conditional()._draws, each) for each in (censored, data))
+    np.testing.assert_allclose(found, [0, *others[1:]], atol=1e-12)
+
+
 @pytest.mark.parametrize("sigma", ["age + sex", "0 + sex + age"])
 def test_the_slopes_share_one_normal_prior_on_standardised_columns(sigma):
     model = build(*unsampled("score ~ age", DATA, sigma=sigma))[0]
