@@ -127,7 +127,7 @@ def keys_in(value):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in SAVED.glob("*.nc")))
 def test_any_file_saved_again_is_strict_json_whose_keys_the_manual_defines(name, tmp_path):
-    dp.load(SAVED / f"{name}.nc").save(tmp_path / "once.nc")
+    files.write(tmp_path / "once.nc", *files.read(SAVED / f"{name}.nc"))
     saved = specification_in(tmp_path / "once.nc")
     manual = (SAVED.parents[2] / "docs" / "saved-fits.md").read_text("utf-8")
     assert not {key for key in keys_in(saved) if f"`{key}`" not in manual and f'"{key}"' not in manual}

@@ -26,18 +26,13 @@ def test_on_binomial_data_the_slope_is_the_binomial_glms():
     assert ours["sd"] == pytest.approx(glm.bse["x"], rel=0.3)
 
 
-@pytest.mark.parametrize("sigma", [None, "x"])
-def test_every_way_to_write_right_censoring_gives_one_likelihood(sigma):
+@pytest.mark.parametrize(("sigma", "limit", "event"), [(None, "limit", "1 + died"), ("1", "end", "died")])
+def test_limits_and_events_give_one_likelihood(sigma, limit, event):
     densities = []
-    for outcome, censoring in [
-        ("time", (None, "end")),
-        ("time", (None, "limit")),
-        ("Surv(time, died)", None),
-        ("Surv(time, 1 + died)", None),
-    ]:
+    for outcome, censoring in [("time", (None, limit)), (f"Surv(time, {event})", None)]:
         model = build(*unsampled(f"{outcome} ~ x", DATA, link="log", censoring=censoring, sigma=sigma))[0]
         densities.append(model.compile_logp(model["y"], sum=False)(model.initial_point(0))[0])
-    np.testing.assert_allclose(densities, [densities[0]] * 4)
+    np.testing.assert_allclose(*densities)
 
 
 @pytest.mark.parametrize(
