@@ -17,8 +17,8 @@ from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import Domain, HalfLine, Interval, Line, interior
 
-_BANDWIDTH, _WIDEST = 1.5, 0.5
-"""A kernel wider than half the residuals smooths a small sample's shape away, and intervals for the CDF miss."""
+_BANDWIDTH, _WIDEST = 1.5, 0.38
+"""A wider kernel smooths a small sample's shape away, and intervals for the CDF miss."""
 _WIDEST_LOCALLY = 0.6
 """As a share of the smallest spread at any fitted mean, since the baseline can only add to the kernel's."""
 _CELL_WIDTH = 1.5
