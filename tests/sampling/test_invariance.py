@@ -47,7 +47,7 @@ def trajectory(state, target, rng, nodes=NODES):
 
 def whole_sweep(state, target, rng):
     if isinstance(target, GridTarget):
-        return grid_sweep.sweep(state.baseline, target, tuning_of(target)._replace(nodes=NODES), rng).state
+        return grid_sweep.sweep(state.baseline, target, tuning_of(target), rng).state
     sizes = {"leapfrog": 0.3, "alpha": 0.4, "tilt": 1.0} | dict.fromkeys(
         ["conjugate", "fixed", "locations", "smallest"], 0.5
     )
@@ -59,6 +59,10 @@ def plain(move, *arguments):
     return lambda state, target, rng: move(state, target, *(each(rng) for each in arguments), rng).state
 
 
+def alpha_with_some_kept(state, target, rng):
+    return jumps.move_alpha(state, target, rng.integers(len(state.baseline.atoms) + 1), 0.7, rng).state
+
+
 MOVES = {
     "conjugate": (conjugate_free, given_z(conjugate_free.conjugate_free)),
     "fixed": (conjugate, given_z(conjugate.conjugate_fixed, "fixed")),
@@ -67,7 +71,7 @@ MOVES = {
     "hamiltonian, free": (hamiltonian, trajectory),
     "outermost": (locations, plain(locations.move_outermost)),
     "split_merge": (split_merge, plain(split_merge.split_or_merge)),
-    "alpha": (jumps, plain(jumps.move_alpha, lambda rng: rng.choice([0, 6]), lambda _: 0.7)),
+    "alpha": (jumps, alpha_with_some_kept),
     "smallest": (jumps, plain(jumps.redraw_smallest, lambda rng: rng.integers(1, 7))),
     "tilt": (jumps, plain(jumps.move_tilt, lambda _: 1.0)),
     "mass": (jumps, plain(jumps.move_mass)),
