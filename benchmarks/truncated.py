@@ -70,7 +70,7 @@ def main() -> None:
     logging.getLogger("pymc").setLevel(logging.ERROR)
     for name in arguments.models:
         rows, idle = {}, {"jumps.move_alpha"} if name != "centered" else set()
-        idle |= {"move_locations"} if name != "paper" else set()
+        idle |= {"move_locations", "split_or_merge"} if name != "paper" else set()
         with build(name, cases.speech(arguments.speech)):
             for move in [None, *(move for move in MOVES if arguments.ablate and move not in idle)]:
                 with without(move) if move else contextlib.nullcontext():

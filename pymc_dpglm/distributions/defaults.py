@@ -74,7 +74,7 @@ def choose_defaults(
     if fit is not None:
         hints.if_gross_outliers(name, rows, fit)
     if kernel is None:
-        hints.if_whole(name, outcomes, support)
+        hints.if_whole(name, outcomes, support, scale)
         hints.if_too_precise(name, chosen.scale, scale)
     return Defaults(kernel or chosen, grid)
 

@@ -14,6 +14,8 @@ from pymc_dpglm.numerics.domains import Domain, Interval
 
 _OUTLIERS_SHARE, _FEWEST_ROWS = 0.9, 15
 """Among at least this many rows, a few that hold this share of the squared residuals are gross outliers."""
+_COARSE_SPREAD = 4.0
+"""With a larger residual standard deviation, rounding to whole numbers adds under half a percent to the variance."""
 _HEAP_LEVEL, _HEAPS_LEVEL = 0.01, 1e-5
 """A count is a heap if its p-value is below the first, and heaps are reported if their product is below the second."""
 
@@ -26,10 +28,14 @@ def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def if_whole(name: str, outcomes: Outcomes, support: Domain) -> None:
-    """Few distinct whole numbers fit as a continuous outcome, but better as what they are."""
+def if_whole(name: str, outcomes: Outcomes, support: Domain, dispersion: float) -> None:
+    """Few distinct whole numbers fit as a continuous outcome, but better as what they are.
+
+    A measurement that is merely rounded, such as a weight in ounces, is far from zero and varies by many units.
+    """
     y = outcomes.y
-    if y.min() >= 0 and (y == np.floor(y)).all() and len(np.unique(y)) <= min(outcomes.size / 2, 200):
+    coarse = y.min() <= 1 or dispersion * support.spread(np.median(y)) <= _COARSE_SPREAD
+    if coarse and y.min() >= 0 and (y == np.floor(y)).all() and len(np.unique(y)) <= min(outcomes.size / 2, 200):
         advice = "For a finite scale pass kernel=kernels.Exact()."
         advice = advice if isinstance(support, Interval) else f'For counts pass support="count". {advice}'
         _warn(f"{name} holds only whole numbers, but is modelled as continuous. {advice}")

@@ -103,7 +103,8 @@ def sweep(baseline: Baseline, target: TruncatedTarget, tuning: Tuning, rng: np.r
     state = target.evaluate(state.baseline)
     if n_free:
         state = run("smallest", jumps.redraw_smallest(state, target, math.ceil(n_free * share("smallest")), rng))
-        state = run("split_merge", split_or_merge(state, target, rng))
+        if not target.atoms_have_gradient:  # Where they have, the Hamiltonian move does as much in less time.
+            state = run("split_merge", split_or_merge(state, target, rng))
         state = run("outermost", move_outermost(state, target, rng))
     state = run("tilt", jumps.move_tilt(state, target, sizes["tilt"], rng))
     state = jumps.move_mass(state, target, rng).state
