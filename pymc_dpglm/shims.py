@@ -52,7 +52,13 @@ def leave_one_out_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.nd
     else:
         from arviz_stats.base import array_stats
 
-        log_weights, pareto_k = array_stats.psislw(log_likelihood)  # This one changes the sign itself.
+        try:
+            log_weights, pareto_k = array_stats.psislw(log_likelihood)  # This one changes the sign itself.
+        except ValueError:  # A tail that is too short or too flat to smooth keeps its raw weights, as in PyMC 5.
+            if len(log_likelihood) == 1:
+                return special.softmax(-log_likelihood, axis=1), np.full(1, np.inf)
+            weights, pareto_ks = zip(*(leave_one_out_weights(row[None]) for row in log_likelihood), strict=True)
+            return np.vstack(weights), np.concatenate(pareto_ks)
     return special.softmax(log_weights, axis=-1), pareto_k
 
 

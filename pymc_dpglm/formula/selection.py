@@ -41,16 +41,6 @@ class Selection(NamedTuple):
         return f"{kept}: by LOO, its elpd is higher by {size}."
 
 
-def _importance_weights(log_likelihood: Floats) -> Floats:
-    """For each row of a (rows, draws) array. A tail that is too short or too flat to smooth keeps its raw weights."""
-    try:
-        return leave_one_out_weights(log_likelihood)[0]
-    except ValueError:
-        if len(log_likelihood) == 1:
-            return special.softmax(-log_likelihood, axis=1)
-        return np.vstack([_importance_weights(row[None]) for row in log_likelihood])
-
-
 def leave_one_out(draws: Draws, data: Data) -> Floats:
     """The log density of one copy of each fitted row, given all the others, by Pareto-smoothed importance sampling."""
     draws, (lower, upper, _), found = (
@@ -63,5 +53,5 @@ def leave_one_out(draws: Draws, data: Data) -> Floats:
         counted = data.copies[rows] > 0
         values = np.array([each.log_density(lower[rows], upper[rows])[counted] for each in draws.each(rows)]).T.copy()
         if counted.any():
-            found[rows][counted] = special.logsumexp(values, b=_importance_weights(values), axis=1)
+            found[rows][counted] = special.logsumexp(values, b=leave_one_out_weights(values), axis=1)[0]
     return found

@@ -95,10 +95,10 @@ class GridTarget(Target):
         (atoms, log_weights), vector, prior = self.measure(baseline), self._vector(baseline), self.prior
         in_phi = (prior.ramps * np.exp(-prior.features @ baseline.phi)) @ prior.features
         information, score = np.zeros((len(vector), len(vector))), np.zeros(len(vector))
-        for likelihood, means, sizes in (rows.binned(nodes) for rows in self.terms):
-            for rows, scores in likelihood.baseline_scores(atoms, log_weights, means):
+        for binned in (rows.binned(nodes) for rows in self.terms):
+            for rows, scores in binned.likelihood.baseline_scores(atoms, log_weights, binned.means):
                 scores = np.hstack([scores, scores @ in_phi]) if self.learns_phi else scores
-                weighted = scores.T * sizes[rows]
+                weighted = scores.T * binned.copies[rows]
                 information, score = information + weighted @ scores, score + weighted.sum(axis=1)
         return Quadratic(information, score + information @ vector)
 
