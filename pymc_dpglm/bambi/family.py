@@ -86,7 +86,8 @@ class DPGLMFamily(bmb.Family):
     def posterior_predictive(self, model: Any, posterior: Any, random_seed: Any, **kwargs: Any) -> xr.DataArray:
         """Outcomes as they would be recorded, and so within any censoring limits."""
         rng, draws = np.random.default_rng(random_seed), draws_from(model, posterior.to_dataset())
-        outcomes = np.array([draws.outcomes(index, rng) for index in range(draws.n_draws)]).clip(self._limits[0], self._limits[1])
+        outcomes = np.array([draws.outcomes(index, rng) for index in range(draws.n_draws)])
+        outcomes = outcomes.clip(self._limits[0], self._limits[1])
         return _by_row(outcomes.astype(int) if draws.term.form.counts else outcomes, posterior)
 
     def log_likelihood(self, model: Any, posterior: Any, data: Any, **kwargs: Any) -> xr.DataArray:
