@@ -18,6 +18,7 @@ from pymc_dpglm.formula.rows import Data, Matrices
 from pymc_dpglm.posterior import figures
 from pymc_dpglm.study.future_data import Pilot
 from pymc_dpglm.study.runner import run
+from pymc_dpglm.study.store import AnotherStudyError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,6 +43,23 @@ def _analyse(
     if not named or any(met.dtype != bool or met.size != 1 for met in named.values()):
         raise TypeError(f"criterion must return True or False, or a dict of those, but returned {found!r:.200}.")
     return {name: float(met.item()) for name, met in named.items()}
+
+
+def _refusal(store: Any, changed: list[str]) -> str:
+    """In the terms of `assurance`. Both functions hold the pilot, so another pilot changes both."""
+    traits = {"simulate": "design", "analyse": "criterion or sampling option"}
+    causes, why = [traits.get(name, name) for name in changed], ""
+    if traits.keys() <= set(changed):
+        causes = ["pilot (or both a different design and criterion)", *(name for name in changed if name not in traits)]
+        why = (
+            " A pilot that is fitted anew has other draws without a seed, or under another version of pymc-dpglm. Save "
+            "it once and load it. A store of version 0.1 goes on only with the pilot that was saved then, under the "
+            "same version of Python."
+        )
+    return (
+        f"{store} holds another study, with a different {' and '.join(causes)}.{why} Its finished replicates are "
+        f"intact, and dp.study.Results.load({os.fspath(store)!r}) reads them. For new ones, name another file."
+    )
 
 
 def assurance(
@@ -100,16 +118,19 @@ def assurance(
     for each in source.specification.designs:
         Matrices.of(each, largest, source.outside).check(each, largest)
 
-    results = run(
-        partial(_simulate, pilot=source, design=design),
-        partial(_analyse, pilot=source, criterion=criterion, options=_SAMPLING | sample_kwargs),
-        replicates=replicates,
-        scenarios={"n": sizes},
-        store=store,
-        executor=executor,
-        random_seed=random_seed,
-        progressbar=progressbar,
-    )
+    try:
+        results = run(
+            partial(_simulate, pilot=source, design=design),
+            partial(_analyse, pilot=source, criterion=criterion, options=_SAMPLING | sample_kwargs),
+            replicates=replicates,
+            scenarios={"n": sizes},
+            store=store,
+            executor=executor,
+            random_seed=random_seed,
+            progressbar=progressbar,
+        )
+    except AnotherStudyError as error:
+        raise ValueError(_refusal(store, error.changed)) from None
     rows = pd.MultiIndex.from_product([sizes, results.estimates["quantity"].unique()], names=["n", "criterion"])
     share = results.estimates.groupby(["n", "quantity"])["estimate"].sum().reindex(rows, fill_value=0) / replicates
     se, pull = np.sqrt(share * (1 - share) / replicates), special.ndtri(0.975) ** 2 / replicates

@@ -1,12 +1,15 @@
 """The tables of a finished study."""
 
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_dpglm.study import store
 from pymc_dpglm.study.replicate import Estimate, Outcome, Task
 
 MEASURES = ("mean", "bias", "rmse", "coverage", "length")
@@ -33,6 +36,23 @@ class Results:
     table: pd.DataFrame
     estimates: pd.DataFrame
     failures: pd.DataFrame
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Results":
+        """The replicates that a store of `run` or `assurance` holds. Nothing is run, and the file is left as it is.
+
+        For `assurance`, each `quantity` is a criterion, and its `mean` is the share that met it among the replicates
+        that did not fail.
+        """
+        outcomes = store.read(path)
+        scenarios = {task.scenario: json.loads(task.scenario) for task in outcomes}
+        arguments = sorted({name for scenario in scenarios.values() for name in scenario})
+
+        def place(task: Task) -> tuple[Any, ...]:
+            values = (scenarios[task.scenario].get(name) for name in arguments)
+            return [(0, value) if isinstance(value, int | float) else (1, str(value)) for value in values], task
+
+        return tabulate({task: outcomes[task] for task in sorted(outcomes, key=place)}, arguments)
 
     def __repr__(self) -> str:
         return repr(self.table)

@@ -1,8 +1,10 @@
 """Finished replicates, in one SQLite file. Each is one transaction, so a killed run loses none and repeats none."""
 
+import contextlib
 import json
 import os
 import sqlite3
+from pathlib import Path
 from typing import Any
 
 from pymc_dpglm.study.replicate import Estimate, Outcome, Task
@@ -19,6 +21,38 @@ _SCHEMA = f"""
     );
     COMMIT;
 """
+
+
+class AnotherStudyError(ValueError):
+    """The store was made by a study whose traits named in `changed` were different."""
+
+    changed: list[str]
+
+
+def _check_format(database: sqlite3.Connection, path: Any) -> None:
+    if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
+        raise ValueError(f"{path} is a database, but not the store of a study. Name another file.")
+    if (version := database.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
+        raise ValueError(f"{path} has format {version}, and this version reads up to {FORMAT}. Upgrade pymc-dpglm.")
+
+
+def _outcomes(database: sqlite3.Connection) -> dict[Task, Outcome]:
+    return {
+        Task(scenario, replicate): Outcome([Estimate(*row) for row in json.loads(estimates)], error)
+        for scenario, replicate, estimates, error in database.execute("SELECT * FROM replicates")
+    }
+
+
+def read(path: str | os.PathLike[str]) -> dict[Task, Outcome]:
+    """The replicates of a store, whatever study made it."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no store at {path}.")
+    try:
+        with contextlib.closing(sqlite3.connect(path, timeout=60)) as database:
+            _check_format(database, path)
+            return _outcomes(database)
+    except sqlite3.DatabaseError as error:
+        raise ValueError(f"{path} cannot be read as the store of a study ({error}).") from None
 
 
 class Store:
@@ -48,10 +82,7 @@ class Store:
     def _claim(self, path: Any, identity: dict[str, list[str]]) -> None:
         if not self._one("SELECT count(*) FROM sqlite_master"):
             self._database.executescript(_SCHEMA)
-        if self._one("PRAGMA application_id") != _APPLICATION:
-            raise ValueError(f"{path} is a database, but not the store of a study. Name another file.")
-        if (version := self._one("PRAGMA user_version")) > FORMAT:
-            raise ValueError(f"{path} has format {version}, and this version reads up to {FORMAT}. Upgrade pymc-dpglm.")
+        _check_format(self._database, path)
         with self._database:
             if not self._one("SELECT count(*) FROM replicates WHERE error IS NULL"):
                 # Nothing has worked yet, so a corrected function may start afresh.
@@ -60,10 +91,12 @@ class Store:
                 self._database.executemany("INSERT OR REPLACE INTO study VALUES (?, ?)", traits)
         stored = dict(self._database.execute("SELECT name, value FROM study"))
         if changed := [name for name in identity if stored.get(name) not in identity[name]]:
-            raise ValueError(
+            error = AnotherStudyError(
                 f"{path} holds another study, with a different {' and '.join(changed)}. Name another file, or delete "
-                "this one to start again."
+                "this one to start again. dp.study.Results.load reads the replicates that it has."
             )
+            error.changed = changed
+            raise error
 
     def add(self, task: Task, outcome: Outcome) -> None:
         row = *task, json.dumps(outcome.estimates), outcome.error
@@ -71,10 +104,7 @@ class Store:
             self._database.execute("INSERT OR REPLACE INTO replicates VALUES (?, ?, ?, ?)", row)
 
     def outcomes(self) -> dict[Task, Outcome]:
-        return {
-            Task(scenario, replicate): Outcome([Estimate(*row) for row in json.loads(estimates)], error)
-            for scenario, replicate, estimates, error in self._database.execute("SELECT * FROM replicates")
-        }
+        return _outcomes(self._database)
 
     def close(self) -> None:
         self._database.close()

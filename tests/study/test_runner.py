@@ -181,3 +181,12 @@ def test_failed_replicates_are_counted_and_listed():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(**options)
+
+
+def test_a_store_is_read_without_its_functions(tmp_path):
+    made = run(replicates=3, scenarios={"n": [4, 100]}, store=(store := tmp_path / "study.sqlite"))
+    pd.testing.assert_frame_equal(dp.study.Results.load(store).table, made.table)
+    with pytest.raises(FileNotFoundError, match="no store"):
+        dp.study.Results.load(tmp_path / "absent.sqlite")
+    with pytest.raises(ValueError, match="cannot be read as the store"):
+        dp.study.Results.load(shutil.copy(__file__, tmp_path))
