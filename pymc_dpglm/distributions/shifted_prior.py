@@ -75,7 +75,7 @@ class ShiftedPrior(NamedTuple):
         spacing = self.spacing
         even = spacing * np.arange(math.floor(self.lowest / spacing), math.ceil(self.highest / spacing) + 1)
         below, above = self._tail(even[0], self.tail_below)[::-1], self._tail(even[-1], self.tail_above)
-        atoms = np.concatenate([below, even, above])
+        atoms: Floats = np.concatenate([below, even, above])
         center_at = atoms.clip(even[0], even[-1])
         taper = np.concatenate([even[0] / below, np.ones(len(even)), even[-1] / above]) ** _TAIL_POWER
 

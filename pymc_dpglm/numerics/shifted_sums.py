@@ -6,6 +6,7 @@ inputs, their result and its cotangent, and gives the cotangent of each input, a
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -28,7 +29,7 @@ _NORMAL_REACH = 40.0
 
 
 def _mills_coefficients() -> tuple[float, ...]:
-    def stretched(t: Floats) -> Floats:
+    def stretched(t: Any) -> Any:
         x = _MILLS_PIVOT * (1 + t) / (1 - t)
         return (x + _MILLS_PIVOT) * special.erfcx(x / math.sqrt(2)) / 2
 

@@ -68,8 +68,8 @@ class ShiftedMixtures:
         """Each row's log density where its ends are equal, and elsewhere log P(lower < y <= upper)."""
         result = shifted.log_density(self.support, lower, self._locations, self.sigmas, self.errors)
         if upper is not None and len(wide := np.flatnonzero(lower != upper)):
-            rows = (values[wide] for values in (lower, upper, self._locations, self.sigmas))
-            result[wide] = shifted.log_between(self.support, *rows, self.errors)
+            m, sigmas = self._locations[wide], self.sigmas[wide]
+            result[wide] = shifted.log_between(self.support, lower[wide], upper[wide], m, sigmas, self.errors)
         return result
 
     def quantiles(self, levels: Floats) -> Floats:
