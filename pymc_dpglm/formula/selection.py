@@ -53,5 +53,5 @@ def leave_one_out(draws: Draws, data: Data) -> Floats:
         counted = data.copies[rows] > 0
         values = np.array([each.log_density(lower[rows], upper[rows])[counted] for each in draws.each(rows)]).T.copy()
         if counted.any():
-            found[rows][counted] = special.logsumexp(values, b=leave_one_out_weights(values), axis=1)[0]
+            found[rows][counted] = special.logsumexp(values, b=leave_one_out_weights(values)[0], axis=1)
     return found
