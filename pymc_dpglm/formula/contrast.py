@@ -112,7 +112,7 @@ def scenarios(fit: "Fit", variable: str, values: Any, data: Any, by: Any) -> Sce
     keys = np.column_stack([groups, *(pd.factorize(column)[0] for column in columns.values())])
     counted = np.flatnonzero(copies)
     _, first, codes = np.unique(keys[counted], axis=0, return_index=True, return_inverse=True)
-    rows, copies = counted[first], np.bincount(codes.ravel(), copies[counted])
+    rows, copies = counted[first], np.bincount(codes.ravel(), copies[counted]).astype(float)
     distinct = {name: column[rows] for name, column in columns.items()}
 
     values = _values_of(fit, variable, values)

@@ -183,7 +183,8 @@ def rough_fit(response: Response, link: Link, domain: Domain, level: Level, matr
         taus = np.sqrt(squares / (np.bincount(block, degrees) + _PRIOR_DEGREES))
         used = n_fixed + degrees.sum() + (1 - prior / system.diagonal()).sum()
         left = max(size - used, 0.1 * size)
-    information, blocks = _eliminate((information + information.T) / 2, score, widths, taus, np.linalg.inv(to_user))
+    from_user = np.linalg.inv(to_user).astype(float)
+    information, blocks = _eliminate((information + information.T) / 2, score, widths, taus, from_user)
     return RoughFit(
         working, precisions, link.mean(eta), Q[:, :n_fixed] @ fixed[:n_fixed], information, spreads, blocks, used
     )

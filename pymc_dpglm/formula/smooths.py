@@ -108,7 +108,7 @@ def learn_smooths(
         knots = np.quantile(distinct, np.linspace(0, 1, n_knots))
         places = (knots - knots[0]) / np.ptp(knots)
         heights = np.column_stack([np.ones(n_knots), places, _unit_penalty_heights(places)])
-        root = np.linalg.qr(_natural_splines(knots, heights, own) * weights, mode="r")
+        root = np.asarray(np.linalg.qr(_natural_splines(knots, heights, own) * weights, mode="r"))
         heights = heights[:, 2:] - heights[:, :2] @ linalg.solve_triangular(root[:2, :2], root[:2, 2:])
         _, sizes, rotation = np.linalg.svd(root[2:, 2:])
         smooths.append(smooth._replace(knots=knots, heights=heights @ rotation.T / np.sqrt(sizes @ sizes / len(own))))
