@@ -1,9 +1,9 @@
 """Simulation-based calibration of a whole PyMC model under `pm.sample`.
 
-    python benchmarks/calibration.py [--replicates 500]
+    python benchmarks/calibration.py [--replicates 500] [--truncated]
 
-The truth's rank among posterior draws is uniform if the sampler is right. The prior has the default's form, with
-fixed numbers, since the defaults themselves depend on the data.
+The truth's rank among posterior draws is uniform if the sampler is right. The prior is the default one of fixed
+stand-in outcomes, since the defaults depend on the data, or else a truncated CRM.
 """
 
 import argparse
@@ -23,27 +23,29 @@ X = np.linspace(-1, 1, 25)
 KEPT, THINNING, BINS = 39, 5, 10
 
 
-def build() -> pm.Model:
+def build(truncated: bool) -> pm.Model:
     with pm.Model() as model:
-        beta, alpha = pm.Normal("beta", [0.0, 1.0], 0.5), pm.InverseGamma("alpha", 1.0, 4.0)
-        baseline = dp.TiltedGammaCRM(
-            "baseline", alpha, base=pm.Uniform.dist(0.02, 0.98), n_atoms=30, center=dp.kernels.Beta(0.35)
-        )
+        beta = pm.Normal("beta", [0.0, 1.0], 0.5)
         mu = pm.math.invlogit(beta[0] + beta[1] * X)
-        dp.DPGLM("y", mu, baseline=baseline, kernel=dp.kernels.Beta(0.12), observed=pm.Data("outcome", 0.5 + X / 4))
+        given: dict[str, Any] = {"support": (0, 1), "dispersion": 0.35}
+        if truncated:
+            alpha, base = pm.InverseGamma("y_alpha", 1.0, 4.0), pm.Uniform.dist(0.02, 0.98)
+            baseline = dp.TiltedGammaCRM("y_baseline", alpha, base=base, n_atoms=30, center=dp.kernels.Beta(0.35))
+            given = {"baseline": baseline, "kernel": dp.kernels.Beta(0.12)}
+        dp.DPGLM("y", mu, observed=pm.Data("outcome", 0.5 + X / 4), **given)
     return model
 
 
 def quantities(trace: Any) -> dict[str, np.ndarray]:
     at_middle, beta = dp.conditional(trace, mu=0.5), trace.posterior["beta"].values
-    values = {"intercept": beta[..., 0], "slope": beta[..., 1], "alpha": trace.posterior["alpha"].values}
+    values = {"intercept": beta[..., 0], "slope": beta[..., 1], "alpha": trace.posterior["y_alpha"].values}
     values |= {"CDF(0.4) at mean 0.5": at_middle.cdf(0.4).values, "spread at mean 0.5": at_middle.std().values}
     return {name: draws.ravel() for name, draws in values.items()}
 
 
-def ranks(seeds: np.ndarray) -> pd.DataFrame:
+def ranks(seeds: np.ndarray, truncated: bool) -> pd.DataFrame:
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    with build() as model, threadpool_limits(1):
+    with build(truncated) as model, threadpool_limits(1):
         prior = pm.sample_prior_predictive(len(seeds), random_seed=int(seeds[0]))
         truths = quantities(argparse.Namespace(posterior=prior.prior))
         steps, rows = [pm.NUTS([model["beta"]]), dp.CRMStep()], []
@@ -63,8 +65,11 @@ def ranks(seeds: np.ndarray) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--truncated", action="store_true")
+    arguments = parser.parse_args()
     with ProcessPoolExecutor() as pool:
-        table = pd.concat(pool.map(ranks, np.array_split(np.arange(parser.parse_args().replicates), 4)))
+        parts = np.array_split(np.arange(arguments.replicates), 2)
+        table = pd.concat(pool.map(ranks, parts, [arguments.truncated] * len(parts)))
     for name, column in table.items():
         counts = np.bincount(column * BINS // (KEPT + 1), minlength=BINS)
         print(f"{name:22} ranks by tenth {counts}, chi-squared p = {stats.chisquare(counts).pvalue:.2f}")

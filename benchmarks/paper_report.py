@@ -12,7 +12,7 @@ from scipy import stats
 
 CASE = ["scenario", "n", "method"]
 DISTANCES = ["KS", "Wasserstein", "TV"]
-COLOURS = {50: "#E69F00", 100: "#009E73", 250: "#0072B2"}
+COLOURS = {50: "#E69F00", 100: "#009E73", 150: "#CC79A7", 250: "#0072B2"}
 
 
 def _measures(rows: pd.DataFrame) -> pd.Series:
