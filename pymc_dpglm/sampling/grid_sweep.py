@@ -14,13 +14,15 @@ from pymc_dpglm.sampling.moves.hamiltonian import Integrator, hamiltonian_on_gri
 from pymc_dpglm.sampling.moves.labels import draw_labels
 from pymc_dpglm.sampling.target import Baseline, Sweep
 
-_DURATION, _MOST_STEPS = 3.5, 64
+_DURATION, _MOST_STEPS = 2.8, 64
 """Of a trajectory. A quarter turn would give an independent draw if the posterior were Normal, but alpha needs more."""
 _LEAPFROG_ACCEPTANCE, _CONJUGATE_ACCEPTANCE = 0.87, 0.35
 _WINDOW_GROWTH, _EXPANSIONS_A_WINDOW = 1.5, 12
 """The metric is renewed after windows of sweeps that grow by this factor, from about this many expansions in each."""
-_AUTOCORRELATION, _MOST_TRAJECTORIES, _SHORTEST_HISTORY = 0.65, 4, 60
-"""A lumpy baseline needs several trajectories a sweep. This autocorrelation gives over 0.2 effective draws a sweep."""
+_FEWEST_TRAJECTORIES, _MOST_TRAJECTORIES = 2, 6
+"""A sweep. With one, alpha's R-hat is over 1.01 on one real data set in ten. A lumpy baseline needs more than two."""
+_AUTOCORRELATION, _SHORTEST_HISTORY = 0.65, 60
+"""This autocorrelation gives over 0.2 effective draws a sweep. It is not judged from fewer sweeps than these."""
 
 
 class Tuning(NamedTuple):
@@ -35,7 +37,7 @@ class Tuning(NamedTuple):
     step_size: float = 0.3
     share: float = 0.4
     coarseness: float = 1.0
-    trajectories: int = 1
+    trajectories: int = _FEWEST_TRAJECTORIES
     sweeps: int = 0
     window_end: int = 4
     expansions: tuple[Quadratic, ...] = ()
@@ -85,7 +87,8 @@ def _trajectories_needed(history: Floats, trajectories: int) -> int:
         ** (1 / lag)
         for lag in (1, 2)
     )
-    return min(math.ceil(trajectories * math.log(_AUTOCORRELATION) / math.log(correlation)), _MOST_TRAJECTORIES)
+    needed = math.ceil(trajectories * math.log(_AUTOCORRELATION) / math.log(correlation))
+    return min(max(needed, _FEWEST_TRAJECTORIES), _MOST_TRAJECTORIES)
 
 
 def adapted(tuning: Tuning, result: Sweep, target: GridTarget) -> Tuning:
