@@ -26,7 +26,9 @@ def simulate(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 def normal_score(margin: pt.TensorVariable, y: np.ndarray) -> pt.TensorVariable:
-    return pm.math.probit(pt.exp(pm.logcdf(margin, y, warn_rvs=False)))
+    """From the smaller tail, since a CDF near one has lost its digits."""
+    below, above = (pt.exp(tail(margin, y, warn_rvs=False)) for tail in (pm.logcdf, pm.logprob.basic.logccdf))
+    return pt.sign(above - below) * pm.math.probit(pt.minimum(below, above))
 
 
 def build(dose: np.ndarray, cost: np.ndarray, quality: np.ndarray) -> pm.Model:

@@ -87,7 +87,7 @@ class Likelihood:
         size = _block_rows(atoms)
         if size not in self._distinct:
             parts = [slice(start, start + size) for start in range(0, len(self.records.lower), size)]
-            self._distinct[size] = [(rows, *self.records.take(rows).distinct()) for rows in parts]
+            self._distinct[size] = [(rows, *_without_repeats(self.records.take(rows))) for rows in parts]
         for rows, records, index in self._distinct[size]:
             yield _Block(rows, index, mixture.banded(self.kernel.log_probability(records, atoms[None])))
 
@@ -223,6 +223,12 @@ class Likelihood:
             chosen, labels = np.nonzero(counts * posterior)
             found.append(Labels(rows[chosen], labels, counts[chosen, labels].astype(float)))
         return Labels(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _without_repeats(records: Records) -> tuple[Records, Ints]:
+    """Where few records repeat they stay in the rows' order, in which their matrix is much quicker to read."""
+    distinct, index = records.distinct()
+    return (records, np.arange(len(index))) if 2 * len(distinct.lower) > len(index) else (distinct, index)
 
 
 def _block_rows(atoms: Floats) -> int:

@@ -23,7 +23,7 @@ from pymc_dpglm.sampling import grid_sweep, truncated_sweep
 from pymc_dpglm.sampling.adaptation import InitialWarmUp
 from pymc_dpglm.sampling.paper import paper_sweep
 from pymc_dpglm.sampling.reading import GridReader, Reader, TruncatedReader, log_factors
-from pymc_dpglm.sampling.target import Baseline, Sweep, dispersed
+from pymc_dpglm.sampling.target import Baseline, Sweep
 
 _REPORTED_MOVES = (
     "hamiltonian",
@@ -44,6 +44,7 @@ class _Progress(NamedTuple):
     warm_up: InitialWarmUp = InitialWarmUp()
     tuning: grid_sweep.Tuning | truncated_sweep.Tuning | None = None
     log_u: Floats = np.empty(0)
+    counts: tuple[int, int] = (0, 0)
 
 
 @dataclass_state
@@ -68,7 +69,8 @@ class CRMStep(BlockedStep):
     -----
     It adds to ``sample_stats`` the ``occupied_atoms``, the ``rows_beyond_atoms``, the ``dpglm_log_likelihood``
     and an ``accept_*`` probability for each main move, which is NaN where the move is not used. With several
-    baselines the first three are sums, and the last are means.
+    baselines the first three are sums, and the last are means. With many rows the first two are counted afresh
+    only in the sweeps that draw z.
 
     References
     ----------
@@ -151,7 +153,7 @@ class CRMStep(BlockedStep):
         if self.algorithm == "paper":
             result, log_u = paper_sweep(baseline, target, progress.log_u, rng)
             return result, progress._replace(log_u=log_u)
-        sampler: Any = grid_sweep if len(baseline.phi) else truncated_sweep
+        sampler = _sampler(baseline)
         tuning = progress.tuning or sampler.initial_tuning(baseline, target)
         result = sampler.sweep(baseline, target, tuning, rng)
         return result, progress._replace(tuning=sampler.adapted(tuning, result, target) if self.tune else tuning)
@@ -165,16 +167,18 @@ class CRMStep(BlockedStep):
                 raise _zero_density(reader)
             if self.tune and progress.tuning is None and not progress.warm_up.over:
                 progress = progress._replace(warm_up=progress.warm_up.after(state.log_likelihood))
-                baseline = dispersed(baseline, target, self.rng) if progress.warm_up.over else baseline
-                result = Sweep(state._replace(baseline=baseline), {}, 0, 0)
+                baseline = (
+                    _sampler(baseline).chain_start(baseline, target, self.rng) if progress.warm_up.over else baseline
+                )
+                result = Sweep(state._replace(baseline=baseline), {}, None)
             else:
                 result, progress = self._sweep(baseline, target, progress, self.rng)
             results.append(result)
-            self.progress[index] = progress
+            self.progress[index] = progress._replace(counts=result.counts or progress.counts)
             point = reader.write(point, result.state.baseline, target, self.rng)
         for name, factors in self._lone_hyperparameters:
             point = _random_walk(point, name, factors, self.rng)
-        return point, [_statistics(results)]
+        return point, [_statistics(results, self.progress)]
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
@@ -189,6 +193,11 @@ class CRMStep(BlockedStep):
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, Any]], dict[str, Any]]]:
         return (lambda stats: {"occupied_atoms": stats["occupied_atoms"]},)
+
+
+def _sampler(baseline: Baseline) -> Any:
+    """The module that sweeps this kind of baseline."""
+    return grid_sweep if len(baseline.phi) else truncated_sweep
 
 
 def _is_ours(variable: TensorVariable, model: pm.Model | None) -> bool:
@@ -229,10 +238,10 @@ def _random_walk(point: Point, name: str, factors: PointFunction, rng: np.random
     return point
 
 
-def _statistics(results: list[Sweep]) -> dict[str, Any]:
+def _statistics(results: list[Sweep], progress: list[_Progress]) -> dict[str, Any]:
     stats: dict[str, Any] = {
-        "occupied_atoms": sum(result.occupied_atoms for result in results),
-        "rows_beyond_atoms": sum(result.rows_beyond_atoms for result in results),
+        "occupied_atoms": sum(each.counts[0] for each in progress),
+        "rows_beyond_atoms": sum(each.counts[1] for each in progress),
         "dpglm_log_likelihood": sum(result.state.log_likelihood for result in results),
     }
     for move in _REPORTED_MOVES:

@@ -14,8 +14,11 @@ from pymc_dpglm.sampling.moves.hamiltonian import Integrator, hamiltonian_on_gri
 from pymc_dpglm.sampling.moves.labels import draw_labels
 from pymc_dpglm.sampling.target import Baseline, Sweep
 
+_NEWTON_STEPS = 15
 _DURATION, _MOST_STEPS = 2.8, 64
 """Of a trajectory. A quarter turn would give an independent draw if the posterior were Normal, but alpha needs more."""
+_ROWS_ALWAYS_LABELLED = 5000
+"""With n rows past this, the moves given z cost more than they gain, and run in a share 5000 / n of the sweeps."""
 _LEAPFROG_ACCEPTANCE, _CONJUGATE_ACCEPTANCE = 0.87, 0.35
 _WINDOW_GROWTH, _EXPANSIONS_A_WINDOW = 1.5, 12
 """The metric is renewed after windows of sweeps that grow by this factor, from about this many expansions in each."""
@@ -44,6 +47,27 @@ class Tuning(NamedTuple):
     history: tuple[tuple[float, ...], ...] = ()
 
 
+def chain_start(baseline: Baseline, target: GridTarget, rng: np.random.Generator) -> Baseline:
+    """A random start for one chain, since PyMC gives compound steps no jitter: about the mode at a random alpha.
+
+    With many rows the center is far out in the posterior's tail, and trajectories from there would throw alpha off.
+    """
+    alpha = baseline.alpha * math.exp(rng.uniform(-1, 1) * target.learns_alpha)
+    state = target.evaluate(target.baseline_of(target.noise(baseline), alpha, baseline.phi))
+    for _ in range(_NEWTON_STEPS):
+        metric = initial_tuning(state.baseline, target).metric
+        position = target.position(state.baseline, metric)
+        steps = (
+            target.evaluate(target.baseline_from(left * position, state.baseline, metric)) for left in (0, 0.5, 0.9)
+        )
+        if (better := next((step for step in steps if sum(step[1:]) > sum(state[1:]) + 1), None)) is None:
+            break
+        state = better
+    position = target.position(state.baseline, metric)
+    start = target.baseline_from(position + rng.uniform(-1, 1, len(position)), state.baseline, metric)
+    return start if math.isfinite(target.evaluate(start).log_likelihood) else state.baseline
+
+
 def initial_tuning(baseline: Baseline, target: GridTarget) -> Tuning:
     nodes = choose_nodes(target.terms, *target.measure(baseline), 1.0)
     return Tuning(nodes, target.metric(_expansion(baseline, target, nodes), baseline.alpha))
@@ -56,20 +80,21 @@ def _expansion(baseline: Baseline, target: GridTarget, inner_nodes: Floats) -> Q
 def sweep(baseline: Baseline, target: GridTarget, tuning: Tuning, rng: np.random.Generator) -> Sweep:
     """The paper's updates of z, u and the jumps, and then one of all the jumps, phi and alpha with z summed out."""
     surrogate = build_surrogate(target.terms, target.grid.atoms, tuning.nodes)
-    labelling = draw_labels(baseline, target, rng)
-    window = rng.random(len(baseline.fixed)) < tuning.share * rng.uniform(0.3, 1.7)
-    conjugate = conjugate_fixed(
-        labelling.evaluate(baseline), target, labelling, Groups.of(surrogate.nodes, surrogate.bins), window, rng
-    )
+    acceptances, counts = {}, None
+    if rng.random() * sum(len(rows.means) for rows in target.terms) < _ROWS_ALWAYS_LABELLED:
+        labelling, groups = draw_labels(baseline, target, rng), Groups.of(surrogate.nodes, surrogate.bins)
+        window = rng.random(len(baseline.fixed)) < tuning.share * rng.uniform(0.3, 1.7)
+        given_z, acceptance = conjugate_fixed(labelling.evaluate(baseline), target, labelling, groups, window, rng)
+        baseline, counts = given_z.baseline, labelling.summary
+        acceptances = {"conjugate": acceptance, "fixed": acceptance}
 
-    state = target.evaluate(conjugate.state.baseline)
-    for _ in range(tuning.trajectories):
-        integrator = Integrator.jittered(tuning.step_size, _DURATION, _MOST_STEPS, rng)
-        (state, acceptance), info = hamiltonian_on_grid(state, target, tuning.metric, surrogate, integrator, rng)
-
-    acceptances = {"conjugate": conjugate.acceptance, "fixed": conjugate.acceptance, "hamiltonian": acceptance}
-    acceptances |= {"leapfrog": info.on_surrogate, "pooled": info.on_real_rows}
-    return Sweep(state, acceptances, int(np.count_nonzero(labelling.counts)), len(labelling.beyond))
+    integrators = [
+        Integrator.jittered(tuning.step_size, _DURATION, _MOST_STEPS, rng) for _ in range(tuning.trajectories)
+    ]
+    state = target.evaluate(baseline)
+    (state, acceptance), info = hamiltonian_on_grid(state, target, tuning.metric, surrogate, integrators, rng)
+    acceptances |= {"hamiltonian": acceptance, "leapfrog": info.on_surrogate, "pooled": info.on_real_rows}
+    return Sweep(state, acceptances, counts)
 
 
 def _trajectories_needed(history: Floats, trajectories: int) -> int:
@@ -96,7 +121,9 @@ def adapted(tuning: Tuning, result: Sweep, target: GridTarget) -> Tuning:
     baseline, rates, sweeps = result.state.baseline, result.acceptances, tuning.sweeps + 1
     tuning = tuning._replace(
         step_size=robbins_monro(tuning.step_size, rates["leapfrog"], _LEAPFROG_ACCEPTANCE, sweeps, 1.0),
-        share=robbins_monro(tuning.share, rates["fixed"], _CONJUGATE_ACCEPTANCE, sweeps, 1.0),
+        share=robbins_monro(
+            tuning.share, rates.get("fixed", _CONJUGATE_ACCEPTANCE), _CONJUGATE_ACCEPTANCE, sweeps, 1.0
+        ),
         coarseness=adapted_coarseness(tuning.coarseness, rates["pooled"], sweeps),
         sweeps=sweeps,
         history=(*tuning.history, (np.log(baseline.alpha), *baseline.phi, result.state.log_likelihood)),

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from pymc_dpglm.distributions.grid import PHI_SDS, Grid, variance_features
 from pymc_dpglm.numerics.compiling import Floats, Ints
-from pymc_dpglm.numerics.hamiltonian import Point, Prior, Whitening, noise_moments, weigh
+from pymc_dpglm.numerics.hamiltonian import Prior, Whitening, noise_moments, weigh
 from pymc_dpglm.sampling.binning import Rows
 from pymc_dpglm.sampling.target import Baseline, Target
 
@@ -36,6 +36,13 @@ class Metric(NamedTuple):
 
     whitening: Whitening
     inverse: Floats
+
+
+def _moments(whitening: Whitening, alpha: float) -> tuple[Floats, Floats]:
+    """The means and standard deviations of the Normal approximation, in its own basis."""
+    tau, pull, _, _ = noise_moments(alpha * whitening.share)
+    precisions = whitening.data_precisions + tau * whitening.prior_precisions
+    return (whitening.data_shifts + pull * whitening.prior_shifts) / precisions, precisions**-0.5
 
 
 class _Weighed(NamedTuple):
@@ -126,13 +133,15 @@ class GridTarget(Target):
 
     def position(self, baseline: Baseline, metric: Metric) -> Floats:
         """A baseline in the integrator's whitened coordinates."""
-        whitening, inverse = metric
-        tau, pull, _, _ = noise_moments(baseline.alpha * whitening.share)
-        roots = np.sqrt(whitening.data_precisions + tau * whitening.prior_precisions)
-        shifts = whitening.data_shifts + pull * whitening.prior_shifts
-        return np.append(inverse @ self._vector(baseline) * roots - shifts / roots, 0.0)
+        means, sds = _moments(metric.whitening, baseline.alpha)
+        return np.append((metric.inverse @ self._vector(baseline) - means) / sds, 0.0)
 
-    def baseline_at(self, point: Point, start: Baseline) -> Baseline:
-        """The baseline at a point of a trajectory from `start`."""
+    def baseline_from(self, position: Floats, start: Baseline, metric: Metric) -> Baseline:
+        """The inverse of `position`, at the alpha of `start`."""
+        means, sds = _moments(metric.whitening, start.alpha)
+        return self.baseline_at(metric.whitening.basis @ (means + sds * position[:-1]), start.alpha, start)
+
+    def baseline_at(self, vector: Floats, alpha: float, start: Baseline) -> Baseline:
+        """From the noises and any phi that is learned. One that is not is taken from `start`."""
         size = len(self.grid.atoms)
-        return self.baseline_of(point.values[:size], point.alpha, point.values[size:] if self.learns_phi else start.phi)
+        return self.baseline_of(vector[:size], alpha, vector[size:] if self.learns_phi else start.phi)

@@ -140,4 +140,4 @@ def paper_sweep(
         if target.learns_alpha:
             state, acceptances["alpha"] = jumps.move_alpha(state, target, len(slots), 2.4 / math.sqrt(len(slots)), rng)
         state = jumps.shuffle(state, target, rng).state
-    return Sweep(state, acceptances, int(np.count_nonzero(counts)), len(labelling.beyond)), log_u
+    return Sweep(state, acceptances, labelling.summary), log_u

@@ -99,17 +99,11 @@ def metropolis(current: State, proposed: State, log_correction: float, rng: np.r
 
 
 class Sweep(NamedTuple):
-    """The state after a sweep, each move's acceptance probability, and what the z that it drew showed."""
+    """The state after a sweep, and each move's acceptance probability.
+
+    If it drew z, `counts` holds the numbers of occupied atoms and of rows beyond the atoms.
+    """
 
     state: State
     acceptances: dict[str, float]
-    occupied_atoms: int
-    rows_beyond_atoms: int
-
-
-def dispersed(baseline: Baseline, target: Target, rng: np.random.Generator) -> Baseline:
-    """A random start for one chain, since PyMC gives compound steps no jitter. The atoms stay feasible."""
-    change = rng.uniform(-1, 1) if target.learns_alpha else 0.0
-    noise = rng.uniform(0.2, 1.0) * rng.standard_exponential(len(baseline.atoms) + len(baseline.fixed))
-    start = baseline.shifted(noise - noise.mean() + change)._replace(alpha=baseline.alpha * math.exp(change))
-    return start if math.isfinite(target.evaluate(start).log_likelihood) else baseline
+    counts: tuple[int, int] | None

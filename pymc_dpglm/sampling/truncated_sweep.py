@@ -58,6 +58,14 @@ class Tuning(NamedTuple):
     sweeps: int = 0
 
 
+def chain_start(baseline: Baseline, target: TruncatedTarget, rng: np.random.Generator) -> Baseline:
+    """A random start for one chain, since PyMC gives compound steps no jitter. The atoms stay feasible."""
+    change = rng.uniform(-1, 1) if target.learns_alpha else 0.0
+    noise = rng.uniform(0.2, 1.0) * rng.standard_exponential(len(baseline.atoms) + len(baseline.fixed))
+    start = baseline.shifted(noise - noise.mean() + change)._replace(alpha=baseline.alpha * math.exp(change))
+    return start if math.isfinite(target.evaluate(start).log_likelihood) else baseline
+
+
 def initial_tuning(baseline: Baseline, target: TruncatedTarget) -> Tuning:
     nodes = choose_nodes(target.terms, *target.ascending(baseline)[1:], 1.0)
     return Tuning(nodes, {name: size.start for name, size in _SIZES.items()})
@@ -109,7 +117,7 @@ def sweep(baseline: Baseline, target: TruncatedTarget, tuning: Tuning, rng: np.r
     state = run("tilt", jumps.move_tilt(state, target, sizes["tilt"], rng))
     state = jumps.move_mass(state, target, rng).state
     state = jumps.shuffle(state, target, rng).state
-    return Sweep(state, acceptances, int(np.count_nonzero(labelling.counts)), len(labelling.beyond))
+    return Sweep(state, acceptances, labelling.summary)
 
 
 def adapted(tuning: Tuning, result: Sweep, target: TruncatedTarget) -> Tuning:

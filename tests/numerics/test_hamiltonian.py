@@ -67,10 +67,13 @@ def test_with_a_node_at_every_mean_the_integrator_sees_the_real_posterior(name):
     baseline, target, metric, _ = given = set_up(name)
     start, found = target.position(baseline, metric), []
     for position in np.random.default_rng(1).normal(start, 0.5, (4, len(start))):
-        state = target.evaluate(target.baseline_at(point := point_at(position, *given), baseline))
+        state = target.evaluate(target.baseline_at(*(point := point_at(position, *given))[:2], baseline))
         found.append(point.log_density - point.log_jacobian - state.log_rest - state.log_likelihood)
     assert np.ptp(found) < 1e-5
-    np.testing.assert_allclose(target.baseline_at(point_at(start, *given), baseline).fixed, baseline.fixed, atol=1e-8)
+    np.testing.assert_allclose(
+        target.baseline_at(*point_at(start, *given)[:2], baseline).fixed, baseline.fixed, atol=1e-8
+    )
+    np.testing.assert_allclose(target.baseline_from(start, baseline, metric).fixed, baseline.fixed, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["grid", "grid, counts, weighted"])

@@ -6,8 +6,16 @@ import pytest
 from pymc_dpglm.sampling import grid_sweep, paper, truncated_sweep
 from pymc_dpglm.sampling.binning import build_surrogate
 from pymc_dpglm.sampling.grid_target import GridTarget
-from pymc_dpglm.sampling.moves import conjugate, conjugate_free, hamiltonian, jumps, labels, locations, split_merge
-from pymc_dpglm.sampling.moves.hamiltonian_free import hamiltonian_free
+from pymc_dpglm.sampling.moves import (
+    conjugate,
+    conjugate_free,
+    hamiltonian,
+    hamiltonian_free,
+    jumps,
+    labels,
+    locations,
+    split_merge,
+)
 from pymc_dpglm.sampling.target import Transition, metropolis
 from tests.sampling.world import GRIDS, WORLDS, Z_LIMIT, drift
 
@@ -40,8 +48,8 @@ def given_z(move, slots="atoms"):
 def trajectory(state, target, rng, nodes=NODES):
     integrator = hamiltonian.Integrator(0.3, 5)
     if not isinstance(target, GridTarget):
-        return hamiltonian_free(state, target, nodes, integrator, rng)[0].state
-    given = tuning_of(target).metric, surrogate_of(state, target, nodes), integrator
+        return hamiltonian_free.hamiltonian_free(state, target, nodes, integrator, rng)[0].state
+    given = tuning_of(target).metric, surrogate_of(state, target, nodes), [integrator] * 2
     return hamiltonian.hamiltonian_on_grid(state, target, *given, rng)[0].state
 
 
@@ -68,7 +76,7 @@ MOVES = {
     "fixed": (conjugate, given_z(conjugate.conjugate_fixed, "fixed")),
     "locations": (locations, given_z(locations.move_locations)),
     "hamiltonian": (hamiltonian, trajectory),
-    "hamiltonian, free": (hamiltonian, trajectory),
+    "hamiltonian, free": (hamiltonian_free, trajectory),
     "outermost": (locations, plain(locations.move_outermost)),
     "split_merge": (split_merge, plain(split_merge.split_or_merge)),
     "alpha": (jumps, alpha_with_some_kept),

@@ -1,4 +1,7 @@
-"""Hamiltonian Monte Carlo on the surrogate likelihood, with delayed acceptance (Christen and Fox 2005)."""
+"""Hamiltonian Monte Carlo on the surrogate likelihood, with delayed acceptance (Christen and Fox 2005).
+
+Only a proposal that the surrogate accepts costs a pass over the real rows, which then judge the surrogate's error.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,7 +11,7 @@ import numpy as np
 from pymc_dpglm.numerics.hamiltonian import leapfrog
 from pymc_dpglm.numerics.surrogate import Surrogate
 from pymc_dpglm.sampling.grid_target import GridTarget, Metric
-from pymc_dpglm.sampling.target import Baseline, State, Target, Transition, acceptance_probability, metropolis
+from pymc_dpglm.sampling.target import State, Transition, acceptance_probability, metropolis
 
 
 class Integrator(NamedTuple):
@@ -31,30 +34,29 @@ class HamiltonianInfo(NamedTuple):
     on_real_rows: float
 
 
-def delayed_acceptance(
-    state: State, target: Target, proposal: Baseline, log_ratio: float, log_correction: float, rng: np.random.Generator
-) -> tuple[Transition, HamiltonianInfo]:
-    """Only a proposal that the surrogate accepts costs a pass over the real rows, which judge its error.
-
-    `log_ratio` is the surrogate's whole Metropolis ratio, and `log_correction` as in `metropolis`.
-    """
-    first = acceptance_probability(log_ratio)
-    if not rng.random() < first:
-        return Transition(state, 0.0), HamiltonianInfo(first, math.nan)
-    transition = metropolis(state, target.evaluate(proposal), log_correction - log_ratio, rng)
-    return transition, HamiltonianInfo(first, transition.acceptance)
-
-
 def hamiltonian_on_grid(
     state: State,
     target: GridTarget,
     metric: Metric,
     surrogate: Surrogate,
-    integrator: Integrator,
+    integrators: list[Integrator],
     rng: np.random.Generator,
 ) -> tuple[Transition, HamiltonianInfo]:
-    """Move all the jumps, phi and alpha at once."""
+    """Move all the jumps, phi and alpha by some trajectories on the surrogate, and judge their joint result once.
+
+    The integrators must be independent draws from one distribution, so that the sequence is reversible as a whole.
+    """
     baseline, position = state.baseline, target.position(state.baseline, metric)
-    momentum, prior = rng.standard_normal(len(position)), target.prior_given(baseline)
-    path = leapfrog(position, momentum, *integrator, baseline.alpha, prior, metric.whitening, surrogate)
-    return delayed_acceptance(state, target, target.baseline_at(path.end, baseline), *path[1:], rng)
+    given = baseline.alpha, target.prior_given(baseline), metric.whitening, surrogate
+    end, surrogate_gain, rates = None, 0.0, []
+    for integrator in integrators:
+        path = leapfrog(proposal := position.copy(), rng.standard_normal(len(position)), *integrator, *given)
+        rates.append(acceptance_probability(path.log_ratio))
+        if rng.random() < rates[-1]:
+            position, end, surrogate_gain = proposal, path.end, surrogate_gain + path.log_ratio - path.log_correction
+    if end is None:
+        return Transition(state, 0.0), HamiltonianInfo(sum(rates) / len(rates), math.nan)
+    transition = metropolis(
+        state, target.evaluate(target.baseline_at(end.values, end.alpha, baseline)), -surrogate_gain, rng
+    )
+    return transition, HamiltonianInfo(sum(rates) / len(rates), transition.acceptance)

@@ -1,4 +1,4 @@
-"""The Hamiltonian move of a truncated CRM's jumps and atoms, with z summed out."""
+"""The Hamiltonian move of a truncated CRM's jumps and atoms, with z summed out and delayed acceptance."""
 
 import math
 
@@ -10,8 +10,8 @@ from pymc_dpglm.numerics.hamiltonian_free import Knots, Slots, leapfrog
 from pymc_dpglm.numerics.surrogate import Surrogate
 from pymc_dpglm.sampling.base_table import midpoints
 from pymc_dpglm.sampling.binning import bin_terms
-from pymc_dpglm.sampling.moves.hamiltonian import HamiltonianInfo, Integrator, delayed_acceptance
-from pymc_dpglm.sampling.target import Baseline, State, Transition
+from pymc_dpglm.sampling.moves.hamiltonian import HamiltonianInfo, Integrator
+from pymc_dpglm.sampling.target import Baseline, State, Transition, acceptance_probability, metropolis
 from pymc_dpglm.sampling.truncated_target import TruncatedTarget
 
 _KNOTS_A_WIDTH, _MOST_KNOTS = 10, 2000
@@ -77,7 +77,10 @@ def hamiltonian_free(
 
     before, kinetic = log_jacobian_less_kinetic(), (momentum**2).sum() / 2
     start, end, _ = leapfrog(position, momentum, *integrator, slots, knots, surrogate, surrogate.atoms.argsort())
+    log_ratio = end - start + kinetic - (momentum**2).sum() / 2
+    if not rng.random() < (first := acceptance_probability(log_ratio)):
+        return Transition(state, 0.0), HamiltonianInfo(first, math.nan)
     atoms = np.where(moves, np.interp(position[1], np.arange(len(knots.atoms)), knots.atoms), surrogate.atoms)
     proposal = baseline._replace(atoms=atoms[:n_free], log_jumps=position[0, :n_free], fixed=position[0, n_free:])
-    log_ratio = end - start + kinetic - (momentum**2).sum() / 2
-    return delayed_acceptance(state, target, proposal, log_ratio, log_jacobian_less_kinetic() - before, rng)
+    transition = metropolis(state, target.evaluate(proposal), log_jacobian_less_kinetic() - before - log_ratio, rng)
+    return transition, HamiltonianInfo(first, transition.acceptance)

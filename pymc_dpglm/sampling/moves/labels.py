@@ -19,6 +19,11 @@ class Labelling(NamedTuple):
     beyond: Floats
     counts: Floats
 
+    @property
+    def summary(self) -> tuple[int, int]:
+        """The numbers of occupied atoms, and of rows beyond the atoms."""
+        return int(np.count_nonzero(self.counts)), len(self.beyond)
+
     def log_kernels(self, atoms: Floats) -> Floats:
         """For each free atom, the sum of log K(y_i | atom) over its rows."""
         n_free, atoms = len(atoms), np.concatenate([atoms, self.target.fixed.values])
