@@ -93,11 +93,6 @@ class PhiRV(NormalRV):
     """The prior of a grid's phi. By its class `CRMStep` knows to sample it."""
 
 
-def _total(vector: TensorVariable) -> TensorVariable:
-    """Under the Numba backend a sum's rounding, and so the draws for a seed, can differ between processes."""
-    return pt.dot(vector, pt.ones_like(vector))
-
-
 def _log_noise_density(noise: TensorVariable, shapes: TensorVariable) -> TensorVariable:
     """The log density of log(J / k), where J is Gamma(k, 1)."""
     direct = shapes * (pt.log(shapes) - 1) - pt.gammaln(shapes)
@@ -172,7 +167,7 @@ class NonCentring(Transform):
         return _rotated(grid, value[:-1] * grid.noise_scales(alpha) + grid.center(phi), value[-1])
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return _total(pt.log(self.op.grid.noise_scales(inputs[1]))) - (value[-1] ** 2 + math.log(2 * math.pi)) / 2
+        return pt.log(self.op.grid.noise_scales(inputs[1])).sum() - (value[-1] ** 2 + math.log(2 * math.pi)) / 2
 
 
 @_default_transform.register(GridCRMRV)
@@ -185,7 +180,7 @@ def _logp(op: GridCRMRV, values: list[TensorVariable], *inputs: Any, **kwargs: A
     [value], (_, alpha, phi) = values, inputs
     if value.ndim != 2:
         raise ValueError(ONE_BASELINE)
-    logp = _total(_log_noise_density(op.noise(value, phi), op.grid.shapes(alpha)))
+    logp = _log_noise_density(op.noise(value, phi), op.grid.shapes(alpha)).sum()
     on_grid = pt.all(pt.eq(value[0][_slots(op.grid, value)], op.grid.atoms))
     return check_parameters(pt.switch(on_grid & ~pt.isnan(logp), logp, -np.inf), alpha > 0, msg="alpha > 0")
 
