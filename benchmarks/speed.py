@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [--speech SPEECH.csv] [--step laplace|nuts|sample] [NAME ...]
 
-Each fit is one chain on one thread, in a new process. Warm-up counts in the rates, and compiling does not. The time
+Each fit runs on one thread, in a new process. Warm-up counts in the rates, and compiling does not. The time
 to the first draw is taken from the start of the process: with warm caches, and for the first case with empty ones.
 `--step sample` puts a DPGLM in the Beta regression's own PyMC model, and calls a plain `pm.sample()`.
 """
@@ -48,7 +48,8 @@ def measure(load: Callable[[], Problem], ours: bool, step: str | None, brief: bo
     warnings.simplefilter("ignore")
     problem, clock = load(), []
     tune, draws = (15, 5) if brief else (problem.tune, problem.draws)
-    options: dict[str, Any] = {"tune": tune, "draws": draws, "chains": 1, "random_seed": 0, "progressbar": False}
+    options: dict[str, Any] = {"tune": tune, "draws": draws, "random_seed": 0, "progressbar": False}
+    options |= {"chains": 1 if brief else problem.chains, "cores": 1}
     options |= {"compute_convergence_checks": False, "callback": lambda **_: clock.append(cpu_seconds())}
     if ours:
         start = time.process_time()
@@ -91,10 +92,14 @@ def compare(load: Callable[[], Problem], step: str | None, cold: bool) -> pd.Dat
         with tempfile.TemporaryDirectory() as folder:
             caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"} if cold else {}
             first = in_new_process(load, ours, step, True, **caches) if cold else None
+            again = in_new_process(load, ours, step, True, **caches) if cold else None
             columns[name] = in_new_process(load, ours, step, False, **caches)
-        warm = columns[name].pop("first draw, s")
-        if first:
-            columns[name] |= {"first draw, warm, s": warm, "first draw, cold, s": first["first draw, s"]}
+        del columns[name]["first draw, s"]
+        if first and again:
+            columns[name] |= {
+                "first draw, warm, s": again["first draw, s"],
+                "first draw, cold, s": first["first draw, s"],
+            }
     table = pd.DataFrame(columns)
     return table.assign(ratio=table["DPGLM"] / table["Beta regression"])
 

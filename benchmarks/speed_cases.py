@@ -22,6 +22,7 @@ class Problem(NamedTuple):
     varying: int = 0
     tune: int = 1000
     draws: int = 1000
+    chains: int = 1
 
 
 def peer(problem: Problem, dpglm: Any = None) -> pm.Model:
@@ -60,7 +61,7 @@ def speech(path: Path) -> Problem:
 
     data = pd.read_csv(path).rename(columns={"intelligibility": "y"})
     X = patsy.dmatrix("cr(age_months, knots=[48, 67], constraints='center')", data)
-    return Problem("y ~ ns(age_months, knots=c(48, 67))", data, "logit", np.asarray(X))
+    return Problem("y ~ ns(age_months, knots=c(48, 67))", data, "logit", np.asarray(X), chains=4)
 
 
 def _shares(eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -12,6 +12,7 @@ from pytensor.gradient import NullTypeGradError
 from scipy import special, stats
 
 import pymc_dpglm as dp
+from pymc_dpglm.graphs import UNCOMPILED
 from tests import plain
 from tests.models import flat, kernel_of, line, linear, sample, shares
 
@@ -125,14 +126,23 @@ def test_a_trace_in_netcdf_predicts_the_same_in_a_new_process(fitted, tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "draws.npy"), here.posterior_predictive["y"])
 
 
-def test_the_seed_fixes_the_draws_on_any_cores_and_chains_differ(fitted):
+@pytest.mark.parametrize(("start_method", "mode"), [("fork", None), ("spawn", UNCOMPILED)], ids=["fork", "spawn"])
+def test_the_seed_fixes_the_draws_on_any_cores_and_chains_differ(fitted, start_method, mode):
+    """A spawned chain loads PyTensor's Numba code from disk, which may round otherwise than code just compiled."""
+    options = {"tune": 50, "chains": 2, "random_seed": 5, "compile_kwargs": {} if mode is None else {"mode": mode}}
     with fitted[0]:
-        settings = [{}, {"cores": 2, "mp_ctx": "fork"}, {"cores": 2, "mp_ctx": "spawn", "progressbar": True}]
-        runs = [sample(10, tune=50, chains=2, random_seed=5, **setting).posterior for setting in settings]
+        serial, parallel = (sample(10, **options, cores=cores, mp_ctx=start_method).posterior for cores in (1, 2))
     for name in ("beta", "y_alpha", "y_baseline"):
-        assert not np.array_equal(runs[0][name][0], runs[0][name][1])
-        for run in runs[1:]:
-            np.testing.assert_array_equal(run[name], runs[0][name])
+        assert not np.array_equal(serial[name][0], serial[name][1])
+        np.testing.assert_array_equal(parallel[name], serial[name])
+
+
+@pytest.mark.slow
+def test_spawned_chains_of_a_compiled_model_give_the_same_posterior(fitted):
+    with fitted[0]:
+        beta = flat(sample(150, chains=2, cores=2, mp_ctx="spawn", progressbar=True), "beta")
+    expected = flat(fitted[1], "beta")
+    np.testing.assert_array_less(np.abs(beta.mean(axis=0) - expected.mean(axis=0)), 0.4 * expected.std(axis=0))
 
 
 def test_the_graph_shows_the_baseline_between_alpha_and_the_outcome(fitted):
