@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dpglm import checks, kernels
 from pymc_dpglm.distributions import crm
-from pymc_dpglm.distributions.censoring import censored_ends
+from pymc_dpglm.distributions.censoring import censored_ends, check_available
 from pymc_dpglm.distributions.outcomes import (
     Outcomes,
     as_numbers,
@@ -55,6 +55,7 @@ def limits(censoring: Any) -> list[TensorVariable]:
         return []
     if not (isinstance(censoring, tuple | list) and len(censoring) == 2):
         raise TypeError("censoring must be a pair (lower, upper), with None for a side that has no limit.")
+    check_available()
     return [
         limit
         if isinstance(limit, Variable)

@@ -8,12 +8,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
-from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import _icdf, _logprob
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 
+from pymc_dpglm import internals
 from pymc_dpglm.numerics.compiling import Floats
 from pymc_dpglm.numerics.domains import Domain, Interval
 
@@ -85,29 +84,29 @@ def plateau_dist(plateau: Plateau, size: Any = None) -> TensorVariable:
     return PlateauRV(inputs=[inner], outputs=[plateau.quantile(inner)], plateau=plateau)(uniform)
 
 
-@_logprob.register(PlateauRV)
+@internals.logprob.register(PlateauRV)
 def _logp(op: PlateauRV, values: list[TensorVariable], *_: Any, **kwargs: Any) -> TensorVariable:
     return op.plateau.log_density(values[0])
 
 
-@_icdf.register(PlateauRV)
+@internals.icdf.register(PlateauRV)
 def _quantile(op: PlateauRV, value: TensorVariable, *_: Any, **kwargs: Any) -> TensorVariable:
     return op.plateau.quantile(value)
 
 
-@_support_point.register(PlateauRV)
+@internals.support_point.register(PlateauRV)
 def _middle(op: PlateauRV, rv: TensorVariable, *_: Any) -> TensorVariable:
     (domain, start, stop), given = op.plateau[:3], op.plateau[-1]
     middle = pt.constant(domain.unstabilise((start + stop) / 2) if given is None else given, dtype="float64")
     return pt.full_like(rv, middle) if rv.ndim else middle
 
 
-@_change_dist_size.register(PlateauRV)
+@internals.change_dist_size.register(PlateauRV)
 def _resize(op: PlateauRV, rv: TensorVariable, new_size: Any, expand: bool) -> TensorVariable:
     return plateau_dist(op.plateau, (*new_size, *rv.shape) if expand else new_size)
 
 
-@_default_transform.register(PlateauRV)
+@internals.default_transform.register(PlateauRV)
 def _transform(op: PlateauRV, rv: TensorVariable) -> transforms.Interval:
     return transforms.Interval(*map(np.float64, op.plateau.bounds))
 
@@ -117,7 +116,7 @@ def bounds(base: TensorVariable) -> TensorVariable:
     ends = pt.as_tensor(np.array([-np.inf, np.inf]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A mixture warns that it has no transform, which is no fault here.
-        transform = _default_transform(base.owner.op, base)
+        transform = internals.default_transform(base.owner.op, base)
     if transform is None:
         return ends
     found = transform.backward(ends, *base.owner.inputs)

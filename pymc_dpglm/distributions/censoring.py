@@ -9,17 +9,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.censored import CensoredRV
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.truncated import _truncated
-from pymc.logprob.abstract import _logprob
-from pymc.logprob.censoring import MeasurableClip
-from pymc.logprob.rewriting import measurable_ir_rewrites_db
 from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor import TensorVariable
 
+from pymc_dpglm import internals
 from pymc_dpglm.distributions import outcome_rv
 from pymc_dpglm.kernels.base import Kernel
 
@@ -30,7 +26,7 @@ def censored_ends(y: Any, lower: Any, upper: Any, xp: Any = np) -> tuple[Any, An
 
 
 def _uncensored(variable: TensorVariable) -> TensorVariable:
-    return variable.owner.inputs[0] if isinstance(variable.owner.op, CensoredRV) else variable
+    return variable.owner.inputs[0] if isinstance(variable.owner.op, internals.CensoredRV) else variable
 
 
 def terms_of(model: pm.Model) -> list[TensorVariable]:
@@ -55,7 +51,7 @@ def parameters_of(term: TensorVariable) -> outcome_rv.Parameters:
 
 def limits_of(variable: TensorVariable) -> list[TensorVariable]:
     """The lower and upper limit of a censored variable, and nothing for any other."""
-    return variable.owner.inputs[1:] if isinstance(variable.owner.op, CensoredRV) else []
+    return variable.owner.inputs[1:] if isinstance(variable.owner.op, internals.CensoredRV) else []
 
 
 def ends_of(term: TensorVariable, y: TensorVariable) -> tuple[TensorVariable, TensorVariable] | None:
@@ -66,21 +62,29 @@ def ends_of(term: TensorVariable, y: TensorVariable) -> tuple[TensorVariable, Te
     return censored_ends(y.astype("float64"), limits[0], limits[1], pt) if limits else None
 
 
-class _CensoredDPGLM(MeasurableClip):
+class _CensoredDPGLM(internals.MeasurableClip):
     """A clip whose density is the one below."""
 
 
-@node_rewriter([MeasurableClip])
 def _claim_clip(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
     if isinstance(node.op, _CensoredDPGLM) or not outcome_rv.is_dpglm(node.inputs[0]):
         return None
     return _CensoredDPGLM(node.op.scalar_op).make_node(*node.inputs).outputs
 
 
-measurable_ir_rewrites_db.register("claim_clipped_dpglm", _claim_clip, "basic", "censoring")
+_NEEDED = internals.CensoredRV, internals.MeasurableClip, internals.measurable_rewrites
+if not internals.missing(*_NEEDED):
+    _rewrite = node_rewriter([internals.MeasurableClip])(_claim_clip)
+    internals.measurable_rewrites.register("claim_clipped_dpglm", _rewrite, "basic", "censoring")
 
 
-@_logprob.register(_CensoredDPGLM)
+def check_available() -> None:
+    """PyMC's own censored density would silently ignore weights and point masses."""
+    for name in internals.missing(*_NEEDED):
+        name()
+
+
+@internals.logprob.register(_CensoredDPGLM)
 def _logp(op: _CensoredDPGLM, values: list[TensorVariable], base: TensorVariable, *limits: Any, **kwargs: Any) -> Any:
     [y] = values
     # PyMC 6 marks a side that has no limit by the variable itself.
@@ -92,7 +96,7 @@ def _logp(op: _CensoredDPGLM, values: list[TensorVariable], base: TensorVariable
     return check_parameters(logp, pt.lt(lower, upper), msg="lower < upper")
 
 
-@_truncated.register(outcome_rv.DPGLMRV)
+@internals.truncated.register(outcome_rv.DPGLMRV)
 def _refuse_truncation(op: outcome_rv.DPGLMRV, *args: Any, **kwargs: Any) -> None:
     raise TypeError(
         "pm.Truncated cannot take a DPGLM: its mean depends on the part that was cut off, of which the data say "

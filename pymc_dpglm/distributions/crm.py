@@ -8,15 +8,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Distribution, SymbolicRandomVariable, _support_point, support_point
-from pymc.distributions.shape_utils import _change_dist_size, change_dist_size, convert_shape
-from pymc.logprob.abstract import _logprob
+from pymc.distributions.distribution import Distribution, SymbolicRandomVariable, support_point
+from pymc.distributions.shape_utils import change_dist_size, convert_shape
 from pymc.util import check_dist_not_registered
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
-from pymc_dpglm import checks, kernels
+from pymc_dpglm import checks, internals, kernels
 from pymc_dpglm.distributions import base_measure, fixed_atoms
 from pymc_dpglm.distributions.fixed_atoms import FixedAtoms, pick
 from pymc_dpglm.distributions.ops import InverseLevyTail, LevyTail, LogGammaDraws, WithoutGradient
@@ -132,7 +131,7 @@ def _fixed_logp(fixed: FixedAtoms, atoms: TensorVariable, log_jumps: TensorVaria
     return pt.switch(complete, logp + special.gammaln(copies + 1).sum(), -np.inf), found
 
 
-@_logprob.register(TiltedGammaCRMRV)
+@internals.logprob.register(TiltedGammaCRMRV)
 def _logp(op: TiltedGammaCRMRV, values: list[TensorVariable], *inputs: Any, **kwargs: Any) -> TensorVariable:
     [value], given, layout = values, Parameters(*inputs), op.layout
     if value.ndim != 2:
@@ -157,7 +156,7 @@ def _logp(op: TiltedGammaCRMRV, values: list[TensorVariable], *inputs: Any, **kw
     return check_parameters(logp, given.alpha > 0, given.center_scale > 0, msg="alpha > 0, center scale > 0")
 
 
-@_support_point.register(TiltedGammaCRMRV)
+@internals.support_point.register(TiltedGammaCRMRV)
 def _even_start(op: TiltedGammaCRMRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     """Nearly equal jumps at the base's quantiles, after those that the data need, and fixed jumps at their means."""
     given, (n_atoms, _, fixed), n_free = Parameters(*inputs), op.layout, op.layout.n_free
@@ -175,7 +174,7 @@ def _even_start(op: TiltedGammaCRMRV, rv: TensorVariable, *inputs: Any) -> Tenso
     return pt.specify_shape(pt.stack([atoms, log_weights]), (2, n_atoms))
 
 
-@_change_dist_size.register(TiltedGammaCRMRV)
+@internals.change_dist_size.register(TiltedGammaCRMRV)
 def _resize(op: TiltedGammaCRMRV, rv: TensorVariable, new_size: Any, expand: bool) -> TensorVariable:
     if len(new_size):
         raise ValueError(ONE_BASELINE)

@@ -8,15 +8,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import _support_point
-from pymc.distributions.shape_utils import _change_dist_size
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import InvGammaRV, NormalRV
 
-from pymc_dpglm import shims
+from pymc_dpglm import internals, shims
 from pymc_dpglm.distributions.crm import CRMRV, ONE_BASELINE, Layout
 from pymc_dpglm.distributions.fixed_atoms import FixedAtoms
 from pymc_dpglm.numerics.compiling import Floats
@@ -170,12 +166,12 @@ class NonCentring(Transform):
         return pt.log(self.op.grid.noise_scales(inputs[1])).sum() - (value[-1] ** 2 + math.log(2 * math.pi)) / 2
 
 
-@_default_transform.register(GridCRMRV)
+@internals.default_transform.register(GridCRMRV)
 def _transform(op: GridCRMRV, rv: TensorVariable) -> Transform:
     return NonCentring(op)
 
 
-@_logprob.register(GridCRMRV)
+@internals.logprob.register(GridCRMRV)
 def _logp(op: GridCRMRV, values: list[TensorVariable], *inputs: Any, **kwargs: Any) -> TensorVariable:
     [value], (_, alpha, phi) = values, inputs
     if value.ndim != 2:
@@ -185,14 +181,14 @@ def _logp(op: GridCRMRV, values: list[TensorVariable], *inputs: Any, **kwargs: A
     return check_parameters(pt.switch(on_grid & ~pt.isnan(logp), logp, -np.inf), alpha > 0, msg="alpha > 0")
 
 
-@_support_point.register(GridCRMRV)
+@internals.support_point.register(GridCRMRV)
 def _at_the_center(op: GridCRMRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     """The mean of a point mass's weak prior is no start, so it starts at a weight like that of all the cells."""
     log_weights = op.grid.center(inputs[2])
     return pt.stack([op.grid.atoms, pt.switch(op.grid.masses > 0, pt.minimum(log_weights, -1.0), log_weights)])
 
 
-@_change_dist_size.register(GridCRMRV)
+@internals.change_dist_size.register(GridCRMRV)
 def _resize(op: GridCRMRV, rv: TensorVariable, new_size: Any, expand: bool) -> TensorVariable:
     if len(new_size):
         raise ValueError(ONE_BASELINE)

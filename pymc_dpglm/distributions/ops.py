@@ -10,9 +10,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from scipy import special
 
+from pymc_dpglm import internals
 from pymc_dpglm.distributions import shifted
 from pymc_dpglm.distributions.likelihood import Likelihood, Recent, draw_outcomes
 from pymc_dpglm.kernels.base import Kernel
@@ -55,7 +55,7 @@ class _NumPyOp(PortableOp):
         return [grad_not_implemented(self, index, value, reason) for index, value in enumerate(inputs)]
 
 
-@register_funcify_and_cache_key(_NumPyOp)
+@internals.register_for_numba(_NumPyOp)
 def _for_numba(op: _NumPyOp, *args: Any, **kwargs: Any) -> tuple[Callable[..., Any], str]:
     """Under the Numba backend, step out to Python for a few microseconds a call.
 
@@ -65,7 +65,7 @@ def _for_numba(op: _NumPyOp, *args: Any, **kwargs: Any) -> tuple[Callable[..., A
     vector, run = numba.float64[::1], op.run
     result_type = vector if op.n_outputs == 1 else numba.types.UniTuple(vector, op.n_outputs)
 
-    @numba_njit
+    @internals.numba_njit
     def call_python(*inputs: Any) -> Any:
         with numba.objmode(result=result_type):
             result = run(inputs)

@@ -6,10 +6,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.distributions.transforms import Interval, _default_transform
-from pymc.logprob.abstract import _logccdf, _logcdf, _logprob
+from pymc.distributions.transforms import Interval
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
@@ -19,6 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 from pytensor.tensor.subtensor import Subtensor
 
+from pymc_dpglm import internals
 from pymc_dpglm.distributions import shifted
 from pymc_dpglm.distributions.ops import DrawOutcomes, LogDensity
 from pymc_dpglm.kernels.base import Kernel
@@ -147,23 +146,23 @@ def weighted_logp(op: DPGLMRV, inputs: Any, lower: TensorVariable, upper: Tensor
     return check_parameters(pt.switch(weights > 0, weights * logp, 0.0), whole, msg="weights are whole numbers >= 0")
 
 
-@_logprob.register(DPGLMRV)
+@internals.logprob.register(DPGLMRV)
 def _logp(op: DPGLMRV, values: list[TensorVariable], *inputs: Any, **kwargs: Any) -> TensorVariable:
     given = op.parameters(inputs)
     return weighted_logp(op, inputs, *([values[0]] * 2 if given.lower is None else (given.lower, given.upper)))
 
 
-@_logcdf.register(DPGLMRV)
+@internals.logcdf.register(DPGLMRV)
 def _lower_tail(op: DPGLMRV, value: TensorVariable, *inputs: Any, **kwargs: Any) -> TensorVariable:
     return pt.minimum(_log_probability(op, inputs, -np.inf, value), 0.0)
 
 
-@_logccdf.register(DPGLMRV)
+@internals.logccdf.register(DPGLMRV)
 def _upper_tail(op: DPGLMRV, value: TensorVariable, *inputs: Any, **kwargs: Any) -> TensorVariable:
     return pt.minimum(_log_probability(op, inputs, value, np.inf, open_below=True), 0.0)
 
 
-@_support_point.register(DPGLMRV)
+@internals.support_point.register(DPGLMRV)
 def _start(op: DPGLMRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     """The mean, or the atom nearest to it where the kernel might leave the mean in a gap."""
     given = op.parameters(inputs)
@@ -177,7 +176,7 @@ def _start(op: DPGLMRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     return pt.round(start) if op.form.counts else start
 
 
-@_default_transform.register(DPGLMRV)
+@internals.default_transform.register(DPGLMRV)
 def _transform(op: DPGLMRV, rv: TensorVariable) -> Interval | None:
     domain = op.form.support if "sigma" in op.extras else op.form.domain
     if isinstance(domain, Line) or op.form.counts:

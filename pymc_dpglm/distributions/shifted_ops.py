@@ -8,8 +8,8 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
+from pymc_dpglm import internals
 from pymc_dpglm.numerics import compiling, shifted, shifted_sums, shifted_table, vector_math
 from pymc_dpglm.shims import PortableOp
 
@@ -72,11 +72,11 @@ class _Pullback(_VectorOp):
         return [grad_not_implemented(self, index, value, reason) for index, value in enumerate(inputs)]
 
 
-@register_funcify_and_cache_key(_VectorOp)
+@internals.register_for_numba(_VectorOp)
 def _for_numba(op: _VectorOp, *args: Any, **kwargs: Any) -> tuple[Callable[..., Any], str]:
     function = op.function
 
-    @numba_njit
+    @internals.numba_njit
     def call(*vectors: Any) -> Any:
         return function(*vectors)
 
