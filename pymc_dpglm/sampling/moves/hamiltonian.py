@@ -49,8 +49,9 @@ def hamiltonian_on_grid(
     baseline, position = state.baseline, target.position(state.baseline, metric)
     given = baseline.alpha, target.prior_given(baseline), metric.whitening, surrogate
     end, surrogate_gain, rates = None, 0.0, []
-    for integrator in integrators:
-        path = leapfrog(proposal := position.copy(), rng.standard_normal(len(position)), *integrator, *given)
+    for step_size, n_steps in integrators:
+        proposal, momentum = position.copy(), rng.standard_normal(len(position))
+        path = leapfrog(proposal, momentum, step_size, n_steps, *given)
         rates.append(acceptance_probability(path.log_ratio))
         if rng.random() < rates[-1]:
             position, end, surrogate_gain = proposal, path.end, surrogate_gain + path.log_ratio - path.log_correction
