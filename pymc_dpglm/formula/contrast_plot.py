@@ -32,7 +32,7 @@ def plot_contrast(
 
     A flat curve is an effect that moves the whole distribution alike, and a rising one an effect that also spreads it.
     The dashed line is the effect on the mean. `q` holds the levels, by default from 5% to 95%. The other arguments are
-    those of `Fit.contrast`.
+    those of `Fit.contrast`. The plot uses at most 1,000 draws, so it can differ a little from that table.
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"plot_contrast takes a Fit, but got a {type(fit).__name__}.")

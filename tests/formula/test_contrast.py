@@ -29,7 +29,7 @@ CHILDREN["score"] = np.fmin(CHILDREN["score"], CHILDREN["limit"])
 
 @pytest.fixture(scope="module")
 def fit(uncompiled):
-    return short_fit("cost ~ arm + age + male", DATA, 400, link="log", step="laplace")
+    return short_fit("cost ~ arm + age + male", DATA, 1000, link="log", step="laplace")
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +48,10 @@ def summary(draws):
 
 
 def test_a_difference_of_means_agrees_with_the_gamma_glm(fit):
-    """With 150 effective draws, the Monte Carlo errors are 0.08 standard errors and 8% of the width."""
+    """With 400 effective draws, the Monte Carlo errors are 0.05 standard errors and 5% of the width.
+
+    The exact posterior's intervals are 3 to 7% wider than the GLM's, which leaves over three errors of room.
+    """
     glm = sm.GLM.from_formula("cost ~ arm + age + male", DATA, family=sm.families.Gamma(sm.families.links.Log())).fit()
     draws = np.random.default_rng(0).multivariate_normal(glm.params, glm.cov_params(), 4000)
     X = [np.column_stack([np.ones(300), np.tile(np.eye(3)[k, 1:], (300, 1)), DATA[["age", "male"]]]) for k in range(3)]
