@@ -57,7 +57,7 @@ def _figures(rows: pd.DataFrame, truth: design.Truth, stem: Path) -> None:
 
     def figure(name: str, columns: list[Any], draw: Callable[[Any, pd.DataFrame, Any], None]) -> None:
         size = (3.6 * len(columns), 6)
-        whole, axes = plt.subplots(2, len(columns), figsize=size, sharey="col", layout="constrained")
+        whole, axes = plt.subplots(2, len(columns), figsize=size, sharey="col", layout="constrained", squeeze=False)
         for line, (scenario, own) in zip(axes, rows.groupby("scenario"), strict=True):
             for ax, column in zip(line, columns, strict=True):
                 draw(ax, own, column)
@@ -88,7 +88,8 @@ def _figures(rows: pd.DataFrame, truth: design.Truth, stem: Path) -> None:
 
     def exceedance(ax: Any, own: pd.DataFrame, x: float) -> None:
         levels = design.EXCEEDANCE_LEVELS
-        for shift, (n, part) in zip((-2.5, 0, 2.5), own.groupby("n"), strict=True):
+        shifts = 2.5 * (np.arange(own["n"].nunique()) - (own["n"].nunique() - 1) / 2)
+        for shift, (n, part) in zip(shifts, own.groupby("n"), strict=True):
             wide = part.pivot(index="replicate", columns="quantity", values="estimate")
             ends = wide[[design.exceedance_name(x, level) for level in levels]].quantile([0.5, 0.025, 0.975]).to_numpy()
             ax.errorbar(
@@ -98,7 +99,7 @@ def _figures(rows: pd.DataFrame, truth: design.Truth, stem: Path) -> None:
         ax.set(xlabel="true quantile (%)", ylabel="exceedance\n(median, 95% of estimates)", title=f", x = {x:g}")
 
     figure("distances", DISTANCES, distance)
-    figure("cdf", list(COLOURS), cdf)
+    figure("cdf", sorted(set(rows["n"])), cdf)
     figure("pointwise", ["covered", "length"], pointwise)
     figure("exceedance", list(design.X_VALUES), exceedance)
 
