@@ -1,12 +1,13 @@
 """Errors that shift, on simulated data: the share of the truth's gain that the model gets, and its coverage.
 
-    python benchmarks/shifted_simulation.py [--replicates 50]
+    python benchmarks/shifted_simulation.py [--replicates 100]
 
 Each replicate has 600 rows of y = 1 + 2 x + g + spread(g) e, where e is exponential, Student t (3 df) or Gumbel, less
 its mean. The model has sigma ~ x + g in every case. The gain is in held-out log score over least squares, on 2,000 new
 rows. Coverage is of the 95% intervals of the three coefficients, and of the 5% and 95% quantiles in each group.
 
-It needs nutpie. So that each kind of error is compiled once, its grid is chosen on a pilot sample.
+It needs nutpie. So that each case is compiled once, its grid is chosen on a pilot sample. As in `dp.fit`, a chain
+starts near least squares, and the coefficients are sampled in units of about their standard errors.
 """
 
 import argparse
@@ -38,10 +39,14 @@ def simulate(error: Any, gamma: np.ndarray, n: int, rng: np.random.Generator) ->
 
 def compiled_model(X: np.ndarray, y: np.ndarray) -> Any:
     with pm.Model() as model:
-        design, beta = pm.Data("X", X), pm.Normal("beta", 0, 10, shape=3)
-        sigma = pm.math.exp(design @ pm.Normal("gamma", 0, [1, 0.25, 0.25]))
+        design, unit = pm.Data("X", X), N_FITTED**-0.5
+        start = pm.Data("least_squares", np.zeros(3))
+        beta = pm.Deterministic(
+            "beta", start + unit * pm.Normal("beta_raw", -start / unit, 10 / unit, initval=np.zeros(3))
+        )
+        gamma = pm.Deterministic("gamma", unit * pm.Normal("gamma_raw", 0, np.array([1, 0.25, 0.25]) / unit))
         prior = ShiftedPrior.choose(Line(), y, X @ np.linalg.lstsq(X, y)[0])
-        dp.DPGLM("y", design @ beta, sigma=sigma, baseline=prior, observed=pm.Data("outcomes", y))
+        dp.DPGLM("y", design @ beta, sigma=pm.math.exp(design @ gamma), baseline=prior, observed=pm.Data("outcomes", y))
     return nutpie.compile_pymc_model(model)
 
 
@@ -52,16 +57,16 @@ def covers(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 def replicate(model: Any, error: Any, gamma: np.ndarray, rng: np.random.Generator) -> dict[str, float]:
     (X, y, _), (new_X, new_y, truth) = (simulate(error, gamma, n, rng) for n in (N_FITTED, N_NEW))
-    options = {"chains": 1, "tune": 200, "draws": 400, "seed": int(rng.integers(2**31)), "progress_bar": False}
-    posterior = nutpie.sample(model.with_data(X=X, outcomes=y), **options).posterior
+    least_squares, options = np.linalg.lstsq(X, y)[0], {"seed": int(rng.integers(2**31)), "progress_bar": False}
+    model = model.with_data(X=X, outcomes=y, least_squares=least_squares)
+    posterior = nutpie.sample(model, chains=1, tune=250, draws=600, target_accept=0.9, **options).posterior
     draws = [posterior[name].values[0] for name in ("y_baseline", "y_kernel_scale", "beta", "gamma")]
 
     def at(rows: np.ndarray, step: int) -> list[ShiftedMixtures]:
         chosen = list(zip(*draws, strict=True))[::step]
         return [ShiftedMixtures(baseline, c, Line(), rows @ b, np.exp(rows @ g)) for baseline, c, b, g in chosen]
 
-    scores = [each.log_density(new_y) for each in at(new_X, 3)]
-    least_squares = np.linalg.lstsq(X, y)[0]
+    scores = [each.log_density(new_y) for each in at(new_X, 6)]
     plain = stats.norm.logpdf(new_y, new_X @ least_squares, np.std(y - X @ least_squares)).mean()
     quantiles = (GROUPS @ BETA)[:, None] + np.exp(GROUPS @ gamma)[:, None] * (error.ppf(LEVELS) - error.mean())
     covered = covers(np.array([each.quantiles(LEVELS) for each in at(GROUPS, 1)]), quantiles)
@@ -76,14 +81,14 @@ def replicate(model: Any, error: Any, gamma: np.ndarray, rng: np.random.Generato
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=50)
+    parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--errors", nargs="*", default=list(ERRORS), choices=list(ERRORS))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in options.errors:
         error, rng = ERRORS[name], np.random.default_rng(list(ERRORS).index(name))
-        model = compiled_model(*simulate(error, SPREADS["by group"], N_FITTED, rng)[:2])
         for spread, gamma in SPREADS.items():
+            model = compiled_model(*simulate(error, gamma, N_FITTED, rng)[:2])
             means = pd.DataFrame([replicate(model, error, gamma, rng) for _ in range(options.replicates)]).mean()
             means["share"] = means["gain"] / means["truth's gain"]
             print(f"{name}, {spread}:", *(f"{key} {value:.3f}," for key, value in means.items()), flush=True)

@@ -1,15 +1,18 @@
 """The shifted model's effective draws a second, as a ratio to PyMC's Student t regression with the same sigma terms.
 
-    python benchmarks/shifted_speed.py [ROWS ...] [--chains 2] [--draws 1000]
+    python benchmarks/shifted_speed.py [ROWS ...] [--chains 2] [--by-hand]
 
-Both are written in PyMC with the same priors and sampled alike, on Student t errors. The rate is the smallest bulk ESS
-of a coefficient of the mean or of sigma, over the CPU time of tuning and drawing. Compiling is timed apart.
+The errors are Student t. The shifted model is fitted by `dp.fit`, or with `--by-hand` it is put in the Student t
+regression's own PyMC model. The rate is the smallest bulk ESS of a coefficient of the mean or of sigma, over the CPU
+time of 1,000 tuning steps and 1,000 draws a chain. Compiling is timed apart.
 """
 
 import argparse
 import logging
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import arviz as az
@@ -18,32 +21,38 @@ import pymc as pm
 
 import pymc_dpglm as dp
 
+COEFFICIENTS = ["beta", "sigma_beta"]
 
-def models(n_rows: int) -> dict[str, pm.Model]:
+
+def simulate(n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(n_rows), rng.normal(size=n_rows), rng.choice([-1, 1], n_rows)])
-    y = X @ [1, 2, 0.5] + np.exp(X @ [0, 0, 0.3]) * rng.standard_t(5, n_rows)
-    built = {"Student t": pm.Model(), "shifted": pm.Model()}
-    for name, model in built.items():
-        with model:
-            mu, sigma = X @ pm.Normal("beta", 0, 5, shape=3), pm.math.exp(X @ pm.Normal("gamma", 0, 1, shape=3))
-            if name == "shifted":
-                dp.DPGLM("y", mu, sigma=sigma, observed=y)
-            else:
-                pm.StudentT("y", nu=pm.Gamma("nu", 2, 0.1), mu=mu, sigma=sigma, observed=y)
-    return built
+    return X, X @ [1, 2, 0.5] + np.exp(X @ [0, 0, 0.3]) * rng.standard_t(5, n_rows)
 
 
-def measure(model: pm.Model, chains: int, draws: int) -> dict[str, float]:
+def in_pymc(X: np.ndarray, y: np.ndarray, *, shifted: bool, **options: Any) -> Any:
+    with pm.Model():
+        mu, sigma = X @ pm.Normal("beta", 0, 5, shape=3), pm.math.exp(X @ pm.Normal("sigma_beta", 0, 1, shape=3))
+        if shifted:
+            dp.DPGLM("y", mu, sigma=sigma, observed=y)
+        else:
+            pm.StudentT("y", nu=pm.Gamma("nu", 2, 0.1), mu=mu, sigma=sigma, observed=y)
+        return pm.sample(compute_convergence_checks=False, **options)
+
+
+def by_formula(X: np.ndarray, y: np.ndarray, **options: Any) -> Any:
+    return dp.fit("y ~ x + g", {"y": y, "x": X[:, 1], "g": X[:, 2]}, sigma="x + g", **options).idata
+
+
+def measure(sample: Callable[..., Any], chains: int) -> dict[str, float]:
     clock = [time.process_time()]
 
     def note_time(**_: Any) -> None:
         clock.append(time.process_time())
 
-    options = {"cores": 1, "random_seed": 0, "progressbar": False, "compute_convergence_checks": False}
-    idata = pm.sample(draws, tune=draws, chains=chains, model=model, nuts_sampler="pymc", callback=note_time, **options)
-    ess, seconds = az.ess(idata, var_names=["beta", "gamma"]), clock[-1] - clock[1]
-    least = min(float(ess[name].min()) for name in ("beta", "gamma"))
+    idata = sample(chains=chains, cores=1, random_seed=0, progressbar=False, nuts_sampler="pymc", callback=note_time)
+    ess, seconds = az.ess(idata, var_names=COEFFICIENTS), clock[-1] - clock[1]
+    least = min(float(ess[name].min()) for name in COEFFICIENTS)
     return {
         "compiling": clock[1] - clock[0],
         "sampling": seconds,
@@ -58,14 +67,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("rows", nargs="*", type=int, default=[500, 50_000])
     parser.add_argument("--chains", type=int, default=2)
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--by-hand", action="store_true", help="write the shifted model in PyMC")
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
+    ours = partial(in_pymc, shifted=True) if options.by_hand else by_formula
     for n_rows in options.rows:
         rates = []
-        for name, model in models(n_rows).items():
-            figures = measure(model, options.chains, options.draws)
+        for name, method in {"Student t": partial(in_pymc, shifted=False), "shifted": ours}.items():
+            figures = measure(partial(method, *simulate(n_rows)), options.chains)
             print(f"{n_rows} rows, {name}:", *(f"{key} {value:.1f}," for key, value in figures.items()), flush=True)
             rates.append(figures["rate"])
         print(f"Ratio on PyMC {pm.__version__}: {rates[1] / rates[0]:.2f}", flush=True)
