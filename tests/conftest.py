@@ -1,6 +1,7 @@
 import gc
 
 import matplotlib
+import numpy as np
 import pytensor
 import pytest
 
@@ -8,6 +9,17 @@ from pymc_dpglm.graphs import UNCOMPILED
 
 matplotlib.use("agg")
 gc.set_threshold(100_000)  # Compiling makes millions of objects that live on, and each collection walks them.
+
+
+def pytest_addoption(parser):
+    parser.addoption("--reseed", type=int, default=0, help="with -m statistical: other data and chains, by this number")
+
+
+def pytest_configure(config):
+    """The tests' data and `pm.sample` both get their generators from `default_rng`."""
+    if other := config.getoption("reseed"):
+        seeded = np.random.default_rng
+        np.random.default_rng = lambda seed=None: seeded([other, seed] if isinstance(seed, int) else seed)
 
 
 @pytest.fixture(scope="module")

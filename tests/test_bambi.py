@@ -37,7 +37,9 @@ def line(uncompiled):
     return sampled("y ~ x", dp.bambi_family(), 150, 150)
 
 
+@pytest.mark.statistical(false_alarms=0.05)
 def test_conditional_has_the_means_of_least_squares_and_leaves_the_trace_alone(line):
+    """The two models differ by about 2, a quarter of a standard error."""
     model, idata = line
     table = dp.conditional(idata, model=model, data=NEW).table("mean")
     np.testing.assert_allclose(table["mean"], np.polyval(np.polyfit(DATA["x"], DATA["y"], 1), NEW["x"]), atol=4)
@@ -54,6 +56,7 @@ def test_bambis_pymc_model_is_refused_for_all_but_given_means(line):
     np.testing.assert_array_equal(*found)
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_predictive_draws_follow_the_conditional_distribution(line):
     model, idata = line
     outcomes = model.predict(idata, "response", NEW, inplace=False, random_seed=1).posterior_predictive["y"].values

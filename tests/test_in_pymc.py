@@ -10,6 +10,7 @@ import pymc as pm
 import pytest
 from pytensor.gradient import NullTypeGradError
 from scipy import special, stats
+from statsmodels.othermod.betareg import BetaModel
 
 import pymc_dpglm as dp
 from pymc_dpglm.graphs import UNCOMPILED
@@ -35,10 +36,13 @@ def fitted():
 
 
 def assert_near(draws, truth):
+    """Each true value lies this far from the posterior mean in 1 data set of 2,000."""
     np.testing.assert_array_less(np.abs(draws.mean(axis=0) - truth), 3.5 * draws.std(axis=0))
 
 
+@pytest.mark.statistical(false_alarms=0.005)
 def test_plain_sample_recovers_the_coefficients_and_reports_on_the_baseline(fitted):
+    """The posterior sds vary by 9% between data sets, so their tolerance is over three standard errors."""
     _, idata = fitted
     assert_near(flat(idata, "beta"), [0.3, 1.0])
     np.testing.assert_allclose(flat(idata, "beta").std(axis=0), [0.05, 0.09], rtol=0.3)
@@ -74,17 +78,20 @@ def test_log_likelihood_matches_the_plain_twin_under_a_strong_signal(n):
         np.testing.assert_allclose(found[:300], expected, atol=1e-6, rtol=0)
 
 
+@pytest.mark.statistical(false_alarms=0.005)
 def test_loo_ranks_it_against_parametric_models(fitted):
+    """A parametric model's elpd is its maximum log likelihood less its 3 parameters. Ours differs by 1 or 2."""
     with pm.Model(coords=fitted[0].coords):
         pm.Normal("y", pm.Normal("a"), pm.HalfNormal("sigma"), observed=Y, dims="child")
         flat_mean = pm.compute_log_likelihood(sample(250, chains=2), progressbar=False)
-    mu = special.expit(0.3 + X)
+    beta_regression = BetaModel(Y, np.column_stack([np.ones_like(X), X])).fit(disp=False)
     loo = az.loo(fitted[1])
     elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
-    assert elpd == pytest.approx(stats.beta(20 * mu, 20 * (1 - mu)).logpdf(Y).sum(), abs=6)
+    assert elpd == pytest.approx(beta_regression.llf - 3, abs=6)
     assert list(az.compare({"dpglm": fitted[1], "flat mean": flat_mean}).index) == ["dpglm", "flat mean"]
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_prior_predictive_draws_have_the_mean_mu(fitted):
     with fitted[0]:
         prior = pm.sample_prior_predictive(300, random_seed=0)
@@ -94,6 +101,7 @@ def test_prior_predictive_draws_have_the_mean_mu(fitted):
     assert stats.ttest_1samp(errors, 0).pvalue > 1e-3
 
 
+@pytest.mark.statistical(false_alarms=0.003)
 def test_posterior_predictive_draws_at_new_data_agree_with_the_conditional_cdf(fitted):
     new = np.array([-0.8, 0.0, 0.8])
     with share_model():
@@ -137,8 +145,10 @@ def test_the_seed_fixes_the_draws_on_any_cores_and_chains_differ(fitted, start_m
         np.testing.assert_array_equal(parallel[name], serial[name])
 
 
+@pytest.mark.statistical(false_alarms=0.0001)
 @pytest.mark.slow
 def test_spawned_chains_of_a_compiled_model_give_the_same_posterior(fitted):
+    """The tolerance is five Monte Carlo errors."""
     with fitted[0]:
         beta = flat(sample(150, chains=2, cores=2, mp_ctx="spawn", progressbar=True), "beta")
     expected = flat(fitted[1], "beta")
@@ -163,7 +173,9 @@ def test_variational_inference_and_external_samplers_refuse_a_truncated_crm():
                 pm.sample(nuts_sampler=sampler)
 
 
+@pytest.mark.statistical(false_alarms=0.006)
 def test_do_and_observe_turn_a_generative_model_into_a_fit():
+    """The sd of 100 draws has a standard error of 7%."""
     x, _ = line(100)
     with pm.Model() as model:
         baseline = dp.TiltedGammaCRM("baseline", pm.Gamma("alpha", 4, 0.2), base=pm.Normal.dist(1, 3), n_atoms=60)
@@ -178,6 +190,7 @@ def test_do_and_observe_turn_a_generative_model_into_a_fit():
     assert idata.sample_stats["occupied_atoms"].min() > 2
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_alpha_keeps_its_prior_when_do_fixes_the_baseline(fitted):
     model, idata = fitted
     with pm.do(model, {"y_baseline": flat(idata, "y_baseline")[-1]}):
@@ -186,22 +199,25 @@ def test_alpha_keeps_its_prior_when_do_fixes_the_baseline(fitted):
     assert stats.ks_2samp(alpha[::5], prior).pvalue > 1e-3
 
 
+@pytest.mark.statistical(false_alarms=0.002)
 @pytest.mark.filterwarnings("ignore:.*contains missing values")
 def test_missing_outcomes_are_imputed_from_their_means():
+    """With 150 effective draws, each tolerance is over 3.5 Monte Carlo errors."""
     missing = [int(X.argmin()), int(X.argmax())]
     with pm.Model():
         outcomes = np.where(np.isin(np.arange(len(Y)), missing), np.nan, Y)
         dp.DPGLM("y", pm.math.invlogit(linear(pm.Data("x", X))), support=(0, 1), observed=outcomes)
         idata = sample(300)
-        expected = dp.conditional(idata).mean().mean(("chain", "draw")).values
+        expected, spreads = (dp.conditional(idata).table(kind)["mean"].to_numpy() for kind in ("mean", "std"))
         assert dp.conditional(idata, data={"x": [0.0, 0.1]}).mean().sizes["obs"] == 2
         assert np.isfinite(dp.diagnose(idata).mixing.ess_bulk).all()
     assert len(expected) == len(Y)
     assert idata.sample_stats["accept_hamiltonian"].mean() > 0.4
     np.testing.assert_allclose(flat(idata, "y")[:, missing].mean(axis=0), expected[missing], atol=0.03)
-    np.testing.assert_allclose(flat(idata, "y")[:, missing].std(axis=0), 0.1, atol=0.035)
+    np.testing.assert_allclose(flat(idata, "y")[:, missing].std(axis=0), spreads[missing], rtol=0.25)
 
 
+@pytest.mark.statistical(false_alarms=0.007)
 def test_random_effects_and_another_likelihood_share_a_model():
     rng = np.random.default_rng(0)
     effects, groups = rng.normal(0, 1.5, 12), np.arange(120) % 12
@@ -217,8 +233,10 @@ def test_random_effects_and_another_likelihood_share_a_model():
     np.testing.assert_array_equal(at_groups[0], flat(idata, "u")[:, [3, 3, 0]])
 
 
+@pytest.mark.statistical(false_alarms=0.005)
 @pytest.mark.parametrize("shared", [True, False])
 def test_two_terms_may_have_one_baseline_or_two(shared):
+    """The sd of 60 residuals has a standard error of 9%."""
     (x, y), (w, z) = line(seed=1), line(seed=2)
     z = z if shared else 1 + 2 * w + 4 * (z - 1 - 2 * w)
     with pm.Model() as model:
@@ -232,7 +250,9 @@ def test_two_terms_may_have_one_baseline_or_two(shared):
     np.testing.assert_allclose(spreads, [0.5, 0.5 if shared else 2.0], rtol=0.3)
 
 
+@pytest.mark.statistical(false_alarms=0.002)
 def test_units_change_only_the_units_of_the_answer():
+    """With 180 effective draws in each fit, the tolerances are four Monte Carlo errors."""
     x, y = line()
     answers = []
     for shift, unit in [(0, 1), (0, 1e6), (0, 1e-6), (1e6, 1)]:
@@ -243,7 +263,6 @@ def test_units_change_only_the_units_of_the_answer():
             quantiles = dp.conditional(idata, mu=shift + unit).quantile([0.1, 0.9]).values[0, :, 0]
         answers.append((np.hstack([flat(idata, "beta"), quantiles]) - [shift, 0, shift, shift]) / unit)
     for answer in answers[1:]:
-        # With 100 effective draws or more in each fit, these are over three Monte Carlo errors.
         np.testing.assert_array_less(
             np.abs(answer.mean(axis=0) - answers[0].mean(axis=0)), 0.45 * answers[0].std(axis=0)
         )

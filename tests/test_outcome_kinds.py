@@ -22,10 +22,13 @@ def starting_logp(model, **changes):
 
 
 def assert_calibrated(conditional):
+    """The level is 1%, and the test is conservative, since a fit draws its own residuals towards uniform."""
     assert stats.kstest(leave_one_out_pit(conditional)[1], "uniform").pvalue > 0.01
 
 
+@pytest.mark.statistical(false_alarms=0.002)
 def test_a_binary_outcome_gives_the_posterior_of_logistic_regression():
+    """Four moments, each within 3.5 Monte Carlo errors of its value by quadrature."""
     x, y = X[:40], 1.0 * (np.random.default_rng(1).random(40) < special.expit(2 * X[:40]))
     grid = np.stack(np.meshgrid(*[np.linspace(-6, 9, 200)] * 2), axis=-1).reshape(-1, 2)
     log_likelihood = stats.bernoulli.logpmf(y, special.expit(grid[:, :1] + grid[:, 1:] * x)).sum(axis=1)
@@ -38,7 +41,9 @@ def test_a_binary_outcome_gives_the_posterior_of_logistic_regression():
         np.testing.assert_array_less(np.abs(found.mean(axis=0) - expected), 3.5 * np.array(errors))
 
 
+@pytest.mark.statistical(false_alarms=0.01)
 def test_an_intercept_on_a_finite_scale_with_much_data_gives_the_empirical_distribution():
+    """With 50 effective draws, the tolerances are five Monte Carlo errors and three."""
     scores, counts = np.arange(11), np.array([900, 50, 300, 10, 0, 4000, 700, 2500, 40, 200, 1300]) * 10
     with pm.Model():
         mu = 10 * pm.math.invlogit(pm.Normal("intercept"))
@@ -50,7 +55,9 @@ def test_an_intercept_on_a_finite_scale_with_much_data_gives_the_empirical_distr
     assert fitted[:, 5].std() == pytest.approx(np.sqrt(0.4 * 0.6 / counts.sum()), rel=0.3)
 
 
+@pytest.mark.statistical(false_alarms=0.01)
 def test_zero_costs_get_a_point_mass_and_the_coefficients_describe_the_overall_mean():
+    """The share of zeros has a Monte Carlo error of 0.003."""
     rng = np.random.default_rng(2)
     y = 1e-4 * (rng.random(300) < 0.6) * rng.gamma(5, np.exp(0.3 * X) / 5) / 0.6
     with pm.Model():
@@ -80,7 +87,9 @@ def test_the_likelihood_leads_a_far_start_down_to_outcomes_with_a_point_mass(sup
     assert np.diff(on_the_way).min() > 100
 
 
+@pytest.mark.statistical(false_alarms=0.01)
 def test_underdispersed_counts_with_exposure_and_a_missing_one():
+    """The sd has a standard error of 6%. A Poisson's would be 80% too large."""
     exposure = 1 + np.arange(300) % 2
     y = np.random.default_rng(3).binomial(10 * exposure, 0.7 * np.exp(0.2 * X)).astype(float)
     y[0] = np.nan
@@ -94,9 +103,11 @@ def test_underdispersed_counts_with_exposure_and_a_missing_one():
     assert len(leave_one_out_pit(fitted)[0]) == 299
 
 
+@pytest.mark.statistical(false_alarms=0.01)
 @pytest.mark.parametrize("kernel", [None, dp.kernels.Poisson()])
 @pytest.mark.parametrize(("mean", "size"), [(0.1, 1e6), (4, 2), (10_000, 1e9), (10_000, 3)])
 def test_default_counts_start_near_the_classical_glm_at_any_mean(mean, size, kernel):
+    """The bound is 9 in log likelihood. Estimating the dispersion from the data costs about 1."""
     truth = stats.nbinom(size, size / (size + mean * np.exp(0.3 * X)))
     y = truth.rvs(random_state=4)
     with pm.Model() as model:
@@ -156,7 +167,9 @@ def test_pm_censored_counts_the_mass_on_each_limit_in_the_model_and_in_the_step(
     assert target.evaluate(state).log_likelihood == pytest.approx(expected.sum())
 
 
+@pytest.mark.statistical(false_alarms=0.01)
 def test_a_censored_fit_recovers_the_mean_before_censoring():
+    """Ignoring the censoring would shrink the slope by six posterior sds."""
     y = np.random.default_rng(6).normal(1 + X, 0.5)
     with pm.Model():
         dp.DPGLM("y", linear(X), censoring=(0.2, 1.6), observed=y.clip(0.2, 1.6))

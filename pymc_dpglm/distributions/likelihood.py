@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -77,11 +76,8 @@ class Likelihood:
     def __init__(self, kernel: Kernel, records: Records) -> None:
         self.kernel, self.records = kernel, records
         self._matrices: Recent[list[_Block] | None] = Recent(2)
-
-    @cached_property
-    def _distinct(self) -> dict[int, list[tuple[slice, Records, Ints]]]:
-        """For each size of block that has been used, the distinct records of every block."""
-        return {}
+        # For each size of block that has been used, the distinct records of every block.
+        self._distinct: dict[int, list[tuple[slice, Records, Ints]]] = {}
 
     def _blocks(self, atoms: Floats) -> Iterator[_Block]:
         size = _block_rows(atoms)

@@ -4,7 +4,6 @@ Keys may be added, with a default for the files that lack them, but never change
 """
 
 import copy
-from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -111,32 +110,3 @@ def from_json(json: Json) -> Design:
         ],
         [_read_smooth(smooth) for smooth in json["smooths"]],
     )
-
-
-def _untagged(value: Any, arrays: Mapping[Any, Any]) -> Any:
-    """In format 1 every object has one key, which says what its content is."""
-    if isinstance(value, list):
-        return [_untagged(item, arrays) for item in value]
-    if not isinstance(value, dict):
-        return value
-    [(tag, content)] = value.items()
-    if tag == "array":
-        return np.asarray(arrays[content]).tolist()
-    if tag == "tuple":
-        factor, reduced = _untagged(content, arrays)
-        return {"variable": factor, "reduced": reduced}
-    fields = {name: _untagged(item, arrays) for name, item in content.items()}
-    if tag == "Expression":
-        fields["learned"] = fields.pop("states")
-    return fields["blocks"] if tag == "Terms" else fields
-
-
-def from_format_1(json: Json, arrays: Mapping[Any, Any]) -> Design:
-    """The columns are those that were fitted, since the file holds them resolved and the formula is not read again.
-
-    `arrays` is the file's group of arrays, which holds the coefficients of orthogonal polynomials.
-    """
-    old = _untagged(json, arrays)
-    outcome = {"text": old["outcome"]["text"], "kind": "number", "parts": [old["outcome"]]}
-    outcome |= {"labels": None, "event": 1, "censored": "right"}
-    return from_json(old | {"outcome": outcome, "random_effects": old["effects"], "smooths": []})

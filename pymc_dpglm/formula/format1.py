@@ -3,11 +3,11 @@
 Format 1 wrapped every object in another with a single key, which named its class in version 0.1.
 """
 
+import json
 import math
 from collections.abc import Mapping
 from typing import Any
 
-from pymc_dpglm.formula import design_schema
 from pymc_dpglm.formula.schema import Json
 
 
@@ -29,7 +29,20 @@ def _unwrapped(value: Any, arrays: Mapping[str, Any]) -> Any:
         return sorted([content["bound"], content["direction"] * math.inf])
     if kind in ("Line", "Interval"):
         return [content["lower"], content["upper"]]
-    return {name: _unwrapped(item, arrays) for name, item in content.items()}
+    fields = {name: _unwrapped(item, arrays) for name, item in content.items()}
+    if kind == "Expression":  # Format 2 keeps the coefficients of orthogonal polynomials in the JSON itself.
+        fields["learned"] = json.loads(json.dumps(fields.pop("states"), default=lambda array: array.tolist()))
+    if kind == "Terms":
+        return [[{"variable": part, "reduced": reduced} for part, reduced in block] for block in fields["blocks"]]
+    return fields
+
+
+def upgraded_design(saved: Json, arrays: Mapping[str, Any]) -> Json:
+    """The columns are those that were fitted, since the file holds them resolved and the formula is not read again."""
+    old = _unwrapped(saved, arrays)
+    outcome = {"text": old["outcome"]["text"], "kind": "number", "parts": [old["outcome"]]}
+    outcome |= {"labels": None, "event": 1, "censored": "right"}
+    return old | {"outcome": outcome, "random_effects": old["effects"], "smooths": []}
 
 
 def _base(old: Json) -> Json:
@@ -92,7 +105,7 @@ def upgraded(saved: Json, arrays: Mapping[str, Any]) -> Json:
     old = _unwrapped(saved, arrays)
     return {
         "call": _call(old["choices"]),
-        "design": design_schema.to_json(design_schema.from_format_1(saved["Recipe"]["design"], arrays)),
+        "design": upgraded_design(saved["Recipe"]["design"], arrays),
         "rows": _rows(old["data"]),
         "coefficients": _coefficients(old["basis"]),
         "random_effects": [

@@ -16,6 +16,7 @@ def unit_base():
     return pm.Uniform.dist(0, 1)
 
 
+@pytest.mark.statistical(false_alarms=0.004)
 def test_draws_are_the_largest_jumps_of_a_gamma_process_in_random_order():
     draws = pm.draw(dp.TiltedGammaCRM.dist(3.0, base=pm.Gamma.dist(2, 1), n_atoms=60), 3000, random_seed=0)
     atoms, jumps = draws[:, 0], np.exp(draws[:, 1])
@@ -29,6 +30,7 @@ def test_draws_are_the_largest_jumps_of_a_gamma_process_in_random_order():
     assert stats.kstest(shares, stats.beta(3 * mass, 3 * (1 - mass)).cdf).pvalue > 1e-3
 
 
+@pytest.mark.statistical(false_alarms=0.0003)
 @pytest.mark.parametrize("theta", [-2.0, 3.0])
 def test_tilted_draws_have_the_levy_intensity_of_proposition_1(theta):
     draws = pm.draw(dp.TiltedGammaCRM.dist(2.0, base=unit_base(), n_atoms=50, theta=theta), 4000, random_seed=1)
@@ -100,6 +102,7 @@ def test_any_continuous_base_gives_a_start_of_finite_density(base):
     assert np.isfinite(model.compile_logp(**PLAIN)(point))
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 @pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (1.0, np.inf), (-np.inf, 1.0), (1.0, 7.0)])
 def test_default_base_has_the_density_of_its_draws(bounds):
     domain = domain_between(*bounds)
@@ -115,6 +118,7 @@ def share_at(value, draws):
     return (jumps * (draws[:, 0] == value)).sum(axis=1) / jumps.sum(axis=1)
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 @pytest.mark.parametrize(
     ("arguments", "value", "shapes"),
     [

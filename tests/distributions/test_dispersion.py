@@ -18,8 +18,10 @@ def dispersion(mu, y, support=None, sides=0):
     return quasi_fit(pm.modelcontext(None), pt.as_tensor(mu), "y", outcomes, support or Line()).dispersion
 
 
+@pytest.mark.statistical(false_alarms=0.01)
 @pytest.mark.parametrize("side", [-1, 1])
 def test_censoring_two_rows_in_five_hardly_changes_it(side):
+    """The two estimates differ by about 3%. Taking the limits as outcomes would cost a third."""
     x, y = shares(400)
     limit = np.quantile(y, 0.5 + side / 10)
     censored = side * (y - limit) > 0
@@ -46,9 +48,11 @@ def test_it_is_the_pearson_scale_of_the_classical_glm():
         assert found == pytest.approx(sm.GLM(outcome, X, family).fit(scale="X2").scale ** 0.5, rel=0.05)
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 @pytest.mark.parametrize("centred", [True, False])
 @pytest.mark.parametrize(("size", "between"), [(2, 1.0), (10, 0.1), (5, 10.0)])
 def test_random_effects_neither_vanish_nor_interpolate(centred, size, between):
+    """The standard error is at most 6%."""
     rng = np.random.default_rng(0)
     groups = np.arange(300) // size
     y = 3 + rng.normal(0, between, 300 // size)[groups] + rng.normal(0, 1, 300)
@@ -58,7 +62,9 @@ def test_random_effects_neither_vanish_nor_interpolate(centred, size, between):
         assert dispersion(pm.Normal("a", 0, 10) + effects[groups], y) == pytest.approx(1, rel=0.2)
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_a_mean_with_a_parameter_for_each_row_leans_on_its_prior():
+    """The standard error is 7%."""
     rng = np.random.default_rng(0)
     y = rng.normal(0, 0.2, 150).cumsum() + rng.normal(0, 1, 150)
     with pm.Model():
@@ -66,7 +72,9 @@ def test_a_mean_with_a_parameter_for_each_row_leans_on_its_prior():
         assert dispersion(walk, y) == pytest.approx(1, rel=0.3)
 
 
+@pytest.mark.statistical(false_alarms=0.002)
 def test_a_gaussian_process_and_a_nonlinear_mean_are_fitted():
+    """The standard error is 6%."""
     rng = np.random.default_rng(0)
     x, noise = np.linspace(0.1, 10, 150), rng.normal(0, 0.3, 150)
     with pm.Model():

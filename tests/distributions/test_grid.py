@@ -18,7 +18,8 @@ from tests.sampling.world import small_grid
 GRID = small_grid([0, 0.1, 0.2, 0.35, 0.6, 1], point_mass=True)
 RNG = np.random.default_rng(0)
 X = RNG.uniform(-1, 1, 80)
-Y = RNG.normal(1 + 2 * X, 0.5 * np.exp(0.5 * X))
+SDS = 0.5 * np.exp(0.8 * X)
+Y = RNG.normal(1 + 2 * X, SDS)
 
 
 def line_model():
@@ -27,8 +28,8 @@ def line_model():
     return model
 
 
+@pytest.mark.statistical(false_alarms=0.003)
 def test_prior_draws_are_gamma_jumps_times_the_center():
-    """Each test's level is 0.001."""
     with pm.Model() as model:
         baseline = GRID.build("y")
     noise = baseline.owner.op.noise(baseline, model["y_phi"])
@@ -60,9 +61,10 @@ def test_the_step_and_the_model_agree_on_the_density_and_on_the_baseline(transfo
     assert np.ptp(differences) < 1e-6
 
 
+@pytest.mark.statistical(false_alarms=0.002)
 @pytest.mark.slow
 def test_nuts_alone_and_the_default_steps_give_the_same_posterior():
-    """Means and spreads agree within four Monte Carlo errors: 16 checks, which all pass 999 times in 1,000."""
+    """Eight means and eight spreads agree, each within four Monte Carlo errors."""
     found = []
     with line_model():
         for options in ({"draws": 2500}, {"draws": 1000, "step": pm.NUTS(target_accept=0.9)}):
@@ -101,7 +103,9 @@ def test_a_frozen_model_gets_the_same_steps():
         assert list(chosen) == [dp.CRMStep]
 
 
+@pytest.mark.statistical(false_alarms=0.005)
 def test_the_printed_sampler_runs_on_the_default_baseline():
+    """The slope differs from that of weighted least squares by about 0.05."""
     with line_model():
         beta = flat(sample(200, step=dp.CRMStep(algorithm="paper")), "beta")
-    np.testing.assert_allclose(beta.mean(axis=0), np.polyfit(X, Y, 1)[::-1], atol=0.15)
+    np.testing.assert_allclose(beta.mean(axis=0), np.polyfit(X, Y, 1, w=1 / SDS)[::-1], atol=0.15)

@@ -91,9 +91,9 @@ def test_many_rows_in_blocks_match_the_plain_twin_whether_or_not_the_matrix_is_k
         np.testing.assert_allclose(own.log_density(atoms + shift, log_weights, means)[0], expected, atol=1e-8)
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 @pytest.mark.parametrize("copies", [1, 50])
 def test_labels_follow_their_full_conditional(copies):
-    """The test's level is 0.001."""
     kernel, n = kernels.Normal(0.25), 5000 // copies
     own = Likelihood(kernel, Records(np.full(n, 0.3), np.full(n, 0.3)))
     weights = None if copies == 1 else np.full(n, float(copies))
@@ -102,9 +102,9 @@ def test_labels_follow_their_full_conditional(copies):
     assert stats.chisquare(np.bincount(labels.atoms, labels.counts), 5000 * expected).pvalue > 1e-3
 
 
+@pytest.mark.statistical(false_alarms=0.0002)
 @every_case
 def test_draws_have_the_kernels_mean_and_variance(name):
-    """Each check is at four standard errors."""
     kernel, atoms = CASES[name]
     z = np.full(20_000, atoms[-2])
     errors = kernel.draw(z, np.random.default_rng(0)) - z * getattr(kernel, "trials", 1)

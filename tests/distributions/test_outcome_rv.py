@@ -52,6 +52,7 @@ def test_graph_gradients_match_finite_differences(function, mode):
         np.testing.assert_allclose(compiled(at)[1], differences, rtol=1e-5)
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
 def test_draws_follow_the_cdf_and_differ_from_call_to_call(mode):
     dist = dp.DPGLM.dist(MEANS, baseline=BASELINE, kernel=dp.kernels.Beta(0.1), size=(100, 6))

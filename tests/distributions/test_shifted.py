@@ -173,9 +173,10 @@ def test_quantiles_are_found_across_wide_gaps_between_atoms():
     )
 
 
+@pytest.mark.statistical(false_alarms=0.0001)
 @each_support
 def test_draws_follow_the_distribution(support, mu, y):
-    """Each case fails by chance once in 10,000 seeds, and would show a gap of 0.016 in the CDF."""
+    """It would show a gap of 0.016 in the CDF."""
     draws = shifted.draw(support, np.tile(mu, (5000, 1)), SIGMA, BASELINE, SCALE, np.random.default_rng(0))
     rows = ShiftedMixtures(BASELINE, SCALE, support, mu, SIGMA).take(np.tile(np.arange(4), 5000))
     assert stats.kstest(rows.centile(draws.ravel()), "uniform").pvalue > 1e-4

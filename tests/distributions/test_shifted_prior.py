@@ -50,11 +50,11 @@ def test_the_tail_past_the_data_does_not_decide_a_positive_mean(direction):
     assert special.softmax(log_weights + 1.5 * direction * atoms)[direction * atoms > 4.5].sum() < 0.15
 
 
+@pytest.mark.statistical(false_alarms=0.0002)
 def test_prior_draws_follow_the_log_density_that_nuts_is_given():
-    """Stein's identity: under a density p, grad log p has mean 0, and its product with the point has mean -1.
-
-    With 4.5 standard errors, one of the 28 means fails by chance about once in 5,000 seeds. Draws that ignore the
-    constraint fail."""
+    """Stein's identity: under a density p, grad log p has mean 0, and its product with the point has mean -1. That
+    makes 28 means. Draws that ignore the constraint fail.
+    """
     grid = PRIOR.grid()
     with pm.Model() as model:
         PRIOR.build("y")

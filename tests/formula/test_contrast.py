@@ -47,10 +47,10 @@ def summary(draws):
     return np.column_stack([draws.mean(axis=0), *np.quantile(draws, [0.025, 0.975], axis=0)])
 
 
+@pytest.mark.statistical(false_alarms=0.05)
 def test_a_difference_of_means_agrees_with_the_gamma_glm(fit):
-    """With 400 effective draws, the Monte Carlo errors are 0.05 standard errors and 5% of the width.
-
-    The exact posterior's intervals are 3 to 7% wider than the GLM's, which leaves over three errors of room.
+    """The models differ by about a fifth of a standard error, and our intervals are 3 to 7% wider. With 400 effective
+    draws, the Monte Carlo errors are 0.05 standard errors and 5% of the width.
     """
     glm = sm.GLM.from_formula("cost ~ arm + age + male", DATA, family=sm.families.Gamma(sm.families.links.Log())).fit()
     draws = np.random.default_rng(0).multivariate_normal(glm.params, glm.cov_params(), 4000)

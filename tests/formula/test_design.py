@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_dpglm.formula import design_schema
+from pymc_dpglm.formula import design_schema, format1
 from pymc_dpglm.formula.columns import Frame
 from tests.formula.against_r import make
 from tests.formula.frames import children, design_of
@@ -139,7 +139,8 @@ def test_an_empty_combination_is_named(terms):
     ids=lambda case: case["formula"],
 )
 def test_a_design_of_the_first_format_keeps_its_columns_where_its_formula_now_means_others(case):
-    design, rows = saved_and_loaded(design_schema.from_format_1(case["design"], case["arrays"])), KINDS[::58]
+    upgraded = design_schema.from_json(format1.upgraded_design(case["design"], case["arrays"]))
+    design, rows = saved_and_loaded(upgraded), KINDS[::58]
     columns = Frame(rows).read(["x", "z", "w", "u", "k", "f", "g", "h", "flag"], ())
     assert design.fixed.names == case["names"]
     assert all(part.is_harmless() for part in design.expressions)

@@ -30,7 +30,9 @@ def grouped():
     return short_fit("score ~ age + sex + offset(hours) + (1 | child)", data, 200)
 
 
+@pytest.mark.statistical(false_alarms=0.05)
 def test_coefficients_are_those_of_the_linear_mixed_model(grouped):
+    """The two models differ by about a fifth of a standard error, since ours learns the variance function."""
     expected, table = smf.mixedlm("score ~ age + sex", DATA, groups="child").fit(), grouped.summary()
     assert list(table) == ["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]
     assert list(table.index) == ["Intercept", "age", "sex[T.m]", "sd(Intercept | child)"]
@@ -52,7 +54,9 @@ def test_a_fitted_group_gets_its_effect_and_the_offset_alone_or_among_other_rows
     np.testing.assert_allclose(grouped.conditional().mean(), dp.conditional(grouped.idata, model=grouped.model).mean())
 
 
+@pytest.mark.statistical(false_alarms=0.003)
 def test_the_population_is_the_average_over_new_groups(grouped):
+    """The Monte Carlo error of each CDF value is at most 0.0017."""
     row, y = NEW[:1].drop(columns="child"), [3.0, 5.0, 7.0]
     population, many = grouped.conditional(row), row.loc[[0] * 300].assign(child=np.arange(100, 400))
     new = grouped.conditional(many, new_groups=True)
@@ -104,7 +108,9 @@ def test_plots_hold_the_other_covariates_at_typical_values(grouped):
     plt.close("all")
 
 
+@pytest.mark.statistical(false_alarms=0.005)
 def test_covariates_in_any_units_mix_well_and_give_the_same_answer():
+    """The two models differ by about 0.3 standard errors."""
     data = DATA.assign(year=1990 + DATA.age / 3, cents=1e7 * DATA.hours)
     table = short_fit("score ~ year + I(year^2) + cents", data, 150, step="nuts").summary()
     expected = smf.ols("score ~ I(year - 2010) + I((year - 2010) ** 2) + hours", data).fit()

@@ -19,7 +19,9 @@ DATA["grade"] = pd.cut(DATA.s / DATA.n, [0, 0.4, 0.6, 1], labels=["low", "mid", 
 pytestmark = pytest.mark.usefixtures("uncompiled")
 
 
+@pytest.mark.statistical(false_alarms=0.05)
 def test_on_binomial_data_the_slope_is_the_binomial_glms():
+    """Chance overdispersion in the data can widen our posterior, and cannot widen the GLM's."""
     ours = short_fit("cbind(s, n - s) ~ x", DATA, 400, step="laplace").summary().loc["x"]
     glm = sm.GLM(np.column_stack([DATA.s, DATA.n - DATA.s]), sm.add_constant(DATA.x), sm.families.Binomial()).fit()
     assert ours["mean"] == pytest.approx(glm.params["x"], abs=glm.bse["x"] / 2)

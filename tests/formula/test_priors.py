@@ -30,6 +30,7 @@ def test_a_prior_keeps_its_density_through_its_description(family):
     np.testing.assert_allclose(*(pm.logp(each, points).eval() for each in (Prior.of("it", dist).dist(), dist)), 1e-6)
 
 
+@pytest.mark.statistical(false_alarms=0.003)
 def test_given_priors_hold_in_the_users_basis():
     given = {"age": pm.StudentT.dist(3, mu=0.1, sigma=0.02), "site": pm.Normal.dist(1, 2)}
     model = model_of("score ~ age + site + hours + sex", priors=given | {"hours": pm.HalfNormal.dist(3)})
@@ -58,6 +59,7 @@ def test_the_default_prior_of_the_means_is_the_same_in_any_units():
     assert np.diag(covariances[0]).mean() == pytest.approx(4 * 2.5**2 * DATA.score.var(ddof=0))
 
 
+@pytest.mark.statistical(false_alarms=0.006)
 def test_random_effects_are_normal_with_an_lkj_correlation():
     priors = {"cor(child)": 1.5, "sd(age | child)": pm.HalfNormal.dist(0.1)}
     model = model_of("score ~ age + (1 + age + hours | child) + (1 | site)", priors=priors)
@@ -70,6 +72,7 @@ def test_random_effects_are_normal_with_an_lkj_correlation():
     assert_follows((standard**2).sum(axis=(1, 2)), stats.chi2(36).cdf)
 
 
+@pytest.mark.statistical(false_alarms=0.006)
 def test_smooths_have_independent_normal_coefficients_whatever_their_coordinates():
     priors = {"sd(s(hours))": pm.Gamma.dist(3, 10)}
     model = model_of("score ~ s(age, k=6) + s(hours, k=5) + (1 | child)", priors=priors)

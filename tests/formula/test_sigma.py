@@ -57,6 +57,7 @@ def test_a_row_that_is_certain_in_every_draw_scores_zero(fit):
     np.testing.assert_allclose(found, [0, *others[1:]], atol=1e-12)
 
 
+@pytest.mark.statistical(false_alarms=0.003)
 @pytest.mark.parametrize("sigma", ["age + sex", "0 + sex + age"])
 def test_the_slopes_share_one_normal_prior_on_standardised_columns(sigma):
     model = build(*unsampled("score ~ age", DATA, sigma=sigma))[0]
@@ -72,7 +73,9 @@ def test_the_slopes_share_one_normal_prior_on_standardised_columns(sigma):
         assert stats.kstest(draws, prior.cdf).pvalue > 1e-3
 
 
+@pytest.mark.statistical(false_alarms=0.01)
 def test_the_rough_fit_finds_a_curve_and_a_spread_to_start_from():
+    """The log of sigma has a standard error of 0.02."""
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 1, 2000)
     data = {"x": x, "y": np.sin(8 * x) + 0.1 * np.exp(2 * x) * rng.normal(size=2000)}

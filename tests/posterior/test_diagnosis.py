@@ -32,7 +32,9 @@ def good():
         return model, sample(2000, tune=300, chains=4, target_accept=0.9)
 
 
+@pytest.mark.statistical(false_alarms=0.01)
 def test_a_good_fit_has_no_problem(good):
+    """R-hat is about 1.001 with this many draws. The likeliest false alarm is one divergence."""
     report = dp.diagnose(good[1], model=good[0])
     assert report.problems == []
     assert report.ok
@@ -40,7 +42,9 @@ def test_a_good_fit_has_no_problem(good):
     assert repr(report).startswith("No problems found.")
 
 
+@pytest.mark.statistical(false_alarms=0.01)
 def test_an_outcome_far_past_the_data_gets_about_the_normal_models_density(good):
+    """The log density is about -24, and the two models differ by about 2."""
     far = np.array([-3.0, 5.0])  # Eight residual standard deviations from the mean, and three past any outcome.
     density = dp.conditional(good[1], mu=1.0, model=good[0]).pdf(far).mean(("chain", "draw")).values[0]
     predictive = stats.t(len(Y) - 2, 1, np.std(Y - 1 - 2 * X, ddof=2))  # With the variance unknown, as it is here.

@@ -80,6 +80,7 @@ def test_one_sigma_for_all_rows_serves_any_mean():
         assert dp.conditional(TRACE).std().shape == (2, 20, 300)
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_a_shifted_fit_is_plotted_and_checked(shifted):
     fitted = dp.conditional(TRACE, model=shifted)
     assert stats.kstest(leave_one_out_pit(fitted)[1], "uniform").pvalue > 0.001
@@ -93,8 +94,10 @@ def test_a_shifted_fit_is_plotted_and_checked(shifted):
         dp.plot_quantiles(dp.conditional(TRACE, data={"x": [0, 0, 1], "arm": [0, 1, 0]}, model=shifted), "x")
 
 
+@pytest.mark.statistical(false_alarms=0.04)
 @pytest.mark.parametrize(("spread", "advised"), [(1.0, False), (np.where(ARM, 1.3, 0.55), True)])
 def test_diagnose_advises_a_sigma_and_finds_no_fault_in_that(spread, advised):
+    """The rate is that of the advice itself."""
     with pm.Model():
         mu = pm.Normal("b") * pm.Data("x", X) + 0 * pm.Data("arm", ARM)
         dp.DPGLM("y", mu, observed=np.random.default_rng(2).normal(X, spread), **NORMAL)
@@ -152,6 +155,7 @@ def test_successes_in_given_trials_are_a_mixture_of_binomials(successes):
     assert conditional.quantile([0, 1])[0, 0].values.tolist() == [[0, 12], [0, 4]]
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_with_no_trials_given_the_outcome_is_the_probability_but_checks_use_the_fitted_trials(successes):
     model, y = successes
     fitted = dp.conditional(TRACE, model=model)

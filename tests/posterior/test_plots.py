@@ -100,7 +100,9 @@ def test_plots_refuse_rows_that_make_no_picture(at):
             plot()
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_leave_one_out_weights_recover_a_known_posterior():
+    """The Monte Carlo error is 0.003, and unweighted draws would be off by 0.13."""
     draws = np.random.default_rng(0).normal(0.3, 10**-0.5, 20_000)  # Ten rows of unit variance, with mean 0.3.
     weights, _ = leave_one_out_weights(stats.norm(draws).logpdf([[1.5]]))
     assert weights[0] @ draws == pytest.approx((3 - 1.5) / 9, abs=0.015)
@@ -110,7 +112,9 @@ def gaps(ax):
     return {label: np.abs(curve.get_ydata()).max() for label, curve in zip(texts(ax), ax.lines[:0:-1], strict=False)}
 
 
+@pytest.mark.statistical(false_alarms=0.1)
 def test_calibration_stays_in_the_band_for_a_good_fit(at):
+    """Each of three thirds may leave the 95% band, so the rate is mostly the plot's own."""
     _, pit, _ = leave_one_out_pit(at())
     assert np.abs(pit - special.ndtr((Y - 1 - 2 * X) / 0.5)).mean() < 0.05
     found = gaps(dp.plot_calibration(at()))

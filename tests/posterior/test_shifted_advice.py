@@ -16,14 +16,16 @@ def covariates(rng, n):
     }
 
 
+@pytest.mark.statistical(false_alarms=0.0003)
 @pytest.mark.parametrize("n", [40, 300])
 def test_a_calibrated_fit_seldom_gets_advice(n):
-    """At a true rate of 3%, over 50 alarms in 1,000 have a chance of 1 in 4,000. At 7% they are nearly sure."""
+    """The true rate is about 3%. At 7%, over 50 alarms in 1,000 would be nearly sure."""
     rng = np.random.default_rng(n)
     given = covariates(rng, n)
     assert sum(bool(advice(rng.random(n), given["dose"], given)) for _ in range(1000)) <= 50
 
 
+@pytest.mark.statistical(false_alarms=0.02)
 @pytest.mark.parametrize(
     ("name", "log_sd"),
     [
@@ -34,6 +36,7 @@ def test_a_calibrated_fit_seldom_gets_advice(n):
     ],
 )
 def test_the_covariate_that_the_spread_follows_is_named(name, log_sd):
+    """Each pattern is nearly sure to be found. The false alarm is that another covariate is named too."""
     rng = np.random.default_rng(0)
     given = covariates(rng, 800)
     errors = rng.normal(0, np.exp(log_sd(given[name])))
@@ -42,7 +45,9 @@ def test_the_covariate_that_the_spread_follows_is_named(name, log_sd):
     assert f"sigma='{name}" in sentence
 
 
+@pytest.mark.statistical(false_alarms=0.02)
 def test_a_skewed_error_fitted_as_a_normal_gets_a_constant_sigma():
+    """The false alarm is advice that the spread follows x."""
     rng = np.random.default_rng(0)
     pit, x = stats.norm.cdf(rng.exponential(size=400) - 1), rng.normal(size=400)
     assert "sigma='1'" in advice(pit, x, {"x": x})[0]

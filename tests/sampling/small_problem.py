@@ -1,11 +1,14 @@
 """A problem small enough to solve by importance sampling from the prior.
 
 Twelve rows share one mean, so the marginal likelihood m(theta) that the printed ratio leaves out is an integral
-over one u. The quantity of interest is the baseline's standard deviation at that mean.
+over one u. Two quantities are followed. The `spread` is the baseline's standard deviation at that mean, which a user
+would see. The `distance` is from that mean to the untilted baseline's. It rises with the size of the tilt theta, and
+so it shows a missing m(theta) most clearly.
 
     python -m tests.sampling.small_problem
 """
 
+import arviz as az
 import numpy as np
 import pymc as pm
 from scipy import special
@@ -27,27 +30,39 @@ def model():
     return built
 
 
-def spreads(baselines):
-    return np.sqrt([tilting.tilts(*tilting.ascending(each), np.array([MEAN])).variance[0] for each in baselines])
+def distances(atoms, log_jumps):
+    return np.abs((special.softmax(log_jumps, axis=1) * atoms).sum(axis=1) - MEAN)
+
+
+def quantities(baselines):
+    """The spread and the distance of each baseline, as two rows."""
+    variances = [tilting.tilts(*tilting.ascending(each), np.array([MEAN])).variance[0] for each in baselines]
+    return np.array([np.sqrt(variances), distances(baselines[:, 0], baselines[:, 1])])
+
+
+def means_and_errors(chain):
+    """The posterior means of the two quantities, and their Monte Carlo errors."""
+    sizes = [float(az.ess(values[None], method="mean")) for values in chain]
+    return chain.mean(axis=1), chain.std(axis=1) / np.sqrt(sizes)
 
 
 def by_importance_sampling(size):
-    """The spread's posterior mean and standard deviation, and the effective sample size behind them."""
     rng = np.random.default_rng(0)
-    atoms = rng.random((size, N_ATOMS))
-    log_jumps = levy.inverse_tails((rng.standard_exponential((size, N_ATOMS)).cumsum(axis=1) / ALPHA).ravel())
-    z, log_probs = plain.latent(atoms, log_jumps.reshape(size, -1), MEAN)
+    atoms, arrivals = rng.random((size, N_ATOMS)), rng.standard_exponential((size, N_ATOMS)).cumsum(axis=1)
+    log_jumps = levy.inverse_tails(arrivals.ravel() / ALPHA).reshape(size, -1)
+    z, log_probs = plain.latent(atoms, log_jumps, MEAN)
     kernel = dp.kernels.Normal(SCALE)
     weights = special.softmax(sum(special.logsumexp(log_probs + plain.log_kernel(kernel, y, z), axis=1) for y in Y))
-    spread = np.sqrt((np.exp(log_probs) * (z - MEAN) ** 2).sum(axis=1))
-    return weights @ spread, np.sqrt(weights @ (spread - weights @ spread) ** 2), 1 / (weights @ weights)
+    values = np.array([np.sqrt((np.exp(log_probs) * (z - MEAN) ** 2).sum(axis=1)), distances(atoms, log_jumps)])
+    means = values @ weights
+    return means, np.linalg.norm(weights * (values - means[:, None]), axis=1)
 
 
 def by_sampler(algorithm, draws):
     with model():
         options = {"progressbar": False, "compute_convergence_checks": False}
         idata = pm.sample(draws, tune=300, chains=1, step=dp.CRMStep(algorithm=algorithm), random_seed=0, **options)
-    return spreads(idata.posterior["baseline"].values[0])
+    return means_and_errors(quantities(idata.posterior["baseline"].values[0]))
 
 
 def by_printed_proposal(draws, *, with_constant):
@@ -82,18 +97,16 @@ def by_printed_proposal(draws, *, with_constant):
             log_ratio += special.logsumexp(log_joint) - special.logsumexp(joint(proposal, z)[1])
         baseline = proposal if -rng.standard_exponential() < log_ratio else baseline
         trace.append(np.stack([baseline.atoms, baseline.log_jumps]))
-    return spreads(trace[300:])
+    return means_and_errors(quantities(np.array(trace[300:])))
 
 
 if __name__ == "__main__":
-    import arviz as az
-
-    print("importance sampling: mean {:.4f}, sd {:.4f}, ESS {:.0f}".format(*by_importance_sampling(200_000)))
     for name, run in {
+        "importance sampling": lambda: by_importance_sampling(200_000),
         'algorithm="exact"': lambda: by_sampler("exact", 10_000),
         'algorithm="paper"': lambda: by_sampler("paper", 30_000),
         "r, with u drawn exactly": lambda: by_printed_proposal(30_000, with_constant=False),
         "r m(theta) / m(theta*), with u drawn exactly": lambda: by_printed_proposal(30_000, with_constant=True),
     }.items():
-        values = run()
-        print(f"{name}: mean {values.mean():.4f}, sd {values.std():.4f}, ESS {float(az.ess(values[None])):.0f}")
+        (spread, distance), errors = run()
+        print(f"{name}: spread {spread:.4f} ({errors[0]:.4f}), distance {distance:.4f} ({errors[1]:.4f})", flush=True)

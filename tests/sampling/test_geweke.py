@@ -16,7 +16,7 @@ from pymc_dpglm.graphs import PointFunction
 from pymc_dpglm.sampling import laplace_step, reading
 from tests.sampling.world import Z_LIMIT, small_grid
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.statistical(false_alarms=0.001)]
 X = np.array([-1.0, -0.3, 0.4, 1.0])
 
 

@@ -19,6 +19,7 @@ from pymc_dpglm.sampling.moves import (
 from pymc_dpglm.sampling.target import Transition, metropolis
 from tests.sampling.world import GRIDS, WORLDS, Z_LIMIT, drift
 
+pytestmark = pytest.mark.statistical(false_alarms=0.001)
 NODES = np.array([0.4])
 """So few that the surrogate's error matters."""
 

@@ -23,6 +23,7 @@ def psi(z):
     return 2 * np.exp(-z) + 0.5 * np.exp(3 * z)
 
 
+@pytest.mark.statistical(false_alarms=0.002)
 def test_posterior_draws_and_the_reweighted_prior_both_follow_proposition_3():
     rng = np.random.default_rng(0)
     draws = [paper.draw_posterior_crm(EXPOSURE, TARGET, BASELINE, COUNTS, rng) for _ in range(3000)]
@@ -42,6 +43,7 @@ def test_posterior_draws_and_the_reweighted_prior_both_follow_proposition_3():
     assert weights @ values == pytest.approx(expected, abs=4 * np.linalg.norm(weights * (values - expected)))
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_the_exact_moves_proposal_is_proposition_3_above_the_smallest_jump():
     rng, floor = np.random.default_rng(0), 0.05
     cell_rates = 1 + psi(midpoints(BASE_TABLE.edges))
@@ -58,6 +60,7 @@ def test_the_exact_moves_proposal_is_proposition_3_above_the_smallest_jump():
         assert share == pytest.approx(count(size, highest) / count(floor, 1.0), abs=4 * 0.5 / np.sqrt(20_000))
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_the_walk_on_u_keeps_proposition_2():
     rng, chain = np.random.default_rng(0), []
     exposure = paper.Exposure(np.zeros(1), np.array([2.0]), np.zeros_like)

@@ -20,7 +20,9 @@ def paper_model():
     return model
 
 
+@pytest.mark.statistical(false_alarms=0.002)
 def test_the_papers_model_gives_like_coefficients_by_nuts_and_by_the_papers_steps():
+    """With 30 effective draws in each fit, one posterior sd is four Monte Carlo errors of their difference."""
     with paper_model() as model:
         by_nuts = flat(sample(300), "beta")
         idata = sample(300, step=[dp.LaplaceStep([model["beta"]]), dp.CRMStep([model["baseline"]], algorithm="paper")])
@@ -30,6 +32,7 @@ def test_the_papers_model_gives_like_coefficients_by_nuts_and_by_the_papers_step
     np.testing.assert_array_less(np.abs(by_nuts.mean(axis=0) - [0.3, 1]), 3.5 * by_nuts.std(axis=0))
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_laplace_step_matches_least_squares_under_a_normal_baseline_from_a_far_start():
     x, y = line()
     atoms = np.linspace(-6, 8, 141)
@@ -58,6 +61,7 @@ def newton_moves():
     return stats.kstest(values.ravel(), stats.loggamma(3).cdf).pvalue
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_the_newton_move_keeps_its_target_and_dropping_its_proposal_is_noticed(monkeypatch):
     assert newton_moves() > 1e-3
     monkeypatch.setattr(laplace_step.Proposal, "log_density", lambda self, value: 0.0)
@@ -82,6 +86,7 @@ def test_a_kept_information_is_used_at_any_coefficients_but_not_once_the_spread_
         assert bool(moves) == kept
 
 
+@pytest.mark.statistical(false_alarms=0.002)
 def test_a_baseline_with_no_likelihood_keeps_its_prior():
     with pm.Model():
         dp.TiltedGammaCRM("baseline", 2.0, base=pm.Truncated.dist(pm.Gamma.dist(2, 1), upper=3), n_atoms=20)
@@ -135,7 +140,9 @@ def test_a_likelihood_inside_a_potential_warns_of_slow_mixing():
             dp.CRMStep()
 
 
+@pytest.mark.statistical(false_alarms=0.005)
 def test_a_start_outside_the_support_is_explained():
+    """The slope has a standard error of 0.02."""
     with pm.Model():
         dp.DPGLM("y", linear(X), support=(0, 1), observed=Y)
         with pytest.raises(pm.exceptions.SamplingError, match="Use a link, or pass initvals"):

@@ -27,7 +27,7 @@ from pymc_dpglm.sampling.truncated_target import TruncatedTarget, Weighting
 
 INF = math.inf
 Z_LIMIT = 4.2
-"""The chance that any of some 900 z scores in these tests passes this, if all is well, is under 0.03."""
+"""If all is well, the chance that any of a test's z scores, at most 30, passes this is under 0.001."""
 
 _BASE = stats.beta(2, 3)
 _EDGES = base_table.cell_edges(0.0, 1.0, _BASE.ppf(base_table.PROBABILITIES))

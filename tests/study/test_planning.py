@@ -32,6 +32,7 @@ def pilot():
     return short_fit("y ~ arm", {"arm": ARMS.arm.repeat(300), "y": [*noise, *noise + 0.5]}, 80)
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 @pytest.mark.parametrize("n", [40, 128])
 def test_simulated_trials_have_the_textbook_power_averaged_over_the_pilot(pilot, n):
     source, rng = Pilot.of(pilot), np.random.default_rng(n)
@@ -57,7 +58,9 @@ def test_assurance_counts_each_criterion_at_each_size(pilot):
     plt.close("all")
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_planned_groups_get_new_effects_and_the_pilots_censoring():
+    """The variance has a standard error of 4%."""
     data = children().assign(end=6.5)
     fit = short_fit("pmin(score, 6.5) ~ 1 + (1 | child)", data, censoring=(None, "end"), **SHALLOW)
     source, rng = Pilot.of(fit), np.random.default_rng(0)
@@ -69,7 +72,10 @@ def test_planned_groups_get_new_effects_and_the_pilots_censoring():
     assert y[::2].var() == pytest.approx(4 + data.groupby("child").score.var().mean(), rel=0.15)
 
 
+@pytest.mark.statistical(false_alarms=0.0001)
 def test_planned_outcomes_have_the_mean_and_sigma_of_their_arm(monkeypatch):
+    """The tolerance is five standard errors or more."""
+
     def one_prior_draw(model, **options):
         return trace_from({"posterior": trace_group(pm.sample_prior_predictive(1, model, random_seed=0), "prior")})
 
@@ -82,7 +88,9 @@ def test_planned_outcomes_have_the_mean_and_sigma_of_their_arm(monkeypatch):
     np.testing.assert_allclose([y.mean(axis=0), y.std(axis=0)], [[2, 3], [1, 4]], rtol=0.03)
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_a_replicate_is_fitted_to_successes_out_of_the_designs_trials():
+    """The share of successes varies by 0.033 with the pilot's data and posterior."""
     data = {"arm": ARMS.arm.repeat(20), "s": np.random.default_rng(0).binomial(10, 0.3, 40)}
     fit = short_fit("cbind(s, 10 - s) ~ arm", data, step="laplace")
 

@@ -34,6 +34,7 @@ def run(simulate=simulate, analyse=analyse, replicates=6, **options):
     return dp.study.run(simulate, analyse, replicates=replicates, **options)
 
 
+@pytest.mark.statistical(false_alarms=0.005)
 def test_measures_and_their_errors_are_the_textbooks():
     table = run(replicates=300, scenarios={"n": [4, 100]}, prob=0.9).table.set_index(["n", "quantity"])
     for n in (4, 100):
