@@ -28,6 +28,9 @@ _SMOOTH_TAIL, _TAIL_SPACING = 1.25, 4.0
 The density dips between those by a factor of 4. Deeper dips trap a chain in its warm-up."""
 _LOG_TAIL, _PROBIT_TAIL = 2.0, 4.0
 """The most that a tail may add to h(y). On a half-line a longer one would come to decide E(y)."""
+_DAMPING = 1.5
+"""On a half-line, weights past the furthest residual fall by a further factor y^-1.5. Otherwise a little weight out
+there can carry E(y), and with a regression for sigma that makes a second mode, whose coefficients mean nothing."""
 _CELL_ATOMS, _EVEN_CELLS = 2.5, 2.5
 """Cells are 2.5 atoms wide near the middle. From about 2.5 out, where rows are few, they widen in proportion."""
 _INFORMATION_A_ROW = 0.5
@@ -35,7 +38,10 @@ _INFORMATION_A_ROW = 0.5
 
 
 class ShiftedPrior(NamedTuple):
-    """The grid of the errors' atoms: even from `lowest` to `highest`, with a tail of a given length on each side."""
+    """The grid of the errors' atoms: even from `lowest` to `highest`, with a tail of a given length on each side.
+
+    Past `furthest`, the log weights fall at the further rate `damping`. It is negative if that is towards the left.
+    """
 
     spacing: float
     lowest: float
@@ -43,6 +49,8 @@ class ShiftedPrior(NamedTuple):
     tail_below: float
     tail_above: float
     n_rows: float
+    furthest: float = 0.0
+    damping: float = 0.0
 
     @classmethod
     def choose(cls, support: Domain, y: Floats, means: Floats, weights: Floats | None = None) -> "ShiftedPrior":
@@ -57,11 +65,14 @@ class ShiftedPrior(NamedTuple):
         unit = (high - low) / (2 * special.ndtri(0.9)) or residuals.std() or 1.0
         z = (residuals - middle) / unit
         tails = [_PROBIT_TAIL / unit] * 2 if isinstance(support, Interval) else [_TAIL_LENGTH] * 2
+        furthest = damping = 0.0
         if isinstance(support, HalfLine):
             tails[int(support.direction > 0)] = _LOG_TAIL / unit
+            furthest, damping = z[np.argmax(support.direction * z)], support.direction * _DAMPING * unit
         below, above = np.clip(np.array([-z.min(), z.max()]) + _MARGIN, _LEAST_REACH, _MOST_REACH)
         spacing = _ATOM_SPACING * max(_BANDWIDTH * weights.sum() ** -0.2, _NARROWEST_KERNEL)
-        return cls(*map(float, (spacing, -below, above, *np.minimum(tails, _TAIL_LENGTH), weights.sum())))
+        lengths = spacing, -below, above, *np.minimum(tails, _TAIL_LENGTH)
+        return cls(*map(float, (*lengths, weights.sum(), furthest, damping)))
 
     def _tail(self, edge: float, length: float) -> Floats:
         """The atoms past an edge of the even ones, from the nearest out."""
@@ -88,7 +99,7 @@ class ShiftedPrior(NamedTuple):
         return shifted_crm.Grid(
             atoms=atoms,
             center_at=center_at,
-            log_widths=np.log(np.gradient(atoms) * taper),
+            log_widths=np.log(np.gradient(atoms) * taper) - np.maximum(self.damping * (atoms - self.furthest), 0),
             shares=shares,
             cells=_EVEN_CELLS * np.sinh(numbers * step),
             information=_INFORMATION_A_ROW * expected_rows,

@@ -62,6 +62,11 @@ class Outcome(NamedTuple):
         return columns_of(self.parts)
 
     @property
+    def name(self) -> str:
+        """Of what is predicted. Of ``Surv(time, event)`` that is the time."""
+        return self.parts[0].text if self.kind == "survival" else self.text
+
+    @property
     def open_columns(self) -> list[str]:
         """Those in which NaN is an open end, and not a missing value."""
         return self.columns if self.kind == "interval" else []

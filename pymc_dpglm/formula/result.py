@@ -152,7 +152,7 @@ class Fit:
         spec, data, posterior = self._specification, self._specification.data, self._posterior
         outcome, term = spec.design.outcome, find_term(self.model, "y")
         # A Boolean that was fitted as a number has values between its labels.
-        term = term._replace(name=outcome.text, labels=outcome.labels if isinstance(term.form, Exact) else None)
+        term = term._replace(name=outcome.name, labels=outcome.labels if isinstance(term.form, Exact) else None)
         evaluator = Evaluator(self.model, posterior, {})
         draws = prediction.Predicted(term, evaluator, spec, columns, len(positions), self._outside)
         draws.mixtures(0, slice(0, min(draws.n_rows, draws.block_rows)))  # Bad means are refused now.

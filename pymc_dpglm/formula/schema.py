@@ -262,7 +262,7 @@ def _penalised_from_json(saved: Json) -> Penalised:
     return Penalised(saved["prefix"], saved["label"], _prior_from_json(saved["tau"]), rough)
 
 
-_ERRORS_KEYS = ("spacing", "lowest", "highest", "tail_below", "tail_above", "n_rows")
+_ERRORS_KEYS = ("spacing", "lowest", "highest", "tail_below", "tail_above", "n_rows", "furthest", "damping")
 
 
 def _sigma_to_json(sigma: SigmaModel) -> Json:
@@ -288,7 +288,7 @@ def _sigma_from_json(saved: Json) -> SigmaModel:
         estimate=level["estimate"],
         standard_error=level["standard_error"],
         blocks=[_penalised_from_json(entry) for entry in saved["penalised"]],
-        errors=ShiftedPrior(*(saved["errors"][key] for key in _ERRORS_KEYS)),
+        errors=ShiftedPrior(*(saved["errors"][key] for key in _ERRORS_KEYS if key in saved["errors"])),
     )
 
 

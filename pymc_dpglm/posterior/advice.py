@@ -64,27 +64,28 @@ def _shape_is_missed(pit: Floats, means: Floats) -> bool:
     return bool(min(overall, _log_p_value(scores, _patterns(means))) < np.log(_SHAPE_FALSE_ALARMS / 2))
 
 
-def advice(pit: Floats, means: Floats, covariates: Mapping[str, np.ndarray]) -> list[str]:
+def advice(pit: Floats, means: Floats, covariates: Mapping[str, np.ndarray], *, has_formula: bool = True) -> list[str]:
     """A sentence that says which `sigma` to try, or none.
 
     `pit` has one value for each observed row, whatever its weight, and `means` the fitted means. `covariates` has the
-    rows' values under the names that a formula would use: numbers, or labels for a factor. It may be empty.
+    rows' values under the names that a formula would use: numbers, or labels for a factor. It may be empty. A model
+    that is written in PyMC has no formula, and takes sigma as an expression.
     """
     if len(pit) < _FEWEST_ROWS:
         return []
     if names := _spread_follows(pit, covariates):
+        slopes = " + ".join(f"b{k} * {name}" for k, name in enumerate(names, 1))
+        sigma = repr(" + ".join(names)) if has_formula else f"pm.math.exp(b0 + {slopes}), with priors on the b"
         return [
             f"The spread of the leave-one-out residuals changes with {' and '.join(names)}, which tilting misses: "
-            f"try sigma={' + '.join(names)!r}."
+            f"try sigma={sigma}."
         ]
     if not _shape_is_missed(pit, means):
         return []
-    # A model written in PyMC has no formula, and takes sigma as an expression.
-    remedy = (
-        f"try sigma='1', or sigma={' + '.join(covariates)!r} if the spread changes too"
-        if covariates
-        else "give the model a sigma"
-    )
+    remedy = "try sigma='1'" if has_formula else "give the DPGLM a sigma, such as one HalfNormal variable"
+    if has_formula and covariates:
+        remedy += f", or sigma={' + '.join(covariates)!r} if the spread changes too"
     return [
-        f"The leave-one-out residuals have a shape that tilting misses, as when a skewed error only shifts: {remedy}."
+        "The leave-one-out residuals have a shape that tilting misses, as when a skewed or heavy-tailed error only "
+        f"shifts: {remedy}."
     ]

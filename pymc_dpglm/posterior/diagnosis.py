@@ -58,7 +58,8 @@ class Diagnosis:
                 *["\nAdvice:"] * bool(self.advice),
                 *map(_bullet, self.advice),
                 f"\nThe slowest of {len(self.mixing)} quantities:\n{worst}",
-                f"\nRows beyond the atoms, on average: {self.rows_beyond:.2f}",
+                *[f"\nRows whose mean lies beyond the baseline's atoms, on average: {self.rows_beyond:.2g}"]
+                * bool(self.rows_beyond),
             ]
         )
 
@@ -115,14 +116,15 @@ def _scan_rows(all_draws: Draws, observed: Observed) -> _Rows:
     return _Rows(len(y), beyond / draws.n_draws, judged * np.mean(squares) ** -0.5)
 
 
-def _advice(draws: Draws, observed: Observed, covariates: Mapping[str, Any]) -> list[str]:
+def _advice(draws: Draws, observed: Observed, covariates: Mapping[str, Any], has_formula: bool) -> list[str]:
     """Only a continuous outcome with no point masses can take a sigma."""
     if draws.form.discrete or draws.form.points or draws.n_draws < calibration.FEWEST_DRAWS:
         return []
     rows = _some_rows(observed)
     left_out = calibration.leave_out(draws.thinned(_SAMPLED_DRAWS), observed, rows, quietly=True)
     pit = left_out.pit(np.random.default_rng(calibration.SEED))
-    return advice(pit, left_out.means, {name: np.asarray(values)[rows] for name, values in covariates.items()})
+    at_rows = {name: np.asarray(values)[rows] for name, values in covariates.items()}
+    return advice(pit, left_out.means, at_rows, has_formula=has_formula)
 
 
 def _cdf_values(at_means: Sequence[Distributions]) -> dict[str, Floats]:
@@ -168,7 +170,7 @@ def _mixing_problems(table: pd.DataFrame, idata: Any, n_chains: int) -> Iterator
     elif count := int((table.r_hat > _HIGHEST_R_HAT).sum()):
         yield (
             f"The chains disagree on {count} of the quantities (R-hat is {table.r_hat.max():.3f} for "
-            f"{table.r_hat.idxmax()}): raise tune and draws, and use the exact sampler with a smooth kernel."
+            f"{table.r_hat.idxmax()}): raise tune and draws."
         )
     if count := int((~(table.ess_bulk >= _LOWEST_ESS)).sum()):
         ess = table.ess_bulk.fillna(0)
@@ -273,7 +275,7 @@ def examine(
     parameters: dict[str, Floats],
     covariates: Mapping[str, Any] | None = None,
 ) -> Diagnosis:
-    """`covariates` are those that the advice may name, by default all that `fitted` knows."""
+    """`covariates` are a formula's terms, which the advice may name. Without them it names those of `fitted`."""
     draws, observed, posterior = fitted._draws, fitted._observed, trace_group(idata, "posterior")
     if observed is None:
         raise ValueError(f"{draws.term.name} is not observed, so there is no fit to diagnose.")
@@ -297,7 +299,7 @@ def examine(
         return Diagnosis(problems, table, 0.0)
     rows = _scan_rows(draws, observed)
     problems += [*_row_problems(rows), *_baseline_problems(idata, model, draws.term, at_means)]
-    found = _advice(draws, observed, fitted._covariates if covariates is None else covariates)
+    found = _advice(draws, observed, fitted._covariates if covariates is None else covariates, covariates is not None)
     return Diagnosis(problems, table, rows.beyond, found)
 
 

@@ -14,7 +14,7 @@ _PATIENCE = 3.0
 @contextmanager
 def progress(description: str, total: int, *, quietly: bool = False) -> Iterator[Callable[[], None]]:
     """Gives the function to call after each of `total` steps."""
-    bar, start = Progress(console=Console(), refresh_per_second=2), time.monotonic()
+    bar, start = Progress(console=Console(stderr=True), refresh_per_second=2), time.monotonic()
     task = bar.add_task(description, total=total)
 
     def advance() -> None:

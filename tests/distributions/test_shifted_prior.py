@@ -44,10 +44,13 @@ def test_the_tails_give_a_new_outlier_a_density_with_no_dip_that_could_trap_a_ch
 
 @pytest.mark.parametrize("direction", [1.0, -1.0])
 def test_the_tail_past_the_data_does_not_decide_a_positive_mean(direction):
+    """Even under a center with 3 degrees of freedom. Without the damping its share of the mean is a fifth."""
     support = HalfLine(0.0, direction)
-    prior = ShiftedPrior.choose(support, direction * np.exp(1.5 * RESIDUALS), direction)
-    (atoms, log_weights), _ = at_start(prior)
-    assert special.softmax(log_weights + 1.5 * direction * atoms)[direction * atoms > 4.5].sum() < 0.15
+    grid = ShiftedPrior.choose(support, direction * np.exp(RESIDUALS), direction).grid()
+    parameters = np.append([0, -1.4, 0], np.zeros(len(grid.cells)))
+    log_weights = shifted_crm.log_weights(grid, pt.as_tensor(parameters)).eval(mode=UNCOMPILED)
+    shares = special.softmax(log_weights + direction * grid.atoms)
+    assert shares[direction * grid.atoms > 3.5].sum() < 0.05
 
 
 @pytest.mark.statistical(false_alarms=0.0002)

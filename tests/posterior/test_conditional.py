@@ -90,7 +90,7 @@ def test_only_a_long_call_shows_a_progress_bar(fitted, monkeypatch, capsys):
     for patience, shown in [(np.inf, False), (-1, True)]:
         monkeypatch.setattr(progress, "_PATIENCE", patience)
         conditional.cdf(1)
-        assert ("100%" in capsys.readouterr().out) == shown
+        assert ("100%" in capsys.readouterr().err) == shown
 
 
 def test_table_holds_one_block_at_a_time(fitted, monkeypatch):

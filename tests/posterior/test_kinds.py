@@ -102,7 +102,7 @@ def test_diagnose_advises_a_sigma_and_finds_no_fault_in_that(spread, advised):
         mu = pm.Normal("b") * pm.Data("x", X) + 0 * pm.Data("arm", ARM)
         dp.DPGLM("y", mu, observed=np.random.default_rng(2).normal(X, spread), **NORMAL)
         diagnosis = dp.diagnose(TRACE)
-    assert ("sigma='arm'" in repr(diagnosis)) == bool(diagnosis.advice) == advised
+    assert ("exp(b0 + b1 * arm)" in "".join(diagnosis.advice)) == ("Advice" in repr(diagnosis)) == advised
     assert not any("sigma" in problem for problem in diagnosis.problems)
 
 

@@ -51,7 +51,7 @@ def test_a_skewed_error_fitted_as_a_normal_gets_a_constant_sigma():
     rng = np.random.default_rng(0)
     pit, x = stats.norm.cdf(rng.exponential(size=400) - 1), rng.normal(size=400)
     assert "sigma='1'" in advice(pit, x, {"x": x})[0]
-    assert "give the model a sigma" in advice(pit, x, {})[0]
+    assert "give the DPGLM a sigma" in advice(pit, x, {"x": x}, has_formula=False)[0]
 
 
 def test_a_trifling_pattern_in_many_rows_gets_no_advice():
