@@ -89,9 +89,13 @@ def main() -> None:
         error, rng = ERRORS[name], np.random.default_rng(list(ERRORS).index(name))
         for spread, gamma in SPREADS.items():
             model = compiled_model(*simulate(error, gamma, N_FITTED, rng)[:2])
-            means = pd.DataFrame([replicate(model, error, gamma, rng) for _ in range(options.replicates)]).mean()
+            rows = pd.DataFrame([replicate(model, error, gamma, rng) for _ in range(options.replicates)])
+            means, lost = rows.mean(), rows["gain"] < 0
             means["share"] = means["gain"] / means["truth's gain"]
             print(f"{name}, {spread}:", *(f"{key} {value:.3f}," for key, value in means.items()), flush=True)
+            if lost.any():  # One new row past the end of the fitted tail is enough to do that.
+                share = rows["gain"][~lost].sum() / rows["truth's gain"][~lost].sum()
+                print(f"  {lost.sum()} replicate(s) lost to least squares. Without them the share is {share:.3f}.")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,9 @@ copyright = "2026, the pymc-dpglm developers"
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 default_role = "code"
-myst_heading_anchors = 2
+myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
 add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

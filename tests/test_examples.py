@@ -77,6 +77,7 @@ def test_a_pages_snippets_give_finite_results_and_plots_that_draw(page, made_by)
 
 
 @pytest.mark.filterwarnings("error:.*replicates failed")
+@pytest.mark.slow
 @pytest.mark.parametrize("page", RELEASED)
 def test_the_first_releases_manual_still_gives_its_tables_and_estimates(page, made_by):
     """A mean of draws lies within 5 posterior sds of the release's, unless the model or the sampler is wrong.
@@ -111,18 +112,56 @@ def test_the_manual_names_every_public_object_and_every_function_of_a_formula():
     assert set(KNOWN) <= set(re.findall(r"`([\w.]+)`", (ROOT / "docs/formulas.md").read_text("utf-8")))
 
 
-@pytest.mark.parametrize("name", ["hierarchical_formula.py", "hierarchical_pymc.py"])
-def test_the_hierarchical_examples_find_the_weekly_gain(run, name):
-    printed, _ = run(name)
-    assert float(re.search(r"rises by ([\d.]+)", printed)[1]) == pytest.approx(0.2, abs=0.08)
+def last_made(made_by, page, name):
+    return [made.bound[name] for made in made_by(page).values() if name in made.bound][-1]
 
 
+@pytest.mark.statistical(false_alarms=0.001)
+def test_the_growth_chart_finds_the_height_of_girls_of_twelve(made_by):
+    """The CDC's charts of 2000 have a median of 151 cm. Ours has a posterior sd of 1.2."""
+    median = last_made(made_by, "growth-chart", "girl").table("quantile", 0.5)["mean"].item()
+    assert median == pytest.approx(151, abs=4)
+
+
+@pytest.mark.statistical(false_alarms=0.001)
+def test_the_tutorial_by_hand_finds_lme4s_slope(made_by):
+    """lme4 gives 10.5 ms a day, with a standard error of 1.5. The tolerance is two of those."""
+    slope = last_made(made_by, "by-hand", "tilted").posterior["typical"].sel(term="slope").mean()
+    assert float(slope) == pytest.approx(10.5, abs=3)
+
+
+def test_every_picture_and_output_in_the_manual_is_one_that_renewing_writes():
+    renew, shown = runpy.run_path(ROOT / "docs/renew.py"), set()
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
+        text = page.read_text("utf-8")
+        snippets = list(renew["SNIPPET"].finditer(text))
+        assert text.count("```text\n") == sum(bool(each["output"]) for each in snippets), page
+        assert "```text\n```" not in text, page
+        shown |= {
+            (page.parent / name).resolve() for each in snippets for name in renew["PICTURE"].findall(each["prose"])
+        }
+    assert shown == set((ROOT / "docs/pictures").resolve().iterdir())
+
+
+def test_renewing_a_page_rewrites_its_output_and_saves_its_picture(tmp_path):
+    code = "import warnings, matplotlib.pyplot as plt\nprint(6 * 7)\nwarnings.warn('Mind.')\nplt.plot([0, 1])\n"
+    (page := tmp_path / "page.md").write_text(f"```python\n{code}```\n\n```text\n41\n```\n\nSee ![a line](line.png)\n")
+    expected = page.read_text().replace("41\n", "42\nUserWarning: Mind.\n")
+    runpy.run_path(ROOT / "docs/renew.py")["renew"](page)
+    assert page.read_text() == expected
+    assert plt.imread(tmp_path / "line.png").std() > 0
+
+
+@pytest.mark.statistical(false_alarms=0.005)
 def test_the_copula_example_finds_the_correlation(run):
+    """The correlation has a standard error of about 0.04."""
     printed, _ = run("copula.py")
     assert float(re.search(r"^correlation +-0.6 +(\S+)", printed, re.MULTILINE)[1]) == pytest.approx(-0.6, abs=0.15)
 
 
+@pytest.mark.statistical(false_alarms=0.001)
 def test_the_correction_for_sampling_removes_most_of_the_bias(run):
+    """The naive bias is 0.34, and the corrected intercept has a standard error of 0.03."""
     printed, _ = run("biased_sample.py")
     naive, corrected = map(float, re.findall(r"^intercept +1.0 +(\S+)", printed, re.MULTILINE))
     assert abs(corrected - 1) < abs(naive - 1) / 2
@@ -133,18 +172,16 @@ def test_the_gaussian_process_example_draws_its_curves(run):
     assert "lower" in printed and pictures == ["gaussian_process.png"]
 
 
-def test_the_trial_example_gives_both_criteria(run):
-    printed, pictures = run("plan_trial.py")
-    assert "more responders" in printed and "precise" in printed and pictures == ["assurance.png"]
-
-
-def test_quickstart_prints_its_tables_and_saves_its_pictures(run):
+def test_quickstart_is_the_readmes_example_and_saves_its_picture(run):
     printed, pictures = run("quickstart.py")
-    assert all(word in printed for word in ("slope", "Beta regression", "lower"))
-    assert pictures == ["posterior_predictive.png", "quantiles.png"]
+    assert "MathAch ~ SES" in printed and pictures == ["quantiles.png"]
+    script = (ROOT / "examples/quickstart.py").read_text("utf-8")
+    assert all(line in script for line in PAGES["README"][0].splitlines())
 
 
+@pytest.mark.statistical(false_alarms=0.01)
 def test_speech_example_draws_four_figures_and_finds_the_median_age(run):
+    """The age has a standard error of about 1 month."""
     rng = np.random.default_rng(0)
     age = rng.integers(30, 97, 150)
     mu = special.expit((age - 40) / 18)
@@ -167,10 +204,3 @@ def test_speech_example_explains_a_file_that_it_cannot_use(run, text, message):
     Path("bad.csv").write_text(text)
     with pytest.raises(SystemExit, match=message):
         run("speech.py", "bad.csv")
-
-
-def test_the_growth_chart_finds_the_height_of_girls_of_twelve(run):
-    """The CDC's charts of 2000 have a median of 151 cm."""
-    printed, pictures = run("shifted_growth_chart.py")
-    assert float(re.search(r"girl of 12 is (\d+)", printed)[1]) == pytest.approx(151, abs=4)
-    assert pictures == ["growth_chart.png"]

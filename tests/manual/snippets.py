@@ -14,7 +14,7 @@ import pymc_dpglm as dp
 
 def pages_under(root):
     """The snippets of each page that has any, by the page's name."""
-    texts = {page.stem: page.read_text("utf-8") for page in [root / "README.md", *sorted(root.glob("docs/*.md"))]}
+    texts = {page.stem: page.read_text("utf-8") for page in [root / "README.md", *sorted(root.glob("docs/**/*.md"))]}
     found = {name: re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL) for name, text in texts.items()}
     return {name: snippets for name, snippets in found.items() if snippets}
 
