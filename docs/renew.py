@@ -73,6 +73,7 @@ def main() -> None:
     pd.set_option("display.width", 120, "display.max_columns", None, "display.precision", 3)
     for module, name in [(dp, "fit"), (pm, "sample"), (pm, "sample_posterior_predictive")]:
         setattr(module, name, functools.partial(getattr(module, name), random_seed=0, progressbar=False))
+    pm.compute_log_likelihood = functools.partial(pm.compute_log_likelihood, progressbar=False)
     for page in parser.parse_args().pages or filter(shows_results, everything):
         print(page, flush=True)
         renew(page.resolve())
