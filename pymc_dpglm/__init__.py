@@ -1,5 +1,10 @@
 """The DPGLM for PyMC: model the mean as in any GLM, and learn the whole outcome distribution."""
 
+import warnings as _warnings
+
+# ArviZ 0.23, which PyMC 5 imports, announces its next version. This package works with both.
+_warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
+
 from pymc_dpglm import kernels, study
 from pymc_dpglm.bambi import bambi_family
 from pymc_dpglm.distributions.crm import TiltedGammaCRM

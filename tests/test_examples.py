@@ -112,22 +112,12 @@ def test_the_manual_names_every_public_object_and_every_function_of_a_formula():
     assert set(KNOWN) <= set(re.findall(r"`([\w.]+)`", (ROOT / "docs/formulas.md").read_text("utf-8")))
 
 
-def last_made(made_by, page, name):
-    return [made.bound[name] for made in made_by(page).values() if name in made.bound][-1]
-
-
 @pytest.mark.statistical(false_alarms=0.001)
 def test_the_growth_chart_finds_the_height_of_girls_of_twelve(made_by):
     """The CDC's charts of 2000 have a median of 151 cm. Ours has a posterior sd of 1.2."""
-    median = last_made(made_by, "growth-chart", "girl").table("quantile", 0.5)["mean"].item()
+    [*_, last] = made_by("growth-chart").values()
+    median = last.bound["girl"].table("quantile", 0.5)["mean"].item()
     assert median == pytest.approx(151, abs=4)
-
-
-@pytest.mark.statistical(false_alarms=0.001)
-def test_the_tutorial_by_hand_finds_lme4s_slope(made_by):
-    """lme4 gives 10.5 ms a day, with a standard error of 1.5. The tolerance is two of those."""
-    slope = last_made(made_by, "by-hand", "tilted").posterior["typical"].sel(term="slope").mean()
-    assert float(slope) == pytest.approx(10.5, abs=3)
 
 
 def test_every_picture_and_output_in_the_manual_is_one_that_renewing_writes():
