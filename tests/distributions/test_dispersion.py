@@ -18,11 +18,11 @@ def dispersion(mu, y, support=None, sides=0):
     return quasi_fit(pm.modelcontext(None), pt.as_tensor(mu), "y", outcomes, support or Line()).dispersion
 
 
-@pytest.mark.statistical(false_alarms=0.01)
+@pytest.mark.statistical(false_alarms=0.0001)
 @pytest.mark.parametrize("side", [-1, 1])
 def test_censoring_two_rows_in_five_hardly_changes_it(side):
-    """The two estimates differ by about 3%. Taking the limits as outcomes would cost a third."""
-    x, y = shares(400)
+    """The standard error is 1%, and the wrong variance function costs 5%. Taking limits as outcomes would cost 25%."""
+    x, y = shares(4000)
     limit = np.quantile(y, 0.5 + side / 10)
     censored = side * (y - limit) > 0
     for inverse, support in [(pm.math.invlogit, Interval(0.0, 1.0)), (lambda eta: eta, Line())]:
