@@ -236,7 +236,7 @@ def test_random_effects_and_another_likelihood_share_a_model():
 @pytest.mark.statistical(false_alarms=0.005)
 @pytest.mark.parametrize("shared", [True, False])
 def test_two_terms_may_have_one_baseline_or_two(shared):
-    """The sd of 60 residuals has a standard error of 9%."""
+    """A fitted spread differs from its own residuals' by about 9%."""
     (x, y), (w, z) = line(seed=1), line(seed=2)
     z = z if shared else 1 + 2 * w + 4 * (z - 1 - 2 * w)
     with pm.Model() as model:
@@ -247,7 +247,7 @@ def test_two_terms_may_have_one_baseline_or_two(shared):
         with pytest.raises(ValueError, match="several DPGLM terms: y, z"):
             dp.conditional(idata)
     assert_near(np.hstack([flat(idata, "beta"), flat(idata, "gamma")]), [1, 2, 1, 2])
-    np.testing.assert_allclose(spreads, [0.5, 0.5 if shared else 2.0], rtol=0.3)
+    np.testing.assert_allclose(spreads, [np.std(y - 1 - 2 * x), np.std(z - 1 - 2 * w)], rtol=0.3)
 
 
 @pytest.mark.statistical(false_alarms=0.002)
