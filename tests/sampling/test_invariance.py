@@ -89,10 +89,17 @@ MOVES = {
 }
 
 
+REPLICATES = {"conjugate": 2400, "fixed": 1800} | dict.fromkeys(
+    ["split_merge", "alpha", "outermost", "locations"], 1200
+)
+"""Enough that dropping a term from the move's ratio gives a z score of about 8 or more, far past the limit."""
+
+
 def drift_of(move, world):
     # The walks take small steps, so a wrong ratio needs more of them to show.
     repeats = {"locations": 14, "outermost": 25, "alpha": 12, "hyperparameters": 12}.get(move, 5)
-    return drift((WORLDS | GRIDS)[world], MOVES[move][1], replicates=600, repeats=repeats)
+    replicates = REPLICATES.get(move, 600)
+    return drift((WORLDS | GRIDS)[world], MOVES[move][1], replicates=replicates, repeats=repeats)
 
 
 # The sweeps meet every world. Alone, a move meets those that change how it works.
