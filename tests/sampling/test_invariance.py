@@ -89,9 +89,14 @@ MOVES = {
 }
 
 
-REPLICATES = {"conjugate": 2400, "fixed": 1800} | dict.fromkeys(
-    ["split_merge", "alpha", "outermost", "locations"], 1200
-)
+REPLICATES = {
+    "conjugate": 2400,
+    "split_merge": 2400,
+    "fixed": 1800,
+    "locations": 1800,
+    "alpha": 1200,
+    "outermost": 1200,
+}
 """Enough that dropping a term from the move's ratio gives a z score of about 8 or more, far past the limit."""
 
 
