@@ -30,8 +30,8 @@ def _unwrapped(value: Any, arrays: Mapping[str, Any]) -> Any:
     if kind in ("Line", "Interval"):
         return [content["lower"], content["upper"]]
     fields = {name: _unwrapped(item, arrays) for name, item in content.items()}
-    if kind == "Expression":  # Format 2 keeps the coefficients of orthogonal polynomials in the JSON itself.
-        fields["learned"] = json.loads(json.dumps(fields.pop("states"), default=lambda array: array.tolist()))
+    if kind == "Expression":
+        fields["learned"] = fields.pop("states")
     if kind == "Terms":
         return [[{"variable": part, "reduced": reduced} for part, reduced in block] for block in fields["blocks"]]
     return fields
@@ -39,7 +39,8 @@ def _unwrapped(value: Any, arrays: Mapping[str, Any]) -> Any:
 
 def upgraded_design(saved: Json, arrays: Mapping[str, Any]) -> Json:
     """The columns are those that were fitted, since the file holds them resolved and the formula is not read again."""
-    old = _unwrapped(saved, arrays)
+    # In format 2 a design holds lists, where format 1 had arrays.
+    old = json.loads(json.dumps(_unwrapped(saved, arrays), default=lambda array: array.tolist()))
     outcome = {"text": old["outcome"]["text"], "kind": "number", "parts": [old["outcome"]]}
     outcome |= {"labels": None, "event": 1, "censored": "right"}
     return old | {"outcome": outcome, "random_effects": old["effects"], "smooths": []}
