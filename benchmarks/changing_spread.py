@@ -17,7 +17,7 @@ import pytensor
 from scipy import optimize, special, stats
 
 import pymc_dpglm as dp
-from pymc_dpglm.graphs import UNCOMPILED
+from pymc_dpglm.core.graphs import UNCOMPILED
 
 FAMILIES: dict[str, Callable[..., Any]] = {
     "identity": lambda eta, scale: stats.norm(eta, scale),

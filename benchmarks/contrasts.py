@@ -17,7 +17,7 @@ import pandas as pd
 from scipy import optimize, special, stats
 
 import pymc_dpglm as dp
-from pymc_dpglm.formula.contrast import scenarios
+from pymc_dpglm.fitting.contrast import scenarios
 
 PATIENTS, LEVELS, RESAMPLES = 150, (0.5, 0.9), 1000
 

@@ -18,7 +18,7 @@ import pandas as pd
 import practice_cases
 
 import pymc_dpglm as dp
-from pymc_dpglm.formula import fitting
+from pymc_dpglm.fitting import fit as fitting
 
 GAMLSS = pd.read_csv(Path(__file__).with_name("practice_scores.csv"), index_col="case")["gamlss"]
 

@@ -7,16 +7,14 @@ _warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", F
 
 from pymc_dpglm import kernels, study
 from pymc_dpglm.bambi import bambi_family
-from pymc_dpglm.distributions.crm import TiltedGammaCRM
+from pymc_dpglm.diagnostics.diagnosis import diagnose
 from pymc_dpglm.distributions.dpglm import DPGLM
-from pymc_dpglm.formula.contrast_plot import plot_contrast
-from pymc_dpglm.formula.fitting import fit, load
-from pymc_dpglm.formula.result import Fit
-from pymc_dpglm.posterior.calibration import plot_calibration
-from pymc_dpglm.posterior.conditional import Conditional
-from pymc_dpglm.posterior.diagnosis import diagnose
-from pymc_dpglm.posterior.from_pymc import conditional
-from pymc_dpglm.posterior.plots import (
+from pymc_dpglm.families.tilted.truncated.crm import TiltedGammaCRM
+from pymc_dpglm.fitting.fit import fit, load
+from pymc_dpglm.fitting.result import Fit
+from pymc_dpglm.plots.calibration import plot_calibration
+from pymc_dpglm.plots.contrast import plot_contrast
+from pymc_dpglm.plots.distributions import (
     plot_cdf,
     plot_density,
     plot_density_heatmap,
@@ -24,6 +22,8 @@ from pymc_dpglm.posterior.plots import (
     plot_exceedance_heatmap,
     plot_quantiles,
 )
+from pymc_dpglm.posterior.conditional import Conditional
+from pymc_dpglm.posterior.from_pymc import conditional
 from pymc_dpglm.sampling.crm_step import CRMStep
 from pymc_dpglm.sampling.laplace_step import LaplaceStep
 

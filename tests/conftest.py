@@ -5,7 +5,7 @@ import numpy as np
 import pytensor
 import pytest
 
-from pymc_dpglm.graphs import UNCOMPILED
+from pymc_dpglm.core.graphs import UNCOMPILED
 
 matplotlib.use("agg")
 gc.set_threshold(100_000)  # Compiling makes millions of objects that live on, and each collection walks them.

@@ -7,9 +7,9 @@ import xarray as xr
 from scipy import special
 
 import pymc_dpglm as dp
-from pymc_dpglm.distributions.censoring import form_of, parameters_of
-from pymc_dpglm.graphs import known_value
-from pymc_dpglm.shims import PYMC_5
+from pymc_dpglm.core.graphs import known_value
+from pymc_dpglm.core.shims import PYMC_5
+from pymc_dpglm.distributions.censoring import family_of, parameters_of
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
@@ -39,7 +39,7 @@ def linear(x, name="beta"):
 
 
 def kernel_of(variable):
-    return form_of(variable).at(known_value(parameters_of(variable).scale))
+    return family_of(variable).kernel.at(known_value(parameters_of(variable).scale))
 
 
 def flat(idata, name):

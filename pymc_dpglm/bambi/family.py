@@ -9,10 +9,11 @@ import pymc as pm
 import xarray as xr
 from bambi.families.univariate import Gaussian
 
+from pymc_dpglm.core.graphs import UNCOMPILED
+from pymc_dpglm.core.observations import censored_ends
 from pymc_dpglm.distributions.dpglm import DPGLM
-from pymc_dpglm.formula.links import link_and_support
-from pymc_dpglm.graphs import UNCOMPILED
 from pymc_dpglm.posterior.from_bambi import draws_from
+from pymc_dpglm.regression.links import link_and_support
 
 _OPTIONS = ("support", "kernel", "dispersion", "censoring")
 _WRAPPERS = {
@@ -88,7 +89,7 @@ class DPGLMFamily(bmb.Family):
         rng, draws = np.random.default_rng(random_seed), draws_from(model, posterior.to_dataset())
         outcomes = np.array([draws.outcomes(index, rng) for index in range(draws.n_draws)])
         outcomes = outcomes.clip(self._limits[0], self._limits[1])
-        return _by_row(outcomes.astype(int) if draws.term.form.counts else outcomes, posterior)
+        return _by_row(outcomes.astype(int) if draws.term.kernel.counts else outcomes, posterior)
 
     def log_likelihood(self, model: Any, posterior: Any, data: Any, **kwargs: Any) -> xr.DataArray:
         response = model.response_term
@@ -96,7 +97,7 @@ class DPGLMFamily(bmb.Family):
         draws = draws_from(model, posterior.to_dataset())
         if len(y) != draws.n_rows:
             raise ValueError(f"{response.name} has {len(y)} values for {draws.n_rows} rows. Drop the missing ones.")
-        ends = np.where(y <= self._limits[0], -np.inf, y), np.where(y >= self._limits[1], np.inf, y)
+        ends = censored_ends(y, self._limits[0], self._limits[1])
         return _by_row(np.array([each.log_density(*ends) for each in draws.each()]), posterior)
 
 

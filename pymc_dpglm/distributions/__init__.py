@@ -1,1 +1,1 @@
-"""The CRM, the likelihood, their Ops and the defaults."""
+"""`DPGLM` as a PyMC distribution: its arguments, its random variable and its censoring."""

@@ -15,14 +15,10 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor import TensorVariable
 
-from pymc_dpglm import internals
+from pymc_dpglm.core import internals
+from pymc_dpglm.core.observations import censored_ends
 from pymc_dpglm.distributions import outcome_rv
-from pymc_dpglm.kernels.base import Kernel
-
-
-def censored_ends(y: Any, lower: Any, upper: Any, xp: Any = np) -> tuple[Any, Any]:
-    """The ends of each row's record, for arrays or tensors. A value on a limit lies there or beyond."""
-    return xp.where(y <= lower, -np.inf, y), xp.where(y >= upper, np.inf, y)
+from pymc_dpglm.families.protocol import Family
 
 
 def _uncensored(variable: TensorVariable) -> TensorVariable:
@@ -35,9 +31,8 @@ def terms_of(model: pm.Model) -> list[TensorVariable]:
     return plain + [var for var in model.observed_RVs if outcome_rv.is_dpglm(_uncensored(var))]
 
 
-def form_of(term: TensorVariable) -> Kernel:
-    """The term's kernel, with a scale of 1 in place of its own."""
-    return _uncensored(term).owner.op.form
+def family_of(term: TensorVariable) -> Family:
+    return _uncensored(term).owner.op.family
 
 
 def inputs_of(term: TensorVariable) -> list[TensorVariable]:
@@ -56,9 +51,9 @@ def limits_of(variable: TensorVariable) -> list[TensorVariable]:
 
 def ends_of(term: TensorVariable, y: TensorVariable) -> tuple[TensorVariable, TensorVariable] | None:
     """The ends of the records of a term with the value y, or None if all are exact."""
-    given, limits = parameters_of(term), limits_of(term)
-    if given.lower is not None:
-        return given.lower, given.upper
+    parameters, limits = parameters_of(term), limits_of(term)
+    if parameters.lower is not None:
+        return parameters.lower, parameters.upper
     return censored_ends(y.astype("float64"), limits[0], limits[1], pt) if limits else None
 
 

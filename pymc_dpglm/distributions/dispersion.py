@@ -1,7 +1,6 @@
 """The residual scale of a quasi-likelihood fit of mu, for a mu of any form."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -12,46 +11,21 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.tensor import TensorVariable
 from scipy import optimize
 
-from pymc_dpglm.distributions.outcomes import Outcomes
-from pymc_dpglm.graphs import UNCOMPILED, PointFunction, depends_on
-from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import Counts, Domain, HalfLine, Interval, Line, interior
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.domains import Counts, Domain, HalfLine, Interval, Line, interior
+from pymc_dpglm.core.graphs import UNCOMPILED, PointFunction, depends_on
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.families.first_fit import DispersionError, QuasiFit, corrected, root_mean_square, with_imputation
 
 _PRIOR_WEIGHTS = (1e-4, 1.0)
 """Priors are all but ignored, so that random effects do not vanish, unless mu would then interpolate."""
-_ENOUGH_LEFT, _LEAST_LEFT = 0.25, 0.02
-"""The share of the degrees of freedom that should be left to the residuals, and that must be."""
+_ENOUGH_LEFT = 0.25
+"""The share of the degrees of freedom that should be left to the residuals."""
 _ROUNDS = 12
 _PROBES = 4
-_IMPUTATIONS = 25
 
 Loss = Callable[[Floats], tuple[float, Floats]]
 """From the means to a loss and its gradient in them."""
-MeanFitter = Callable[[Outcomes], tuple[Floats, float]]
-"""Fits the mean to the `y` of these `rows`, each counted once. It gives the fitted means, and (n - p) / n."""
-
-
-class DispersionError(ValueError):
-    """The dispersion could not be found, and has to be given."""
-
-    def __init__(self, name: str, cause: str) -> None:
-        super().__init__(
-            f"The defaults of {name} need its dispersion, but {cause}. Pass dispersion=, a rough value of the "
-            "residual standard deviation (on a half-line the coefficient of variation; on an interval, "
-            "sd / sqrt(mu (1 - mu)) after scaling to (0, 1); for counts, sd / sqrt(mu))."
-        )
-
-
-class QuasiFit(NamedTuple):
-    """The dispersion, the fitted means, and Pearson residuals inflated to have it as their root mean square.
-
-    In `outcomes` each censored value is replaced by a draw from the fitted classical family.
-    """
-
-    dispersion: float
-    means: Floats
-    residuals: Floats
-    outcomes: Floats
 
 
 class _MeanFunction:
@@ -61,8 +35,8 @@ class _MeanFunction:
     stays at its initial value: the joint mode would shrink it to zero.
     """
 
-    def __init__(self, model: pm.Model, mu: TensorVariable, outcomes: Outcomes) -> None:
-        [means] = model.replace_rvs_by_values([pt.broadcast_to(mu, outcomes.shape).ravel()[outcomes.rows]])
+    def __init__(self, model: pm.Model, mu: TensorVariable) -> None:
+        [means] = model.replace_rvs_by_values([mu])
         parents = [var for var in model.continuous_value_vars if depends_on([means], [var])]
         self._point = model.initial_point(random_seed=0) if model.free_RVs else {}
         self._means = PointFunction(model, [means], mode=UNCOMPILED)
@@ -139,14 +113,10 @@ def _quasi_likelihood(y: Floats, domain: Domain, dispersion: float) -> Loss:
     return loss
 
 
-def _rms(values: Floats) -> float:
-    return float(np.sqrt(np.mean(values**2)))
-
-
 def _fit(means: _MeanFunction, y: Floats, support: Domain, prior_weight: float, parameters: Floats) -> Floats:
     """The fitted parameters, from a start."""
     mu = means(parameters)
-    dispersion = _rms((y - y.mean()) / support.spread(y.mean()))
+    dispersion = root_mean_square((y - y.mean()) / support.spread(y.mean()))
     left, previous = 1.0, np.inf
     for _ in range(_ROUNDS):
         # Least squares first brings a mean such as X @ beta into the support.
@@ -156,14 +126,14 @@ def _fit(means: _MeanFunction, y: Floats, support: Domain, prior_weight: float, 
         parameters = _minimise(means, parameters, loss, sd, prior_weight)
         mu = means(parameters)
         residuals = (y - mu) / support.spread(mu)
-        if not (interior(support, mu).all() and _rms(residuals) > 0):
+        if not (interior(support, mu).all() and root_mean_square(residuals) > 0):
             break
         if prior_weight == 1:
             left = _share_left(means, parameters, dispersion * support.spread(mu), prior_weight)
-        dispersion = min(dispersion, _rms(residuals) / np.sqrt(max(left, 0.01)))
-        if abs(_rms(residuals) / previous - 1) < 0.005:
+        dispersion = min(dispersion, root_mean_square(residuals) / np.sqrt(max(left, 0.01)))
+        if abs(root_mean_square(residuals) / previous - 1) < 0.005:
             break
-        previous = _rms(residuals)
+        previous = root_mean_square(residuals)
     return parameters
 
 
@@ -179,70 +149,17 @@ def _share_left(means: _MeanFunction, parameters: Floats, sd: Floats, prior_weig
     return min(kept / total, 1.0)
 
 
-def _completed(outcomes: Outcomes, mu: Floats, support: Domain, dispersion: float) -> Floats:
-    """The outcomes, with each censored one drawn from its interval under the support's classical family."""
-    from scipy import stats  # It is slow to import, and PyMC 6 puts that off.
-
-    y, rows = outcomes.y.copy(), np.flatnonzero(outcomes.censored)
-    direction, origin = (support.direction, support.bound) if isinstance(support, HalfLine) else (1.0, 0.0)
-    means, variances = direction * (mu[rows] - origin), (dispersion * support.spread(mu[rows])) ** 2
-    if isinstance(support, Interval):
-        width, precision = support.upper - support.lower, max(dispersion**-2 - 1, 0.5)
-        share = (means - support.lower) / width
-        family = stats.beta(share * precision, (1 - share) * precision, support.lower, width)
-    elif isinstance(support, Line):
-        family = stats.norm(means, dispersion)
-    else:
-        family = stats.gamma(means**2 / variances, scale=variances / means)
-    levels = np.random.default_rng([2, 2502]).permutation(np.arange(len(rows)) + 0.5) / len(rows)
-    low, high = np.sort(direction * (np.array([outcomes.lower[rows], outcomes.upper[rows]]) - origin), axis=0)
-    from_above = family.isf(levels * family.sf(low) + (1 - levels) * family.sf(high))
-    from_below = family.ppf(levels * family.cdf(high) + (1 - levels) * family.cdf(low))
-    draws = origin + direction * np.where(low > means, from_above, from_below)
-    y[rows] = np.where(interior(support, draws), draws, y[rows])
-    return y
-
-
-def _with_imputation(name: str, refit: Callable[[Floats], Floats], outcomes: Outcomes, support: Domain) -> QuasiFit:
-    """Stochastic EM (Celeux and Diebolt 1985) for the censored rows. `refit` takes outcomes to their fitted means."""
-    y, previous = outcomes.y, np.inf
-    for remaining in reversed(range(_IMPUTATIONS if outcomes.censored.any() else 1)):
-        if not interior(support, fitted := refit(y)).all():
-            raise DispersionError(name, "a first fit put mu outside the support (a link would keep it inside)")
-        spread = _rms(residuals := (y - fitted) / support.spread(fitted))
-        if not remaining or abs(spread / previous - 1) < 0.003:
-            break
-        y, previous = _completed(outcomes, fitted, support, spread), spread
-    exact = not spread > 1e-9 * _rms((y - y.mean()) / support.spread(y.mean()))
-    return QuasiFit(0.0 if exact else spread, fitted, residuals, y)
-
-
-def _corrected(name: str, fit: QuasiFit, left: float) -> QuasiFit:
-    """For the degrees of freedom that the fit used, of which a share is `left`."""
-    if left < _LEAST_LEFT or not fit.dispersion:
-        raise DispersionError(name, "mu can fit the outcomes exactly")
-    return fit._replace(dispersion=fit.dispersion / np.sqrt(left), residuals=fit.residuals / np.sqrt(left))
-
-
 @np.errstate(all="ignore")
-def quasi_fit_by(fit_means: MeanFitter, name: str, outcomes: Outcomes, support: Domain) -> QuasiFit:
-    """The fit to rows of equal weight, where the caller knows how to fit the mean."""
-    left = 1.0
+def quasi_fit(
+    model: pm.Model, mu: TensorVariable, shape: tuple[int, ...], name: str, outcomes: Observations
+) -> QuasiFit:
+    """Fit any mu to rows of equal weight, under the support's variance function (Wedderburn 1974).
 
-    def refit(y: Floats) -> Floats:
-        nonlocal left
-        means, left = fit_means(outcomes._replace(y=y))
-        return means
-
-    fit = _with_imputation(name, refit, outcomes, support)
-    return _corrected(name, fit, left)
-
-
-@np.errstate(all="ignore")
-def quasi_fit(model: pm.Model, mu: TensorVariable, name: str, outcomes: Outcomes, support: Domain) -> QuasiFit:
-    """Fit any mu to rows of equal weight, under the support's variance function (Wedderburn 1974)."""
+    `shape` is that of all the outcomes, whose flattened array the rows' positions index.
+    """
+    support = outcomes.support
     try:
-        means = _MeanFunction(model, mu, outcomes)
+        means = _MeanFunction(model, pt.broadcast_to(mu, shape).ravel()[outcomes.positions])
     except (NullTypeGradError, NotImplementedError):
         raise DispersionError(name, "mu or its prior has no gradient to fit it by") from None
 
@@ -254,7 +171,7 @@ def quasi_fit(model: pm.Model, mu: TensorVariable, name: str, outcomes: Outcomes
 
     for prior_weight in _PRIOR_WEIGHTS:
         parameters, left = means.start, 1.0
-        fit = _with_imputation(name, refit, outcomes, support)
+        fit = with_imputation(name, refit, outcomes)
         if not fit.dispersion:
             continue
         # How much the priors hold depends on the dispersion, which `left` corrects.
@@ -263,4 +180,4 @@ def quasi_fit(model: pm.Model, mu: TensorVariable, name: str, outcomes: Outcomes
             left = _share_left(means, parameters, sd, prior_weight)
         if left > _ENOUGH_LEFT:
             break
-    return _corrected(name, fit, left)
+    return corrected(name, fit, left)

@@ -3,23 +3,20 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_dpglm import checks, kernels, shims
-from pymc_dpglm.distributions import arguments, crm, initial_atoms, shifted
-from pymc_dpglm.distributions.defaults import choose_defaults, choose_shifted
+from pymc_dpglm.core import checks
+from pymc_dpglm.distributions import arguments
 from pymc_dpglm.distributions.dispersion import quasi_fit
-from pymc_dpglm.distributions.grid import Grid, is_grid
 from pymc_dpglm.distributions.outcome_rv import DPGLMRV
-from pymc_dpglm.distributions.outcomes import Outcomes, as_numbers, check_outcomes
-from pymc_dpglm.distributions.shifted_prior import ShiftedPrior
+from pymc_dpglm.distributions.term import Assembled, add_term
+from pymc_dpglm.families.choice import family_for
+from pymc_dpglm.families.protocol import Options
 from pymc_dpglm.kernels.base import Kernel
-from pymc_dpglm.numerics.domains import Domain
 
 
 class DPGLM(Distribution):
@@ -105,43 +102,23 @@ class DPGLM(Distribution):
         **kwargs: Any,
     ) -> TensorVariable:
         dispersion, limits = arguments.dispersion(dispersion), arguments.limits(censoring)
-        rows: dict[str, Any] = {"weights": arguments.weights(weights), "trials": trials, "sigma": sigma}
+        weights, own = arguments.weights(weights), _own_parameters(sigma=sigma)
+        if observed is None and intervals is None:
+            parts = {"support": support, "baseline": baseline, "kernel": kernel, "weights": weights, "trials": trials}
+            if limits:
+                return pm.Censored(name, cls.dist(mu, **parts, **own), *limits, **kwargs)
+            return super().__new__(cls, name, mu, **parts, **own, **kwargs)
         kernel = kernel if trials is None else arguments.kernel_of_trials(kernel)
-        if observed is not None or intervals is not None:
-            model, mu, domain = pm.modelcontext(None), pt.as_tensor(mu), support_with(support, kernel)
-            if intervals is not None:
-                observed, rows["intervals"] = arguments.intervals(name, intervals, domain, observed, limits, trials)
-            values = as_numbers(f"The observed values of {name}", observed)
-            observed = observed if isinstance(observed, Variable) else values
-            outcomes = arguments.outcomes(model, name, values, limits, rows)
-            check_outcomes(name, outcomes, domain)
-            start = arguments.starting_means(model, name, mu, values.shape, kwargs).ravel()
-            first_fit = partial(quasi_fit, model, mu)
-            if sigma is not None:
-                arguments.check_shiftable(model, name, outcomes, domain, baseline, kernel, sigma)
-                baseline = (
-                    choose_shifted(name, outcomes, first_fit, domain, dispersion) if baseline is None else baseline
-                )
-            else:
-                if kernel is None and _needs_no_kernel(baseline, outcomes):
-                    kernel = kernels.Exact()
-                if np.isnan(values).any():
-                    arguments.check_imputable(name, outcomes, domain, baseline, kernel)
-                if baseline is None or kernel is None:
-                    given: dict[str, Any] = {"support": domain, "kernel": kernel, "dispersion": dispersion}
-                    kernel, grid = choose_defaults(name, outcomes, first_fit, start=start, **given)
-                    baseline = grid if baseline is None else baseline
-            if isinstance(baseline, ShiftedPrior):
-                baseline, scale = baseline.build(name)
-                kernel, rows["standardised"] = kernels.Normal(scale), True
-            baseline = baseline.build(name) if isinstance(baseline, Grid) else baseline
-            if sigma is None:
-                dist = cls.dist(mu, support=support, baseline=baseline, kernel=kernel, trials=trials)
-                initial_atoms.prepare(model, name, outcomes, start, dist)
-        parts = {"support": support, "baseline": baseline, "kernel": kernel, **rows}
-        if limits:
-            return pm.Censored(name, cls.dist(mu, **parts), *limits, observed=observed, **kwargs)
-        return super().__new__(cls, name, mu, observed=observed, **parts, **kwargs)
+        model, mu, domain = pm.modelcontext(None), pt.as_tensor(mu), arguments.support_with(support, kernel)
+        observations, shape = arguments.observations(name, domain, observed, intervals, limits, weights, trials)
+        family, outcomes, options = family_for(own), observations.checked(name), Options(baseline, kernel, dispersion)
+        start = arguments.starting_means(model, name, mu, shape, kwargs).ravel()
+        if obstacle := family.obstacle(name, outcomes, options):
+            raise obstacle.error(family)
+        prior = family.choose(name, outcomes, options, partial(quasi_fit, model, mu, shape), start)
+        symbolic = {"weights": weights, "trials": trials, "limits": limits}
+        symbolic |= {"observed": observed} if isinstance(observed, Variable) else {}
+        return add_term(name, prior, {"mu": mu, **own}, observations, shape, symbolic, **kwargs)
 
     @classmethod
     def dist(
@@ -162,44 +139,11 @@ class DPGLM(Distribution):
                 "A DPGLM with nothing observed has no data to build its defaults from. Pass baseline= and kernel=. "
                 "For a censored outcome with the defaults, pass censoring= to DPGLM itself."
             )
-        domain, baseline = support_with(support, kernel), pt.as_tensor(baseline).astype("float64")
-        points = baseline.owner.op.layout.fixed.point_values if crm.is_baseline(baseline) else ()
-        form, scale = kernel.on(domain, points).at(1.0), checks.scalar("The kernel's scale", kernel.scale)
-        arguments.check_baseline(baseline, form)
-        if sigma is not None:
-            arguments.check_shifted_parts(domain, baseline, kernel)
-            if not kwargs.pop("standardised", False):
-                baseline, scale = shifted.standardised(baseline, scale)
-        lower, upper = kwargs.pop("intervals", (None, None))
-        given = {
-            "weights": arguments.weights(weights),
-            "trials": trials,
-            "sigma": sigma,
-            "lower": lower,
-            "upper": upper,
-        }
-        extras = {name: arguments.as_tensor(name, value) for name, value in given.items() if value is not None}
-        parameters = [pt.as_tensor(mu).astype("float64"), baseline, scale, *extras.values()]
-        op = DPGLMRV(form=form, extras=tuple(extras), on_grid=is_grid(baseline))
-        return super().dist(parameters, op=op, **kwargs)
-
-    @classmethod
-    def rv_op(cls, *parameters: TensorVariable, op: DPGLMRV, **kwargs: Any) -> TensorVariable:
-        """PyMC calls this to make the variable. The Op differs with the kernel and the support, so `dist` gives it."""
-        return shims.random_variable(op, *parameters, **kwargs)
+        own = _own_parameters(sigma=sigma)
+        parts = family_for(own).assemble(arguments.support_with(support, kernel), baseline, kernel)
+        return Assembled.dist(mu, parts, {"weights": arguments.weights(weights), "trials": trials, **own}, **kwargs)
 
 
-def _needs_no_kernel(baseline: Any, outcomes: Outcomes) -> bool:
-    """Whether the baseline is one of a finite scale. Another term's grid is so only if it has these outcomes."""
-    if not crm.is_baseline(baseline) or baseline.owner.op.layout.n_free:
-        return False
-    return not is_grid(baseline) or bool(np.isin(outcomes.y, baseline.owner.op.grid.atoms).all())
-
-
-def support_with(support: Any, kernel: Any) -> Domain:
-    """The support of a DPGLM that was given these, either of which may be None."""
-    if kernel is None:
-        return checks.domain_from(support)
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"kernel must come from pymc_dpglm.kernels, such as kernels.Normal(0.1), but is {kernel!r}.")
-    return kernel.on(None if support is None else checks.domain_from(support)).support
+def _own_parameters(**parameters: Any) -> dict[str, TensorVariable]:
+    """Those of the families' parameters that were passed."""
+    return {name: arguments.as_tensor(name, value) for name, value in parameters.items() if value is not None}

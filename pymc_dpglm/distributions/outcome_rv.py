@@ -1,5 +1,6 @@
 """The DPGLM as a PyTensor random variable: its draws, density, tails and start."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,83 +18,99 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 from pytensor.tensor.subtensor import Subtensor
 
-from pymc_dpglm import internals
-from pymc_dpglm.distributions import shifted
-from pymc_dpglm.distributions.ops import DrawOutcomes, LogDensity
-from pymc_dpglm.kernels.base import Kernel
-from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import Line
+from pymc_dpglm.core import internals
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.domains import Line
+from pymc_dpglm.families.ops import DrawOutcomes
+from pymc_dpglm.families.protocol import ByRow, Family
 
 
 class Parameters(NamedTuple):
     """A DPGLM's parameters, without the leading axes that PyTensor adds. Those after `scale` have a value a row.
 
-    `lower` and `upper` are the ends of interval-censored records, which the likelihood then takes in place of the
-    variable's value. Draws ignore those two and the frequency `weights`.
+    `own` holds the family's. `lower` and `upper` are the ends of interval-censored records, which the likelihood then
+    takes in place of the variable's value. Draws ignore those two and the frequency `weights`.
     """
 
     mu: TensorVariable
     baseline: TensorVariable
     scale: TensorVariable
+    own: dict[str, TensorVariable]
     weights: TensorVariable | None = None
     trials: TensorVariable | None = None
-    sigma: TensorVariable | None = None
     lower: TensorVariable | None = None
     upper: TensorVariable | None = None
 
+    @property
+    def others(self) -> ByRow:
+        """All but mu that a row's distribution depends on."""
+        return self.own | ({} if self.trials is None else {"trials": self.trials})
+
+
+def flattened(family: Family, rows: ByRow, shape: Any, xp: Any = pt) -> ByRow:
+    """Each parameter broadcast to rows of this shape, and with those along one axis. It takes arrays or tensors."""
+    found = {}
+    for name, values in rows.items():
+        core = [values.shape[-1]] * family.parameters.get(name, 0)
+        found[name] = xp.broadcast_to(values, (*shape, *core)).reshape((-1, *core))
+    return found
+
 
 class DPGLMRV(RandomVariable):
-    """Its parameters are mu, the baseline, the kernel's scale, and those other `Parameters` that are named in `extras`.
+    """Its parameters are mu, the baseline, the kernel's scale, and the other `Parameters` named in `extras`."""
 
-    `form` is the kernel with a scale of 1. `on_grid` says that the baseline's atoms cannot move.
-    """
-
-    __props__ = (*RandomVariable.__props__, "form", "extras", "on_grid")
+    __props__ = (*RandomVariable.__props__, "family", "extras")
     name = "DPGLM"
     _print_name = ("DPGLM", "\\operatorname{DPGLM}")
 
-    def __init__(self, *, form: Kernel, extras: tuple[str, ...], on_grid: bool, **kwargs: Any) -> None:
-        self.form, self.extras, self.on_grid = form, extras, on_grid
-        signature = f"(),(p,h),(){',()' * len(extras)}->()"
-        super().__init__(**kwargs | {"signature": signature, "dtype": "int64" if form.counts else "float64"})
+    def __init__(self, *, family: Family, extras: tuple[str, ...], **kwargs: Any) -> None:
+        self.family, self.kernel, self.extras = family, family.kernel, extras
+        cores = "".join(",(k)" if family.parameters.get(name) else ",()" for name in extras)
+        dtype = "int64" if self.kernel.counts else "float64"
+        super().__init__(**kwargs | {"signature": f"(),(p,h),(){cores}->()", "dtype": dtype})
 
     @property
     def can_be_sampled(self) -> bool:
         """PyMC has steps for densities and for whole numbers, but none for real values that have probabilities."""
-        return self.form.counts or not (self.form.points or self.form.discrete)
+        return self.kernel.counts or not (self.kernel.points or self.kernel.discrete)
+
+    def _one_a_row(self, named: Mapping[str, Any]) -> list[Any]:
+        """For each of some extras, an array with just the axes of its rows."""
+        return [values[..., 0] if self.family.parameters.get(name) else values for name, values in named.items()]
 
     def parameters(self, inputs: Any) -> Parameters:
         """From the inputs of one of its nodes. `mu` has the variable's whole shape."""
         _rng, size, mu, baseline, scale, *extras = inputs
+        named = dict(zip(self.extras, extras, strict=True))
         if not rv_size_is_none(size):
             mu = pt.broadcast_to(mu, size)
         elif extras:
-            mu = pt.broadcast_arrays(mu, *extras)[0]
-        named = dict(zip(self.extras, extras, strict=True))
-        return Parameters(mu, _without_batch(baseline, 2), _without_batch(scale, 0), **named)
+            mu = pt.broadcast_arrays(mu, *self._one_a_row(named))[0]
+        own = {name: named.pop(name) for name in self.family.parameters}
+        return Parameters(mu, _without_batch(baseline, 2), _without_batch(scale, 0), own, **named)
 
     def rng_fn(self, rng: np.random.Generator, mu: Floats, baseline: Floats, scale: Floats, *rest: Any) -> Floats:
         *extras, size = rest
         if scale.size != 1 or baseline.size != 2 * baseline.shape[-1]:
             raise ValueError("A DPGLM takes one baseline and one kernel scale for all its rows.")
-        shape = np.broadcast_shapes(*map(np.shape, (mu, *extras))) if size is None else tuple(size)
-        used = [part for name, part in zip(self.extras, extras, strict=True) if name in ("trials", "sigma")]
-        means, *used = (np.broadcast_to(part, shape).ravel() for part in (mu, *used))
-        inputs = means, baseline.reshape(2, -1), scale.item(), rng.random(), *used
-        return DrawOutcomes(self.form, "sigma" in self.extras).run(inputs).reshape(shape)
+        named = dict(zip(self.extras, extras, strict=True))
+        shape = np.broadcast_shapes(*map(np.shape, (mu, *self._one_a_row(named)))) if size is None else tuple(size)
+        used = {name: values for name, values in named.items() if name in ("trials", *self.family.parameters)}
+        means, *others = flattened(self.family, {"mu": mu, **used}, shape, np).values()
+        inputs = means, baseline.reshape(2, -1), scale.item(), rng.random(), *others
+        return DrawOutcomes(self.family, tuple(used)).run(inputs).reshape(shape)
 
 
 @register_specialize
 @node_rewriter([DPGLMRV])
 def _draw_all_rows_at_once(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
     """The Numba backend draws a random variable one element at a time, which would prepare the baseline for each."""
-    op, given = node.op, node.op.parameters(node.inputs)
+    op, parameters = node.op, node.op.parameters(node.inputs)
     next_rng, uniform = pm.Uniform.dist(rng=node.inputs[0]).owner.outputs
-    used = [pt.broadcast_to(part, given.mu.shape).ravel() for part in (given.trials, given.sigma) if part is not None]
-    draws = DrawOutcomes(op.form, given.sigma is not None)(
-        given.mu.ravel(), given.baseline, given.scale, uniform, *used
-    )
-    draws = draws.astype(op.dtype).reshape(given.mu.shape, ndim=given.mu.ndim)
+    others = flattened(op.family, parameters.others, tuple(parameters.mu.shape))
+    draw = DrawOutcomes(op.family, tuple(others))
+    draws = draw(parameters.mu.ravel(), parameters.baseline, parameters.scale, uniform, *others.values())
+    draws = draws.astype(op.dtype).reshape(parameters.mu.shape, ndim=parameters.mu.ndim)
     return [next_rng, node.outputs[1].type.filter_variable(draws)]
 
 
@@ -124,17 +141,19 @@ def _only_leading_units(variable: TensorVariable, ndim: int) -> bool:
 
 def _log_probability(op: DPGLMRV, inputs: Any, lower: Any, upper: Any, *, open_below: bool = False) -> TensorVariable:
     """Of the records from `lower` to `upper`. If those are one variable, all are exact."""
-    given, exact = op.parameters(inputs), lower is upper
-    used = [part for part in (given.trials, given.sigma) if part is not None]
-    whole = pt.broadcast_arrays(*(pt.as_tensor(part).astype("float64") for part in (lower, upper, inputs[2], *used)))
-    lower, upper, mu, *used = (part.ravel() for part in whole)
-    if given.sigma is None:
-        likelihood = LogDensity(op.form, open_below, "weights" if op.on_grid else "baseline")
-        logp, _ = likelihood(mu, given.baseline, given.scale, lower, upper, *used)
-    else:
-        ends = lower, None if exact else upper
-        logp = shifted.log_probability(op.form.support, *ends, mu, used[0], given.baseline, given.scale)
-    return check_parameters(logp.reshape(whole[0].shape, ndim=whole[0].ndim), given.scale > 0, msg="kernel scale > 0")
+    parameters, exact = op.parameters(inputs), lower is upper
+    numbers = {name: values for name, values in parameters.others.items() if not op.family.parameters.get(name)}
+    parts = lower, upper, inputs[2], *numbers.values()
+    whole = pt.broadcast_arrays(*(pt.as_tensor(part).astype("float64") for part in parts))
+    lower, upper, *flat = (part.ravel() for part in whole)
+    rows = flattened(op.family, parameters.others, tuple(whole[0].shape)) | dict(
+        zip(["mu", *numbers], flat, strict=True)
+    )
+    ends = lower, None if exact else upper
+    logp = op.family.log_probability(ends, parameters.baseline, parameters.scale, rows, open_below=open_below)
+    return check_parameters(
+        logp.reshape(whole[0].shape, ndim=whole[0].ndim), parameters.scale > 0, msg="kernel scale > 0"
+    )
 
 
 def weighted_logp(op: DPGLMRV, inputs: Any, lower: TensorVariable, upper: TensorVariable) -> TensorVariable:
@@ -148,8 +167,10 @@ def weighted_logp(op: DPGLMRV, inputs: Any, lower: TensorVariable, upper: Tensor
 
 @internals.logprob.register(DPGLMRV)
 def _logp(op: DPGLMRV, values: list[TensorVariable], *inputs: Any, **kwargs: Any) -> TensorVariable:
-    given = op.parameters(inputs)
-    return weighted_logp(op, inputs, *([values[0]] * 2 if given.lower is None else (given.lower, given.upper)))
+    parameters = op.parameters(inputs)
+    return weighted_logp(
+        op, inputs, *([values[0]] * 2 if parameters.lower is None else (parameters.lower, parameters.upper))
+    )
 
 
 @internals.logcdf.register(DPGLMRV)
@@ -165,20 +186,20 @@ def _upper_tail(op: DPGLMRV, value: TensorVariable, *inputs: Any, **kwargs: Any)
 @internals.support_point.register(DPGLMRV)
 def _start(op: DPGLMRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     """The mean, or the atom nearest to it where the kernel might leave the mean in a gap."""
-    given = op.parameters(inputs)
-    if given.trials is not None:
-        return pt.round(given.mu * given.trials)
-    if not (op.form.compact or op.form.discrete):
-        return given.mu
-    mu, atoms = given.mu, given.baseline[0]
+    parameters = op.parameters(inputs)
+    if parameters.trials is not None:
+        return pt.round(parameters.mu * parameters.trials)
+    if not (op.kernel.compact or op.kernel.discrete):
+        return parameters.mu
+    mu, atoms = parameters.mu, parameters.baseline[0]
     nearest = atoms[pt.argmin(pt.abs(atoms - mu[..., None]), axis=-1)]
     start = pt.switch((mu > atoms.min()) & (mu < atoms.max()), nearest, mu)
-    return pt.round(start) if op.form.counts else start
+    return pt.round(start) if op.kernel.counts else start
 
 
 @internals.default_transform.register(DPGLMRV)
 def _transform(op: DPGLMRV, rv: TensorVariable) -> Interval | None:
-    domain = op.form.support if "sigma" in op.extras else op.form.domain
-    if isinstance(domain, Line) or op.form.counts:
+    domain = op.family.domain
+    if isinstance(domain, Line) or op.kernel.counts:
         return None
     return Interval(*(np.float64(bound) if np.isfinite(bound) else None for bound in (domain.lower, domain.upper)))

@@ -1,1 +1,1 @@
-"""Design matrices from formulas, `fit`, and saving and loading."""
+"""R's formula language: from text and a data frame to outcomes and design matrices."""

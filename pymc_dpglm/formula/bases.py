@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.formula.columns import as_labels, label
 from pymc_dpglm.formula.limits import most_columns
-from pymc_dpglm.numerics.compiling import Floats
 
 State = dict[str, Any]
 

@@ -41,9 +41,9 @@ def label(value: Any) -> str:
 
 def as_labels(values: Any) -> pd.Categorical:
     """With the levels that occur: in a categorical's own order, and otherwise sorted."""
-    given = pd.Categorical(values).remove_unused_categories()
-    codes, levels = pd.factorize(np.array([label(level) for level in given.categories], object))
-    return pd.Categorical.from_codes(np.append(codes, -1)[given.codes], pd.Index(levels, dtype=object))
+    categorical = pd.Categorical(values).remove_unused_categories()
+    codes, levels = pd.factorize(np.array([label(level) for level in categorical.categories], object))
+    return pd.Categorical.from_codes(np.append(codes, -1)[categorical.codes], pd.Index(levels, dtype=object))
 
 
 def days(dates: Any, zone: str | None = None) -> np.ndarray:

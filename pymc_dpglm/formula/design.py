@@ -9,16 +9,16 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.formula.algebra import Term
 from pymc_dpglm.formula.columns import Columns, as_labels, combinations
-from pymc_dpglm.formula.expressions import Expression, Outside, columns_of
+from pymc_dpglm.formula.expressions import Expression, Namespace, columns_of
 from pymc_dpglm.formula.factors import Factor, check_row_by_row, learn_factor
 from pymc_dpglm.formula.limits import MOST_COLUMNS, MOST_EFFECTS, MOST_ENTRIES, most_columns
 from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.formula.parsing import Parsed
 from pymc_dpglm.formula.smooths import Smooth, learn_smooths
 from pymc_dpglm.formula.translation import Scope
-from pymc_dpglm.numerics.compiling import Floats
 
 Block: TypeAlias = list[tuple[Factor, bool]]
 """The product of some factors, each with whether it is reduced. Empty for an intercept."""
@@ -49,12 +49,12 @@ class Terms(NamedTuple):
     def names(self) -> list[str]:
         return [name for _, name in self.names_by_term()]
 
-    def matrix(self, columns: Columns, n_rows: int, outside: Outside) -> Floats:
+    def matrix(self, columns: Columns, n_rows: int, namespace: Namespace) -> Floats:
         def product(left: Floats, right: Floats) -> Floats:
             return (left[:, :, None] * right[:, None]).reshape(n_rows, -1)
 
         parts = [
-            [factor.matrix(factor.expression.evaluate(columns, outside), reduced) for factor, reduced in block]
+            [factor.matrix(factor.expression.evaluate(columns, namespace), reduced) for factor, reduced in block]
             for block in self.blocks
         ]
         return np.hstack([functools.reduce(product, each, np.ones((n_rows, 1))) for each in parts])
@@ -75,13 +75,13 @@ class Effects(NamedTuple):
     def columns(self) -> list[str]:
         return columns_of(self.by)
 
-    def groups(self, columns: Columns, outside: Outside) -> pd.Categorical:
+    def groups(self, columns: Columns, namespace: Namespace) -> pd.Categorical:
         """Each row's group."""
-        return combinations([as_labels(expression.evaluate(columns, outside)) for expression in self.by])
+        return combinations([as_labels(expression.evaluate(columns, namespace)) for expression in self.by])
 
 
 class Design(NamedTuple):
-    """A formula for the mean of `outcome`, or for its sigma. The linear part of each smooth is among the `fixed`."""
+    """A formula for one parameter of `outcome`. The linear part of each smooth is among the `fixed`."""
 
     outcome: Outcome
     fixed: Terms
@@ -103,8 +103,8 @@ class Design(NamedTuple):
         """Those of the right side."""
         return [*self.covariates, *self.offsets, *self.groupings]
 
-    def offset(self, columns: Columns, n_rows: int, outside: Outside) -> Floats:
-        return sum((part.numbers(columns, outside, "An offset") for part in self.offsets), np.zeros(n_rows))
+    def offset(self, columns: Columns, n_rows: int, namespace: Namespace) -> Floats:
+        return sum((part.numbers(columns, namespace, "An offset") for part in self.offsets), np.zeros(n_rows))
 
 
 def _name_of(block: Block) -> str:
@@ -155,11 +155,11 @@ def _check_size(blocks: list[Block], n_rows: int, most: int, what: str) -> None:
         raise ValueError(f"{what} would have at least {total:,} columns{share}, but {rule} is {limit:,}. {advice}")
 
 
-def _check_combinations(term: list[Factor], columns: Columns, outside: Outside) -> None:
+def _check_combinations(term: list[Factor], columns: Columns, namespace: Namespace) -> None:
     """An interaction has a coefficient for every combination of its factors' levels, so each needs rows."""
     if len(crossed := [factor for factor in term if factor.categories]) < 2:
         return
-    codes = [factor.codes(factor.expression.evaluate(columns, outside)) for factor in crossed]
+    codes = [factor.codes(factor.expression.evaluate(columns, namespace)) for factor in crossed]
     is_empty = np.ones([factor.size(False) for factor in crossed], bool)
     is_empty[tuple(codes)] = False
     if is_empty.any():
@@ -178,7 +178,7 @@ def _check_combinations(term: list[Factor], columns: Columns, outside: Outside) 
 def learn(parsed: Parsed, outcome: Outcome, scope: Scope, columns: Columns, n_rows: int) -> Design:
     """Take levels, knots and centres from the fitted rows, and refuse what those cannot estimate."""
     factors: dict[int, Factor] = {}
-    outside = scope.outside
+    namespace = scope.namespace
 
     def terms_of(terms: list[Term], most: int, what: str) -> Terms:
         if not terms:
@@ -188,7 +188,7 @@ def learn(parsed: Parsed, outcome: Outcome, scope: Scope, columns: Columns, n_ro
         for term in terms:
             for index in (index for index in term if index not in factors):
                 boolean = scope.type_of(parsed.variables[index]).name == "boolean"
-                factors[index] = learn_factor(parsed.variables[index], columns, outside, boolean=boolean)
+                factors[index] = learn_factor(parsed.variables[index], columns, namespace, boolean=boolean)
             if _width(whole := [(factors[index], False) for index in term]) > MOST_COLUMNS:
                 _check_size([whole], n_rows, most, what)  # It has too many margins to list.
             for margin in _margins(term, factors):
@@ -196,13 +196,13 @@ def learn(parsed: Parsed, outcome: Outcome, scope: Scope, columns: Columns, n_ro
             _check_size(list(spanned.values()), n_rows, most, what)
         learned = Terms(_full_rank_blocks(terms, factors))
         for term in terms:
-            _check_combinations([factors[index] for index in term], columns, outside)
+            _check_combinations([factors[index] for index in term], columns, namespace)
         if repeated := _repeated(learned.names):
             raise ValueError(f"Two coefficients would be named {repeated[0]!r}. Rename the column.")
         return learned
 
     for expression in (*parsed.offsets, *(part for each in parsed.groupings for part in each.by)):
-        if check_row_by_row(expression, columns, outside).ndim != 1:
+        if check_row_by_row(expression, columns, namespace).ndim != 1:
             raise ValueError(f"{expression.text} has several columns, but an offset or a grouping takes one.")
     effects = [
         Effects(terms_of(terms, MOST_EFFECTS, "A random effect"), by, correlated)
@@ -216,7 +216,7 @@ def learn(parsed: Parsed, outcome: Outcome, scope: Scope, columns: Columns, n_ro
     for term in parsed.smooths:
         room = most_columns(n_rows) - len(fixed.names) - sum(smooth.width for smooth in smooths)
         by = None if term.by is None else factors[term.by]
-        smooths += learn_smooths(term, parsed.variables[term.x], by, columns, outside, room)
+        smooths += learn_smooths(term, parsed.variables[term.x], by, columns, namespace, room)
     if repeated := _repeated([smooth.name for smooth in smooths]):
         raise ValueError(f"The formula has {repeated[0]} twice. Leave one out.")
     return Design(outcome, fixed, parsed.offsets, effects, smooths)

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.formula import bases
 from pymc_dpglm.formula.columns import Column, Columns, as_labels
 from pymc_dpglm.formula.functions import FACTORS, FUNCTIONS, LEARNING, as_numbers
-from pymc_dpglm.numerics.compiling import Floats
 
-Outside = Mapping[str, Any]
-"""The caller's names."""
+Namespace = Mapping[str, Any]
+"""The names that the caller of `fit` can see."""
 
 _VALUES = {"TRUE": True, "FALSE": False, "pi": np.pi}
 _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
@@ -87,39 +87,41 @@ class Expression(NamedTuple):
             for node in nodes
         )
 
-    def evaluate(self, columns: Columns, outside: Outside, *, open_ended: bool = False) -> Column:
+    def evaluate(self, columns: Columns, namespace: Namespace, *, open_ended: bool = False) -> Column:
         """Labels, or a finite vector or matrix. The first call learns.
 
         If `open_ended`, a value may be infinite, and NaN where a column is.
         """
-        given = [columns[name] for name in self.columns]
-        value = given[0] if self.is_column else self._run(given, outside)
-        if value.ndim not in (1, 2) or len(value) != len(given[0]) or not value.size:
+        inputs = [columns[name] for name in self.columns]
+        value = inputs[0] if self.is_column else self._run(inputs, namespace)
+        if value.ndim not in (1, 2) or len(value) != len(inputs[0]) or not value.size:
             raise ValueError(f"{self.text} must give one value for each row, but gives the shape {value.shape}.")
         if isinstance(value, pd.Categorical):
             bad = value.isna()
         elif value.dtype.kind not in "biuf":
             raise ValueError(f"{self.text} must give real numbers or labels, but gives {value.dtype} values.")
         elif open_ended:
-            bad = np.isnan(value.reshape(len(value), -1)).any(1) & ~np.any([pd.isna(part) for part in given], axis=0)
+            bad = np.isnan(value.reshape(len(value), -1)).any(1) & ~np.any([pd.isna(part) for part in inputs], axis=0)
         else:
             bad = ~np.isfinite(value.reshape(len(value), -1)).all(1)
         if bad.any():
-            where = ", ".join(f"{name} is {column[bad][0]}" for name, column in zip(self.columns, given, strict=True))
+            where = ", ".join(f"{name} is {column[bad][0]}" for name, column in zip(self.columns, inputs, strict=True))
             raise ValueError(f"{self.text} is infinite or undefined in {bad.sum()} row(s), such as where {where}.")
         return value
 
-    def numbers(self, columns: Columns, outside: Outside, role: str, *, open_ended: bool = False) -> Floats:
+    def numbers(self, columns: Columns, namespace: Namespace, role: str, *, open_ended: bool = False) -> Floats:
         """One number a row. `role` starts the message if it gives anything else."""
-        values = self.evaluate(columns, outside, open_ended=open_ended)
+        values = self.evaluate(columns, namespace, open_ended=open_ended)
         if isinstance(values, pd.Categorical) or values.ndim != 1:
             raise ValueError(f"{role} must be one number a row, but {self.text} has values such as {values[0]!r}.")
         return values.astype(float)
 
-    def _run(self, given: list[Column], outside: Outside) -> Column:
+    def _run(self, inputs: list[Column], namespace: Namespace) -> Column:
         rewriter = _Rewriter(self.states)
-        names = {name: outside[name] for name in self.foreign_names() if name in outside} | self.constants | _VALUES
-        names |= {f"_{k}": part.astype(float) if isinstance(part, np.ndarray) else part for k, part in enumerate(given)}
+        names = {name: namespace[name] for name in self.foreign_names() if name in namespace} | self.constants | _VALUES
+        names |= {
+            f"_{k}": part.astype(float) if isinstance(part, np.ndarray) else part for k, part in enumerate(inputs)
+        }
         try:
             tree = ast.fix_missing_locations(rewriter.visit(ast.parse(self.code, mode="eval")))
             with np.errstate(all="ignore"):
@@ -178,6 +180,6 @@ def columns_of(expressions: Iterable[Expression]) -> list[str]:
     return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
 
 
-def names_of(frame: Any) -> Outside:
+def names_of(frame: Any) -> Namespace:
     """What the code of a stack frame can see."""
     return {**vars(builtins), "np": np, **frame.f_globals, **frame.f_locals}

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.formula.columns import Column, Columns, as_labels
-from pymc_dpglm.formula.expressions import Expression, Outside
+from pymc_dpglm.formula.expressions import Expression, Namespace
 from pymc_dpglm.formula.limits import MOST_COLUMNS
-from pymc_dpglm.numerics.compiling import Floats, Ints
 
 BOOLEAN_LEVELS = ["False", "True"]
 
@@ -79,12 +79,12 @@ def _contrasts(name: str, levels: list[str]) -> dict[str, list[float]] | None:
     return {pattern.format(field=field): column.tolist() for field, column in scheme.get_coding_matrix(levels).items()}
 
 
-def check_row_by_row(expression: Expression, columns: Columns, outside: Outside) -> Column:
+def check_row_by_row(expression: Expression, columns: Columns, namespace: Namespace) -> Column:
     """The values, once it is seen that a few rows alone get the same ones."""
-    values = expression.evaluate(columns, outside)
+    values = expression.evaluate(columns, namespace)
     for rows in () if expression.is_column else ([0], [-1], slice(None, None, -2)):
         try:
-            alone = expression.evaluate({name: columns[name][rows] for name in expression.columns}, outside)
+            alone = expression.evaluate({name: columns[name][rows] for name in expression.columns}, namespace)
             if isinstance(values, pd.Categorical):
                 same = list(alone) == list(values[rows])
             else:
@@ -99,9 +99,9 @@ def check_row_by_row(expression: Expression, columns: Columns, outside: Outside)
     return values
 
 
-def learn_factor(expression: Expression, columns: Columns, outside: Outside, *, boolean: bool) -> Factor:
+def learn_factor(expression: Expression, columns: Columns, namespace: Namespace, *, boolean: bool) -> Factor:
     """`boolean` says that the expression is a Boolean column, which `columns` hold as numbers."""
-    values = check_row_by_row(expression, columns, outside)
+    values = check_row_by_row(expression, columns, namespace)
     if not isinstance(values, pd.Categorical):
         if values.ndim == 2:
             return Factor(expression, None, values.shape[1])

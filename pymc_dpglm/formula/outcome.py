@@ -6,12 +6,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.formula.columns import Columns, Frame, as_labels, complete_rows
-from pymc_dpglm.formula.expressions import Expression, Outside, columns_of
+from pymc_dpglm.formula.expressions import Expression, Namespace, columns_of
 from pymc_dpglm.formula.factors import BOOLEAN_LEVELS
 from pymc_dpglm.formula.tokens import as_call, bind, split, tokenize
 from pymc_dpglm.formula.translation import Scope
-from pymc_dpglm.numerics.compiling import Floats
 
 _TRIALS = "cbind(successes, failures)"
 _SURVIVAL = 'Surv(time, event), or Surv(lower, upper, type="interval2") for intervals'
@@ -24,23 +25,6 @@ _OTHER_PACKAGES = {
     **dict.fromkeys(("se", "mi", "subset", "thres", "mvbind"), "This package has nothing like it."),
 }
 """What to write for the functions that brms and Bambi allow on the left side."""
-
-
-class Recorded(NamedTuple):
-    """What is known of each row's outcome.
-
-    With `trials`, y counts the successes. With `intervals`, the outcome lies in (lower, upper]: equal ends are exact,
-    an open end is infinite, and y is the value, the midpoint or the finite end.
-    """
-
-    y: Floats
-    trials: Floats | None = None
-    intervals: tuple[Floats, Floats] | None = None
-
-    @classmethod
-    def between(cls, lower: Floats, upper: Floats) -> "Recorded":
-        y = (np.where(np.isinf(lower), upper, lower) + np.where(np.isinf(upper), lower, upper)) / 2
-        return cls(y, intervals=(lower, upper))
 
 
 class Outcome(NamedTuple):
@@ -71,30 +55,31 @@ class Outcome(NamedTuple):
         """Those in which NaN is an open end, and not a missing value."""
         return self.columns if self.kind == "interval" else []
 
-    def missing(self, columns: Columns, outside: Outside) -> Columns:
+    def missing(self, columns: Columns, namespace: Namespace) -> Columns:
         """A column that is NaN where an interval has neither end, under the outcome's name."""
         if self.kind != "interval":
             return {}
-        lower, upper = self._ends(columns, outside)
+        lower, upper = self._ends(columns, namespace)
         return {self.text: np.where(np.isneginf(lower) & np.isposinf(upper), np.nan, 0)}
 
-    def recorded(self, columns: Columns, outside: Outside) -> Recorded:
+    def observations(self, columns: Columns, namespace: Namespace) -> Observations:
+        """What the left side says of each row. The support, and any weights or limits, are yet to be added."""
         if self.kind == "number":
-            return Recorded(self.parts[0].numbers(columns, outside, "The outcome"))
+            return Observations.of(self.parts[0].numbers(columns, namespace, "The outcome"))
         if self.kind == "labels":
-            return Recorded(self._scores(columns, outside))
+            return Observations.of(self._scores(columns, namespace))
         if self.kind == "trials":
-            return self._successes(columns, outside)
-        lower, upper = self._ends(columns, outside) if self.kind == "interval" else self._times(columns, outside)
+            return self._successes(columns, namespace)
+        lower, upper = self._ends(columns, namespace) if self.kind == "interval" else self._times(columns, namespace)
         if (bad := (lower > upper) | np.isposinf(lower) | np.isneginf(upper)).any():
             raise ValueError(
                 f"{self.text} has {bad.sum()} empty interval(s), such as from {lower[bad][0]:g} to {upper[bad][0]:g}. "
                 "The lower end comes first, and an open end is NaN."
             )
-        return Recorded.between(lower, upper)
+        return Observations.between(lower, upper)
 
-    def _scores(self, columns: Columns, outside: Outside) -> Floats:
-        values = as_labels(self.parts[0].evaluate(columns, outside))
+    def _scores(self, columns: Columns, namespace: Namespace) -> Floats:
+        values = as_labels(self.parts[0].evaluate(columns, namespace))
         known = list(self.labels or ())
         if known == BOOLEAN_LEVELS and set(values.categories) <= {"0", "1"}:
             known = ["0", "1"]
@@ -102,10 +87,10 @@ class Outcome(NamedTuple):
             raise ValueError(f"{self.text} has the value {unseen[0]!r}, but its levels are {self.labels}.")
         return values.set_categories(known).codes.astype(float)
 
-    def _successes(self, columns: Columns, outside: Outside) -> Recorded:
+    def _successes(self, columns: Columns, namespace: Namespace) -> Observations:
         counts = []
         for part, role in zip(self.parts, ("successes", "failures"), strict=True):
-            values = part.numbers(columns, outside, f"The {role}")
+            values = part.numbers(columns, namespace, f"The {role}")
             counts.append(values.round())  # A count that was computed as n * proportion is off in its last digits.
             if (bad := (counts[-1] < 0) | ~np.isclose(values, counts[-1], rtol=1e-9, atol=1e-9)).any():
                 raise ValueError(
@@ -114,23 +99,23 @@ class Outcome(NamedTuple):
                 )
         if not (trials := counts[0] + counts[1]).all():
             raise ValueError(f"{self.text} has no trials in {(trials == 0).sum()} row(s). Leave those rows out.")
-        return Recorded(counts[0], trials)
+        return Observations.of(counts[0], trials=trials)
 
-    def _ends(self, columns: Columns, outside: Outside) -> tuple[Floats, Floats]:
-        lower, upper = (part.numbers(columns, outside, "An interval's end", open_ended=True) for part in self.parts)
+    def _ends(self, columns: Columns, namespace: Namespace) -> tuple[Floats, Floats]:
+        lower, upper = (part.numbers(columns, namespace, "An interval's end", open_ended=True) for part in self.parts)
         return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
 
-    def _events(self, columns: Columns, outside: Outside) -> Floats:
+    def _events(self, columns: Columns, namespace: Namespace) -> Floats:
         part = self.parts[1]
-        if isinstance(values := part.evaluate(columns, outside), pd.Categorical):
+        if isinstance(values := part.evaluate(columns, namespace), pd.Categorical):
             raise ValueError(
                 f"In {self.text}, the event has the labels {list(values.categories[:20])}. Say which of them is the "
                 f"event, as in Surv({self.parts[0].text}, {part.text} == {values.categories[-1]!r})."
             )
-        return part.numbers(columns, outside, "The event")
+        return part.numbers(columns, namespace, "The event")
 
-    def _times(self, columns: Columns, outside: Outside) -> tuple[Floats, Floats]:
-        time, codes = self.parts[0].numbers(columns, outside, "The time"), self._events(columns, outside)
+    def _times(self, columns: Columns, namespace: Namespace) -> tuple[Floats, Floats]:
+        time, codes = self.parts[0].numbers(columns, namespace, "The time"), self._events(columns, namespace)
         if not np.isin(codes, (self.event - 1, self.event)).all():
             seen = ", ".join(f"{code:g}" for code in np.unique(codes)[:6])
             raise ValueError(
@@ -180,10 +165,10 @@ def parse_outcome(text: str, scope: Scope) -> Outcome:
 def learn_outcome(outcome: Outcome, scope: Scope, columns: Columns) -> Outcome:
     """With the labels of a categorical outcome, and the coding of events, as the fitted rows have them."""
     if outcome.kind == "survival":  # R's rule: if the largest code is 2, then 1 is censored.
-        return outcome._replace(event=2 if outcome._events(columns, scope.outside).max() == 2 else 1)
+        return outcome._replace(event=2 if outcome._events(columns, scope.namespace).max() == 2 else 1)
     if outcome.kind != "number":
         return outcome
-    values, declared = outcome.parts[0].evaluate(columns, scope.outside), scope.type_of(outcome.parts[0]).name
+    values, declared = outcome.parts[0].evaluate(columns, scope.namespace), scope.type_of(outcome.parts[0]).name
     if not isinstance(values, pd.Categorical):
         is_boolean = values.ndim == 1 and (declared == "boolean" or values.dtype == bool)
         return outcome._replace(kind="labels", labels=BOOLEAN_LEVELS) if is_boolean else outcome
@@ -201,9 +186,11 @@ def learn_outcome(outcome: Outcome, scope: Scope, columns: Columns) -> Outcome:
     return outcome._replace(kind="labels", labels=list(values.categories) if values.ordered else seen)
 
 
-def read_outcomes(outcome: Outcome, frame: Frame, outside: Outside) -> Recorded:
+def read_outcomes(outcome: Outcome, frame: Frame, namespace: Namespace) -> Observations:
     """The outcomes of new rows, read as the fitted ones were."""
     columns = frame.read(outcome.columns, outcome.columns if outcome.labels else ())
     needed = {name: column for name, column in columns.items() if name not in outcome.open_columns}
-    complete_rows(needed | outcome.missing(columns, outside), frame.n_rows, drop=False, advice="Leave those rows out.")
-    return outcome.recorded(columns, outside)
+    complete_rows(
+        needed | outcome.missing(columns, namespace), frame.n_rows, drop=False, advice="Leave those rows out."
+    )
+    return outcome.observations(columns, namespace)

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.formula.columns import Columns
-from pymc_dpglm.formula.expressions import Expression, Outside
+from pymc_dpglm.formula.expressions import Expression, Namespace
 from pymc_dpglm.formula.factors import Factor
 from pymc_dpglm.formula.limits import most_columns
 from pymc_dpglm.formula.parsing import SmoothTerm
-from pymc_dpglm.numerics.compiling import Floats
 
 DEFAULT_KNOTS = 20
 """Enough for a growth curve. With the penalty, more knots than are needed cost time but not accuracy."""
@@ -68,30 +68,30 @@ class Smooth(NamedTuple):
     def expressions(self) -> list[Expression]:
         return [self.x] if self.by is None else [self.x, self.by.expression]
 
-    def matrix(self, columns: Columns, n_rows: int, outside: Outside) -> Floats:
-        basis = _natural_splines(self.knots, self.heights, self.x.numbers(columns, outside, "A smooth's covariate"))
-        return basis * _multipliers(self.by, columns, n_rows, outside)[:, [self.level]]
+    def matrix(self, columns: Columns, n_rows: int, namespace: Namespace) -> Floats:
+        basis = _natural_splines(self.knots, self.heights, self.x.numbers(columns, namespace, "A smooth's covariate"))
+        return basis * _multipliers(self.by, columns, n_rows, namespace)[:, [self.level]]
 
 
-def _multipliers(by: Factor | None, columns: Columns, n_rows: int, outside: Outside) -> Floats:
-    return np.ones((n_rows, 1)) if by is None else by.matrix(by.expression.evaluate(columns, outside), False)
+def _multipliers(by: Factor | None, columns: Columns, n_rows: int, namespace: Namespace) -> Floats:
+    return np.ones((n_rows, 1)) if by is None else by.matrix(by.expression.evaluate(columns, namespace), False)
 
 
 def learn_smooths(
-    term: SmoothTerm, x: Expression, by: Factor | None, columns: Columns, outside: Outside, room: int
+    term: SmoothTerm, x: Expression, by: Factor | None, columns: Columns, namespace: Namespace, room: int
 ) -> list[Smooth]:
     """One smooth for each level of `by`, with knots at quantiles of its own rows, and `room` columns in all.
 
     On those rows the columns are orthogonal to each other and to the straight line (Demmler and Reinsch 1975), largest
     first. Their squares sum to 1 a row on average, so sd is the root mean square of the curve's departure from a line.
     """
-    values, most = x.numbers(columns, outside, f"The covariate of {term.text}"), term.n_knots
+    values, most = x.numbers(columns, namespace, f"The covariate of {term.text}"), term.n_knots
     if by is not None and by.width:
         raise ValueError(f"In {term.text}, by must be a factor or one number a row.")
     if most is not None and most < FEWEST_KNOTS:
         raise ValueError(f"{term.text} needs k of {FEWEST_KNOTS} or more.")
     smooths = []
-    for level, multiplier in enumerate(_multipliers(by, columns, len(values), outside).T):
+    for level, multiplier in enumerate(_multipliers(by, columns, len(values), namespace).T):
         own, weights = values[multiplier != 0], multiplier[multiplier != 0, None]
         smooth = Smooth(term.text, x, by, level, np.empty(0), np.empty((0, 0)))
         if len(distinct := pd.unique(own)) < FEWEST_KNOTS:

@@ -16,7 +16,7 @@ import pandas as pd
 
 from pymc_dpglm.formula import functions
 from pymc_dpglm.formula.columns import ColumnType, Frame, days, no_column
-from pymc_dpglm.formula.expressions import Expression, Outside, called
+from pymc_dpglm.formula.expressions import Expression, Namespace, called
 from pymc_dpglm.formula.limits import MOST_CONSTANTS
 from pymc_dpglm.formula.tokens import QUOTED
 
@@ -43,11 +43,11 @@ class Scope(NamedTuple):
     """Where a formula's names are looked up: among the data's columns, and then among the caller's."""
 
     frame: Frame
-    outside: Outside
+    namespace: Namespace
 
     def defines(self, function: str) -> bool:
         """Whether the caller has a function of this name, other than Python's own."""
-        value = self.outside.get(function)
+        value = self.namespace.get(function)
         return callable(value) and value is not getattr(builtins, function, None)
 
     def column(self, name: str) -> Expression:
@@ -66,7 +66,7 @@ class Scope(NamedTuple):
         return expression._replace(code=ast.unparse(_as_labels(ast.Name("_0"), self.type_of(expression))))
 
     def whole_number(self, text: str, role: str) -> int:
-        value = int(text) if re.fullmatch(r"[0-9]{1,18}", text) else self.outside.get(text)
+        value = int(text) if re.fullmatch(r"[0-9]{1,18}", text) else self.namespace.get(text)
         if not isinstance(value, int | np.integer):
             raise ValueError(f"{role} must be a whole number.")
         return int(value)
@@ -84,11 +84,11 @@ class Scope(NamedTuple):
         expression = Expression(columns[0] if code == "_0" and columns else text, code, columns, {}, [])
         calls = set(map(called, ast.walk(tree)))
         for name in expression.foreign_names():
-            if name in calls and name not in self.outside:
+            if name in calls and name not in self.namespace:
                 raise _unknown_function(text, name)
-            if name not in self.outside or not columns:
+            if name not in self.namespace or not columns:
                 raise no_column(name, self.frame.names)
-            expression.constants.update(_constant(text, name, self.outside[name]))
+            expression.constants.update(_constant(text, name, self.namespace[name]))
         if not columns:
             raise no_column(text, self.frame.names)
         return expression
@@ -116,12 +116,12 @@ class Scope(NamedTuple):
                 return _SPELLINGS[word]
             elif is_call and word in functions.YIELDING and not self.defines(word):
                 return f"_{word}"
-            elif word in _R_VALUES and word not in self.outside:
+            elif word in _R_VALUES and word not in self.namespace:
                 return _R_VALUES[word]
             elif re.fullmatch(r"_\d+", word) or word in functions.FUNCTIONS.keys() - functions.KNOWN:
                 raise no_column(word, self.frame.names)
             elif not (dot and head in names):
-                if dot and head.isidentifier() and head not in self.outside:
+                if dot and head.isidentifier() and head not in self.namespace:
                     raise _unknown_function(text, word) if is_call else no_column(word, self.frame.names)
                 return word
             return columns.setdefault(head, f"_{len(columns)}") + dot + rest
@@ -250,7 +250,7 @@ class _Meaning(ast.NodeTransformer):
         for given in (*node.args[1:2], *(each.value for each in keywords)):
             word = ast.unparse(given).removesuffix("()")
             name = _CONTRASTS.get(re.sub(r"^'contr\.(\w+)'$", r"\1", word).lower())
-            if name and not isinstance(self._scope.outside.get(word), str):
+            if name and not isinstance(self._scope.namespace.get(word), str):
                 node.args = [part for part in node.args if part is not given]
                 node.keywords = [each for each in node.keywords if each.value is not given]
                 node.keywords.append(ast.keyword("contrast", ast.Constant(name)))

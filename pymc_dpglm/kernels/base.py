@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pymc_dpglm import checks
-from pymc_dpglm.graphs import known_value
-from pymc_dpglm.kernels.records import Records, just_below
-from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import Counts, Domain, Line, interior
+from pymc_dpglm.core import checks
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.domains import Counts, Domain, Line, interior
+from pymc_dpglm.core.graphs import known_value
+from pymc_dpglm.core.records import Records, just_below
 
 _LOG_SMALLEST = -690.0
 """Below this, a probability is about to underflow."""

@@ -4,8 +4,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.kernels.base import Kernel
-from pymc_dpglm.numerics.compiling import Floats
 
 
 class CompactKernel(Kernel):

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from pymc_dpglm import checks
+from pymc_dpglm.core import checks
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.domains import Counts, Domain, Interval, Line, same_domain
 from pymc_dpglm.kernels.base import Kernel
-from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import Counts, Domain, Interval, Line, same_domain
 
 _POISSON_SHARE = 1e-4
 """A `Count` kernel that is binomial is mixed with this much of a Poisson, so that every count is possible."""
@@ -253,3 +253,8 @@ class Count(Kernel):
         trials = (size + (rng.random(len(z)) < longer))[under].astype(np.int64)
         counts[under] = rng.binomial(trials, z[under] / trials)
         return counts.astype(float)
+
+
+def latent_kernel(kernel: Kernel) -> Kernel:
+    """The kernel of what is predicted. With trials that is the probability of a success, which is z itself."""
+    return Exact().on(kernel.support) if isinstance(kernel, Binomial) else kernel

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from pymc_dpglm import checks
+from pymc_dpglm.core import checks
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.domains import Domain, HalfLine, Interval, same_domain
 from pymc_dpglm.kernels.base import Kernel
-from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import Domain, HalfLine, Interval, same_domain
 
 
 class Normal(Kernel):

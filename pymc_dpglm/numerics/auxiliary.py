@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.numerics import vector_math
-from pymc_dpglm.numerics.compiling import Floats, Ints, compiled
+from pymc_dpglm.numerics.compiling import compiled
 
 DELTA = 2.0
 """The shape of the walk, for each row in a group."""

@@ -3,20 +3,15 @@
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
-from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.float64]
-Ints: TypeAlias = NDArray[np.intp]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-SOURCE_DIGEST = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:12]
-"""Of every file in this folder, which holds all the compiled code."""
+_SOURCES = (path.read_bytes() for path in sorted(Path(__file__).parent.parent.rglob("*.py")))
+SOURCE_DIGEST = hashlib.sha256(b"".join(text for text in _SOURCES if b"compiling import" in text)).hexdigest()[:12]
+"""Of every file of the package that imports from this one, and so of all the compiled code."""
 
 # Sums may be reordered, so that they vectorise, but infinities and NaNs keep their meaning.
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.numerics import vector_math
-from pymc_dpglm.numerics.compiling import Floats, compiled
+from pymc_dpglm.numerics.compiling import compiled
 from pymc_dpglm.numerics.tilting import Tilts
 
 

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_dpglm.numerics.compiling import Floats, compiled
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.numerics.compiling import compiled
 
 _RECIPROCALS = 1 / np.maximum(np.arange(30), 1)
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.numerics import vector_math
-from pymc_dpglm.numerics.compiling import Floats, Ints, compiled
+from pymc_dpglm.numerics.compiling import compiled
 from pymc_dpglm.numerics.tilting import Tilts, inside
 
 _BAND_DEPTH = 40.0

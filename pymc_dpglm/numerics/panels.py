@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
+from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.numerics.compiling import compiled, inlined
 from pymc_dpglm.numerics.tilting import count_below
 
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.numerics import tilting, vector_math
-from pymc_dpglm.numerics.compiling import Floats, Ints, compiled, inlined
+from pymc_dpglm.numerics.compiling import compiled, inlined
 
 NEGLIGIBLE = 1e-9
 """A share of the kernel's peak that the surrogate may ignore."""

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.numerics import vector_math
-from pymc_dpglm.numerics.compiling import Floats, compiled, inlined, inlined_finite
+from pymc_dpglm.numerics.compiling import compiled, inlined, inlined_finite
 
 _DEFECT_TOLERANCE = 3e-8
 """Of a polynomial piece, in log probability. The piece is then corrected, which leaves errors of about 1e-9."""

@@ -1,1 +1,1 @@
-"""Conditional distributions, diagnostics and plots."""
+"""The outcome's distribution at chosen rows, in each posterior draw."""

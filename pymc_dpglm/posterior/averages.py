@@ -7,10 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import elementwise
 
-from pymc_dpglm.numerics.compiling import Floats, Ints
-from pymc_dpglm.posterior.interface import Distributions
-from pymc_dpglm.posterior.mixtures import Mixtures, OnAtoms
-from pymc_dpglm.posterior.quantiles import count_quantiles
+from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.families.distributions import Distributions, OnSharedAtoms, count_quantiles
 
 _CDF_TOLERANCE = 1e-10
 """Of a quantile's CDF, relative to its level."""
@@ -22,7 +20,7 @@ def averaged(parts: Any, weights: sparse.csr_array) -> "Average":
     """Row i of the result is the mixture of the `parts` under `weights[i]`, which sum to one."""
     if isinstance(parts, Average):
         parts, weights = parts.parts, weights @ parts.weights
-    return (_AverageOnAtoms if isinstance(parts, Mixtures) else Average)(parts, sparse.csr_array(weights))
+    return (_AverageOnAtoms if isinstance(parts, OnSharedAtoms) else Average)(parts, sparse.csr_array(weights))
 
 
 class Average:
@@ -100,12 +98,12 @@ class Average:
 
 
 class _AverageOnAtoms(Average):
-    """Tilted distributions share their atoms, so their average is one more mixture over those atoms."""
+    """The parts share their atoms, so their average is one more mixture over those atoms."""
 
     parts: Any
 
     @cached_property
-    def on_atoms(self) -> OnAtoms:
+    def on_atoms(self) -> Any:
         return self.parts.mixed(self.weights)
 
     def pdf(self, y: Floats) -> Floats:

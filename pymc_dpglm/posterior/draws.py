@@ -1,102 +1,77 @@
 """A DPGLM term's distributions in each posterior draw."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeAlias
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from pymc_dpglm import checks
-from pymc_dpglm.distributions import shifted
-from pymc_dpglm.distributions.likelihood import Recent, draw_outcomes
-from pymc_dpglm.kernels.discrete import Exact
-from pymc_dpglm.numerics import tilting
-from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.numerics.domains import interior
+from pymc_dpglm.core import checks
+from pymc_dpglm.core.arrays import Floats, Recent
+from pymc_dpglm.core.domains import interior
+from pymc_dpglm.families.distributions import Distributions
+from pymc_dpglm.families.protocol import ByRow
+from pymc_dpglm.kernels.discrete import latent_kernel
 from pymc_dpglm.posterior.averages import averaged
-from pymc_dpglm.posterior.components import Components
 from pymc_dpglm.posterior.evaluator import Evaluator
-from pymc_dpglm.posterior.interface import Distributions
-from pymc_dpglm.posterior.mixtures import Mixtures
-from pymc_dpglm.posterior.shifted_mixtures import ShiftedMixtures
 from pymc_dpglm.posterior.successes import Successes
-from pymc_dpglm.posterior.terms import Term
-
-ByRow: TypeAlias = Callable[[int, int, int], Floats]
-"""From the index of a draw, and the start and stop of some rows, to a parameter's values there."""
+from pymc_dpglm.posterior.terms import ModelTerm
 
 
 class Draws:
     """Yields the `Distributions` of each draw, chain by chain.
 
-    `form` is their kernel at scale 1. With trials they are those of the probability of a success, which is the latent
-    value itself.
+    `parameters(index, rows)` gives mu and the family's parameters in one draw. `kernel` is that of the distributions,
+    at scale 1. With trials they are those of the probability of a success, which is the latent value itself.
     """
 
     block_rows = 4096
     """The most rows to ask for at once."""
 
     def __init__(
-        self, term: Term, evaluator: Evaluator, n_rows: int, means: ByRow, sigmas: ByRow | None = None
+        self, term: ModelTerm, evaluator: Evaluator, n_rows: int, parameters: Callable[[int, slice], ByRow]
     ) -> None:
         self.term, self.n_draws, self.n_rows, self._stride = term, evaluator.n_draws, n_rows, 1
-        self.form = term.form if term.trials is None else Exact().on(term.form.support)
-        self._means, self._sigmas = means, sigmas
+        self.kernel, self._parameters = latent_kernel(term.kernel), parameters
         self._baseline, self._scale = evaluator.stored(term.baseline), evaluator.stored(term.scale)
-        self._components: Recent[Components] = Recent(1)
+        self._distributions = term.family.distributions(term.name)
 
     def possible(self, means: Floats) -> np.ndarray:
         """A mean that has rounded onto a point mass is that point."""
-        form = self.term.form
-        domain = form.domain if self.term.sigma is None else form.support
-        inside = interior(domain, means) & (means >= form.lower) & (means <= form.upper)
-        return inside | np.isin(means, form.points) if form.points else inside
+        kernel = self.term.kernel
+        inside = interior(self.term.family.domain, means) & (means >= kernel.lower) & (means <= kernel.upper)
+        return inside | np.isin(means, kernel.points) if kernel.points else inside
 
-    def means(self, index: int, rows: slice) -> Floats:
-        means = self._means(index * self._stride, rows.start, rows.stop)
-        if not (possible := self.possible(means)).all():
+    def parameters(self, index: int, rows: slice) -> ByRow:
+        found = self._parameters(index * self._stride, rows)
+        if not (possible := self.possible(means := found["mu"])).all():
             row = int(np.argmin(possible))
             raise ValueError(
                 f"The mean of {self.term.name} is {means[row]:.12g} in row {rows.start + row}, which is not inside its "
-                f"support {checks.describe(self.term.form.support)}. Ask for means, or covariates, that keep it inside."
+                f"support {checks.describe(self.term.kernel.support)}. Ask for means, or covariates, that keep it "
+                "inside."
             )
-        return means
+        return found
 
-    def sigmas(self, index: int, rows: slice) -> Floats | None:
-        """None if the baseline is tilted."""
-        return None if self._sigmas is None else self._sigmas(index * self._stride, rows.start, rows.stop)
-
-    def _baseline_and_scale(self, index: int) -> tuple[Floats, float]:
+    def baseline_and_scale(self, index: int) -> tuple[Floats, float]:
         return np.asarray(self._baseline(index * self._stride), dtype=float), float(self._scale(index * self._stride))
 
-    def at_means(self, index: int, means: Floats, sigmas: Floats | None = None) -> Any:
-        """`Mixtures`, or with `sigmas` `ShiftedMixtures`."""
-        baseline, scale = self._baseline_and_scale(index)
-        if sigmas is None:
-            atoms, log_weights = tilting.ascending(baseline)
-            components = self._components.get(scale, [atoms], lambda atoms: Components(self.form.at(scale), atoms))
-            return Mixtures(components, log_weights, means)
-        if not (valid := (sigmas > 0) & (sigmas < np.inf)).all():
-            raise ValueError(
-                f"The sigma of {self.term.name} is {sigmas[~valid][0]:.12g} in some row, but must be positive and "
-                "finite. Ask for covariates that keep it so, or model its logarithm."
-            )
-        return ShiftedMixtures(baseline, scale, self.form.support, means, sigmas)
+    def at(self, index: int, parameters: ByRow) -> Distributions:
+        """In one draw, at any values of the rows' parameters."""
+        return self._distributions(*self.baseline_and_scale(index), parameters)
 
     def mixtures(self, index: int, rows: slice) -> Distributions:
-        return self.at_means(index, self.means(index, rows), self.sigmas(index, rows))
+        return self.at(index, self.parameters(index, rows))
 
     def outcomes(self, index: int, rng: np.random.Generator) -> Floats:
         """One random outcome for each row."""
-        rows, (baseline, scale) = slice(0, self.n_rows), self._baseline_and_scale(index)
-        means, sigmas = self.means(index, rows), self.sigmas(index, rows)
-        if sigmas is None:
-            return draw_outcomes(baseline, self.form.at(scale), means, rng)
-        return shifted.draw(self.form.support, means, sigmas, baseline, scale, rng)
+        return self.term.family.draw(
+            *self.baseline_and_scale(index), self.parameters(index, slice(0, self.n_rows)), rng
+        )
 
     def thinned(self, most: int) -> Self:
         """At most this many of the draws, evenly spaced."""
@@ -112,14 +87,11 @@ class _Derived(Draws):
     """Draws whose distributions are made from those of a source."""
 
     def __init__(self, source: Draws, n_rows: int) -> None:
-        self.term, self.form, self.n_draws, self.n_rows = source.term, source.form, source.n_draws, n_rows
+        self.term, self.kernel, self.n_draws, self.n_rows = source.term, source.kernel, source.n_draws, n_rows
         self._source, self._stride, self.block_rows = source, 1, source.block_rows
 
-    def means(self, index: int, rows: slice) -> Floats:
-        return self.mixtures(index, rows).means
-
-    def at_means(self, index: int, means: Floats, sigmas: Floats | None = None) -> Any:
-        return self._source.at_means(index * self._stride, means, sigmas)
+    def baseline_and_scale(self, index: int) -> tuple[Floats, float]:
+        return self._source.baseline_and_scale(index * self._stride)
 
 
 class AveragedDraws(_Derived):
@@ -139,37 +111,42 @@ class SuccessDraws(_Derived):
 
     def __init__(self, source: Draws, trials: Floats) -> None:
         super().__init__(source, source.n_rows)
-        self.form, self.trials = source.term.form, trials
+        self.kernel, self.trials = source.term.kernel, trials
         self._tables: Recent[Floats] = Recent(3)  # Calibration asks each draw for two CDFs and a likelihood.
 
     def mixtures(self, index: int, rows: slice) -> Distributions:
         return self.of(self._source.mixtures(index * self._stride, rows), self.trials[rows])
 
     def of(self, probability: Distributions, trials: Floats) -> Successes:
-        return Successes(probability, trials, self.form, self._tables)
+        return Successes(probability, trials, self.kernel, self._tables)
 
 
-def _by_row(evaluator: Evaluator, values: TensorVariable) -> tuple[Callable[[int], Floats], ByRow]:
-    """The functions that give all of an expression's values in a draw, and some of them."""
-    start, stop, flat = pt.lscalar(), pt.lscalar(), values if values.ndim == 1 else values.ravel()
-    return evaluator.compile(flat), evaluator.compile(flat[start:stop], start, stop)
-
-
-def draws_at(term: Term, evaluator: Evaluator, means: TensorVariable, sigmas: TensorVariable | None) -> Draws:
-    """With the means, and any sigmas, that expressions in the model's variables give."""
-    if sigmas is not None and means.type.broadcastable != sigmas.type.broadcastable:
-        means, sigmas = means + pt.zeros_like(sigmas), sigmas + pt.zeros_like(means)
-    all_means, some_means = _by_row(evaluator, means)
-    all_sigmas, some_sigmas = (all_means, None) if sigmas is None else _by_row(evaluator, sigmas)
+def draws_at(term: ModelTerm, evaluator: Evaluator, rows: ByRow) -> Draws:
+    """With the parameters that expressions in the model's variables give. One value may serve all rows."""
+    cores, start, stop = {"mu": 0} | term.family.parameters, pt.lscalar(), pt.lscalar()
+    batches = [values[..., 0] if cores[name] else values for name, values in rows.items()]
+    if len({batch.type.broadcastable for batch in batches}) > 1:
+        zeros = functools.reduce(pt.add, map(pt.zeros_like, batches))
+        rows = {name: values + (zeros[..., None] if cores[name] else zeros) for name, values in rows.items()}
+    flat = {
+        name: values if values.ndim == 1 + cores[name] else values.reshape((-1, *[values.shape[-1]] * cores[name]))
+        for name, values in rows.items()
+    }
+    whole = [evaluator.compile(values) for values in flat.values()]
     try:
-        n_rows = len(np.stack([all_means(0), all_sigmas(0)], axis=1))
+        [n_rows] = {len(function(0)) for function in whole}
     except (ValueError, IndexError, AssertionError) as error:
-        shapes = ", ".join(f"{name} {value.shape}" for name, value in evaluator.data_used(means, sigmas).items())
+        shapes = ", ".join(f"{name} {value.shape}" for name, value in evaluator.data_used(*rows.values()).items())
         raise ValueError(
-            f"The mean{' or the sigma' * (sigmas is not None)} of {term.name} cannot be computed from this trace and "
+            f"The {' or the '.join(['mean', *term.own])} of {term.name} cannot be computed from this trace and "
             f"the data ({shapes or 'none'}). Give every pm.Data that has a value for each row, with as many rows, and "
             "only groups that were fitted."
         ) from error
     if n_rows == 0:
         raise ValueError("There are no rows to predict.")
-    return Draws(term, evaluator, n_rows, some_means, some_sigmas)
+    some = {name: evaluator.compile(values[start:stop], start, stop) for name, values in flat.items()}
+
+    def parameters(index: int, chosen: slice) -> ByRow:
+        return {name: function(index, chosen.start, chosen.stop) for name, function in some.items()}
+
+    return Draws(term, evaluator, n_rows, parameters)

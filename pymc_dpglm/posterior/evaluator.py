@@ -12,10 +12,10 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_dpglm.distributions import crm
-from pymc_dpglm.graphs import UNCOMPILED, is_random
+from pymc_dpglm.core.graphs import UNCOMPILED, is_random
+from pymc_dpglm.core.shims import trace_group
+from pymc_dpglm.families.baselines import is_baseline
 from pymc_dpglm.posterior.terms import foreign_trace
-from pymc_dpglm.shims import trace_group
 
 
 def fitted_data(idata: Any, model: pm.Model) -> dict[str, np.ndarray]:
@@ -62,7 +62,7 @@ class Evaluator:
             if not self.posterior.data_vars.keys() <= self._model.named_vars.keys():
                 raise ValueError(foreign_trace(f"it has no draws of {variable.name}"))
             raise ValueError(
-                f"The trace did not keep {'the baseline, ' * crm.is_baseline(variable)}{variable.name}, which "
+                f"The trace did not keep {'the baseline, ' * is_baseline(variable)}{variable.name}, which "
                 f"predictions need. Sample again with {variable.name!r} among var_names, or leave var_names out."
             )
         values = self.posterior[variable.name].transpose("chain", "draw", ...).values

@@ -12,12 +12,13 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.shims import trace_from, trace_group
+from pymc_dpglm.families.protocol import ByRow
 from pymc_dpglm.posterior.covariates import for_tables
 from pymc_dpglm.posterior.draws import Draws
 from pymc_dpglm.posterior.evaluator import Evaluator
 from pymc_dpglm.posterior.terms import find_term
-from pymc_dpglm.shims import trace_from, trace_group
 
 
 def is_bambi_model(model: Any) -> bool:
@@ -49,16 +50,14 @@ def _draws_of(model: Any, posterior: xr.Dataset, parameter: str) -> Floats:
 
 def draws_from(model: Any, posterior: xr.Dataset) -> Draws:
     """At the rows for which Bambi has put the mean into the posterior."""
-    backend, means = pymc_model_of(model), _draws_of(model, posterior, "mu")
+    backend, shape = pymc_model_of(model), _draws_of(model, posterior, "mu").shape
     term = find_term(backend, None)
-    sigmas = None if term.sigma is None else np.broadcast_to(_draws_of(model, posterior, "sigma"), means.shape)
-    return Draws(
-        term,
-        Evaluator(backend, posterior, {}),
-        means.shape[1],
-        lambda index, start, stop: means[index, start:stop],
-        None if sigmas is None else lambda index, start, stop: sigmas[index, start:stop],
-    )
+    values = {name: np.broadcast_to(_draws_of(model, posterior, name), shape) for name in ("mu", *term.own)}
+
+    def parameters(index: int, rows: slice) -> ByRow:
+        return {name: draws[index, rows] for name, draws in values.items()}
+
+    return Draws(term, Evaluator(backend, posterior, {}), shape[1], parameters)
 
 
 def draws_for(model: Any, posterior: xr.Dataset, rows: pd.DataFrame | None) -> Draws:

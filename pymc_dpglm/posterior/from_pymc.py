@@ -10,13 +10,16 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
+from pymc_dpglm.core.observations import Data, Observations
+from pymc_dpglm.core.shims import trace_group
+from pymc_dpglm.families.protocol import ByRow
 from pymc_dpglm.posterior import from_bambi
-from pymc_dpglm.posterior.conditional import Conditional, Observed, numbers_in
+from pymc_dpglm.posterior.conditional import Conditional
 from pymc_dpglm.posterior.covariates import covariates
 from pymc_dpglm.posterior.draws import draws_at
 from pymc_dpglm.posterior.evaluator import Evaluator, fitted_data, with_new_data
-from pymc_dpglm.posterior.terms import Term, context_model, find_term, posterior_of
-from pymc_dpglm.shims import trace_group
+from pymc_dpglm.posterior.prediction import Prediction, numbers_in
+from pymc_dpglm.posterior.terms import ModelTerm, context_model, find_term, posterior_of
 
 
 def pymc_model(model: Any) -> pm.Model:
@@ -65,11 +68,11 @@ def conditional(
     evaluator, fitted = Evaluator(model, posterior, as_fitted), mu is None and data is None
     observed = None if term.outcomes is None else _observed(term, model, evaluator)
     if observed is not None and bambi_model is not None:
-        observed = observed._replace(covariates=from_bambi.covariates_of(bambi_model, None))
+        observed = observed._replace(columns=from_bambi.covariates_of(bambi_model, None))
 
     if mu is not None:
         columns = {"mu": numbers_in("The means", mu)}
-        draws = draws_at(term, evaluator, pt.as_tensor(columns["mu"]), _shared_sigma(term, evaluator))
+        draws = draws_at(term, evaluator, {"mu": pt.as_tensor(columns["mu"]), **_shared(term, evaluator)})
     elif bambi_model is not None:
         rows = None if data is None else pd.DataFrame(data)
         draws, columns = from_bambi.draws_for(bambi_model, posterior, rows), from_bambi.covariates_of(bambi_model, rows)
@@ -78,7 +81,7 @@ def conditional(
         means = term.mu
         if data is not None:
             evaluator = Evaluator(model, posterior, with_new_data(model, as_fitted, dict(data)))
-            if not (used := evaluator.data_used(means, term.sigma)).keys() & dict(data).keys():
+            if not (used := evaluator.data_used(means, *term.own.values())).keys() & dict(data).keys():
                 raise ValueError(
                     f"The mean of {term.name} uses none of the given data. It uses: {', '.join(used) or 'none'}."
                 )
@@ -86,39 +89,40 @@ def conditional(
             means = means + np.zeros(evaluator.once(term.outcomes).shape)
         elif term.shape is not None:
             means = means + np.zeros(evaluator.once(term.shape))
-        draws = draws_at(term, evaluator, means, term.sigma)
-        columns = covariates(model, evaluator.data_used(means, term.sigma), draws.n_rows)
+        draws = draws_at(term, evaluator, {"mu": means, **term.own})
+        columns = covariates(model, evaluator.data_used(means, *term.own.values()), draws.n_rows)
 
     draws.mixtures(0, slice(0, draws.n_rows))  # Bad means and foreign traces are refused now, and not on first use.
     dims = model.named_vars_to_dims.get(term.name, ())
     labels = _fitted_labels(idata, model, dims[0]) if fitted and len(dims) == 1 else None
     obs = labels if labels is not None and len(labels) == draws.n_rows else np.arange(draws.n_rows)
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": obs}
-    return Conditional(draws, coords, columns, observed, fitted)._with_trials(trials)
+    return Conditional(Prediction(draws, coords, columns, observed, fitted).with_trials(trials))
 
 
-def _observed(term: Term, model: pm.Model, evaluator: Evaluator) -> Observed:
+def _observed(term: ModelTerm, model: pm.Model, evaluator: Evaluator) -> Data:
     y = evaluator.once(term.outcomes).astype(float)
 
-    def by_row(part: TensorVariable | None, default: Any) -> Any:
-        return default if part is None else np.broadcast_to(evaluator.once(part), y.shape).astype(float).ravel()
+    def by_row(part: TensorVariable | None) -> Any:
+        return None if part is None else np.broadcast_to(evaluator.once(part), y.shape).astype(float).ravel()
 
-    weights = by_row(term.weights, np.ones(y.size))
-    seen = np.where(weights > 0, y.ravel(), np.nan)
-    lower, upper = (by_row(end, seen) for end in term.records or (None, None))
-    columns = covariates(model, evaluator.data_used(term.mu, term.sigma), y.size)
-    return Observed(columns, seen, lower, upper, weights, by_row(term.trials, None))
+    found = Observations.of(y.ravel(), term.kernel.support, weights=by_row(term.weights), trials=by_row(term.trials))
+    if term.records is not None:
+        found = found._replace(lower=by_row(term.records[0]), upper=by_row(term.records[1]))
+    return Data(covariates(model, evaluator.data_used(term.mu, *term.own.values()), y.size), found)
 
 
-def _shared_sigma(term: Term, evaluator: Evaluator) -> TensorVariable | None:
-    """The one sigma of all rows, which a mean needs to make a distribution."""
-    if term.sigma is None:
-        return None
-    if np.ptp(evaluator.once(term.sigma)):
-        raise ValueError(
-            f"The sigma of {term.name} differs by row, so mu= is not enough. Pass the covariates as data=."
-        )
-    return term.sigma.ravel()[0]
+def _shared(term: ModelTerm, evaluator: Evaluator) -> ByRow:
+    """The family's parameters, which a mean needs to make a distribution. All rows must share them."""
+    found = {}
+    for name, values in term.own.items():
+        flat = values.reshape((-1, *[values.shape[-1]] * term.family.parameters[name]))
+        if np.ptp(evaluator.once(flat), axis=0).any():
+            raise ValueError(
+                f"The {name} of {term.name} differs by row, so mu= is not enough. Pass the covariates as data=."
+            )
+        found[name] = flat[0]
+    return found
 
 
 def _fitted_labels(idata: Any, model: pm.Model, dim: str) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.core.arrays import Floats
 
 
 def scores_of(given: Any, labels: list[str] | None) -> Any:

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_dpglm.distributions.likelihood import Recent
+from pymc_dpglm.core.arrays import Floats, Ints, Recent
+from pymc_dpglm.core.records import distinct_rows
+from pymc_dpglm.families.distributions import count_quantiles
 from pymc_dpglm.kernels.base import Kernel
-from pymc_dpglm.kernels.records import distinct_rows
-from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.posterior.averages import averaged
-from pymc_dpglm.posterior.quantiles import count_quantiles
 
 
 class Successes:

@@ -10,22 +10,23 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
+from pymc_dpglm.core.shims import trace_group
 from pymc_dpglm.distributions import censoring
+from pymc_dpglm.families.protocol import Family
 from pymc_dpglm.kernels.base import Kernel
-from pymc_dpglm.shims import trace_group
 
 _PRESENT, _MISSING = "_observed", "_unobserved"
 
 
-class Term(NamedTuple):
+class ModelTerm(NamedTuple):
     """A DPGLM term. `mu` is as the user wrote it, and `outcomes` is NaN where missing, or None if unobserved.
 
-    `records` holds the lower and upper end of each outcome, unless all are exact. `form` is the kernel at scale 1.
+    `records` holds the lower and upper end of each outcome, unless all are exact. `own` has the family's parameters.
     `labels` name the outcomes 0, 1, 2 and so on, where a formula scored them so.
     """
 
     name: str
-    form: Kernel
+    family: Family
     mu: TensorVariable
     baseline: TensorVariable
     scale: TensorVariable
@@ -34,8 +35,13 @@ class Term(NamedTuple):
     records: tuple[TensorVariable, TensorVariable] | None
     weights: TensorVariable | None
     trials: TensorVariable | None
-    sigma: TensorVariable | None
+    own: dict[str, TensorVariable]
     labels: list[str] | None = None
+
+    @property
+    def kernel(self) -> Kernel:
+        """At scale 1."""
+        return self.family.kernel
 
 
 def context_model(model: pm.Model | None) -> pm.Model:
@@ -53,7 +59,7 @@ def _by_name(model: pm.Model) -> dict[str, TensorVariable]:
     return found
 
 
-def find_term(model: pm.Model, var_name: str | None) -> Term:
+def find_term(model: pm.Model, var_name: str | None) -> ModelTerm:
     terms = _by_name(model)
     if not terms:
         raise ValueError("The model has no DPGLM term.")
@@ -64,16 +70,19 @@ def find_term(model: pm.Model, var_name: str | None) -> Term:
     name = next(iter(terms)) if var_name is None else var_name
     variable = terms[name]
     _, size, mu, *_ = censoring.inputs_of(variable)
-    given = censoring.parameters_of(variable)
+    parameters = censoring.parameters_of(variable)
     outcomes = model.rvs_to_values[variable] if variable in model.observed_RVs else None
     records = None if outcomes is None else censoring.ends_of(variable, outcomes)
-    of_rows = [given.weights, given.trials, given.sigma]
+    of_rows = [parameters.weights, parameters.trials, *parameters.own.values()]
     if variable.name != name:
         mu, of_rows = _of_all_rows(mu), [None if part is None else _of_all_rows(part) for part in of_rows]
         outcomes = _rejoined(model[name], model[name + _MISSING], variable, outcomes)
     shape = size if isinstance(size, TensorVariable) else None
-    (weights, trials, sigma), form = of_rows, censoring.form_of(variable)
-    return Term(name, form, mu, given.baseline, given.scale, outcomes, shape, records, weights, trials, sigma)
+    family, (weights, trials, *values) = censoring.family_of(variable), of_rows
+    own = dict(zip(parameters.own, values, strict=True))
+    return ModelTerm(
+        name, family, mu, parameters.baseline, parameters.scale, outcomes, shape, records, weights, trials, own
+    )
 
 
 def _of_all_rows(parameter: TensorVariable) -> TensorVariable:
@@ -94,7 +103,7 @@ def _rejoined(
     return pt.switch(pt.eq(zeros, ones), zeros.astype("float64"), np.nan)
 
 
-def posterior_of(idata: Any, model: pm.Model, term: Term) -> xr.Dataset:
+def posterior_of(idata: Any, model: pm.Model, term: ModelTerm) -> xr.Dataset:
     """The trace's posterior group, unless the trace was fitted to other outcomes than the model holds."""
     posterior = trace_group(idata, "posterior")
     if posterior is None:

@@ -1,1 +1,1 @@
-"""The moves, as pure transitions, and the two step classes that run them."""
+"""The two step methods, and what the sweeps in `grid/` and `truncated/` share. A move is a pure transition."""

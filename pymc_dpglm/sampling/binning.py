@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.distributions.likelihood import Likelihood, Recent
-from pymc_dpglm.kernels.records import Records, distinct_rows
+from pymc_dpglm.core.arrays import Floats, Ints, Recent
+from pymc_dpglm.core.records import Records, distinct_rows
+from pymc_dpglm.families.tilted.likelihood import Likelihood
 from pymc_dpglm.numerics import tilting
-from pymc_dpglm.numerics.compiling import Floats, Ints
 from pymc_dpglm.numerics.surrogate import NEGLIGIBLE, Bins, Surrogate, bin_rows
 from pymc_dpglm.sampling.adaptation import robbins_monro
 

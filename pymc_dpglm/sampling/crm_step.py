@@ -1,7 +1,6 @@
 """The PyMC step method for baselines."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -14,16 +13,17 @@ from pytensor.tensor import TensorVariable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_dpglm.distributions import crm
-from pymc_dpglm.distributions.crm import is_baseline
-from pymc_dpglm.distributions.grid import AlphaRV, PhiRV, is_grid
-from pymc_dpglm.graphs import Point, PointFunction
-from pymc_dpglm.numerics.compiling import Floats
-from pymc_dpglm.sampling import grid_sweep, truncated_sweep
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.callers import warn
+from pymc_dpglm.core.graphs import Point, PointFunction
+from pymc_dpglm.families.baselines import is_baseline
+from pymc_dpglm.families.tilted.grid.prior import AlphaRV, PhiRV, is_grid
+from pymc_dpglm.families.tilted.truncated import crm
 from pymc_dpglm.sampling.adaptation import InitialWarmUp
-from pymc_dpglm.sampling.paper import paper_sweep
-from pymc_dpglm.sampling.reading import GridReader, Reader, TruncatedReader, log_factors
-from pymc_dpglm.sampling.target import Baseline, Sweep
+from pymc_dpglm.sampling.grid.reading import GridSweep
+from pymc_dpglm.sampling.reading import Sweep, log_factors
+from pymc_dpglm.sampling.target import Baseline, SweepResult
+from pymc_dpglm.sampling.truncated.reading import TruncatedSweep
 
 _REPORTED_MOVES = (
     "hamiltonian",
@@ -42,7 +42,7 @@ class _Progress(NamedTuple):
     """What one chain has learned about one baseline. Only the paper's sampler keeps u between sweeps."""
 
     warm_up: InitialWarmUp = InitialWarmUp()
-    tuning: grid_sweep.Tuning | truncated_sweep.Tuning | None = None
+    tuning: Any = None
     log_u: Floats = np.empty(0)
     counts: tuple[int, int] = (0, 0)
 
@@ -108,74 +108,72 @@ class CRMStep(BlockedStep):
             raise ValueError(f"CRMStep samples TiltedGammaCRM variables, but was given {', '.join(strangers)}.")
 
         self.algorithm, self.tune, self.rng = algorithm, True, get_random_generator(rng)
-        self._readers: list[Any] = [
-            (GridReader if is_grid(var) else TruncatedReader)(model, var, compile_kwargs)
+        self._sweeps: list[Sweep] = [
+            (GridSweep if is_grid(var) else TruncatedSweep)(model, var, compile_kwargs)
             for var in variables
             if is_baseline(var)
         ]
-        moved = [var for reader in self._readers for var in reader.moved]
+        moved = [var for sweep in self._sweeps for var in sweep.moved]
         self.vars = list(dict.fromkeys([*moved, *(model.rvs_to_values[var] for var in variables)]))
         self._lone_hyperparameters = [
             (var.name, PointFunction(model, list(log_factors(model, [var]).values()), **compile_kwargs))
             for var in self.vars
             if var not in moved
         ]
-        self.progress = [_Progress() for _ in self._readers]
+        self.progress = [_Progress() for _ in self._sweeps]
         start = model.initial_point(0) if initial_point is None else initial_point
-        for reader in self._readers:
-            self._check_uses(reader)
-            if not self._compile(reader, start) and initial_point is not None:
-                raise _zero_density(reader)
+        for sweep in self._sweeps:
+            self._check_uses(sweep)
+            if not self._compile(sweep, start) and initial_point is not None:
+                raise _zero_density(sweep)
 
-    def _check_uses(self, reader: Reader) -> None:
-        if self.algorithm == "paper" and not reader.as_in_the_paper:
+    def _check_uses(self, sweep: Sweep) -> None:
+        if self.algorithm == "paper" and not sweep.as_in_the_paper:
             raise ValueError(
-                f'algorithm="paper" needs {reader.name} to be used by plain DPGLM terms and by nothing else, '
+                f'algorithm="paper" needs {sweep.name} to be used by plain DPGLM terms and by nothing else, '
                 "with no fixed atoms, weights or censoring, since the printed sampler knows none of these. "
                 'Use algorithm="exact".'
             )
-        if reader.has_hidden_terms:
-            warnings.warn(
-                f"{reader.name} has a DPGLM likelihood inside another distribution or a potential. The sampler stays "
-                "exact, but cannot steer by those rows and may mix very slowly. Check R-hat on several chains.",
-                stacklevel=3,
+        if sweep.has_hidden_terms:
+            warn(
+                f"{sweep.name} has a DPGLM likelihood inside another distribution or a potential. The sampler stays "
+                "exact, but cannot steer by those rows and may mix very slowly. Check R-hat on several chains."
             )
 
     @np.errstate(all="ignore")
-    def _compile(self, reader: Any, point: Point) -> bool:
+    def _compile(self, sweep: Sweep, point: Point) -> bool:
         """Run a throwaway sweep if the point allows, so that chains need not each compile the numerics."""
-        baseline, target = reader.read(point)
+        baseline, target = sweep.read(point)
         if possible := math.isfinite(target.evaluate(baseline).log_likelihood):
-            self._sweep(baseline, target, _Progress(), np.random.default_rng(0))
+            self._run(sweep, baseline, target, _Progress(), np.random.default_rng(0))
         return possible
 
-    def _sweep(self, baseline: Baseline, target: Any, progress: _Progress, rng: Any) -> tuple[Sweep, _Progress]:
+    def _run(
+        self, sweep: Sweep, baseline: Baseline, target: Any, progress: _Progress, rng: Any
+    ) -> tuple[SweepResult, _Progress]:
         if self.algorithm == "paper":
-            result, log_u = paper_sweep(baseline, target, progress.log_u, rng)
+            result, log_u = sweep.run_as_printed(baseline, target, progress.log_u, rng)
             return result, progress._replace(log_u=log_u)
-        sampler = _sampler(baseline)
-        tuning = progress.tuning or sampler.initial_tuning(baseline, target)
-        result = sampler.sweep(baseline, target, tuning, rng)
-        return result, progress._replace(tuning=sampler.adapted(tuning, result, target) if self.tune else tuning)
+        tuning = progress.tuning or sweep.initial_tuning(baseline, target)
+        result = sweep.run(baseline, target, tuning, rng)
+        return result, progress._replace(tuning=sweep.adapted(tuning, result, target) if self.tune else tuning)
 
     @np.errstate(all="ignore")  # A wild proposal overflows to a NaN, which is a rejection.
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         results = []
-        for index, (reader, progress) in enumerate(zip(self._readers, self.progress, strict=True)):
-            baseline, target = reader.read(point)
+        for index, (sweep, progress) in enumerate(zip(self._sweeps, self.progress, strict=True)):
+            baseline, target = sweep.read(point)
             if progress.tuning is None and not math.isfinite((state := target.evaluate(baseline)).log_likelihood):
-                raise _zero_density(reader)
+                raise _zero_density(sweep)
             if self.tune and progress.tuning is None and not progress.warm_up.over:
                 progress = progress._replace(warm_up=progress.warm_up.after(state.log_likelihood))
-                baseline = (
-                    _sampler(baseline).chain_start(baseline, target, self.rng) if progress.warm_up.over else baseline
-                )
-                result = Sweep(state._replace(baseline=baseline), {}, None)
+                baseline = sweep.chain_start(baseline, target, self.rng) if progress.warm_up.over else baseline
+                result = SweepResult(state._replace(baseline=baseline), {}, None)
             else:
-                result, progress = self._sweep(baseline, target, progress, self.rng)
+                result, progress = self._run(sweep, baseline, target, progress, self.rng)
             results.append(result)
             self.progress[index] = progress._replace(counts=result.counts or progress.counts)
-            point = reader.write(point, result.state.baseline, target, self.rng)
+            point = sweep.write(point, result.state.baseline, target, self.rng)
         for name, factors in self._lone_hyperparameters:
             point = _random_walk(point, name, factors, self.rng)
         return point, [_statistics(results, self.progress)]
@@ -195,17 +193,12 @@ class CRMStep(BlockedStep):
         return (lambda stats: {"occupied_atoms": stats["occupied_atoms"]},)
 
 
-def _sampler(baseline: Baseline) -> Any:
-    """The module that sweeps this kind of baseline."""
-    return grid_sweep if len(baseline.phi) else truncated_sweep
-
-
 def _is_ours(variable: TensorVariable, model: pm.Model | None) -> bool:
     """Whether it is a baseline or one's hyperparameter. Only the model can say that of a user's own alpha."""
     if is_baseline(variable) or isinstance(variable.owner.op, AlphaRV | PhiRV):
         return True
     baselines = [var for var in (model.free_RVs if model else ()) if is_baseline(var) and not is_grid(var)]
-    return any(crm.Parameters(*var.owner.inputs).alpha is variable for var in baselines)
+    return any(crm.CRMInputs(*var.owner.inputs).alpha is variable for var in baselines)
 
 
 def _chosen(variables: Any, model: pm.Model) -> list[TensorVariable]:
@@ -216,9 +209,9 @@ def _chosen(variables: Any, model: pm.Model) -> list[TensorVariable]:
     raise ValueError("CRMStep samples TiltedGammaCRM variables, but the model has none.")
 
 
-def _zero_density(reader: Reader) -> Exception:
+def _zero_density(sweep: Sweep) -> Exception:
     return pm.exceptions.SamplingError(
-        f"The chain starts where {', '.join([reader.name, *reader.term_names])} have zero density. Outcomes and "
+        f"The chain starts where {', '.join([sweep.name, *sweep.term_names])} have zero density. Outcomes and "
         "starting means must lie inside the support and, under a compact or Exact kernel, the base. "
         "Use a link, or pass initvals."
     )
@@ -238,7 +231,7 @@ def _random_walk(point: Point, name: str, factors: PointFunction, rng: np.random
     return point
 
 
-def _statistics(results: list[Sweep], progress: list[_Progress]) -> dict[str, Any]:
+def _statistics(results: list[SweepResult], progress: list[_Progress]) -> dict[str, Any]:
     stats: dict[str, Any] = {
         "occupied_atoms": sum(each.counts[0] for each in progress),
         "rows_beyond_atoms": sum(each.counts[1] for each in progress),

@@ -17,10 +17,9 @@ from pytensor.tensor import TensorVariable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_dpglm.distributions.censoring import form_of, parameters_of, terms_of
-from pymc_dpglm.distributions.ops import LatentVariance
-from pymc_dpglm.graphs import UNCOMPILED, Point, PointFunction, depends_on
-from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.graphs import UNCOMPILED, Point, PointFunction, depends_on
+from pymc_dpglm.distributions.censoring import family_of, parameters_of, terms_of
 from pymc_dpglm.sampling.reading import log_factors, term_inputs
 from pymc_dpglm.sampling.target import acceptance_probability
 
@@ -251,11 +250,6 @@ def _check_parents(model: pm.Model, values: list[TensorVariable], terms: list[Te
 
 
 def _moments(model: pm.Model, term: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-    """The rows' means, and roughly their variances: b''(theta) and the kernel's share, over the row's weight."""
-    parts, kernel = term_inputs(model, term), form_of(term)
-    if "sigma" in parts:
-        raise ValueError("LaplaceStep needs the tilted model's Fisher information. With sigma, leave all to NUTS.")
-    [baseline] = model.replace_rvs_by_values([parameters_of(term).baseline])
-    width = parts["scale"] * kernel.with_trials(parts.get("trials")).width(parts["mu"], pt)
-    variance = LatentVariance()(parts["mu"], baseline) + width**2
-    return parts["mu"], variance / parts.get("weights", 1.0)
+    """The rows' means, and roughly their variances over their weights."""
+    rows, [baseline] = term_inputs(model, term), model.replace_rvs_by_values([parameters_of(term).baseline])
+    return rows["mu"], family_of(term).variance(baseline, rows["scale"], rows) / rows.get("weights", 1.0)

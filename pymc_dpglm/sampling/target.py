@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.distributions.fixed_atoms import FixedAtoms
-from pymc_dpglm.numerics.compiling import Floats, Ints
+from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.families.fixed_atoms import FixedAtoms
 from pymc_dpglm.sampling.binning import Rows
 
 
@@ -98,7 +98,7 @@ def metropolis(current: State, proposed: State, log_correction: float, rng: np.r
     return Transition(proposed if rng.random() < acceptance else current, acceptance)
 
 
-class Sweep(NamedTuple):
+class SweepResult(NamedTuple):
     """The state after a sweep, and each move's acceptance probability.
 
     If it drew z, `counts` holds the numbers of occupied atoms and of rows beyond the atoms.

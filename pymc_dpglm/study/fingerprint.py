@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import hashlib
 import inspect
-import itertools
 import textwrap
 from collections.abc import Iterator, Mapping
 from types import CodeType, FunctionType, MethodType
@@ -13,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_dpglm.study import format1
 from pymc_dpglm.study.future_data import Pilot
 
 _PLAIN = (bool, int, float, str, bytes, np.generic, type(None))
@@ -46,8 +44,10 @@ def _parts(value: Any, home: str | None, seen: set[int]) -> Iterator[Any]:
         yield value.item() if isinstance(value, np.generic) else value
     elif isinstance(value, np.ndarray):
         yield value.shape, value.tolist() if value.dtype == object else hashlib.sha256(value.tobytes()).hexdigest()
-    elif isinstance(value, pd.DataFrame | pd.Series | Pilot):
+    elif isinstance(value, pd.DataFrame | pd.Series):
         yield value
+    elif isinstance(value, Pilot):
+        yield from _parts(value.identity, None, set())
     elif isinstance(value, list | tuple | Mapping):
         for item in value.items() if isinstance(value, Mapping) else value:
             yield from _parts(item, home, seen)
@@ -67,27 +67,15 @@ def _parts(value: Any, home: str | None, seen: set[int]) -> Iterator[Any]:
             yield from _parts([type(value).__call__, own], home, seen | {id(value)})
 
 
-def _written(part: Any, ending: str) -> list[list[Any]]:
-    """Each way in which a part is or was written into a digest, with today's first."""
-    if isinstance(part, Pilot):
-        return [
-            way
-            for identity in (part.identity, *format1.identities(part))
-            for way in _all_written(list(_parts(identity, None, set())), ending)
-        ]
-    return [[part.to_csv(lineterminator=ending) if isinstance(part, pd.DataFrame | pd.Series) else part]]
-
-
-def _all_written(parts: list[Any], ending: str) -> list[list[Any]]:
-    return [list(itertools.chain(*ways)) for ways in itertools.product(*(_written(part, ending) for part in parts))]
-
-
 def fingerprints(function: Any) -> list[str]:
     """Digests of the source, bound arguments, and the constants and functions of the same module that are used.
 
-    The first is the one for a new store, and is the same on every system. The others are in stores of version 0.1,
-    which knew a pilot by more of its parts, and on Windows wrote tables with that system's line ending.
+    The first is the one for a new store, and is the same on every system. The second is in stores that version 0.1
+    made on Windows, where it wrote tables with that system's line ending.
     """
     parts = list(_parts(function, None, set()))
-    written = [way for ending in ("\n", "\r\n") for way in _all_written(parts, ending)]
+    written = [
+        [part.to_csv(lineterminator=ending) if isinstance(part, pd.DataFrame | pd.Series) else part for part in parts]
+        for ending in ("\n", "\r\n")
+    ]
     return [hashlib.sha256(repr(each).encode()).hexdigest() for each in written]

@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_dpglm import checks
-from pymc_dpglm.formula import sampling
-from pymc_dpglm.formula.fitting import fit_design
-from pymc_dpglm.formula.result import Fit
-from pymc_dpglm.formula.rows import Data, Matrices
-from pymc_dpglm.posterior import figures
+from pymc_dpglm.core import checks
+from pymc_dpglm.core.observations import Data
+from pymc_dpglm.fitting import sampling
+from pymc_dpglm.fitting.fit import fit_design
+from pymc_dpglm.fitting.result import Fit
+from pymc_dpglm.plots import figures
+from pymc_dpglm.regression.matrices import Matrices
 from pymc_dpglm.study.future_data import Pilot
-from pymc_dpglm.study.runner import run
+from pymc_dpglm.study.runner import run_study
 from pymc_dpglm.study.store import AnotherStudyError
 
 if TYPE_CHECKING:
@@ -36,9 +37,9 @@ def _simulate(rng: np.random.Generator, n: int, pilot: Pilot, design: Any) -> tu
 def _analyse(
     data: Data, rng: np.random.Generator, pilot: Pilot, criterion: Callable[[Fit], Any], options: dict[str, Any]
 ) -> dict[str, float]:
-    (choices, design), options = pilot.specification[:2], dict(options)
+    choices, designs, options = pilot.specification.choices, pilot.specification.designs, dict(options)
     choices = choices._replace(step=options.pop("step", choices.step))
-    found = criterion(fit_design(choices, design, data, pilot.outside, options | {"random_seed": rng}))
+    found = criterion(fit_design(choices, designs, data, pilot.namespace, options | {"random_seed": rng}))
     named = {name: np.asarray(met) for name, met in (found if isinstance(found, Mapping) else {_ONLY: found}).items()}
     if not named or any(met.dtype != bool or met.size != 1 for met in named.values()):
         raise TypeError(f"criterion must return True or False, or a dict of those, but returned {found!r:.200}.")
@@ -53,8 +54,7 @@ def _refusal(store: Any, changed: list[str]) -> str:
         causes = ["pilot (or both a different design and criterion)", *(name for name in changed if name not in traits)]
         why = (
             " A pilot that is fitted anew has other draws without a seed, or under another version of pymc-dpglm. Save "
-            "it once and load it. A store of version 0.1 goes on only with the pilot that was saved then, under the "
-            "same version of Python."
+            "it once and load it."
         )
     return (
         f"{store} holds another study, with a different {' and '.join(causes)}.{why} Its finished replicates are "
@@ -115,11 +115,11 @@ def assurance(
     sampling.check_options(sample_kwargs.get("step"), sample_kwargs)
     sizes, source = sorted({checks.whole("A size", n, 1) for n in sizes}), Pilot.of(pilot)
     largest = source.rows(design, sizes[-1], np.random.default_rng(0)).rows  # A bad design is refused before any work.
-    for each in source.specification.designs:
-        Matrices.of(each, largest, source.outside).check(each, largest)
+    for each in source.specification.designs.values():
+        Matrices.of(each, largest, source.namespace).check(each, largest)
 
     try:
-        results = run(
+        results = run_study(
             partial(_simulate, pilot=source, design=design),
             partial(_analyse, pilot=source, criterion=criterion, options=_SAMPLING | sample_kwargs),
             replicates=replicates,
@@ -128,6 +128,8 @@ def assurance(
             executor=executor,
             random_seed=random_seed,
             progressbar=progressbar,
+            prob=0.95,
+            may_predate_digests=source.could_be_of_version_1,
         )
     except AnotherStudyError as error:
         raise ValueError(_refusal(store, error.changed)) from None

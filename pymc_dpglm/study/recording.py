@@ -4,10 +4,11 @@ import re
 
 import numpy as np
 
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.formula.columns import Columns, Frame
-from pymc_dpglm.formula.outcome import Outcome, Recorded
-from pymc_dpglm.formula.rows import numbers_from
-from pymc_dpglm.numerics.compiling import Floats
+from pymc_dpglm.formula.outcome import Outcome
+from pymc_dpglm.regression.recording import numbers_from
 
 _VISIT = re.compile(r"visit_\d+")
 _NEEDED = {
@@ -26,8 +27,8 @@ def recording_columns(outcome: Outcome, frame: Frame) -> Columns:
     if first not in frame.names:
         raise ValueError(f"To plan for {outcome.text} the design needs the column {first!r}, {meaning}.")
     names = list(filter(_VISIT.fullmatch, frame.names)) if outcome.kind == "interval" else [first]
-    given = frame.read(names, ())
-    columns: Columns = {name: numbers_from(name, given, frame.n_rows) for name in names}
+    read = frame.read(names, ())
+    columns: Columns = {name: numbers_from(name, read, frame.n_rows) for name in names}
     values = np.array(list(columns.values()))
     if outcome.kind == "trials" and not (np.isfinite(values) & (values >= 1) & (values == np.floor(values))).all():
         raise ValueError("The design's trials must be whole numbers from 1 up.")
@@ -36,15 +37,15 @@ def recording_columns(outcome: Outcome, frame: Frame) -> Columns:
     return columns
 
 
-def record(outcome: Outcome, y: Floats, columns: Columns) -> Recorded:
+def record(outcome: Outcome, y: Floats, columns: Columns) -> Observations:
     """What the study would see of the true outcomes `y`. `columns` are the `recording_columns`."""
     if outcome.kind == "survival":
         limit = np.asarray(columns["censored_at"])
         if outcome.censored == "left":
-            return Recorded.between(np.where(y <= limit, -np.inf, y), np.where(y <= limit, limit, y))
-        return Recorded.between(np.where(y > limit, limit, y), np.where(y > limit, np.inf, y))
+            return Observations.between(np.where(y <= limit, -np.inf, y), np.where(y <= limit, limit, y))
+        return Observations.between(np.where(y > limit, limit, y), np.where(y > limit, np.inf, y))
     if outcome.kind == "interval":  # A missed visit is NaN, and so neither before nor after.
         visits = np.array(list(columns.values()))
         before, after = np.where(visits < y, visits, -np.inf), np.where(visits >= y, visits, np.inf)
-        return Recorded.between(before.max(axis=0), after.min(axis=0))
-    return Recorded(y, np.asarray(columns["trials"]) if columns else None)
+        return Observations.between(before.max(axis=0), after.min(axis=0))
+    return Observations.of(y, trials=np.asarray(columns["trials"]) if columns else None)

@@ -31,7 +31,7 @@ class Estimate(NamedTuple):
     upper: float
 
 
-class Outcome(NamedTuple):
+class Replicate(NamedTuple):
     """What a replicate estimated, or the traceback of its failure."""
 
     estimates: list[Estimate]
@@ -100,7 +100,7 @@ turns = _Turns()
 _unpacked = functools.lru_cache(maxsize=1)(cloudpickle.loads)
 
 
-def run_replicate(functions: bytes, task: Task, scenario: dict[str, Any], seed: int, prob: float) -> Outcome:
+def run_replicate(functions: bytes, task: Task, scenario: dict[str, Any], seed: int, prob: float) -> Replicate:
     """`functions` are the pickled simulate and analyse. The draws depend on the seed and the task alone."""
     simulate, analyse = _unpacked(functions)
     place = int.from_bytes(hashlib.sha256(task.scenario.encode()).digest()[:8])
@@ -110,6 +110,6 @@ def run_replicate(functions: bytes, task: Task, scenario: dict[str, Any], seed: 
             simulated = simulate(for_data, **scenario)
             if not (isinstance(simulated, tuple) and len(simulated) == 2 and isinstance(simulated[1], Mapping)):
                 raise TypeError("simulate must return a pair: the data, and a dict of the true values.")
-            return Outcome(_estimates(analyse(simulated[0], for_analysis), simulated[1], prob))
+            return Replicate(_estimates(analyse(simulated[0], for_analysis), simulated[1], prob))
     except Exception:
-        return Outcome([], traceback.format_exc())
+        return Replicate([], traceback.format_exc())

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_dpglm.study import store
-from pymc_dpglm.study.replicate import Estimate, Outcome, Task
+from pymc_dpglm.study.replicate import Estimate, Replicate, Task
 
 MEASURES = ("mean", "bias", "rmse", "coverage", "length")
 RESERVED = {*Estimate._fields, *MEASURES, *(f"{name}_se" for name in MEASURES), "replicate", "replicates"}
@@ -70,8 +70,8 @@ def _measures(estimates: pd.DataFrame) -> dict[str, float]:
     return row
 
 
-def tabulate(outcomes: Mapping[Task, Outcome], arguments: list[str]) -> Results:
-    by_scenario: dict[str, dict[int, Outcome]] = {}
+def tabulate(outcomes: Mapping[Task, Replicate], arguments: list[str]) -> Results:
+    by_scenario: dict[str, dict[int, Replicate]] = {}
     for task, outcome in outcomes.items():
         by_scenario.setdefault(task.scenario, {})[task.replicate] = outcome
     table, estimates, failures = [], [], []

@@ -9,7 +9,6 @@ import multiprocessing
 import numbers
 import os
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, as_completed
 from typing import Any
@@ -18,9 +17,10 @@ import cloudpickle
 import numpy as np
 from rich.progress import track
 
-from pymc_dpglm import checks
+from pymc_dpglm.core import checks
+from pymc_dpglm.core.callers import warn
 from pymc_dpglm.study.fingerprint import fingerprints
-from pymc_dpglm.study.replicate import Outcome, Task, run_replicate, turns
+from pymc_dpglm.study.replicate import Replicate, Task, run_replicate, turns
 from pymc_dpglm.study.results import RESERVED, Results, tabulate
 from pymc_dpglm.study.store import Store
 
@@ -30,16 +30,16 @@ def _scenarios(grid: Mapping[str, Sequence[Any]]) -> dict[str, dict[str, Any]]:
     if not isinstance(grid, Mapping):
         raise TypeError('scenarios must be a dict from each argument to its values, such as {"n": [50, 100]}.')
     axes = []
-    for name, given in grid.items():
+    for name, passed in grid.items():
         if name in RESERVED:
             raise ValueError(f"A scenario's argument cannot be named {name!r}, which is a column of the results.")
-        values = [value.item() if isinstance(value, np.generic) else value for value in np.array(given, object).flat]
+        values = [value.item() if isinstance(value, np.generic) else value for value in np.array(passed, object).flat]
         if (
-            np.ndim(given) > 1
+            np.ndim(passed) > 1
             or not values
             or not all(isinstance(value, str | numbers.Real | None) for value in values)
         ):
-            raise ValueError(f"The scenarios' {name} must be a list of numbers or strings, but is {given!r}.")
+            raise ValueError(f"The scenarios' {name} must be a list of numbers or strings, but is {passed!r}.")
         axes.append([(name, value) for value in values])
     return {json.dumps(dict(pairs), sort_keys=True): dict(pairs) for pairs in itertools.product(*axes)}
 
@@ -66,23 +66,23 @@ class _SameThread(Executor):
 
 
 @contextlib.contextmanager
-def _executor(given: Any) -> Iterator[Executor]:
+def _executor(passed: Any) -> Iterator[Executor]:
     if turns.is_mine():
         yield _SameThread()
-    elif given is None:
+    elif passed is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
         with ProcessPoolExecutor(cores, initializer=_start_worker) as pool:
             yield pool
-    elif hasattr(given, "get_executor"):
-        yield given.get_executor(pure=False)
-    elif hasattr(given, "submit"):
-        yield given
+    elif hasattr(passed, "get_executor"):
+        yield passed.get_executor(pure=False)
+    elif hasattr(passed, "submit"):
+        yield passed
     else:
-        raise TypeError(f"executor must be a concurrent.futures executor or a Dask client, but is {given!r}.")
+        raise TypeError(f"executor must be a concurrent.futures executor or a Dask client, but is {passed!r}.")
 
 
-def _collect(submit: Callable[[Task], Future[Outcome]], tasks: list[Task], store: Store, progressbar: bool) -> None:
-    futures: dict[Future[Outcome], Task] = {}
+def _collect(submit: Callable[[Task], Future[Replicate]], tasks: list[Task], store: Store, progressbar: bool) -> None:
+    futures: dict[Future[Replicate], Task] = {}
     try:
         for task in tasks:
             futures[submit(task)] = task
@@ -140,6 +140,24 @@ def run(
     Results
         Failed replicates are counted and listed there, and a warning is given. If all fail, that is an error.
     """
+    options = {"scenarios": scenarios, "prob": prob, "store": store, "executor": executor, "progressbar": progressbar}
+    return run_study(simulate, analyse, replicates=replicates, random_seed=random_seed, **options)
+
+
+def run_study(
+    simulate: Any,
+    analyse: Any,
+    *,
+    replicates: int,
+    scenarios: Any,
+    prob: Any,
+    store: Any,
+    executor: Any,
+    random_seed: int,
+    progressbar: Any,
+    may_predate_digests: bool = False,
+) -> Results:
+    """The work of `run`. If the store `may_predate_digests`, it goes on even though neither function is recognised."""
     checks.probability(prob)
     replicates, seed = checks.whole("replicates", replicates, 1), checks.whole("random_seed", random_seed, 0)
     if not (callable(simulate) and callable(analyse)):
@@ -148,13 +166,13 @@ def run(
     tasks = [Task(text, replicate) for replicate in range(replicates) for text in cases]
     identity: dict[str, list[Any]] = {"simulate": fingerprints(simulate), "analyse": fingerprints(analyse)}
     identity |= {"prob": [prob], "random_seed": [seed]}
-    with contextlib.closing(Store(store, identity)) as kept:
+    with contextlib.closing(Store(store, identity, ("simulate", "analyse") if may_predate_digests else ())) as kept:
         done = {task for task, outcome in kept.outcomes().items() if outcome.error is None}
         if waiting := [task for task in tasks if task not in done]:
             functions = cloudpickle.dumps((simulate, analyse))
             with _executor(executor) as pool:
 
-                def submit(task: Task) -> Future[Outcome]:
+                def submit(task: Task) -> Future[Replicate]:
                     return pool.submit(run_replicate, functions, task, cases[task.scenario], seed, prob)
 
                 _collect(submit, waiting, kept, progressbar)
@@ -165,9 +183,8 @@ def run(
         first = results.failures["error"].iloc[0]
         if failed == len(tasks):
             raise RuntimeError(f"Every replicate failed. The first:\n\n{first}")
-        warnings.warn(
+        warn(
             f"{failed} of {len(tasks)} replicates failed, and the table describes the others. The first ended in "
-            f"{first.strip().splitlines()[-1]}",
-            stacklevel=2,
+            f"{first.strip().splitlines()[-1]}"
         )
     return results

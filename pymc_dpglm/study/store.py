@@ -4,10 +4,12 @@ import contextlib
 import json
 import os
 import sqlite3
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from pymc_dpglm.study.replicate import Estimate, Outcome, Task
+from pymc_dpglm.core.callers import warn
+from pymc_dpglm.study.replicate import Estimate, Replicate, Task
 
 FORMAT = 1
 _APPLICATION = int.from_bytes(b"DPGS")
@@ -36,14 +38,14 @@ def _check_format(database: sqlite3.Connection, path: Any) -> None:
         raise ValueError(f"{path} has format {version}, and this version reads up to {FORMAT}. Upgrade pymc-dpglm.")
 
 
-def _outcomes(database: sqlite3.Connection) -> dict[Task, Outcome]:
+def _outcomes(database: sqlite3.Connection) -> dict[Task, Replicate]:
     return {
-        Task(scenario, replicate): Outcome([Estimate(*row) for row in json.loads(estimates)], error)
+        Task(scenario, replicate): Replicate([Estimate(*row) for row in json.loads(estimates)], error)
         for scenario, replicate, estimates, error in database.execute("SELECT * FROM replicates")
     }
 
 
-def read(path: str | os.PathLike[str]) -> dict[Task, Outcome]:
+def read(path: str | os.PathLike[str]) -> dict[Task, Replicate]:
     """The replicates of a store, whatever study made it."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no store at {path}.")
@@ -59,9 +61,12 @@ class Store:
     """With no path it is in memory.
 
     `identity` lists, for each trait of the study, the values that the file may already hold. A new file gets the first.
+    If just the `unverifiable` traits differ, all of them, it warns and goes on.
     """
 
-    def __init__(self, path: str | os.PathLike[str] | None, identity: dict[str, list[Any]]) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str] | None, identity: dict[str, list[Any]], unverifiable: Collection[str] = ()
+    ) -> None:
         try:
             self._database = sqlite3.connect(":memory:" if path is None else path, timeout=60)
         except sqlite3.Error as error:
@@ -69,7 +74,7 @@ class Store:
                 f"The store {path} cannot be opened ({error}). Name a file in a folder that exists."
             ) from None
         try:
-            self._claim(path, {name: list(map(str, values)) for name, values in identity.items()})
+            self._claim(path, {name: list(map(str, values)) for name, values in identity.items()}, unverifiable)
         except BaseException as error:
             self.close()
             if isinstance(error, sqlite3.DatabaseError):
@@ -79,7 +84,7 @@ class Store:
     def _one(self, query: str) -> int:
         return self._database.execute(query).fetchone()[0]
 
-    def _claim(self, path: Any, identity: dict[str, list[str]]) -> None:
+    def _claim(self, path: Any, identity: dict[str, list[str]], unverifiable: Collection[str]) -> None:
         if not self._one("SELECT count(*) FROM sqlite_master"):
             self._database.executescript(_SCHEMA)
         _check_format(self._database, path)
@@ -90,7 +95,14 @@ class Store:
                 traits = [(name, values[0]) for name, values in identity.items()]
                 self._database.executemany("INSERT OR REPLACE INTO study VALUES (?, ?)", traits)
         stored = dict(self._database.execute("SELECT name, value FROM study"))
-        if changed := [name for name in identity if stored.get(name) not in identity[name]]:
+        changed = [name for name in identity if stored.get(name) not in identity[name]]
+        if changed and set(changed) == set(unverifiable):
+            warn(
+                f"{path} seems to come from version 0.1, whose record of the pilot, the design and the criterion can "
+                "no longer be checked. Its replicates are kept and counted. If any of those has changed, name another "
+                "file."
+            )
+        elif changed:
             error = AnotherStudyError(
                 f"{path} holds another study, with a different {' and '.join(changed)}. Name another file, or delete "
                 "this one to start again. dp.study.Results.load reads the replicates that it has."
@@ -98,12 +110,12 @@ class Store:
             error.changed = changed
             raise error
 
-    def add(self, task: Task, outcome: Outcome) -> None:
+    def add(self, task: Task, outcome: Replicate) -> None:
         row = *task, json.dumps(outcome.estimates), outcome.error
         with self._database:
             self._database.execute("INSERT OR REPLACE INTO replicates VALUES (?, ?, ?, ?)", row)
 
-    def outcomes(self) -> dict[Task, Outcome]:
+    def outcomes(self) -> dict[Task, Replicate]:
         return _outcomes(self._database)
 
     def close(self) -> None:

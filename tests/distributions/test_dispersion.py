@@ -6,16 +6,17 @@ import statsmodels.api as sm
 from pytensor.compile.ops import wrap_py
 
 import pymc_dpglm as dp
+from pymc_dpglm.core.domains import Counts, HalfLine, Interval, Line
+from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.distributions.dispersion import quasi_fit
-from pymc_dpglm.distributions.outcomes import Outcomes
-from pymc_dpglm.kernels.records import Records
-from pymc_dpglm.numerics.domains import Counts, HalfLine, Interval, Line
 from tests.models import line, linear, shares
 
 
 def dispersion(mu, y, support=None, sides=0):
-    outcomes = Outcomes.of(Records(np.where(sides < 0, -np.inf, y), np.where(sides > 0, np.inf, y)), 1 + 0 * y)
-    return quasi_fit(pm.modelcontext(None), pt.as_tensor(mu), "y", outcomes, support or Line()).dispersion
+    outcomes = Observations.of(
+        y, support or Line(), limits=(np.where(sides < 0, y, -np.inf), np.where(sides > 0, y, np.inf))
+    )
+    return quasi_fit(pm.modelcontext(None), pt.as_tensor(mu), y.shape, "y", outcomes).dispersion
 
 
 @pytest.mark.statistical(false_alarms=0.0001)

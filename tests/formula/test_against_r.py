@@ -21,7 +21,7 @@ def ours():
     with pytest.warns(UserWarning, match="no power of it is fitted"):
         for formula in ANSWERS.index:
             found = read(f"y ~ {formula}", DATA, {})
-            X = found.design.fixed.matrix(found.columns, len(DATA), {})
+            X = found.designs["mu"].fixed.matrix(found.data.columns, len(DATA), {})
             rows.append((X.shape[1], ((np.linalg.qr(X)[0].T @ PROBE) ** 2).sum()))
     return pd.DataFrame(rows, ANSWERS.index, ["rank", "projection"])
 

@@ -1,6 +1,5 @@
 """Whatever is typed gives a design or a clear error within the limits, and a saved one runs only listed functions."""
 
-import json
 import random
 import re
 import sys
@@ -13,12 +12,12 @@ import pandas as pd
 import pytest
 
 import pymc_dpglm
-from pymc_dpglm.formula import design_schema
 from pymc_dpglm.formula.expressions import Expression
 from pymc_dpglm.formula.functions import FUNCTIONS, KNOWN
 from pymc_dpglm.formula.limits import MOST_COLUMNS
 from pymc_dpglm.formula.reading import read
 from tests.formula.against_r.make import data
+from tests.frames import saved_and_loaded
 
 DATA = data()[::5]
 PACKAGE = Path(pymc_dpglm.__file__).parent
@@ -61,13 +60,13 @@ def test_any_string_of_tokens_gives_a_design_that_survives_saving_or_our_error(n
         formula = f"{left} ~ {random_text(rng, 3, atoms, functions)}"
         try:
             found = read(formula, DATA, {})
-            given = found.columns, len(DATA), {}
-            X, _ = found.design.fixed.matrix(*given), found.design.offset(*given)
+            given = found.data.columns, len(DATA), {}
+            X, _ = found.designs["mu"].fixed.matrix(*given), found.designs["mu"].offset(*given)
         except ValueError as error:
             assert_ours(error, formula)
             continue
         accepted += 1
-        saved = design_schema.from_json(json.loads(json.dumps(design_schema.to_json(found.design))))
+        saved = saved_and_loaded(found.designs["mu"])
         assert np.isfinite(X).all() and X.shape == (len(DATA), len(saved.fixed.names)), formula
         np.testing.assert_array_equal(saved.fixed.matrix(*given), X, formula)
     assert accepted > n_formulas / 5

@@ -12,10 +12,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_dpglm.formula import design_schema, format1
 from pymc_dpglm.formula.columns import Frame
+from pymc_dpglm.regression.saved_design import DESIGN
+from pymc_dpglm.storage import format1
 from tests.formula.against_r import make
-from tests.formula.frames import children, design_of
+from tests.frames import children, design_of, saved_and_loaded
 
 DATA = children()
 KINDS = make.data()
@@ -24,10 +25,6 @@ KINDS = make.data()
 def assert_same_span(first, second):
     assert first.shape == second.shape
     np.testing.assert_allclose(first @ np.linalg.lstsq(first, second)[0], second, atol=1e-7 * np.abs(second).max())
-
-
-def saved_and_loaded(design):
-    return design_schema.from_json(json.loads(json.dumps(design_schema.to_json(design))))
 
 
 @pytest.mark.parametrize(
@@ -135,11 +132,11 @@ def test_an_empty_combination_is_named(terms):
 
 @pytest.mark.parametrize(
     "case",
-    json.loads((Path(__file__).parent / "saved/format1_designs.json").read_text()),
+    json.loads((Path(__file__).parents[1] / "storage/saved/format1_designs.json").read_text()),
     ids=lambda case: case["formula"],
 )
 def test_a_design_of_the_first_format_keeps_its_columns_where_its_formula_now_means_others(case):
-    upgraded = design_schema.from_json(format1.upgraded_design(case["design"], case["arrays"]))
+    upgraded = DESIGN.read(format1.upgraded_design(case["design"], case["arrays"]))
     design, rows = saved_and_loaded(upgraded), KINDS[::58]
     columns = Frame(rows).read(["x", "z", "w", "u", "k", "f", "g", "h", "flag"], ())
     assert design.fixed.names == case["names"]
@@ -166,7 +163,7 @@ def test_outcomes_offsets_and_awkward_names():
     data = DATA.rename(columns={"score": "coût $/m²", "age": "âge (mois)"})
     design, rows, matrices = design_of("log(`coût $/m²`) ~ `âge (mois)` + offset(log(hours) / k)", data, k=2)
     assert design.fixed.names == ["Intercept", "âge (mois)"]
-    np.testing.assert_allclose([rows.y, matrices.offset], np.log([DATA.score, DATA.hours**0.5]))
+    np.testing.assert_allclose([rows.observations.y, matrices.offset], np.log([DATA.score, DATA.hours**0.5]))
 
 
 def test_random_effects_may_be_correlated_crossed_and_nested():
@@ -196,7 +193,7 @@ def test_random_effects_may_be_correlated_crossed_and_nested():
 def test_any_kind_of_column_or_index_gives_the_same_rows(convert):
     data, formula = DATA.assign(older=DATA.age > 60), "score ~ age + older + site + (1 | child)"
     (_, rows, matrices), (_, expected_rows, expected) = design_of(formula, convert(data)), design_of(formula, data)
-    np.testing.assert_array_equal(rows.y, expected_rows.y)
+    np.testing.assert_array_equal(rows.observations.y, expected_rows.observations.y)
     np.testing.assert_array_equal(matrices.X, expected.X)
     assert list(matrices.grouped[0].groups) == list(expected.grouped[0].groups)
 
@@ -206,7 +203,7 @@ def test_missing_values_are_counted_by_column_or_dropped_on_request(caplog):
     with pytest.raises(ValueError, match=r"3 of 96 rows have missing values, in 'age' \(2\), 'sex' \(2\).*dropna=True"):
         design_of("score ~ age + sex", data)
     _, rows, _ = design_of("score ~ age + sex", data, dropna=True)
-    np.testing.assert_array_equal(rows.y, DATA.score.drop([0, 1, 5]))
+    np.testing.assert_array_equal(rows.observations.y, DATA.score.drop([0, 1, 5]))
     assert "Left out 3 of 96 rows" in caplog.text
 
 

@@ -1,15 +1,13 @@
 """The left side of a formula is read as R reads it."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_dpglm.formula import design_schema
 from pymc_dpglm.formula.columns import Frame
 from pymc_dpglm.formula.outcome import read_outcomes
 from pymc_dpglm.formula.reading import read
+from tests.frames import saved_and_loaded
 
 NAN, INF = np.nan, np.inf
 DATA = pd.DataFrame(
@@ -32,15 +30,15 @@ DATA = pd.DataFrame(
 def left(text, data=DATA, **options):
     """The outcome after a trip through JSON, and what it records."""
     found = read(f"{text} ~ x", data, {}, **options)
-    outcome = design_schema.from_json(json.loads(json.dumps(design_schema.to_json(found.design)))).outcome
-    assert outcome == found.design.outcome
-    return outcome, found.recorded
+    outcome = saved_and_loaded(found.designs["mu"]).outcome
+    assert outcome == found.designs["mu"].outcome
+    return outcome, found.data.observations
 
 
 @pytest.mark.parametrize("text", ["cbind(s, n - s)", "cbind(yes = s, no = n - s)", "cbind(n * (s / n), n - s)"])
 def test_cbind_gives_successes_and_trials(text):
     _, recorded = left(text)
-    np.testing.assert_array_equal([recorded.y, recorded.trials], [DATA.s, DATA.n])
+    np.testing.assert_array_equal([recorded.recorded, recorded.trials], [DATA.s, DATA.n])
 
 
 @pytest.mark.parametrize(

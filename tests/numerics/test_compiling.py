@@ -10,6 +10,7 @@ CALLER = "from callee import number\nfrom compiling import compiled\n\n@compiled
 
 
 def test_a_change_to_a_function_in_another_file_reaches_its_cached_caller(tmp_path):
+    (tmp_path := tmp_path / "numerics").mkdir()
     shutil.copy(Path(compiling.__file__), tmp_path)
     (tmp_path / "caller.py").write_text(CALLER)
     code = "from caller import answer; print(answer(), sum(answer.stats.cache_hits.values()))"

@@ -8,6 +8,7 @@ from scipy import sparse, stats
 
 import pymc_dpglm as dp
 from pymc_dpglm.posterior import averages
+from pymc_dpglm.posterior.conditional import prediction_of
 from tests.models import fixed_model, trace_of
 from tests.posterior.test_distributions import KERNELS, MEANS, baselines
 
@@ -45,7 +46,9 @@ def test_a_quantile_of_the_average_inverts_the_average_cdf(rows):
 def test_root_finding_agrees_with_the_mixture_over_atoms(rows, monkeypatch):
     monkeypatch.setattr(averages, "_MOST_PAIRS", 15)
     weights = sparse.csr_array([[0.25] * 4, [0, 0, 1, 0]])
-    found = averages.Average(rows._draws.mixtures(0, slice(0, 4)), weights).quantiles(np.array([0, *LEVELS, 1]))
+    found = averages.Average(prediction_of(rows).draws.mixtures(0, slice(0, 4)), weights).quantiles(
+        np.array([0, *LEVELS, 1])
+    )
     np.testing.assert_allclose(found[0], rows.average().quantile([0, *LEVELS, 1])[0, 0, 0], atol=1e-7)
     np.testing.assert_allclose(found[1], rows.quantile([0, *LEVELS, 1])[0, 0, 2], atol=1e-7)
 

@@ -9,12 +9,13 @@ import pytest
 
 import pymc_dpglm as dp
 from pymc_dpglm.posterior import progress
+from pymc_dpglm.posterior.conditional import prediction_of
 from pymc_dpglm.posterior.draws import Draws
 from tests.models import flat, line, sample, trace_of
 
 X, Y = line(30)
 DESIGN = np.column_stack([np.ones(30), X])
-module = sys.modules["pymc_dpglm.posterior.conditional"]
+module = sys.modules["pymc_dpglm.posterior.prediction"]
 
 
 def build(y=Y):
@@ -104,7 +105,7 @@ def test_table_holds_one_block_at_a_time(fitted, monkeypatch):
 
 
 def test_thinned_draws_are_evenly_spaced_over_all_chains(fitted):
-    draws = dp.conditional(fitted[1], model=fitted[0])._draws.thinned(30)
+    draws = prediction_of(dp.conditional(fitted[1], model=fitted[0])).draws.thinned(30)
     np.testing.assert_allclose([each.means for each in draws.each()], flat(fitted[1], "mu")[::3])
 
 

@@ -6,7 +6,8 @@ import pytest
 from scipy import integrate, special
 
 import pymc_dpglm as dp
-from pymc_dpglm.posterior import quantiles
+from pymc_dpglm.families.tilted import quantiles
+from pymc_dpglm.posterior.conditional import prediction_of
 from tests import plain
 from tests.models import fixed_model, kernel_of
 
@@ -71,7 +72,7 @@ def test_quantiles_invert_the_cdf_and_never_cross(case):
 
 def test_ordinary_quantiles_need_no_root_finding(case, monkeypatch):
     monkeypatch.delattr(quantiles, "by_root_finding")
-    assert np.isfinite(case[0]._draws.mixtures(0, slice(1, 4)).quantiles(LEVELS[2:-1])).all()
+    assert np.isfinite(prediction_of(case[0]).draws.mixtures(0, slice(1, 4)).quantiles(LEVELS[2:-1])).all()
 
 
 @pytest.mark.parametrize(("kernel", "support"), [(dp.kernels.Beta(0.5), (0, 1)), (dp.kernels.Gamma(1.5), (0, None))])

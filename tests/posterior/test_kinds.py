@@ -8,9 +8,10 @@ import pytest
 from scipy import special, stats
 
 import pymc_dpglm as dp
-from pymc_dpglm.posterior.calibration import leave_one_out_pit
+from pymc_dpglm.diagnostics.calibration import leave_one_out_pit
+from pymc_dpglm.posterior.conditional import prediction_of
 from tests import plain
-from tests.formula.frames import short_fit
+from tests.frames import short_fit
 from tests.models import trace_of
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -83,7 +84,7 @@ def test_one_sigma_for_all_rows_serves_any_mean():
 @pytest.mark.statistical(false_alarms=0.001)
 def test_a_shifted_fit_is_plotted_and_checked(shifted):
     fitted = dp.conditional(TRACE, model=shifted)
-    assert stats.kstest(leave_one_out_pit(fitted)[1], "uniform").pvalue > 0.001
+    assert stats.kstest(leave_one_out_pit(prediction_of(fitted))[1], "uniform").pvalue > 0.001
     diagnosis = dp.diagnose(TRACE, model=shifted)
     assert (diagnosis.rows_beyond, diagnosis.advice) == (0, [])
     arms = dp.conditional(TRACE, data={"x": [0, 0], "arm": [0, 1]}, model=shifted)
@@ -112,7 +113,7 @@ def test_intervals_are_calibrated_and_drawn_as_lines():
     with pm.Model():
         dp.DPGLM("y", pm.Normal("b") * pm.Data("x", X), intervals=(lower.clip(max=1), upper), **NORMAL)
         fitted = dp.conditional(TRACE)
-    pit = leave_one_out_pit(fitted)[1]
+    pit = leave_one_out_pit(prediction_of(fitted))[1]
     assert (special.ndtr(lower.clip(max=1) - X) <= pit).all() and (pit <= special.ndtr(upper - X)).all()
     above, below, lines = dp.plot_quantiles(fitted, q=0.5).collections[:3]
     assert set(above.get_offsets()[:, 1].round(9)) == {1} and set(below.get_offsets()[:, 1]) == {-1}
@@ -166,7 +167,7 @@ def test_with_no_trials_given_the_outcome_is_the_probability_but_checks_use_the_
     np.testing.assert_allclose(
         np.exp(fitted.log_likelihood(y)[0, 0]), binomials(X, TRIALS)[np.arange(300), y], rtol=1e-6
     )
-    assert stats.kstest(leave_one_out_pit(fitted)[1], "uniform").pvalue > 0.001
+    assert stats.kstest(leave_one_out_pit(prediction_of(fitted))[1], "uniform").pvalue > 0.001
     assert dp.diagnose(TRACE, model=model).advice == []
     np.testing.assert_allclose(dp.plot_quantiles(fitted, q=0.5).collections[0].get_offsets()[:, 1], y / TRIALS)
 

@@ -15,8 +15,9 @@ from scipy import special
 
 import pymc_dpglm as dp
 from pymc_dpglm.numerics import levy, tilting
-from pymc_dpglm.sampling import base_table, paper
-from pymc_dpglm.sampling.moves import labels
+from pymc_dpglm.sampling import labels, paper
+from pymc_dpglm.sampling.truncated import base_table
+from pymc_dpglm.sampling.truncated.paper import draw_posterior_crm
 from tests import plain
 
 MEAN, ALPHA, N_ATOMS, SCALE = 0.4, 2.0, 25, 0.12
@@ -69,7 +70,7 @@ def by_printed_proposal(draws, *, with_constant):
     """The paper's proposal with u drawn exactly, accepted by r alone or by r m(theta) / m(theta*)."""
     rng, built = np.random.default_rng(0), model()
     with built:
-        baseline, target = dp.CRMStep()._readers[0].read(built.initial_point())
+        baseline, target = dp.CRMStep()._sweeps[0].read(built.initial_point())
     cells, log_u, trace = base_table.midpoints(target.base.edges), np.linspace(-12, 18, 200), []
 
     def joint(tilted, z):
@@ -85,7 +86,7 @@ def by_printed_proposal(draws, *, with_constant):
         z = baseline.atoms[labelling.labels[0].atoms]
         theta, log_joint = joint(baseline, z)
         drawn = rng.choice(log_u, p=special.softmax(log_joint))
-        proposal = paper.draw_posterior_crm(
+        proposal = draw_posterior_crm(
             paper.Exposure(drawn - theta * MEAN, theta, target.weighting.offset),
             target,
             baseline,

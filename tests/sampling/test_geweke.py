@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_dpglm as dp
-from pymc_dpglm.distributions.crm import is_baseline
-from pymc_dpglm.distributions.grid import is_grid
-from pymc_dpglm.graphs import PointFunction
+from pymc_dpglm.core.graphs import PointFunction
+from pymc_dpglm.families.baselines import is_baseline
+from pymc_dpglm.families.tilted.grid.prior import is_grid
 from pymc_dpglm.sampling import laplace_step, reading
 from tests.sampling.world import Z_LIMIT, small_grid
 

@@ -3,20 +3,16 @@
 import numpy as np
 import pytest
 
-from pymc_dpglm.sampling import grid_sweep, paper, truncated_sweep
+from pymc_dpglm.sampling import conjugate, labels
 from pymc_dpglm.sampling.binning import build_surrogate
-from pymc_dpglm.sampling.grid_target import GridTarget
-from pymc_dpglm.sampling.moves import (
-    conjugate,
-    conjugate_free,
-    hamiltonian,
-    hamiltonian_free,
-    jumps,
-    labels,
-    locations,
-    split_merge,
-)
+from pymc_dpglm.sampling.grid import hamiltonian, paper
+from pymc_dpglm.sampling.grid import sweep as grid_sweep
+from pymc_dpglm.sampling.grid.target import GridTarget
 from pymc_dpglm.sampling.target import Transition, metropolis
+from pymc_dpglm.sampling.truncated import conjugate as conjugate_free
+from pymc_dpglm.sampling.truncated import hamiltonian as hamiltonian_free
+from pymc_dpglm.sampling.truncated import jumps, locations, split_merge
+from pymc_dpglm.sampling.truncated import sweep as truncated_sweep
 from tests.sampling.world import GRIDS, WORLDS, Z_LIMIT, drift
 
 pytestmark = pytest.mark.statistical(false_alarms=0.001)

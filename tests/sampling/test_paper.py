@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from pymc_dpglm.sampling import paper
-from pymc_dpglm.sampling.base_table import midpoints
-from pymc_dpglm.sampling.moves import conjugate_free, labels
+from pymc_dpglm.sampling import labels, paper
 from pymc_dpglm.sampling.target import Baseline
+from pymc_dpglm.sampling.truncated import conjugate as conjugate_free
+from pymc_dpglm.sampling.truncated.base_table import midpoints
+from pymc_dpglm.sampling.truncated.paper import draw_posterior_crm
 from tests import plain
 from tests.sampling.world import BASE_TABLE, WORLDS, World
 
@@ -26,7 +27,7 @@ def psi(z):
 @pytest.mark.statistical(false_alarms=0.002)
 def test_posterior_draws_and_the_reweighted_prior_both_follow_proposition_3():
     rng = np.random.default_rng(0)
-    draws = [paper.draw_posterior_crm(EXPOSURE, TARGET, BASELINE, COUNTS, rng) for _ in range(3000)]
+    draws = [draw_posterior_crm(EXPOSURE, TARGET, BASELINE, COUNTS, rng) for _ in range(3000)]
     for slot in (0, 39):
         jumps = np.exp([draw.log_jumps[slot] for draw in draws])
         assert (

@@ -5,8 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import pymc_dpglm as dp
-from pymc_dpglm.sampling import paper
-from pymc_dpglm.sampling.moves import labels
+from pymc_dpglm.sampling import labels, paper
 from pymc_dpglm.sampling.target import Baseline
 from tests import plain
 from tests.sampling import small_problem

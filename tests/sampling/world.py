@@ -12,18 +12,18 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_dpglm import kernels
-from pymc_dpglm.distributions.fixed_atoms import FixedAtoms
-from pymc_dpglm.distributions.grid import Grid
-from pymc_dpglm.distributions.likelihood import draw_outcomes
+from pymc_dpglm.core.domains import Counts, HalfLine, Interval, Line
+from pymc_dpglm.core.records import Records
+from pymc_dpglm.families.fixed_atoms import FixedAtoms
+from pymc_dpglm.families.tilted.grid.prior import Grid
+from pymc_dpglm.families.tilted.likelihood import draw_outcomes
 from pymc_dpglm.kernels.discrete import Binomial, Count
-from pymc_dpglm.kernels.records import Records
 from pymc_dpglm.numerics import levy
-from pymc_dpglm.numerics.domains import Counts, HalfLine, Interval, Line
-from pymc_dpglm.sampling import base_table
 from pymc_dpglm.sampling.binning import BinnedLikelihood, Rows
-from pymc_dpglm.sampling.grid_target import GridTarget, prior_of
+from pymc_dpglm.sampling.grid.target import GridTarget, prior_of
 from pymc_dpglm.sampling.target import Baseline
-from pymc_dpglm.sampling.truncated_target import TruncatedTarget, Weighting
+from pymc_dpglm.sampling.truncated import base_table
+from pymc_dpglm.sampling.truncated.target import TruncatedTarget, Weighting
 
 INF = math.inf
 Z_LIMIT = 4.2

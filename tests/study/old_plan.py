@@ -1,4 +1,4 @@
-"""The study in format1_assurance_*.sqlite, which version 0.1 made with two replicates.
+"""The study in format*_assurance*.sqlite, which versions 0.1 and 0.2 made with two replicates.
 
 Each store holds a digest of `rising`'s source and of `PLAN`, so neither may change.
 """

@@ -1,35 +1,26 @@
-import json
 import shutil
-import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import pymc_dpglm as dp
-from pymc_dpglm.formula import files
-from pymc_dpglm.study import format1
-from pymc_dpglm.study.fingerprint import fingerprints
 from tests.study.old_plan import PILOT, PLAN
 from tests.study.test_runner import Counting
 
 HERE = Path(__file__).parent
-SAVED = HERE.parent / "formula" / "saved"
-STORE = HERE / f"format1_assurance_python3.{sys.version_info.minor}.sqlite"
-"""One for each Python, since version 0.1 digested source code of the standard library."""
+SAVED = HERE.parent / "storage" / "saved"
 pytestmark = pytest.mark.usefixtures("uncompiled")
 
 
 @pytest.fixture(scope="module")
 def pilot():
-    return dp.load(SAVED / PILOT)
+    return dp.load(HERE / "format2_pilot.nc")
 
 
 @pytest.fixture
 def store(tmp_path):
-    if not STORE.exists():
-        pytest.skip("No store of version 0.1 was kept for this Python.")
-    return Path(shutil.copy(STORE, tmp_path))
+    return Path(shutil.copy(HERE / "format2_assurance.sqlite", tmp_path))
 
 
 def assurance(pilot, store, **changes):
@@ -37,7 +28,8 @@ def assurance(pilot, store, **changes):
     return dp.study.assurance(pilot, store=store, **options), options["executor"].submitted
 
 
-def test_a_store_of_the_first_version_keeps_its_replicates_and_gains_the_missing(pilot, store):
+@pytest.mark.filterwarnings("error:.*seems to come from")
+def test_a_store_of_the_second_release_keeps_its_replicates_and_gains_the_missing(pilot, store):
     before = dp.study.Results.load(store).estimates
     table, submitted = assurance(pilot, store)
     after = dp.study.Results.load(store).estimates
@@ -61,7 +53,7 @@ def test_it_refuses_another_plan(pilot, store, change, cause):
 
 
 def test_it_refuses_a_pilot_with_other_draws_and_can_still_be_read(store):
-    other, original = dp.load(SAVED / PILOT), store.read_bytes()
+    other, original = dp.load(HERE / "format2_pilot.nc"), store.read_bytes()
     other.idata.posterior["beta"].values[..., 0] += 0.01
     with pytest.raises(ValueError, match=r"different pilot.*fitted anew.*Results\.load"):
         assurance(other, store)
@@ -73,6 +65,13 @@ def test_it_refuses_a_pilot_with_other_draws_and_can_still_be_read(store):
     assert store.read_bytes() == original
 
 
-def test_saved_specifications_have_the_digests_that_the_first_version_gave_them():
-    expected = json.loads((HERE / "format1_digests.json").read_text())
-    assert {name: fingerprints(format1.specification(files.read(SAVED / name)[0]))[0] for name in expected} == expected
+@pytest.mark.parametrize("path", sorted(HERE.glob("format1_assurance_*.sqlite")), ids=lambda path: path.stem)
+def test_a_store_of_the_first_release_goes_on_with_a_warning_that_it_cannot_be_checked(path, tmp_path):
+    pilot, store = dp.load(SAVED / PILOT), shutil.copy(path, tmp_path)
+    before = dp.study.Results.load(store).estimates
+    with pytest.raises(ValueError, match="random_seed"):
+        assurance(pilot, store, random_seed=4)
+    with pytest.warns(UserWarning, match="seems to come from version 0.1"):
+        table, submitted = assurance(pilot, store)
+    assert (submitted, list(table.failed)) == (1, [0, 0])
+    pd.testing.assert_frame_equal(dp.study.Results.load(store).estimates[:4], before)

@@ -11,14 +11,14 @@ from statsmodels.stats.power import TTestIndPower
 from statsmodels.stats.proportion import proportion_confint
 
 import pymc_dpglm as dp
+from pymc_dpglm.core.shims import trace_from, trace_group
 from pymc_dpglm.formula.columns import Frame
 from pymc_dpglm.formula.outcome import Outcome
-from pymc_dpglm.formula.prediction import Coefficients
-from pymc_dpglm.shims import trace_from, trace_group
+from pymc_dpglm.regression.predictor import Coefficients
 from pymc_dpglm.study.fingerprint import fingerprints
 from pymc_dpglm.study.future_data import Pilot
 from pymc_dpglm.study.recording import record, recording_columns
-from tests.formula.frames import SHALLOW, children, short_fit
+from tests.frames import SHALLOW, children, short_fit
 from tests.models import flat
 
 ARMS = pd.DataFrame({"arm": ["control", "treated"]})
@@ -37,7 +37,7 @@ def pilot():
 def test_simulated_trials_have_the_textbook_power_averaged_over_the_pilot(pilot, n):
     source, rng = Pilot.of(pilot), np.random.default_rng(n)
     rows = source.rows(ARMS, n, rng)
-    y = np.array([source.with_outcomes(rows, rng).y for _ in range(1000)])
+    y = np.array([source.with_outcomes(rows, rng).observations.y for _ in range(1000)])
     wins = stats.ttest_ind(y[:, 1::2], y[:, ::2], axis=1, alternative="greater").pvalue < 0.025
     power = TTestIndPower().power(flat(pilot.idata, "beta")[:, 1], n / 2, 0.025, alternative="larger").mean()
     assert stats.binomtest(wins.sum(), len(wins), power).pvalue > 1e-3
@@ -64,10 +64,10 @@ def test_planned_groups_get_new_effects_and_the_pilots_censoring():
     data = children().assign(end=6.5)
     fit = short_fit("pmin(score, 6.5) ~ 1 + (1 | child)", data, censoring=(None, "end"), **SHALLOW)
     source, rng = Pilot.of(fit), np.random.default_rng(0)
-    wide = [np.full_like(source.coefficients.roots[0], 2.0)]
-    source = source._replace(coefficients=source.coefficients._replace(roots=wide))
+    dense, [roots] = source.coefficients["mu"]
+    source = source._replace(coefficients={"mu": Coefficients(dense, [np.full_like(roots, 2.0)])})
     rows = source.rows(lambda n, rng: {"child": np.arange(n).repeat(2), "end": np.tile([np.inf, 4], n)}, 1500, rng)
-    y = source.with_outcomes(rows, rng).y
+    y = source.with_outcomes(rows, rng).observations.y
     assert y[1::2].max() == 4
     assert y[::2].var() == pytest.approx(4 + data.groupby("child").score.var().mean(), rel=0.15)
 
@@ -83,8 +83,10 @@ def test_planned_outcomes_have_the_mean_and_sigma_of_their_arm(monkeypatch):
     monkeypatch.setattr(dp.Fit, "diagnose", lambda fit: SimpleNamespace(problems=[]))
     fit = dp.fit("y ~ arm", {"arm": ARMS.arm.repeat(20), "y": np.sin(range(40))}, sigma="arm")
     source, rng = Pilot.of(fit), np.random.default_rng(0)
-    source = source._replace(coefficients=Coefficients(np.array([[2.0, 1]]), np.log([[1.0, 4]]), []))
-    y = source.with_outcomes(source.rows(ARMS, 100_000, rng), rng).y.reshape(-1, 2)
+    source = source._replace(
+        coefficients={"mu": Coefficients(np.array([[2.0, 1]]), []), "sigma": Coefficients(np.log([[1.0, 4]]), [])}
+    )
+    y = source.with_outcomes(source.rows(ARMS, 100_000, rng), rng).observations.y.reshape(-1, 2)
     np.testing.assert_allclose([y.mean(axis=0), y.std(axis=0)], [[2, 3], [1, 4]], rtol=0.03)
 
 
@@ -95,8 +97,8 @@ def test_a_replicate_is_fitted_to_successes_out_of_the_designs_trials():
     fit = short_fit("cbind(s, 10 - s) ~ arm", data, step="laplace")
 
     def criterion(replicate):
-        rows = replicate._specification.data
-        return list(rows.trials) == [50, 200] * 20 and abs(rows.y.sum() / rows.trials.sum() - 0.3) < 0.12
+        rows = replicate._specification.data.observations
+        return list(rows.trials) == [50, 200] * 20 and abs(rows.recorded.sum() / rows.trials.sum() - 0.3) < 0.12
 
     options = {"executor": ThreadPoolExecutor(1), "progressbar": False, "tune": 5, "draws": 5, "step": "laplace"}
     table = dp.study.assurance(fit, ARMS.assign(trials=[50, 200]), criterion, sizes=[40], replicates=1, **options)
@@ -128,7 +130,7 @@ def test_planned_times_are_censored_as_the_design_says(outcome, design, lower, u
 def test_a_store_knows_a_saved_pilot_and_refuses_another(pilot, tmp_path):
     pilot.save(tmp_path / "pilot.nc")
     source = Pilot.of(pilot)
-    other = source._replace(coefficients=source.coefficients.thinned(np.arange(40)))
+    other = source._replace(coefficients={"mu": source.coefficients["mu"].thinned(np.arange(40))})
     assert fingerprints(Pilot.of(dp.load(tmp_path / "pilot.nc"))) == fingerprints(source) != fingerprints(other)
 
 

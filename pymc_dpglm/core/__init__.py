@@ -1,0 +1,1 @@
+"""What every layer uses: domains, observations, checks of arguments, and tools for PyMC's graphs."""

@@ -1,0 +1,1 @@
+"""Checks of a fit: its chains, its baseline and its leave-one-out residuals."""

@@ -1,0 +1,71 @@
+"""Warnings about outcomes that the default model would fit badly, each with what to pass instead."""
+
+import numpy as np
+from scipy import special
+
+from pymc_dpglm.core.callers import warn
+from pymc_dpglm.core.domains import Domain, Interval
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.families.first_fit import QuasiFit
+from pymc_dpglm.kernels.discrete import Count
+
+_OUTLIERS_SHARE, _FEWEST_ROWS = 0.9, 15
+"""Among at least this many rows, a few that hold this share of the squared residuals are gross outliers."""
+_COARSE_SPREAD = 4.0
+"""With a larger residual standard deviation, rounding to whole numbers adds under half a percent to the variance."""
+_HEAP_LEVEL, _HEAPS_LEVEL = 0.01, 1e-5
+"""A count is a heap if its p-value is below the first, and heaps are reported if their product is below the second."""
+
+
+def if_whole(name: str, outcomes: Observations, support: Domain, dispersion: float) -> None:
+    """Few distinct whole numbers fit as a continuous outcome, but better as what they are.
+
+    A measurement that is merely rounded, such as a weight in ounces, is far from zero and varies by many units.
+    """
+    y = outcomes.y
+    coarse = y.min() <= 1 or dispersion * support.spread(np.median(y)) <= _COARSE_SPREAD
+    if coarse and y.min() >= 0 and (y == np.floor(y)).all() and len(np.unique(y)) <= min(outcomes.size / 2, 200):
+        advice = "For a finite scale pass kernel=kernels.Exact()."
+        advice = advice if isinstance(support, Interval) else f'For counts pass support="count". {advice}'
+        warn(f"{name} holds only whole numbers, but is modelled as continuous. {advice}")
+
+
+def if_gross_outliers(name: str, outcomes: Observations, fit: QuasiFit) -> None:
+    """The model is one of the mean, so a wild value moves every prediction."""
+    rows, first = np.unique(outcomes.positions, return_index=True)
+    squares = fit.residuals[first] ** 2
+    worst = np.argsort(-squares)[: 1 + min(len(rows) // 50, 4)]
+    reached = squares[worst].cumsum() > _OUTLIERS_SHARE * squares.sum()
+    if len(rows) >= _FEWEST_ROWS and reached.any():
+        worst = worst[: reached.argmax() + 1]
+        named = ", ".join(f"{outcomes.y[first[k]]:.6g} in row {rows[k]}" for k in worst)
+        warn(
+            f"{name} has {named} (counting from 0), far from all its other values: that is "
+            f"{squares[worst].sum() / squares.sum():.0%} of the residual variance, and it will move the mean and "
+            "every quantile. If it is an error or a code for a missing value, correct it or leave the row out."
+        )
+
+
+def if_too_precise(name: str, kernel_scale: float, dispersion: float) -> None:
+    if kernel_scale > dispersion:
+        warn(
+            f"The means of {name} span so many residual standard deviations that a grid cannot resolve them, and "
+            f"predictions will be {kernel_scale / dispersion:.2g} times too wide or more. Pass sigma= (in dp.fit, "
+            'sigma="1"), whose errors shift with the mean.'
+        )
+
+
+def if_heaped(name: str, outcomes: Observations, kernel: Count) -> None:
+    """A count that is far commoner than those on both sides of it, where the kernel would smooth it away."""
+    exact = outcomes.take(~outcomes.censored & (outcomes.y > 0))
+    values, sizes = np.unique(exact.y[np.unique(exact.positions, return_index=True)[1]], return_counts=True)
+    seen = dict(zip(values.tolist(), sizes.tolist(), strict=True))
+    near = np.array([max(seen.get(value - 1, 0), seen.get(value + 1, 0)) for value in values.tolist()], dtype=float)
+    # The binomial test that the count is at most half as common again as its commoner neighbour.
+    p_values = special.betainc(sizes, near + 1, 0.6)
+    heaped = (p_values < _HEAP_LEVEL) & (kernel.wanted_variance(values) > 0)
+    if p_values[heaped].prod() < _HEAPS_LEVEL:
+        warn(
+            f"{name} has heaps at {', '.join(f'{value:g}' for value in values[heaped][:8])}, as if it were rounded, "
+            "and the default kernel of counts smooths them away. To keep them pass kernel=kernels.Exact()."
+        )

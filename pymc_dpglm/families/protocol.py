@@ -1,0 +1,184 @@
+"""What a family provides. Code outside a family's folder uses it through these classes alone."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+from pymc_dpglm.core import saved
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.domains import Domain
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.core.priors import Prior
+from pymc_dpglm.families.distributions import Distributions
+from pymc_dpglm.families.first_fit import FirstFit
+from pymc_dpglm.kernels.base import Kernel
+from pymc_dpglm.kernels.priors import KernelPrior
+
+ByRow: TypeAlias = dict[str, Any]
+"""By name, the values of all that differs between rows: "mu", any "trials", and the family's own parameters."""
+
+
+class Options(NamedTuple):
+    """What the user said of the outcome's distribution. `dp.fit` holds the baseline and the kernel as plain numbers."""
+
+    baseline: Any = None
+    kernel: Kernel | KernelPrior | None = None
+    dispersion: float | None = None
+
+    @property
+    def plain_kernel(self) -> Kernel | None:
+        return self.kernel.unregistered() if isinstance(self.kernel, KernelPrior) else self.kernel
+
+
+class Obstacle(NamedTuple):
+    """Why a family cannot fit some outcomes, and what to do instead."""
+
+    cause: str
+    advice: str
+
+    def error(self, family: "type[Family]") -> ValueError:
+        return ValueError(f"{' and '.join(family.parameters)} cannot be used here: {self.cause}. {self.advice}")
+
+
+class Scale(NamedTuple):
+    """A positive parameter that a formula can give a log-linear regression, and the default priors of that.
+
+    `level_sd` is the standard deviation of the log at the covariates' means. The slopes on standardised columns are
+    Normal(0, tau), and tau has the prior `slopes`. A smooth or a random effect has about the size `curves`.
+    `sizes(support, y, means, weights)` gives values whose root mean square is roughly the parameter, and their weights.
+    """
+
+    name: str
+    level_sd: float
+    slopes: Prior
+    curves: float
+    sizes: Callable[[Domain, Floats, Floats, Floats], tuple[Floats, Floats]]
+
+
+class Parts(NamedTuple):
+    """A family in a model: with its (2, H) baseline and its kernel's scale, as tensors."""
+
+    family: "Family"
+    baseline: TensorVariable
+    scale: TensorVariable
+
+    def build(self, name: str, support: Domain) -> "Parts":
+        """Parts that the user made are their own `FamilyPrior`."""
+        return self
+
+
+class FamilyPrior(Protocol):
+    """The prior of all that a family adds to a model. From `dp.fit` it is plain numbers, which a file can hold."""
+
+    def build(self, name: str, support: Domain) -> Parts:
+        """Add the variables of the term `name` to the current model."""
+
+
+class Findings(NamedTuple):
+    """A sentence for each fault of a fitted baseline, and the mean number of rows that lie beyond its atoms."""
+
+    problems: list[str]
+    rows_beyond: float
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A model of the outcome's distribution around its mean.
+
+    The class says which outcomes the family takes, and chooses its prior. An instance is the likelihood of one term,
+    whose `kernel` has a scale of 1 in place of its own. It is part of a PyTensor Op, and so can be hashed.
+    """
+
+    kernel: Kernel
+
+    name: ClassVar[str]
+    parameters: ClassVar[dict[str, int]] = {}
+    """Those besides mu that have a value a row, each with that value's number of dimensions."""
+    scales: ClassVar[tuple[Scale, ...]] = ()
+    """Those of the parameters that `dp.fit` regresses as scales."""
+    fit_arguments: ClassVar[frozenset[str]] = frozenset()
+    """Which of baseline, kernel, dispersion, step and algorithm it takes in `dp.fit`."""
+    target_accept: ClassVar[float | None] = None
+    """If NUTS samples the whole model, its default acceptance rate. None if the baseline has a step of its own."""
+    advises_sigma: ClassVar[bool] = False
+    """Whether `diagnose` should look for a spread or a shape that the family misses."""
+    saved_prior: ClassVar[saved.Codec]
+
+    @classmethod
+    def obstacle(cls, name: str, outcomes: Observations, options: Options) -> Obstacle | None:
+        """Why the family cannot fit these outcomes, if it cannot."""
+        return None
+
+    @classmethod
+    @abstractmethod
+    def choose(
+        cls, name: str, outcomes: Observations, options: Options, first_fit: FirstFit, start: Floats
+    ) -> FamilyPrior:
+        """The prior, with a default for all that `options` leave open. `start` holds the means at the initial point."""
+
+    @classmethod
+    @abstractmethod
+    def assemble(cls, support: Domain, baseline: Any, kernel: Kernel) -> Parts:
+        """From a baseline and a kernel that the user made, unless they do not suit the family or each other."""
+
+    def prepare(  # noqa: B027
+        self, name: str, outcomes: Observations, parts: Parts, at_start: Callable[[str], Floats]
+    ) -> None:
+        """Refuse a start from which no chain could run, or mend it. `at_start` gives a parameter's initial values."""
+
+    def key(self) -> tuple[Any, ...]:
+        """All that tells one instance from another, in a form that prints the same in every process."""
+        return type(self), self.kernel.key()
+
+    @property
+    def domain(self) -> Domain:
+        """Where outcomes may lie."""
+        return self.kernel.domain
+
+    @property
+    def description(self) -> str:
+        """For printing a fit."""
+        return f"{type(self.kernel).__name__} kernel"
+
+    @abstractmethod
+    def log_probability(
+        self, ends: tuple[Any, Any], baseline: Any, scale: Any, rows: ByRow, *, open_below: bool = False
+    ) -> TensorVariable:
+        """A vector of each row's log density, or log probability of its interval.
+
+        Exact rows have None as upper ends.
+        """
+
+    def variance(self, baseline: Any, scale: Any, rows: ByRow) -> TensorVariable:
+        """Roughly the inverse of each row's Fisher information about its mean, for `LaplaceStep`."""
+        raise ValueError(
+            f"LaplaceStep needs the tilted model's Fisher information. With {' and '.join(self.parameters)}, leave all "
+            "to NUTS."
+        )
+
+    @abstractmethod
+    def draw(self, baseline: Floats, scale: float, rows: ByRow, rng: np.random.Generator) -> Floats:
+        """One outcome for each row."""
+
+    @abstractmethod
+    def distributions(self, name: str) -> Callable[[Floats, float, ByRow], Distributions]:
+        """The function from one draw's baseline, scale and rows to their distributions. It may keep tables."""
+
+    def findings(
+        self,
+        baseline: TensorVariable,
+        outcomes: Observations,
+        fitted: Iterable[Any],
+        typical: Mapping[int, Any],
+        evaluate: Callable[[TensorVariable], Callable[[int], Any]],
+    ) -> Findings:
+        """The faults that are peculiar to the family.
+
+        `fitted` yields the distributions of the `outcomes` in some draws, and `typical` has those at the lowest, middle
+        and highest mean by the index of the draw. `evaluate(expression)` is a function of that index.
+        """
+        return Findings([], 0.0)

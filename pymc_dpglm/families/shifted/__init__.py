@@ -1,0 +1,1 @@
+"""The model with `sigma`: one baseline, shifted and stretched to each row."""

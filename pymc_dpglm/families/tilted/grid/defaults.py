@@ -1,0 +1,100 @@
+"""Which default kernel and baseline the outcomes get, and the rows of the first fit that sets them."""
+
+import logging
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.domains import Counts
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.families import hints
+from pymc_dpglm.families.first_fit import FirstFit, QuasiFit
+from pymc_dpglm.families.tilted.grid import continuous, discrete
+from pymc_dpglm.families.tilted.grid.centering import standardised_places
+from pymc_dpglm.families.tilted.grid.prior import Grid
+from pymc_dpglm.kernels.base import Kernel
+from pymc_dpglm.kernels.discrete import Binomial, Count, CountVariance, Exact, Poisson
+
+_log = logging.getLogger("pymc.dpglm")
+_ENOUGH_OFF_BOUNDS = 20
+"""With fewer outcomes off the bounds, the first fit takes those on the bounds as well."""
+_LARGE_COUNT = 5
+"""Where three quarters of the positive counts reach this, zeros are a class apart and say nothing of the spread."""
+
+_FitTo = Callable[[Observations], tuple[float, QuasiFit | None]]
+
+
+class Defaults(NamedTuple):
+    """`kernel` is the one given, if there was one."""
+
+    kernel: Kernel
+    grid: Grid
+
+
+def choose_defaults(
+    name: str,
+    outcomes: Observations,
+    first_fit: FirstFit,
+    *,
+    kernel: Kernel | None,
+    dispersion: float | None,
+    start: Floats,
+) -> Defaults:
+    """`start` holds the means at the model's initial point. A `dispersion` that is given spares the first fit."""
+
+    def fit_to(rows: Observations) -> tuple[float, QuasiFit | None]:
+        if dispersion is not None:
+            return dispersion, None
+        fit = first_fit(name, rows)
+        _log.info("%s has dispersion %.4g, which sets its defaults.", name, fit.dispersion)
+        return fit.dispersion, fit
+
+    support, outcomes = outcomes.support, outcomes.repeated()
+    on_bounds = outcomes.on_bounds
+    if outcomes.trials is not None:
+        return Defaults(Binomial(), discrete.trials(outcomes, *fit_to(outcomes)))
+    if isinstance(support, Counts):
+        return _for_counts(name, outcomes, kernel, fit_to)
+    if isinstance(kernel, Exact) or (kernel is None and on_bounds.all()):
+        values = discrete.scale_values(name, outcomes.y, support)
+        if len(values) == 2:
+            return Defaults(Exact(), discrete.binary(values))
+        return Defaults(Exact(), discrete.finite_scale(values, outcomes, support, fit_to(outcomes)[0]))
+
+    # The kernel and the center describe the continuous part alone.
+    inner = outcomes.take(~on_bounds)
+    rows = inner if len(np.unique(inner.y)) >= _ENOUGH_OFF_BOUNDS else outcomes
+    scale, fit = fit_to(rows)
+    chosen, grid = continuous.choose(outcomes, rows.size, support, scale, fit, start, kernel)
+    if fit is not None:
+        hints.if_gross_outliers(name, rows, fit)
+    if kernel is None:
+        hints.if_whole(name, outcomes, support, scale)
+        hints.if_too_precise(name, chosen.scale, scale)
+    return Defaults(kernel or chosen, grid)
+
+
+def _for_counts(name: str, outcomes: Observations, kernel: Kernel | None, fit_to: _FitTo) -> Defaults:
+    positive = outcomes.take(outcomes.y > 0)
+    varied = len(np.unique(positive.y)) >= 3 and len(positive.y) >= _ENOUGH_OFF_BOUNDS
+    rows = positive if varied and np.quantile(positive.y, 0.25) >= _LARGE_COUNT else outcomes
+    scale, fit = fit_to(rows)
+    if fit is None:
+        means, variance = np.quantile(rows.y, [0.1, 0.9]).clip(min=0.1), CountVariance(scale**2, 0.0)
+        bandwidth = continuous.bandwidth(rows.size)
+    else:
+        means, variance = fit.means, discrete.count_variance(fit.means, fit.residuals)
+        fit = fit._replace(residuals=fit.residuals / np.sqrt(variance.at(means) / means))
+        places = standardised_places(variance.stabilise(means), variance.stabilise(fit.outcomes))
+        bandwidth = continuous.bandwidth(rows.size, fit.residuals, places)
+        hints.if_gross_outliers(name, rows, fit)
+        if rows is outcomes:
+            outcomes = outcomes._replace(y=np.where(outcomes.censored, fit.outcomes.round(), outcomes.y))
+    if isinstance(kernel, Poisson):
+        return Defaults(kernel, discrete.poisson_mixture(outcomes, means, variance))
+    chosen = Defaults(*discrete.counts(name, outcomes, means, variance, bandwidth, kernel))
+    if isinstance(chosen.kernel, Count):
+        hints.if_heaped(name, outcomes, chosen.kernel)
+    return chosen

@@ -1,0 +1,1 @@
+"""`fit`, `load` and `Fit`, with its predictions, contrasts and scores."""

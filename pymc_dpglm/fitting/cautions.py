@@ -1,0 +1,124 @@
+"""Warnings about data that can be fitted as given, but that were probably meant otherwise."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg, optimize
+
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.domains import Domain
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.formula.design import Design
+from pymc_dpglm.formula.factors import BOOLEAN_LEVELS
+from pymc_dpglm.formula.outcome import Outcome
+from pymc_dpglm.regression.links import Link
+from pymc_dpglm.regression.specification import Choices
+
+_MOST_DECIMALS = 6
+"""Outcomes with more decimals are taken to be rounded to this many, which is what single precision keeps."""
+_SLACK = 1e-6
+"""A linear predictor of unit size that is this near zero counts as zero. The solver's own tolerance is 1e-7."""
+_ROWS_A_ROUND = 200
+
+
+def _are_ratios(y: Floats, totals: Floats, unit: float) -> bool:
+    """Whether each y is `unit` times a whole number over its total, to the decimals that y is written with."""
+    rounded = (digits for digits in range(_MOST_DECIMALS) if np.allclose(y, y.round(digits), rtol=0, atol=1e-9))
+    resolution, counts = 10.0 ** -next(rounded, _MOST_DECIMALS) / unit, totals * y / unit
+    # Values as coarse as tenths are more likely to be scores than rounded ratios, so they must match exactly.
+    tolerance = totals * resolution / 2 if resolution <= 0.01 else 0.0
+    is_fractional = not np.allclose(y / unit, (y / unit).round())
+    return is_fractional and bool((np.abs(counts - counts.round()) <= tolerance + 1e-9 * totals).all())
+
+
+def _of_weights(choices: Choices, name: str, data: Observations) -> Iterator[str]:
+    """R's `glm` reads the weights of a proportion as its trials, and those of a rate as its exposure."""
+    y, weights = data.recorded[data.weights > 0], data.weights[data.weights > 0]
+    if choices.weights is None or data.trials is not None or data.intervals is not None or y.min() < 0:
+        return
+    counted = f"weights={choices.weights!r} counts each row as that many separate observations of {name}"
+    unit = 1.0 if y.max() <= 1 else 100.0
+    is_share = choices.link.name != "log" and y.max() <= unit and data.support.upper in (unit, np.inf)
+    if is_share and _are_ratios(y, weights, unit):
+        yield (
+            f"{counted}, since these are frequency weights. But {name} looks like successes divided by "
+            f"{choices.weights}. If {choices.weights} is the number of trials, the intervals will be far too short: "
+            "leave out weights, and write cbind(successes, failures) on the left of the formula."
+        )
+    elif choices.link.name == "log" and _are_ratios(y, weights, 1.0):
+        yield (
+            f"{counted}, since these are frequency weights. But {name} looks like a count divided by "
+            f"{choices.weights}. If {choices.weights} is the exposure or the number of trials, the intervals will be "
+            f"far too short: leave out weights, and fit the count with offset(log({choices.weights})) and "
+            'support="count", or write cbind(successes, failures) on the left of the formula.'
+        )
+
+
+def _of_censoring(name: str, data: Observations) -> Iterator[str]:
+    if data.limits is None:
+        return
+    lower, upper = data.limits
+    inside = (lower < data.recorded) & (data.recorded < upper)
+    rule = f"censoring= marks a row only where {name} equals one of its limits"
+    advice = 'For outcomes known only to lie in an interval, write Surv(lower, upper, type="interval2") as the outcome.'
+    bracketed = inside & np.isfinite(lower) & np.isfinite(upper)
+    midpoints = np.isclose(2 * data.recorded[bracketed], lower[bracketed] + upper[bracketed])
+    if inside.all():
+        yield f"No row is censored: {rule}, and none does, so every value is fitted as exact. {advice}"
+    elif midpoints.sum() > len(midpoints) / 2 and np.ptp(data.recorded[bracketed]) > 0:
+        yield f"{midpoints.sum()} rows lie midway between their limits, and are not censored: {rule}. {advice}"
+
+
+def separating_direction(X: Floats, signs: Floats) -> Floats | None:
+    """Coefficients b, if there are any, with X b not all zero, zero where `signs` is, and never of the other sign.
+
+    Moving along b raises the likelihood for ever (Albert and Anderson 1984). This is the linear program of Konis
+    (2007). Rows become constraints only once a solution breaks them, so a large table costs a few small programs.
+    """
+    Q, root = np.linalg.qr(X)
+    held = Q[signs == 0]
+    values, vectors = np.linalg.eigh(held.T @ held)
+    free = vectors[:, values < _SLACK**2]
+    if not free.size:
+        return None
+    signed = signs[signs != 0, None] * (Q[signs != 0] @ free) * np.sqrt(len(X))
+    active = np.zeros(len(signed), dtype=bool)
+    while True:
+        solution = optimize.linprog(-signed.mean(axis=0), -signed[active], np.zeros(active.sum()), bounds=(-1, 1))
+        if not solution.success:
+            return None
+        margins = signed @ solution.x
+        if not (broken := np.flatnonzero((margins < -_SLACK) & ~active)).size:
+            return linalg.solve_triangular(root, free @ solution.x) if margins.max() > 100 * _SLACK else None
+        active[broken[np.argsort(margins[broken])[:_ROWS_A_ROUND]]] = True
+
+
+def _of_separation(link: Link, name: str, data: Observations, X: Floats, terms: list[str]) -> Iterator[str]:
+    """An outcome on a bound that the link never reaches, or one with an open end, pulls its mean one way only."""
+    counted = data.weights > 0
+    lower, upper = (
+        link.of(end / (1 if data.trials is None else data.trials))[counted]
+        for end in data.intervals or (data.lower, data.upper)
+    )
+    signs = 1.0 * ~(upper < np.inf) - 1.0 * ~(lower > -np.inf)
+    if signs.any() and (direction := separating_direction(X[counted], signs)) is not None:
+        sizes = np.abs(direction) * X.std(axis=0)
+        involved = ", ".join(term for term, size in zip(terms, sizes, strict=True) if size > 1e-3 * sizes.max())
+        yield (
+            f"There is separation by {involved or terms[0]}: in the rows picked out, {name} is always at an end of its "
+            "range, or always censored. The data then bound the coefficients on one side only, so their size comes "
+            "from the prior. Report the sign and not the size, set priors= to what is plausible, or merge levels."
+        )
+
+
+def _of_booleans(support: Domain, outcome: Outcome) -> Iterator[str]:
+    if outcome.labels == BOOLEAN_LEVELS and (support.lower, support.upper) != (0, 1):
+        yield f'{outcome.text} is Boolean, and is fitted as the numbers 0 and 1. For its probability pass link="logit".'
+
+
+def cautions(choices: Choices, design: Design, data: Observations, X: Floats) -> Iterator[str]:
+    name, terms = design.outcome.text, design.fixed.names
+    yield from _of_booleans(data.support, design.outcome)
+    yield from _of_weights(choices, name, data)
+    yield from _of_censoring(name, data)
+    yield from _of_separation(choices.link, name, data, X, terms)

@@ -1,0 +1,204 @@
+"""A fitted formula."""
+
+import importlib
+import os
+import textwrap
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from numpy.typing import ArrayLike
+
+from pymc_dpglm.core import checks
+from pymc_dpglm.core.shims import trace_group
+from pymc_dpglm.diagnostics.diagnosis import Diagnosis
+from pymc_dpglm.diagnostics.mixing import mixing_table
+from pymc_dpglm.fitting.contrast import scenarios
+from pymc_dpglm.fitting.fitted import Fitted
+from pymc_dpglm.fitting.score import score
+from pymc_dpglm.formula.expressions import Namespace
+from pymc_dpglm.formula.outcome import Outcome
+from pymc_dpglm.posterior.conditional import Conditional
+from pymc_dpglm.posterior.terms import find_term
+from pymc_dpglm.regression.specification import Specification, build, double_precision, matrices_of
+from pymc_dpglm.storage import files
+
+_LINE_WIDTH = 100
+
+
+def describe_scores(outcome: Outcome) -> str:
+    scores = ", ".join(f"{score} for {label!r}" for score, label in enumerate(outcome.labels or ()))
+    return f"{outcome.text} is scored {scores}."
+
+
+class Fit:
+    """The result of `fit` or `load`. The plots take it with the name of a covariate.
+
+    Attributes
+    ----------
+    model : Model
+        An ordinary PyMC model, in which the outcome is named ``y``.
+    idata : InferenceData or DataTree
+        The trace. ``beta`` holds the coefficients, and for a grouping ``g`` there are ``g_effects``, ``g_sd`` and
+        ``g_cor``. ``sigma_beta`` holds those of log sigma, and ``smooth_0_coefficients`` those of the first smooth.
+        Other variables are the sampler's coordinates.
+    """
+
+    def __init__(self, spec: Specification, model: pm.Model, idata: Any, namespace: Namespace) -> None:
+        self.model, self.idata, self._specification, self._namespace = model, idata, spec, namespace
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A PyMC model cannot be pickled, so it is built again. Modules that the formula uses go by their names."""
+        modules = {name: value.__name__ for name, value in self._namespace.items() if isinstance(value, ModuleType)}
+        others = {name: value for name, value in self._namespace.items() if name not in modules}
+        return rebuilt, (self._specification, self.idata, others, modules)
+
+    def __repr__(self) -> str:
+        spec, posterior = self._specification, fitted_of(self).posterior
+        choices, observations = spec.choices, spec.data.observations
+        groups = {
+            each.name: posterior.sizes[f"{prior.prefix}_level"]
+            for predictor in spec.predictors
+            for each, prior in zip(predictor.design.effects, predictor.effects, strict=True)
+        }
+        facts = [
+            f"{observations.n_rows:,} rows",
+            *(f"{size:,} groups of {name}" for name, size in groups.items()),
+            f"{choices.link.name} link",
+            f"support {checks.describe(observations.support)}",
+            find_term(self.model, "y").family.description,
+            f"{posterior.sizes['chain']} chain(s) of {posterior.sizes['draw']:,} draws",
+        ]
+        lines = [f"DPGLM: {choices.formula}"]
+        for name, _, link, *_ in spec.predictors[1:]:
+            lines.append(f"{name if link.name == 'identity' else f'{link.name}({name})'} ~ {choices.formulas[name]}")
+        lines.append(textwrap.fill(", ".join(facts), _LINE_WIDTH))
+        notes = [spec.outcome.labels and describe_scores(spec.outcome), spec.selection]
+        lines += [textwrap.fill(str(note), _LINE_WIDTH) for note in notes if note]
+        forms = dict.fromkeys(["mean", "sd", "lower", "upper"], "{:.4g}".format)
+        table = self.summary().to_string(formatters=forms | {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format})
+        return "\n".join([*lines, "", table])
+
+    def summary(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """One row for each coefficient, and for each standard deviation and correlation of the random effects.
+
+        ``sd(s(x))`` is the prior size of a smooth's departure from a line. The coefficients of log sigma start with
+        ``sigma_``, and ``sd(sigma_slopes)`` is the prior size of its slopes on standardised columns.
+
+        The columns are mean, sd, lower, upper, ess_bulk and r_hat. The interval is equal-tailed.
+        """
+        checks.probability(prob)
+        parameters = fitted_of(self).summarised()
+        draws = np.array([values.ravel() for values in parameters.values()])
+        lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
+        columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1), "lower": lower, "upper": upper}
+        table = pd.DataFrame(columns, pd.Index(list(parameters), name="term"))
+        return table.join(mixing_table(parameters)[["ess_bulk", "r_hat"]])
+
+    def conditional(self, new_data: Any = None, *, new_groups: bool = False, trials: Any = None) -> Conditional:
+        """The outcome's distribution at new rows, or by default at the fitted ones. `obs` is a row's position.
+
+        Parameters
+        ----------
+        new_data : DataFrame or dict, optional
+            With the formula's covariates. A row in a fitted group gets that group's effects. A label that the fit
+            never saw is a new group, whose effects are drawn once in each posterior draw. If the grouping column is
+            left out, the distribution is that of the population, averaged over the effects.
+        new_groups : bool, default False
+            Whether new groups are meant. If not, they bring a warning.
+        trials : int or array_like, optional
+            For ``cbind(successes, failures)``: predict the successes in this many, and not the probability of one.
+        """
+        return Conditional(fitted_of(self).predict(new_data, new_groups=new_groups).with_trials(trials))
+
+    def score(self, new_data: Any, *, new_groups: bool = False) -> pd.Series:
+        """The log predictive density of each row: the log of its likelihood averaged over the posterior. Higher is
+        better.
+
+        A censored row scores the probability of its interval, and successes theirs in the row's trials.
+        Where the rows have the fit's column of weights, a row's
+        score is multiplied by its weight, so that the sum is that of all its copies.
+
+        Parameters
+        ----------
+        new_data : DataFrame or dict
+            With the formula's covariates and its outcome. The result has a pandas frame's index.
+        new_groups : bool, default False
+            As in `conditional`, which also tells how random effects are treated.
+        """
+        return score(fitted_of(self), new_data, new_groups=new_groups)
+
+    def contrast(
+        self,
+        variable: str,
+        values: Any = None,
+        *,
+        kind: str = "mean",
+        at: ArrayLike | None = None,
+        data: Any = None,
+        by: Any = None,
+        ratio: bool = False,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """How the outcome's distribution changes when a variable does, averaged over the rows.
+
+        `variable` is set to each value in all rows, their distributions are mixed as in `Conditional.average`, and each
+        later value is compared with the first. Random effects are averaged over, unless their grouping is `variable` or
+        is in `by`. The rows themselves are taken as given, so the interval is for a population just like them.
+
+        Parameters
+        ----------
+        variable : str
+            A column that the formula uses.
+        values : list, optional
+            Two or more, the reference first. By default a factor's levels, or a number's lower and upper quartile.
+        kind : {"mean", "std", "pdf", "cdf", "exceedance", "quantile"}, default "mean"
+            What to compare, as in `Conditional.table`.
+        at : array_like, optional
+            The quantiles' probabilities, or the outcome's values.
+        data : DataFrame or dict, optional
+            The rows to average over, by default the fitted ones. The fit's column of weights is used if they have it.
+        by : str or list of str, optional
+            Columns, within each of whose values the rows are averaged. One that the formula lacks needs `data`.
+        ratio : bool, default False
+            Divide by the reference, and do not subtract it.
+        prob : float, default 0.95
+            The probability of the equal-tailed interval.
+
+        Returns
+        -------
+        DataFrame
+            With the columns value, reference, those of `by`, at (NaN for mean and std), mean, lower and upper.
+        """
+        return scenarios(fitted_of(self), variable, values, data, by).compare(kind, at, ratio, prob)
+
+    def diagnose(self) -> Diagnosis:
+        """Check the fit, as `pymc_dpglm.diagnose` does."""
+        return fitted_of(self).diagnose()
+
+    @double_precision()
+    def compute_log_likelihood(self) -> Any:
+        """Add the pointwise log likelihood to `idata`, and return that, ready for `az.loo` and `az.compare`."""
+        if trace_group(self.idata, "log_likelihood") is None:
+            pm.compute_log_likelihood(self.idata, model=self.model, progressbar=False)
+        return self.idata
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, which `load` opens. It holds the trace and the fitted rows of every column used.
+
+        A file already at `path` is replaced only once the new one is whole.
+        """
+        files.write(path, self._specification, self.idata)
+
+
+def fitted_of(fit: Fit) -> Fitted:
+    """For the package's own use."""
+    return Fitted(fit._specification, fit.model, fit.idata, fit._namespace)
+
+
+def rebuilt(spec: Specification, idata: Any, namespace: Namespace, modules: dict[str, str]) -> Fit:
+    """A fit from its specification and its trace."""
+    namespace = {**namespace, **{name: importlib.import_module(module) for name, module in modules.items()}}
+    return Fit(spec, build(spec, matrices_of(spec.designs, spec.data, namespace)), idata, namespace)

@@ -1,0 +1,1 @@
+"""The pictures. Each takes `ax=`, returns the axes, and never calls `show`."""

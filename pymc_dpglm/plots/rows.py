@@ -1,0 +1,63 @@
+"""The rows that a plot draws: those of a `Conditional`, or those that suit a `Fit`."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pymc_dpglm.fitting.fitted import Fitted
+from pymc_dpglm.fitting.result import Fit, fitted_of
+from pymc_dpglm.formula.columns import Columns
+from pymc_dpglm.formula.expressions import columns_of
+from pymc_dpglm.posterior.conditional import Conditional, prediction_of
+from pymc_dpglm.posterior.covariates import table_name
+from pymc_dpglm.posterior.prediction import Prediction
+
+Source: TypeAlias = Conditional | Fit
+_GRID, _FEW_VALUES = 50, 6
+
+
+def checked_fit(source: Any) -> Fit:
+    if not isinstance(source, Fit):
+        raise TypeError(f"A plot takes a Fit or the result of conditional, but got a {type(source).__name__}.")
+    return source
+
+
+def rows_to_plot(source: Source, x: Any, *, few: bool = False) -> tuple[Prediction, Any]:
+    """With the name of the covariate that they differ in, if it is known."""
+    if isinstance(source, Conditional):
+        return prediction_of(source), x
+    return _along(fitted_of(checked_fit(source)), x, few)
+
+
+def _values_to_plot(column: Any, coded: bool, size: int, few: bool) -> Any:
+    """A factor's levels, an even grid, or for `few` the 10th, 50th and 90th centiles."""
+    distinct = pd.Series(column).drop_duplicates().sort_values()
+    if coded or len(distinct) <= (size if few else 2):
+        return column[distinct.index.to_numpy()]
+    if few:
+        centiles = np.quantile(column, [0.1, 0.5, 0.9], method="lower")
+        digits = 1 - int(np.floor(np.log10(np.ptp(centiles) or np.ptp(column))))  # Enough to tell them apart.
+        return np.unique(centiles.round(digits).clip(column.min(), column.max()))
+    return np.linspace(column.min(), column.max(), size)
+
+
+def _along(fit: Fitted, x: Any, few: bool) -> tuple[Prediction, str | None]:
+    """Rows that vary in one covariate, with the others at their median or commonest value."""
+    spec, fitted = fit.specification, fit.specification.data.columns
+    choices = columns_of(spec.covariates)
+    x = choices[0] if x is None and len(choices) == 1 else x
+    if not (isinstance(x, str) and x in fitted) and (x is not None or choices or not few):
+        raise ValueError(f"Name the covariate to plot against, one of: {', '.join(fitted)}. It is now {x!r}.")
+    columns: Columns = {}
+    if x is not None:
+        columns[x] = _values_to_plot(fitted[x], spec.is_coded(x), _FEW_VALUES if few else _GRID, few)
+    size = max(map(len, columns.values()), default=1)
+    for name in columns_of([*spec.covariates, *spec.offsets]):
+        column = fitted[name]
+        if isinstance(column, pd.Categorical) or spec.is_coded(name):
+            row = np.argmax(np.asarray(column == pd.Series(column).mode().iloc[0]))
+        else:
+            row = column.argsort()[(len(column) - 1) // 2]
+        columns.setdefault(name, column[np.full(size, row)])
+    return fit.at(columns, np.arange(size)), x and table_name(x)

@@ -1,0 +1,249 @@
+"""The work behind a `Conditional`: asking each draw's distributions a question, in blocks of rows."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import sparse, special, stats
+
+from pymc_dpglm.core import checks
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.callers import warn
+from pymc_dpglm.core.observations import Data, Observations, check_trials
+from pymc_dpglm.families.distributions import Distributions
+from pymc_dpglm.posterior.covariates import groups_by
+from pymc_dpglm.posterior.draws import AveragedDraws, Draws, SuccessDraws
+from pymc_dpglm.posterior.labels import labelled, scores_of
+from pymc_dpglm.posterior.progress import progress
+
+_BLOCK_VALUES = 20_000_000
+"""The most numbers that `table` holds at once."""
+
+
+_MANY_BEYOND = 0.1
+"""The share of draws with a mean beyond the atoms above which a 90% interval would rest on them."""
+
+
+_KINDS = ("mean", "std", "centile", "log_likelihood", "pdf", "cdf", "exceedance", "quantile")
+
+
+class Question(NamedTuple):
+    """`answer(mixtures, rows)` gives a (rows, width) array. `dim` names the axis of `at`, if it has its own."""
+
+    kind: str
+    answer: Callable[[Distributions, slice], Floats]
+    at: Floats | None = None
+    dim: str | None = None
+
+    @property
+    def width(self) -> int:
+        return 1 if self.at is None or self.dim is None else len(self.at)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """`draws` at some rows, with the `coords` and the `covariates` that label them.
+
+    `data` holds the fitted rows, for checks and for overlaying on plots, if the term was observed.
+    """
+
+    draws: Draws
+    coords: dict[str, Any]
+    covariates: dict[str, Any]
+    data: Data | None
+    at_fitted_rows: bool
+
+    @property
+    def observations(self) -> Observations | None:
+        """Those of these rows, if they are the fitted ones."""
+        return self.data.observations if self.data and self.at_fitted_rows else None
+
+    def table(self, kind: str, at: ArrayLike | None, prob: float) -> pd.DataFrame:
+        checks.probability(prob)
+        source = self.as_recorded() if kind == "log_likelihood" else self
+        question, labels = source.asked(kind, at), self.draws.term.labels
+        summary, modes = np.empty((3, self.draws.n_rows, question.width)), []
+        for rows, values in source.blocks(question):
+            if labels is not None and kind == "quantile":
+                modes.append(stats.mode(values).mode.ravel())
+            summary[:, rows] = summarise(values, prob)
+
+        columns = {"obs": self.coords["obs"], **self.covariates}
+        frame = pd.DataFrame({name: np.asarray(values).repeat(question.width) for name, values in columns.items()})
+        frame["at"] = np.resize(self.shown(question), len(frame))
+        frame["mean"], frame["lower"], frame["upper"] = summary.reshape(3, -1)
+        if modes:
+            frame.insert(len(frame.columns), "label", labelled(np.concatenate(modes), labels), allow_duplicates=True)
+        return frame
+
+    def average(self, by: Any, frequencies: Floats) -> "Prediction":
+        codes, labels = groups_by(by, self.covariates, self.draws.n_rows)
+        rows = np.flatnonzero(frequencies)
+        groups, codes = np.unique(codes[rows], return_inverse=True)
+        labels = {name: values[groups] for name, values in labels.items()}
+        shares = frequencies[rows] / np.bincount(codes, frequencies[rows])[codes]
+        weights = sparse.csr_array((shares, (codes, rows)), shape=(len(groups), self.draws.n_rows))
+        obs = np.asarray(*labels.values()) if len(labels) == 1 else np.arange(len(groups))
+        return Prediction(AveragedDraws(self.draws, weights), {**self.coords, "obs": obs}, labels, self.data, False)
+
+    def with_trials(self, trials: ArrayLike | None) -> "Prediction":
+        """Of the successes in these trials, if any are given."""
+        if trials is None:
+            return self
+        name, n_rows = self.draws.term.name, self.draws.n_rows
+        if self.draws.term.trials is None:
+            raise ValueError(f"{name} was not fitted as successes out of trials. Leave trials= out.")
+        if len(numbers := numbers_in("The trials", trials)) not in (1, n_rows):
+            raise ValueError(f"trials must be one number, or one for each of {n_rows} rows, but has {len(numbers)}.")
+        check_trials(name, np.zeros(len(numbers)), numbers)
+        return dataclasses.replace(self, draws=SuccessDraws(self.draws, np.resize(numbers, n_rows)))
+
+    @property
+    def is_of_probability(self) -> bool:
+        """Whether the outcome has trials, and this describes the probability of a success."""
+        return self.draws.term.trials is not None and not self.draws.kernel.counts
+
+    def as_recorded(self) -> "Prediction":
+        """At the fitted rows, of the successes in each row's own trials."""
+        return self.with_trials(self.observations.trials if self.is_of_probability and self.observations else None)
+
+    def thinned(self, most: int) -> "Prediction":
+        """With at most this many draws, for summaries alone."""
+        return dataclasses.replace(self, draws=self.draws.thinned(most))
+
+    def asked(self, kind: str, at: Any) -> Question:
+        """A user's question, in which outcomes may be labels."""
+        if kind in ("pdf", "log_likelihood") and self.is_of_probability:
+            raise ValueError(
+                f"The probability of a success in {self.draws.term.name} lies on a grid, and has no density. For the "
+                "probabilities of numbers of successes, pass trials= to conditional."
+            )
+        return self.question(kind, at if kind == "quantile" else scores_of(at, self.draws.term.labels))
+
+    def shown(self, question: Question) -> np.ndarray:
+        """The question's `at` as results show it."""
+        if question.at is None:
+            return np.array([np.nan])
+        return question.at if question.kind == "quantile" else labelled(question.at, self.draws.term.labels)
+
+    def question(self, kind: str, at: ArrayLike | None) -> Question:
+        if kind in ("mean", "std"):
+            if at is not None:
+                raise ValueError(f"The {kind} takes no `at`.")
+            return Question(kind, lambda mixtures, _: (mixtures.means if kind == "mean" else mixtures.std())[:, None])
+        if kind not in _KINDS:
+            raise ValueError(f"kind must be one of {', '.join(_KINDS)}, but is {kind!r}.")
+        values = numbers_in(f"The values at which to take the {kind}", at)
+        if kind in ("centile", "log_likelihood"):
+            if len(values) not in (1, self.draws.n_rows):
+                raise ValueError(f"{kind} takes one y for each of {self.draws.n_rows} rows, but got {len(values)}.")
+            own = np.resize(values, self.draws.n_rows)
+            if kind == "log_likelihood":
+                return _likelihood_of(own, None)
+            return Question(kind, lambda mixtures, rows: mixtures.centile(own[rows])[:, None], own)
+        if kind == "quantile":
+            if outside := [f"{q:g}" for q in values if not 0 <= q <= 1]:
+                raise ValueError(f"A quantile's q must lie in [0, 1], but got {', '.join(outside)}. For 95% pass 0.95.")
+            return Question(kind, lambda mixtures, _: mixtures.quantiles(values), values, "quantile")
+        if kind == "pdf":
+            return Question(kind, lambda mixtures, _: mixtures.pdf(values), values, "y")
+        return Question(kind, lambda mixtures, _: mixtures.tail(values, upper=kind == "exceedance"), values, "y")
+
+    def blocks(self, question: Question) -> Iterator[tuple[slice, Floats]]:
+        """Some rows at a time, with their (draws, rows, width) answers, which the next block overwrites."""
+        n_draws, n_rows = self.draws.n_draws, self.draws.n_rows
+        size = int(np.clip(_BLOCK_VALUES // (n_draws * question.width), 1, min(self.draws.block_rows, n_rows)))
+        # In memory a row's draws lie together, so that they sort fast.
+        values, beyond = np.empty((size, question.width, n_draws)).transpose(2, 0, 1), np.zeros(n_rows)
+        with progress(f"Computing the {question.kind}", n_draws * math.ceil(n_rows / size)) as advance:
+            for start in range(0, n_rows, size):
+                rows = slice(start, min(start + size, n_rows))
+                block = values[:, : rows.stop - start]
+                for index, mixtures in enumerate(self.draws.each(rows)):
+                    block[index] = question.answer(mixtures, rows)
+                    beyond[rows] += mixtures.share_beyond
+                    advance()
+                yield rows, block
+        if question.kind != "mean":
+            _warn_if_many(beyond / n_draws)
+
+    def values(self, question: Question) -> Floats:
+        """All the answers, (draws, rows, width)."""
+        n_draws, n_rows = self.draws.n_draws, self.draws.n_rows
+        if (needed := 8 * n_draws * n_rows * question.width) > _memory() / 2:
+            raise MemoryError(
+                f"{n_draws:,} draws by {n_rows:,} rows by {question.width:,} value(s) need {needed / 1e9:,.1f} GB, "
+                f"over half of this machine's memory. Use .table({question.kind!r}, ...), which summarises in blocks."
+            )
+        values = np.empty((n_draws, n_rows, question.width))
+        for rows, block in self.blocks(question):
+            values[:, rows] = block
+        return values
+
+    def answer(self, kind: str, at: Any) -> xr.DataArray:
+        """The draws of one of `Conditional`'s methods."""
+        values = self.values(question := self.asked(kind, at))
+        coords = self.coords if question.dim is None else {**self.coords, question.dim: self.shown(question)}
+        shape = [len(labels) for labels in coords.values()]
+        return xr.DataArray(
+            values.reshape(shape), coords, tuple(coords), name=f"{self.draws.term.name}_{question.kind}"
+        )
+
+    def log_predictive(self, y: Floats, upper: Floats | None) -> Floats:
+        """The log of each row's likelihood averaged over the draws."""
+        blocks = self.blocks(_likelihood_of(y, upper))
+        return np.concatenate([special.logsumexp(values[..., 0], 0) for _, values in blocks]) - np.log(
+            self.draws.n_draws
+        )
+
+
+def _likelihood_of(y: Floats, upper: Floats | None) -> Question:
+    def answer(mixtures: Distributions, rows: slice) -> Floats:
+        return mixtures.log_density(y[rows], None if upper is None else upper[rows])[:, None]
+
+    return Question("log_likelihood", answer, y)
+
+
+def _warn_if_many(shares: Floats) -> None:
+    """`shares` are those of the draws in which each row's mean is beyond the atoms."""
+    if shares.max() > _MANY_BEYOND:
+        warn(
+            f"{(shares > _MANY_BEYOND).sum()} row(s) have a mean beyond the baseline's atoms in up to "
+            f"{shares.max():.0%} of the draws. There the distribution is the kernel alone, which is too narrow. "
+            "Stay nearer the data, or fit with a wider base."
+        )
+
+
+def summarise(values: Floats, prob: float) -> Floats:
+    """The mean and the ends of the equal-tailed interval, over the first axis. It overwrites the values."""
+    mean, places = values.mean(axis=0), (len(values) - 1) * np.array([1 - prob, 1 + prob]) / 2
+    values.sort(axis=0)  # Several times faster than the partitions of np.quantile, whose result this is.
+    below, above = values[np.floor(places).astype(int)], values[np.ceil(places).astype(int)]
+    with np.errstate(invalid="ignore"):
+        bounds = below + ((above - below).T * (places % 1)).T
+    return np.stack([mean, *np.where(np.isinf(mean), mean, bounds)])
+
+
+def numbers_in(what: str, numbers: Any) -> Floats:
+    try:
+        values = np.atleast_1d(np.array(numbers, dtype=float))
+    except (TypeError, ValueError):
+        raise ValueError(f"{what} must be numbers, but are {numbers!r}.") from None
+    if numbers is None or values.ndim != 1 or not len(values) or np.isnan(values).any():
+        raise ValueError(f"{what} must be one number or a flat list of them, with none missing.")
+    return values
+
+
+def _memory() -> float:
+    """The bytes of memory that this machine has, or a modest guess where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 16e9

@@ -1,0 +1,87 @@
+"""Link functions, scaled to the support."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from pymc_dpglm.core import checks, saved
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.domains import Domain, Interval
+
+
+class _Functions(NamedTuple):
+    link: Callable[[Any], Any]
+    inverse: Callable[[Any], Any]
+    symbolic_inverse: Callable[[Any], Any]
+    support: Any
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+_FUNCTIONS = {
+    "identity": _Functions(_same, _same, _same, (None, None)),
+    "log": _Functions(np.log, np.exp, pt.exp, (0, None)),
+    "logit": _Functions(special.logit, special.expit, pt.sigmoid, (0, 1)),
+    "probit": _Functions(special.ndtri, special.ndtr, lambda eta: pt.erfc(-eta / np.sqrt(2)) / 2, (0, 1)),
+    "cloglog": _Functions(
+        lambda mu: np.log(-np.log1p(-mu)),
+        lambda eta: -np.expm1(-np.exp(eta)),
+        lambda eta: -pt.expm1(-pt.exp(eta)),
+        (0, 1),
+    ),
+}
+
+
+class Link(NamedTuple):
+    """The mean is `origin + width * inverse(eta)`."""
+
+    name: str
+    origin: float = 0.0
+    width: float = 1.0
+
+    def of(self, mu: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return _FUNCTIONS[self.name].link((mu - self.origin) / self.width)
+
+    def mean(self, eta: Floats) -> Floats:
+        """A mean that would round onto the end of the link's range is the nearest number inside it."""
+        functions = _FUNCTIONS[self.name]
+        with np.errstate(over="ignore"):
+            low, high = self.origin + self.width * functions.inverse(np.array([-np.inf, np.inf]))
+            means = self.origin + self.width * functions.inverse(eta)
+        return means.clip(max(np.nextafter(low, high), low + 1e-300), np.nextafter(high, low))
+
+    def stays_in(self, support: Domain) -> bool:
+        """Whether every linear predictor gives a mean inside the support."""
+        low, high = self.origin + self.width * _FUNCTIONS[self.name].inverse(np.array([-np.inf, np.inf]))
+        return bool(support.lower <= low and high <= support.upper)
+
+    def symbolic_mean(self, eta: Any) -> Any:
+        share = _FUNCTIONS[self.name].symbolic_inverse(eta)
+        return (
+            share if (self.origin, self.width) == (0, 1) else np.float64(self.origin) + np.float64(self.width) * share
+        )
+
+
+def link_and_support(name: str, support: Any) -> tuple[Link, Any]:
+    """The link implies a support that is not given."""
+    if not (isinstance(name, str) and name in _FUNCTIONS):
+        raise ValueError(f"link must be one of {', '.join(_FUNCTIONS)}, but is {name!r}.")
+    domain: Domain = checks.domain_from(_FUNCTIONS[name].support if support is None else support)
+    support = support if isinstance(support, str) else (domain.lower, domain.upper)
+    if name == "identity":
+        return Link(name), support
+    if name == "log":
+        return Link(name, domain.lower if math.isfinite(domain.lower) and math.isinf(domain.upper) else 0.0), support
+    if not isinstance(domain, Interval):
+        raise ValueError(f"The {name} link needs a support with two bounds, but support is {checks.describe(domain)}.")
+    return Link(name, domain.lower, domain.upper - domain.lower), support
+
+
+LINK = saved.record(Link, "name", "origin", "width")

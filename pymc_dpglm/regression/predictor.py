@@ -1,0 +1,149 @@
+"""One parameter's regression: its fixed, smooth and group terms. The mean and every other parameter has one."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from pymc_dpglm.core import saved
+from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.formula.design import Design
+from pymc_dpglm.regression import random_effects
+from pymc_dpglm.regression.coefficients import BASIS, Basis
+from pymc_dpglm.regression.links import LINK, Link
+from pymc_dpglm.regression.matrices import Matrices
+from pymc_dpglm.regression.penalised import PENALISED, Penalised, build_in_turn
+from pymc_dpglm.regression.random_effects import EFFECT_PRIOR, EffectPrior
+from pymc_dpglm.regression.rough_fit import LINEARISATION, Linearisation
+from pymc_dpglm.regression.saved_design import DESIGN
+from pymc_dpglm.regression.shrunken import SHRUNKEN, Shrunken
+
+
+def prefix_of(parameter: str) -> str:
+    """What starts the names of a parameter's variables and coefficients."""
+    return "" if parameter == "mu" else f"{parameter}_"
+
+
+def smooth_labels(design: Design, prefix: str) -> list[str]:
+    return [f"sd({prefix}{smooth.name})" for smooth in design.smooths]
+
+
+def slopes_label(prefix: str) -> str:
+    return f"sd({prefix}slopes)"
+
+
+def flat(posterior: xr.Dataset, name: str) -> Floats:
+    values = posterior[name].transpose("chain", "draw", ...).values
+    return values.reshape(-1, *values.shape[2:])
+
+
+def covariance_roots(posterior: xr.Dataset, prefix: str) -> Floats:
+    """For each draw, a square root of the covariance of one set of effects."""
+    sd = flat(posterior, f"{prefix}_sd")
+    if f"{prefix}_cor" not in posterior:
+        return sd[:, :, None] * np.eye(sd.shape[1])
+    values, vectors = np.linalg.eigh(flat(posterior, f"{prefix}_cor"))
+    return sd[:, :, None] * (vectors * np.sqrt(values.clip(min=0))[:, None]) @ vectors.swapaxes(1, 2)
+
+
+class Coefficients(NamedTuple):
+    """The posterior draws of all that a predictor needs for the rows of a new group, one row a draw.
+
+    `dense` multiplies `Matrices.dense`. `roots` holds a `covariance_roots` for each set of random effects.
+    """
+
+    dense: Floats
+    roots: list[Floats]
+
+    def thinned(self, draws: Ints) -> "Coefficients":
+        return Coefficients(self.dense[draws], [roots[draws] for roots in self.roots])
+
+    def simulate(self, draw: int, matrices: Matrices, rng: np.random.Generator) -> Floats:
+        """Each row's linear predictor in one draw, with new effects for every group."""
+        eta = matrices.dense @ self.dense[draw] + matrices.offset
+        for each, roots in zip(matrices.grouped, self.roots, strict=True):
+            effects = rng.standard_normal((each.size, each.Z.shape[1])) @ roots[draw].T
+            eta += (each.Z * effects[each.codes]).sum(axis=1)
+        return eta
+
+
+class Predictor(NamedTuple):
+    """link(parameter) = X beta + smooths + random effects + offsets, with every prior and the sampler's coordinates."""
+
+    parameter: str
+    design: Design
+    link: Link
+    fixed: Basis | Shrunken
+    smooths: list[Penalised]
+    effects: list[EffectPrior]
+    linearisation: Linearisation
+
+    @property
+    def prefix(self) -> str:
+        return prefix_of(self.parameter)
+
+    def build(self, matrices: Matrices) -> TensorVariable:
+        """Add the coefficients to the current model, and return the parameter in each row."""
+        prefix, dim = self.prefix, f"{self.prefix}coefficient" if self.prefix else "term"
+        pm.modelcontext(None).add_coord(dim, self.design.fixed.names)
+        beta, earlier = self.fixed.build(prefix, dim)
+        curves = build_in_turn(self.smooths, earlier)
+        eta = pt.dot(pm.Data(f"{prefix}X", matrices.X, dims=("row", dim)), beta)
+        for smooth, columns, coefficients in zip(self.smooths, matrices.smooths, curves, strict=True):
+            eta += smooth.curve(columns, coefficients)
+        if self.design.offsets:
+            eta += pm.Data(f"{prefix}offset", matrices.offset, dims="row")
+        if self.effects:
+            dense = pt.concatenate([beta, *curves])
+            eta += random_effects.build(self.design.effects, self.effects, matrices, dense, self.linearisation)
+        return self.link.symbolic_mean(eta)
+
+    def initial_values(self, model: pm.Model) -> dict[str, Any]:
+        """The model's variables at the rough fit."""
+        values, ends = self.fixed.initial_values(self.prefix), np.cumsum([len(prior.sds) for prior in self.effects])
+        for prior, end in zip(self.effects, ends, strict=True):
+            values |= prior.initial_values(self.linearisation.spreads[end - len(prior.sds) : end], model)
+        for block in (*self.fixed.blocks, *self.smooths):
+            values |= block.initial_values()
+        return values
+
+    def summarised(self, posterior: xr.Dataset) -> dict[str, Floats]:
+        """The (chain, draw) values of each row of the summary."""
+        prefix, posterior = self.prefix, posterior.transpose("chain", "draw", ...)
+        names = [prefix + name for name in self.design.fixed.names]
+        found = dict(zip(names, np.moveaxis(posterior[f"{prefix}beta"].values, 2, 0), strict=True))
+        for effects, prior in zip(self.design.effects, self.effects, strict=True):
+            terms, sds = list(enumerate(effects.terms.names)), posterior[f"{prior.prefix}_sd"].values
+            found |= {random_effects.sd_name(effects, term, prefix): sds[..., k] for k, term in terms}
+            for (j, first), (k, second) in itertools.combinations(terms if prior.shape else (), 2):
+                name = f"cor({prefix}{first}, {prefix}{second} | {effects.name})"
+                found[name] = posterior[f"{prior.prefix}_cor"].values[..., j, k]
+        blocks = *self.fixed.blocks, *self.smooths
+        return found | {block.label: posterior[f"{block.prefix}_tau"].values for block in blocks}
+
+    @property
+    def unsummarised(self) -> list[str]:
+        """The trace's variables that have a meaning, but are too many for the summary."""
+        effects = [f"{prior.prefix}_effects" for prior in self.effects]
+        return effects + [f"{block.prefix}_coefficients" for block in self.smooths]
+
+    def coefficients(self, posterior: xr.Dataset) -> Coefficients:
+        names = f"{self.prefix}beta", *(f"{block.prefix}_coefficients" for block in self.smooths)
+        roots = [covariance_roots(posterior, prior.prefix) for prior in self.effects]
+        return Coefficients(np.concatenate([flat(posterior, name) for name in names], axis=1), roots)
+
+
+PREDICTOR = saved.record(
+    Predictor,
+    "parameter",
+    design=DESIGN,
+    link=LINK,
+    fixed=("coefficients", saved.either(Basis, BASIS, "normal", SHRUNKEN)),
+    smooths=saved.many(PENALISED),
+    effects=("random_effects", saved.many(EFFECT_PRIOR)),
+    linearisation=LINEARISATION,
+)

@@ -1,0 +1,111 @@
+"""All that a fit's model is built from. A new fit and a loaded one take the same path from here."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import pymc as pm
+import pytensor
+
+from pymc_dpglm.core.observations import Data
+from pymc_dpglm.core.priors import Prior
+from pymc_dpglm.core.shims import look_for_blas_quietly
+from pymc_dpglm.distributions.term import add_term
+from pymc_dpglm.families.choice import family_for
+from pymc_dpglm.families.protocol import Family, FamilyPrior, Options
+from pymc_dpglm.formula.design import Design
+from pymc_dpglm.formula.expressions import Expression, Namespace, columns_of
+from pymc_dpglm.formula.outcome import Outcome
+from pymc_dpglm.regression.links import Link
+from pymc_dpglm.regression.matrices import Matrices
+from pymc_dpglm.regression.predictor import Predictor
+from pymc_dpglm.regression.recording import Censoring
+from pymc_dpglm.regression.selection import Selection
+
+
+class Choices(NamedTuple):
+    """What the user asked for.
+
+    `formulas` holds the right side for each parameter but the mean. `priors` are by the full name of a coefficient or
+    of a standard deviation.
+    """
+
+    formula: str
+    formulas: dict[str, str]
+    link: Link
+    priors: dict[str, Prior | float]
+    options: Options
+    censoring: Censoring | None
+    weights: str | None
+    step: str | None
+    algorithm: str
+
+    @property
+    def family(self) -> type[Family]:
+        return family_for(self.formulas)
+
+
+class Specification(NamedTuple):
+    """The choices, the data, and every prior and coordinate that was set from them.
+
+    The mean's predictor comes first.
+    """
+
+    choices: Choices
+    data: Data
+    predictors: list[Predictor]
+    prior: FamilyPrior
+    selection: Selection | None = None
+
+    @property
+    def designs(self) -> dict[str, Design]:
+        return {predictor.parameter: predictor.design for predictor in self.predictors}
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.predictors[0].design.outcome
+
+    @property
+    def covariates(self) -> list[Expression]:
+        return [part for design in self.designs.values() for part in design.covariates]
+
+    @property
+    def offsets(self) -> list[Expression]:
+        return [part for design in self.designs.values() for part in design.offsets]
+
+    @property
+    def groupings(self) -> list[Expression]:
+        return [part for design in self.designs.values() for part in design.groupings]
+
+    def is_coded(self, column: str) -> bool:
+        """Whether a column's values are labels to the formulas, even if they are numbers."""
+        matrices = [
+            terms for each in self.designs.values() for terms in (each.fixed, *(own.terms for own in each.effects))
+        ]
+        factors = [factor for terms in matrices for block in terms.blocks for factor, _ in block]
+        return column in columns_of([*self.groupings, *(factor.expression for factor in factors if factor.levels)])
+
+
+@contextlib.contextmanager
+def double_precision() -> Iterator[None]:
+    """A design matrix such as that of ``year + I(year^2)`` needs more digits than ``floatX="float32"`` keeps.
+
+    PyTensor's flags are shared by all threads, so they are left alone unless they must change.
+    """
+    is_double = pytensor.config.floatX == "float64"
+    with contextlib.nullcontext() if is_double else pytensor.config.change_flags(floatX="float64"):
+        yield
+
+
+def matrices_of(designs: Mapping[str, Design], data: Data, namespace: Namespace) -> dict[str, Matrices]:
+    return {parameter: Matrices.of(design, data, namespace) for parameter, design in designs.items()}
+
+
+@double_precision()
+def build(spec: Specification, matrices: Mapping[str, Matrices]) -> pm.Model:
+    look_for_blas_quietly()
+    observations = spec.data.observations
+    with pm.Model(model=None) as model:
+        rows = {each.parameter: each.build(matrices[each.parameter]) for each in spec.predictors}
+        add_term("y", spec.prior, rows, observations, (observations.n_rows,), dims="row")
+    return model

@@ -1,0 +1,1 @@
+"""The sweep over a default baseline, with its moves."""

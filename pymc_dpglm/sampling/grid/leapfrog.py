@@ -1,0 +1,210 @@
+"""The leapfrog integrator (Neal 2011, "MCMC using Hamiltonian dynamics") for a baseline on a grid.
+
+It moves the jumps, the center's phi and log alpha together, under their prior and the surrogate likelihood. A jump J
+with gamma shape k appears as its noise q = log(J / k), the log of a gamma variable of mean one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.numerics import surrogate as surrogates
+from pymc_dpglm.numerics.compiling import compiled, inlined
+from pymc_dpglm.numerics.surrogate import Surrogate
+from pymc_dpglm.numerics.vector_math import finite
+
+
+class GridArrays(NamedTuple):
+    """The prior of the H noises, of the m elements of phi, and of alpha.
+
+    Jump h has shape `alpha shares[h] + masses[h]`. The log weights are
+    `noise + offsets - ramps @ exp(-features @ phi)`, with `ramps` (H, r) and `features` (r, m). phi is Normal with
+    standard deviations `phi_sds`, and alpha is InverseGamma(1, `alpha_scale`).
+    """
+
+    shares: Floats
+    masses: Floats
+    offsets: Floats
+    ramps: Floats
+    features: Floats
+    phi_sds: Floats
+    alpha_scale: float
+
+
+class Whitening(NamedTuple):
+    """Coordinates in which a Normal approximation to the posterior, given any alpha, is standard.
+
+    The vector (noise, phi) is `basis @ u`. Let the noise of a jump of shape `alpha * share`
+    have prior precision tau and mean m. The u are then independent, with precisions
+    `data_precisions + tau * prior_precisions`, and with means `data_shifts + tau * m * prior_shifts` over those.
+
+    A position is the standardised u, and then log alpha in units of `alpha_step`, which is zero if alpha is held. So
+    as alpha moves it carries along just those directions of the jumps that the data leave to the prior: partial
+    non-centring (Papaspiliopoulos, Roberts and Sköld 2007).
+    """
+
+    basis: Floats
+    data_precisions: Floats
+    prior_precisions: Floats
+    data_shifts: Floats
+    prior_shifts: Floats
+    share: float
+    alpha_step: float
+
+
+@inlined
+def _normaliser(shape: float) -> tuple[float, float]:
+    """k log k - k - log Gamma(k), and its derivative. Stirling's series keeps the two from cancelling for large k."""
+    value = slope = 0.0
+    while shape < 8:
+        growth = math.log1p(1 / shape)
+        value, slope, shape = value + 1 - (shape + 1) * growth, slope + 1 / shape - growth, shape + 1
+    r = 1 / (shape * shape)
+    value += math.log(shape / (2 * math.pi)) / 2 - (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / shape
+    return value, slope + 0.5 / shape + r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r / 240)))
+
+
+@compiled
+def noise_moments(shape: float) -> tuple[float, float, float, float]:
+    """Roughly tau and tau * m for the noise of this shape, and the derivative of each in the log shape.
+
+    These simple forms are within a fifth of 1 / trigamma(k), and of that times digamma(k) - log k.
+    """
+    ratio, lean = shape / (1 + shape), 1 / (1 + 5 * shape)
+    pull = -ratio * (1 + lean) / 2
+    return shape * ratio, pull, shape * ratio * (2 - ratio), pull * (1 - ratio) + ratio * lean * (1 - lean) / 2
+
+
+@compiled
+def weigh(values: Floats, alpha: float, prior: GridArrays, forces: Floats) -> tuple[Floats, Floats, float, float]:
+    """The log weights at the vector (noise, phi), the factors exp(-features @ phi), and the log prior.
+
+    The log prior is NaN unless the weights are finite. Its gradient goes into `forces`, and that in log alpha is last.
+    """
+    (shares, masses, offsets, ramps, features, phi_sds, alpha_scale), (n_atoms, n_ramps) = prior, prior.ramps.shape
+    log_prior, in_alpha = -math.log(alpha) - alpha_scale / alpha, alpha_scale / alpha - 1
+    for k in range(len(phi_sds)):
+        log_prior -= (values[n_atoms + k] / phi_sds[k]) ** 2 / 2
+        forces[n_atoms + k] = -values[n_atoms + k] / phi_sds[k] ** 2
+    factors, log_weights = np.empty(n_ramps), np.empty(n_atoms)
+    for r in range(n_ramps):
+        total = 0.0
+        for k in range(len(phi_sds)):
+            total += features[r, k] * values[n_atoms + k]
+        factors[r] = math.exp(-total)
+    previous = normaliser = slope = 0.0
+    for h in range(n_atoms):
+        total = values[h] + offsets[h]
+        for r in range(n_ramps):
+            total -= ramps[h, r] * factors[r]
+        shape, grown = alpha * shares[h] + masses[h], math.expm1(values[h])
+        if not abs(shape - previous) < 1e-12 * shape:  # Most cells of a grid are alike.
+            previous, (normaliser, slope) = shape, _normaliser(shape)
+        log_prior += normaliser + shape * (values[h] - grown) if finite(total) else math.nan
+        in_alpha += alpha * shares[h] * (slope + values[h] - grown)
+        log_weights[h], forces[h] = total, -shape * grown
+    return log_weights, factors, log_prior, in_alpha
+
+
+class Evaluated(NamedTuple):
+    """What a position stands for: the vector (noise, phi) and alpha, with the log density there and its gradient.
+
+    `log_density` is that of the position, and so includes the whitening's `log_jacobian`.
+    """
+
+    values: Floats
+    alpha: float
+    log_density: float
+    log_jacobian: float
+    gradient: Floats
+
+
+@inlined
+def _evaluate(
+    position: Floats, start_alpha: float, prior: GridArrays, whitening: Whitening, surrogate: Surrogate
+) -> Evaluated:
+    ramps, features = prior.ramps, prior.features
+    basis, data_precisions, prior_precisions, data_shifts, prior_shifts, share, alpha_step = whitening
+    size, (n_atoms, n_ramps) = len(data_precisions), ramps.shape
+    alpha = start_alpha * math.exp(alpha_step * position[size])
+    tau, pull, tau_slope, pull_slope = noise_moments(alpha * share)
+    log_jacobian = 0.0
+
+    u, sds, values, forces = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    for j in range(size):
+        sds[j] = 1 / math.sqrt(data_precisions[j] + tau * prior_precisions[j])
+        u[j] = ((data_shifts[j] + pull * prior_shifts[j]) * sds[j] + position[j]) * sds[j]
+        log_jacobian += math.log(sds[j])
+    for h in range(size):
+        total = 0.0
+        for j in range(size):
+            total += basis[h, j] * u[j]
+        values[h] = total
+
+    log_weights, factors, log_prior, in_alpha = weigh(values, alpha, prior, forces)
+    gradient = np.empty(size + 1)
+    if not finite(log_prior + log_jacobian):
+        return Evaluated(values, alpha, math.nan, math.nan, gradient)
+    likelihood = surrogates.log_likelihood(log_weights, surrogate)
+    for h in range(n_atoms):
+        forces[h] += likelihood.in_weights[h]
+    for r in range(n_ramps):
+        total = 0.0
+        for h in range(n_atoms):
+            total += ramps[h, r] * likelihood.in_weights[h]
+        for k in range(size - n_atoms):
+            forces[n_atoms + k] += total * factors[r] * features[r, k]
+
+    for j in range(size):
+        gradient[j] = 0.0
+    for h in range(size):
+        for j in range(size):
+            gradient[j] += basis[h, j] * forces[h]
+    for j in range(size):
+        shrinkage = tau_slope * prior_precisions[j] * sds[j] ** 2
+        drift = pull_slope * prior_shifts[j] * sds[j] ** 2 - shrinkage * (u[j] - position[j] * sds[j] / 2)
+        in_alpha += gradient[j] * drift - shrinkage / 2
+        gradient[j] *= sds[j]
+    gradient[size] = alpha_step * in_alpha
+    return Evaluated(values, alpha, log_prior + likelihood.value + log_jacobian, log_jacobian, gradient)
+
+
+class Trajectory(NamedTuple):
+    """Where a trajectory ended, and the log of its Metropolis ratio under the surrogate.
+
+    `log_correction` is the part of that ratio that holds under any target: the kinetic energy and the Jacobian.
+    """
+
+    end: Evaluated
+    log_ratio: float
+    log_correction: float
+
+
+@compiled
+def leapfrog(
+    position: Floats,
+    momentum: Floats,
+    step_size: float,
+    n_steps: int,
+    start_alpha: float,
+    prior: GridArrays,
+    whitening: Whitening,
+    surrogate: Surrogate,
+) -> Trajectory:
+    """Advance the position and its standard Normal momentum in place. The ratio is NaN if the trajectory diverged."""
+    log_ratio = log_correction = kinetic = 0.0
+    for step in range(n_steps + 1):
+        point = _evaluate(position, start_alpha, prior, whitening, surrogate)
+        if step == 0:
+            log_ratio, log_correction = -point.log_density, -point.log_jacobian
+        if not finite(point.log_density):
+            break
+        kick = step_size * ((step > 0) + (step < n_steps)) / 2
+        for j in range(len(position)):
+            change = kick * point.gradient[j]
+            kinetic += change * (momentum[j] + change / 2)
+            momentum[j] += change
+            position[j] += step_size * momentum[j] * (step < n_steps)
+    return Trajectory(point, log_ratio + point.log_density - kinetic, log_correction + point.log_jacobian - kinetic)

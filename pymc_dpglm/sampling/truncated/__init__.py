@@ -1,0 +1,1 @@
+"""The sweep over a `TiltedGammaCRM`, with its moves."""

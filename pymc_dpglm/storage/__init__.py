@@ -1,0 +1,1 @@
+"""The file of a saved fit, and a reader for each older format."""

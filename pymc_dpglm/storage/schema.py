@@ -1,0 +1,69 @@
+"""A `Specification` as the JSON of a saved fit, and back. Each part's keys are declared beside its class."""
+
+import pandas as pd
+
+from pymc_dpglm.core import saved
+from pymc_dpglm.core.arrays import Ints
+from pymc_dpglm.core.observations import Data, Observations
+from pymc_dpglm.core.priors import SCALAR
+from pymc_dpglm.core.saved import Json
+from pymc_dpglm.families.protocol import Options
+from pymc_dpglm.families.tilted.descriptions import BASELINE
+from pymc_dpglm.kernels.priors import KERNEL
+from pymc_dpglm.regression.links import LINK
+from pymc_dpglm.regression.predictor import PREDICTOR
+from pymc_dpglm.regression.selection import SELECTION
+from pymc_dpglm.regression.specification import Choices, Specification
+
+
+def _categorical(codes: Ints, categories: list[str], ordered: bool) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, pd.Index(categories, dtype=object), ordered)
+
+
+_LABELS = saved.record(_categorical, "codes", "ordered", categories=("levels", saved.Codec(list, list)))
+_OBSERVATIONS = saved.record(
+    Observations.of,
+    "weights",
+    "positions",
+    "trials",
+    recorded="y",
+    support=saved.DOMAIN,
+    limits=("censoring", saved.TUPLE),
+    intervals=saved.TUPLE,
+)
+_CALL = saved.record(
+    Choices,
+    "formula",
+    "weights",
+    "step",
+    "algorithm",
+    formulas=saved.named("terms"),
+    link=LINK,
+    priors=saved.named("prior", SCALAR),
+    options=saved.record(Options, "dispersion", baseline=BASELINE, kernel=KERNEL),
+    censoring=saved.TUPLE,
+)
+_DATA = saved.record(
+    Data,
+    columns=saved.named("values", saved.either(pd.Categorical, _LABELS, "levels", saved.PLAIN)),
+    observations=_OBSERVATIONS,
+)
+
+
+def _specification(choices: Choices) -> saved.Codec:
+    return saved.record(
+        Specification,
+        choices=("call", _CALL),
+        data=("rows", _DATA),
+        predictors=saved.many(PREDICTOR),
+        prior=("family", choices.family.saved_prior),
+        selection=SELECTION,
+    )
+
+
+def to_json(spec: Specification) -> Json:
+    return _specification(spec.choices).write(spec)
+
+
+def from_json(entries: Json) -> Specification:
+    return _specification(_CALL.read(entries["call"])).read(entries)

@@ -1,0 +1,71 @@
+"""Data that fit as given, but were probably meant otherwise."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pymc_dpglm.fitting.cautions import separating_direction
+from tests.frames import warnings_before_sampling
+
+rng = np.random.default_rng(0)
+DATA = pd.DataFrame({"x": rng.normal(size=60), "n": rng.integers(20, 60, 60), "g": np.tile(list("abc"), 20)})
+DATA["s"], DATA["u"], DATA["score"] = rng.binomial(DATA.n, 0.4), rng.uniform(0.1, 0.9, 60), rng.integers(0, 11, 60)
+DATA["lo"], DATA["coin"] = np.floor(5 * DATA.u), rng.integers(0, 2, 60)
+DATA = DATA.assign(
+    rounded=(DATA.s / DATA.n).round(3),
+    percent=(100 * DATA.s / DATA.n).round(1),
+    hi=DATA.lo + 1,
+    mid=DATA.lo + 0.5,
+    top=np.where(DATA.lo < 4, DATA.lo + 1, DATA.lo + 0.5),
+    absent=DATA.s * (DATA.g != "b"),
+    end=np.where(DATA.g == "c", DATA.u, np.inf),
+)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("s/n ~ x", {"link": "logit", "weights": "n"}, "frequency weights.*cbind"),
+        ("rounded ~ x", {"weights": "n"}, "frequency weights.*cbind"),
+        ("percent ~ x", {"link": "probit", "support": (0, 100), "weights": "n"}, "frequency weights.*cbind"),
+        ("3 * s/n ~ x", {"link": "log", "weights": "n"}, r"offset\(log\(n\)\)"),
+        ("mid ~ x", {"censoring": ("lo", "hi")}, "No row is censored.*interval2"),
+        ("mid ~ x", {"censoring": ("lo", "top")}, "midway between their limits.*interval2"),
+        ("I(x > 0) ~ x", {"link": "logit"}, "separation by x:"),
+        ("coin * (g != 'b') ~ x + g", {"link": "cloglog"}, r"separation by g\[T.b\]:"),
+        ("absent ~ x + g", {"link": "log", "support": "count"}, r"separation by g\[T.b\]:"),
+        ("u ~ x + g", {"censoring": (None, "end")}, r"separation by g\[T.c\]:"),
+    ],
+)
+def test_a_likely_mistake_is_named(formula, options, message):
+    [warning] = warnings_before_sampling(formula, DATA, **options)
+    assert re.search(message, warning)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("u ~ x", {"link": "logit", "weights": "n"}),
+        ("coin ~ x + g", {"link": "logit", "weights": "n"}),
+        ("score / 10 ~ x", {"link": "logit", "weights": "n"}),
+        ("s ~ x", {"link": "log", "support": "count", "weights": "n"}),
+        ("absent ~ x", {"link": "log", "support": "count"}),
+        ("pmin(u, 0.7) ~ x + g", {"censoring": (0, 0.7)}),
+    ],
+)
+def test_ordinary_data_bring_no_warning(formula, options):
+    assert not warnings_before_sampling(formula, DATA, **options)
+
+
+def test_one_row_on_the_wrong_side_of_a_plane_among_many_ends_separation():
+    X = np.column_stack([np.ones(20_000), np.random.default_rng(1).normal(size=(20_000, 3))])
+    signs = np.sign(X @ [0.3, 1, -2, 0])
+    assert (signs * (X @ separating_direction(X, signs)) > -1e-7).all()
+    signs[np.argmin(np.abs(X @ [0.3, 1, -2, 0] - 0.5))] = -1
+    assert separating_direction(X, signs) is None
+
+
+def test_a_boolean_outcome_on_the_real_line_is_told_its_link():
+    assert any('pass link="logit"' in warning for warning in warnings_before_sampling("I(coin > 0) ~ x", DATA))
