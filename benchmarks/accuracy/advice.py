@@ -1,19 +1,21 @@
 """How often `diagnose` advises a `sigma`, where the tilted model is true and where it is not.
 
-    python benchmarks/advice.py [--replicates 100]
+    python -m benchmarks.accuracy.advice [NAME ...] [--replicates 100]
 
 Each replicate has 300 rows and three covariates. In the first four cases the outcomes are one baseline tilted to each
 mean, so any advice is a false alarm.
 """
 
-import argparse
+import functools
 from collections.abc import Callable
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 import pymc_dpglm as dp
+from benchmarks import command
 
 ROWS = 300
 
@@ -44,16 +46,15 @@ def simulate(rng: np.random.Generator, case: str) -> tuple[tuple[pd.DataFrame, s
 
 def analyse(given: tuple[pd.DataFrame, str], rng: np.random.Generator) -> dict[str, float]:
     options = {"tune": 100, "draws": 200, "chains": 1, "random_seed": rng, "progressbar": False}
-    fit = dp.fit("y ~ x + z + g", given[0], link=given[1], step="laplace", **options)
-    return {"advised": float(bool(fit.diagnose().advice))}
+    with mock.patch.object(dp.Fit, "diagnose", functools.cache(dp.Fit.diagnose)):  # `dp.fit` has asked it once.
+        fit = dp.fit("y ~ x + z + g", given[0], link=given[1], step="laplace", **options)
+        return {"advised": float(bool(fit.diagnose().advice))}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=100)
-    results = dp.study.run(
-        simulate, analyse, replicates=parser.parse_args().replicates, scenarios={"case": list(CASES)}
-    )
+    arguments = command.parser(__doc__, names=True, replicates=100).parse_args()
+    scenarios = {"case": list(command.chosen(CASES, arguments.names))}
+    results = dp.study.run(simulate, analyse, replicates=arguments.replicates, scenarios=scenarios)
     print(results.table[["case", "replicates", "failed", "mean"]].to_string(index=False))
 
 

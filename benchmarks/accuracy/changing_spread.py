@@ -1,13 +1,10 @@
 """The share of the truth's gain over the classical GLM that the default fit gets, and its loss where that GLM is true.
 
-    python benchmarks/changing_spread.py [--replicates 3] [NAME ...]
+    python -m benchmarks.accuracy.changing_spread [--replicates 3] [NAME ...]
 
 Each replicate fits 400 rows and scores 5,000 new ones. The classical GLM is fitted by maximum likelihood.
 """
 
-import argparse
-import logging
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +14,8 @@ import pytensor
 from scipy import optimize, special, stats
 
 import pymc_dpglm as dp
-from pymc_dpglm.core.graphs import UNCOMPILED
+from benchmarks import command, scoring
+from pymc_dpglm.graphs import UNCOMPILED
 
 FAMILIES: dict[str, Callable[..., Any]] = {
     "identity": lambda eta, scale: stats.norm(eta, scale),
@@ -50,17 +48,13 @@ def replicate(kind: str, trend: float, seed: int) -> dict[str, float]:
     options: dict[str, Any] = {"link": "log", "support": "count"} if kind == "count" else {"link": kind}
     fit = dp.fit("y ~ x", data[:400], chains=1, tune=100, draws=200, random_seed=seed, progressbar=False, **options)
     glm = classical(best.x)[400:].mean()
-    return {"truth": log_scores(truth)[400:].mean() - glm, "DPGLM": fit.score(data[400:]).mean() - glm}
+    return {"truth": log_scores(truth)[400:].mean() - glm, "DPGLM": scoring.held_out_score(fit, data[400:]) - glm}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", default=list(FAMILIES), help="by default all")
-    parser.add_argument("--replicates", type=int, default=3)
-    arguments = parser.parse_args()
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", "The fit has problems|.*extrapolations")  # The chains are short.
-    for kind in arguments.names:
+    arguments = command.parser(__doc__, names=True, replicates=3).parse_args()
+    command.quieten("The fit has problems|.*extrapolations")  # The chains are short.
+    for kind in command.chosen(FAMILIES, arguments.names):
         for name, trend in TRENDS.items():
             with pytensor.config.change_flags(mode=UNCOMPILED):
                 gains = pd.DataFrame(replicate(kind, trend, seed) for seed in range(arguments.replicates)).mean()

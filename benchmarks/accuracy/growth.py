@@ -1,22 +1,20 @@
 """Growth charts beside gamlss's Box-Cox t (BCT) with pb() in all four of its parameters.
 
-    python benchmarks/shifted_growth.py [--rscript PATH] [--rows 1500]
+    python -m benchmarks.accuracy.growth [--rscript PATH] [--rows 1500]
 
 It needs R with gamlss. The data are the BMI and the head circumference of some 7,000 boys aged 0 to 21, from the Fourth
 Dutch Growth Study in gamlss.data. Both methods smooth over the same function of age. This prints the held-out log
 score, and the percentage of held-out rows under each centile.
 """
 
-import argparse
 import io
-import logging
 import subprocess
-import warnings
 
 import numpy as np
 import pandas as pd
 
 import pymc_dpglm as dp
+from benchmarks import command
 
 LEVELS = np.array([0.004, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 0.996])
 BCT = """
@@ -46,12 +44,11 @@ def shifted(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = command.parser(__doc__)
     parser.add_argument("--rscript", default="Rscript")
     parser.add_argument("--rows", type=int, default=1500, help="to fit; the others are held out")
     options, rng = parser.parse_args(), np.random.default_rng(0)
-    logging.disable(logging.WARNING)
-    warnings.simplefilter("ignore")
+    command.quieten(ignored="")
     for name, outcome in {"dbbmi": "bmi", "db": "head"}.items():
         boys = in_r(options.rscript, f"write.csv({name}, row.names = FALSE)")
         # The cube root of age stretches infancy, as gamlss's authors advise for these data.

@@ -1,62 +1,57 @@
 """Held-out log score and predictive coverage of the default DPGLM, against the best parametric rival.
 
-    python benchmarks/held_out.py [--speech SPEECH.csv] [NAME ...]
+    python -m benchmarks.accuracy.held_out [--speech SPEECH.csv] [NAME ...]
 
 Real data are scored by five folds. Simulated data are scored on 3,000 new rows, in each of four replicates of 300.
-The rival is whichever parametric model of rivals.py that suits the outcome scores best on the held-out rows.
+The rival is whichever parametric model of rivals/parametric.py that suits the outcome scores best on the held-out rows.
 """
 
-import argparse
-import logging
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 
-import cases
 import numpy as np
 import pandas as pd
 import pymc as pm
-import rivals
-from cases import Case
-from scipy import special
-from threadpoolctl import threadpool_limits
 
 import pymc_dpglm as dp
+from benchmarks import command, scoring
+from benchmarks.cases import designs
+from benchmarks.cases.designs import Case
+from benchmarks.rivals import parametric
+from benchmarks.scoring import Prediction
 
 Split = tuple[Case, Case]
+FOLDS, REPLICATES, NEW_ROWS = 5, 4, 3000
 
 
 def folds(load: Callable[[], Case]) -> Iterator[Split]:
     case = load()
-    fold = np.random.default_rng(0).permutation(len(case.y)) % 5
-    return ((case.rows(fold != k), case.rows(fold == k)) for k in range(5))
+    fold = np.random.default_rng(0).permutation(len(case.y)) % FOLDS
+    return ((case.rows(fold != k), case.rows(fold == k)) for k in range(FOLDS))
 
 
 def replicates(simulate: Callable[..., Case]) -> Iterator[Split]:
-    for seed in range(1, 5):
-        case = simulate(seed, extra=3000)
-        yield case.rows(np.arange(300)), case.rows(np.arange(300, 3300))
+    for seed in range(1, 1 + REPLICATES):
+        case = simulate(seed, extra=NEW_ROWS)
+        yield case.rows(np.arange(300)), case.rows(np.arange(300, 300 + NEW_ROWS))
 
 
-def dpglm_predictions(train: Case, test: Case) -> rivals.Prediction:
-    with cases.default_model(train):
-        idata = pm.sample(300, tune=150, chains=1, random_seed=0, progressbar=False, compute_convergence_checks=False)
+def dpglm_predictions(train: Case, test: Case) -> Prediction:
+    with designs.default_model(train):
+        idata = pm.sample(draws=300, tune=150, chains=1, random_seed=0, **command.QUIET)
         new = dp.conditional(idata, data={"X": test.X})
         below, at = (new.table("centile", y)["mean"].to_numpy() for y in (np.nextafter(test.y, -np.inf), test.y))
         pm.set_data({"X": test.X, "outcome": test.y})
         log_densities = pm.compute_log_likelihood(idata, progressbar=False).log_likelihood["y"].values[0]
-    return special.logsumexp(log_densities, axis=0, b=1 / 300), below, at
+    return Prediction(scoring.log_scores(log_densities), below, at)
 
 
-def predictions(split: Split) -> dict[str, rivals.Prediction]:
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    families = rivals.applicable(split[0]._replace(y=np.concatenate([part.y for part in split])))
-    with threadpool_limits(1):
-        return {"DPGLM": dpglm_predictions(*split), **{name: rivals.predict(name, *split) for name in families}}
+def predictions(split: Split) -> dict[str, Prediction]:
+    families = parametric.applicable(split[0]._replace(y=np.concatenate([part.y for part in split])))
+    return {"DPGLM": dpglm_predictions(*split), **{name: parametric.predict(name, *split) for name in families}}
 
 
-def summarise(results: list[dict[str, rivals.Prediction]], simulated: bool) -> dict[str, object]:
+def summarise(results: list[dict[str, Prediction]], simulated: bool) -> dict[str, object]:
     names = list(results[0])
     scores, below, at = (
         {name: np.concatenate([result[name][k] for result in results]) for name in names} for k in range(3)
@@ -83,29 +78,24 @@ def summarise(results: list[dict[str, rivals.Prediction]], simulated: bool) -> d
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", help="the starts of the names of the cases to run; by default all")
-    parser.add_argument("--speech", type=Path, help="a CSV with the columns age_months and intelligibility")
+    parser = command.parser(__doc__, names=True, speech=True)
+    parser.add_argument("--jobs", type=int, help="by default one a core")
     arguments = parser.parse_args()
     real = (
-        ({"Speech": partial(cases.speech, arguments.speech)} if arguments.speech else {})
-        | cases.PUBLIC
-        | cases.PUBLIC_KINDS
+        ({"Speech": partial(designs.speech, arguments.speech)} if arguments.speech else {})
+        | designs.PUBLIC
+        | designs.PUBLIC_KINDS
     )
-    splits = {name: folds(load) for name, load in real.items()}
+    splits = {name: partial(folds, load) for name, load in real.items()}
     splits |= {
-        name: replicates(simulate) for name, simulate in (cases.PARAMETRIC | cases.OTHER_SHAPES | cases.COUNTS).items()
+        name: partial(replicates, simulate)
+        for name, simulate in (designs.PARAMETRIC | designs.OTHER_SHAPES | designs.COUNTS).items()
     }
-    rows = {}
-    with ProcessPoolExecutor() as pool:
-        jobs = {
-            name: pool.map(predictions, each)
-            for name, each in splits.items()
-            if name.startswith(tuple(arguments.names or [""]))
-        }
-        for name, results in jobs.items():
-            rows[name] = summarise(list(results), simulated=name not in real)
-            print(name, *rows[name].values(), sep=" | ", flush=True)
+    rows, wanted = {}, {name: list(each()) for name, each in command.chosen(splits, arguments.names).items()}
+    results = command.each(predictions, [split for each in wanted.values() for split in each], arguments.jobs)
+    for name, each in wanted.items():
+        rows[name] = summarise([next(results) for _ in each], simulated=name not in real)
+        print(name, *rows[name].values(), sep=" | ", flush=True)
     print(f"Coverage is DPGLM / rival.\n{pd.DataFrame.from_dict(rows, orient='index').to_string()}")
 
 

@@ -1,15 +1,12 @@
 """Successes out of trials, survival times and intervals, each beside its classical answer.
 
-    python benchmarks/recorded_outcomes.py [trials] [coverage] [survival] [intervals] [--replicates 100]
+    python -m benchmarks.accuracy.recorded_outcomes [trials] [coverage] [survival] [intervals] [--replicates 100]
 
 trials: the slope's posterior sd over the binomial GLM's standard error, on binomial data and on two real data sets.
 coverage: of the slope's 95% interval on overdispersed data, beside the binomial GLM's.
 survival, intervals: the fitted curve beside Kaplan and Meier's on two cancer trials, and Turnbull's on breast cosmesis.
 """
 
-import argparse
-import logging
-import warnings
 from typing import Any
 
 import numpy as np
@@ -19,6 +16,7 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 import pymc_dpglm as dp
+from benchmarks import command
 
 SAMPLING: dict[str, Any] = {"chains": 2, "cores": 1, "draws": 500, "tune": 500, "progressbar": False, "random_seed": 0}
 SLOPE = 0.7
@@ -96,13 +94,13 @@ def intervals(_: int) -> None:
     compare("cosmesis", 'Surv(lower, upper, type="interval2") ~ 1', data, times, classical)
 
 
-if __name__ == "__main__":
+def main() -> None:
+    arguments = command.parser(__doc__, names=True, replicates=100).parse_args()
+    command.quieten("The fit has problems")
     parts = {part.__name__: part for part in (trials, coverage, survival, intervals)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--replicates", type=int, default=100)
-    arguments = parser.parse_args()
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", "The fit has problems")
-    for name in arguments.parts:
-        parts[name](arguments.replicates)
+    for part in command.chosen(parts, arguments.names).values():
+        part(arguments.replicates)
+
+
+if __name__ == "__main__":
+    main()

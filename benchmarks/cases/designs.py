@@ -1,4 +1,4 @@
-"""The data sets that the benchmarks share, and the default DPGLM for each."""
+"""Real and simulated data as design matrices, and the default DPGLM for each, written in PyMC."""
 
 from collections.abc import Callable
 from pathlib import Path

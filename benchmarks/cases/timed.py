@@ -1,4 +1,7 @@
-"""The data of the speed benchmarks, each with its formula and its parametric peer in plain PyMC."""
+"""The data of the speed benchmarks, each with its formula and its parametric peer in plain PyMC.
+
+It does not import pymc_dpglm, whose memory would then count against the peer.
+"""
 
 from collections.abc import Callable
 from pathlib import Path

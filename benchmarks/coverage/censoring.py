@@ -1,19 +1,19 @@
 """Coverage of 95% intervals for the coefficients and the median, with about 30% of 150 outcomes censored.
 
-    python benchmarks/censoring.py [--replicates 200] [--methods ...]
+    python -m benchmarks.coverage.censoring [--replicates 200] [--methods ...]
 
 The peer is the true model, a Weibull regression, on the same data sets.
 """
 
-import argparse
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from rivals import approximate_posterior
 from scipy import special, stats
 
 import pymc_dpglm as dp
+from benchmarks import command
+from benchmarks.rivals.parametric import approximate_posterior
 
 ROWS, ERROR = 150, stats.weibull_min(2, scale=1 / stats.weibull_min(2).mean())
 """Weibull times are not of the gamma family, on which the prior leans."""
@@ -51,8 +51,7 @@ METHODS = {"DPGLM": dpglm, "Weibull": weibull}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=200)
+    parser = command.parser(__doc__, replicates=200)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     arguments = parser.parse_args()
     for method in arguments.methods:

@@ -1,12 +1,11 @@
 """Coverage of the 95% intervals of `Fit.contrast` in simulated trials of 150 patients.
 
-    python benchmarks/contrasts.py [--replicates 200] [--outcomes ...] [--serial]
+    python -m benchmarks.coverage.contrasts [--replicates 200] [--outcomes ...] [--serial]
 
 The truth is the contrast over each trial's own patients, from SciPy. The peer is a comparison of the two arms' samples
 with a percentile bootstrap, which ignores the covariate.
 """
 
-import argparse
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -17,7 +16,7 @@ import pandas as pd
 from scipy import optimize, special, stats
 
 import pymc_dpglm as dp
-from pymc_dpglm.fitting.contrast import scenarios
+from benchmarks import command
 
 PATIENTS, LEVELS, RESAMPLES = 150, (0.5, 0.9), 1000
 
@@ -62,8 +61,8 @@ def dpglm(name: str, data: pd.DataFrame, rng: np.random.Generator) -> dict[str, 
 
     # The study wants the draws that `Fit.contrast` would summarise.
     control, treated = (
-        np.column_stack([part.values.reshape(400, -1) for part in parts])
-        for arm in scenarios(fit, "arm", None, None, None).averages
+        np.column_stack([part.values.reshape(part.sizes["draw"], -1) for part in parts])
+        for arm in (fit.conditional(data.assign(arm=value)).average() for value in (0, 1))
         for parts in [(arm.mean(), arm.quantile(LEVELS), arm.exceedance(OUTCOMES[name].threshold))]
     )
     return dict(zip(NAMES, (treated - control).T, strict=True))
@@ -78,8 +77,7 @@ def bootstrap(name: str, data: pd.DataFrame, rng: np.random.Generator) -> dict[s
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=200)
+    parser = command.parser(__doc__, replicates=200)
     parser.add_argument("--outcomes", nargs="+", choices=OUTCOMES, default=OUTCOMES)
     parser.add_argument("--serial", action="store_true", help="use one core")
     arguments = parser.parse_args()

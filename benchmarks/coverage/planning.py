@@ -1,18 +1,17 @@
 """Assurance from real fits, against the textbook power of a two-arm comparison of Normal means.
 
-    python benchmarks/planning.py [--replicates 500] [--trials 10000]
+    python -m benchmarks.coverage.planning [--replicates 500] [--trials 10000]
 
 The pilot is large, so that its posterior is nearly a point. The textbook power is averaged over what is left of it.
 The t test needs no fit, so it is also run alone on many more trials, which checks how they are simulated.
 """
-
-import argparse
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import pymc_dpglm as dp
+from benchmarks import command
 from pymc_dpglm.study.future_data import Pilot
 
 ARMS, SIZES = {"treated": [0, 1]}, [50, 130]
@@ -38,8 +37,7 @@ def t_test_alone(pilot: Pilot, trials: int) -> pd.Series:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=500)
+    parser = command.parser(__doc__, replicates=500)
     parser.add_argument("--trials", type=int, default=10_000, help="for the t test alone")
     arguments = parser.parse_args()
     treated = np.arange(4000) % 2

@@ -1,6 +1,6 @@
 """Errors that shift, on simulated data: the share of the truth's gain that the model gets, and its coverage.
 
-    python benchmarks/shifted_simulation.py [--replicates 100]
+    python -m benchmarks.coverage.shifted_errors [--replicates 100]
 
 Each replicate has 600 rows of y = 1 + 2 x + g + spread(g) e, where e is exponential, Student t (3 df) or Gumbel, less
 its mean. The model has sigma ~ x + g in every case. The gain is in held-out log score over least squares, on 2,000 new
@@ -10,20 +10,19 @@ It needs nutpie. So that each case is compiled once, its grid is chosen on a pil
 starts near least squares, and the coefficients are sampled in units of about their standard errors.
 """
 
-import argparse
-import warnings
 from typing import Any
 
 import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
-from scipy import special, stats
+from scipy import stats
 
 import pymc_dpglm as dp
-from pymc_dpglm.core.domains import Line
-from pymc_dpglm.families.shifted.mixtures import ShiftedMixtures
-from pymc_dpglm.families.shifted.prior import ShiftedPrior
+from benchmarks import command, scoring
+from pymc_dpglm.distributions.shifted_prior import ShiftedPrior
+from pymc_dpglm.numerics.domains import Line
+from pymc_dpglm.posterior.shifted_mixtures import ShiftedMixtures
 
 ERRORS = {"exponential": stats.expon(), "Student t": stats.t(3), "Gumbel": stats.gumbel_r()}
 SPREADS = {"even": np.zeros(3), "by group": np.array([0, 0, np.log(2) / 2])}
@@ -50,11 +49,6 @@ def compiled_model(X: np.ndarray, y: np.ndarray) -> Any:
     return nutpie.compile_pymc_model(model)
 
 
-def covers(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-    return (lower <= truth) & (truth <= upper)
-
-
 def replicate(model: Any, error: Any, gamma: np.ndarray, rng: np.random.Generator) -> dict[str, float]:
     (X, y, _), (new_X, new_y, truth) = (simulate(error, gamma, n, rng) for n in (N_FITTED, N_NEW))
     least_squares, options = np.linalg.lstsq(X, y)[0], {"seed": int(rng.integers(2**31)), "progress_bar": False}
@@ -69,22 +63,21 @@ def replicate(model: Any, error: Any, gamma: np.ndarray, rng: np.random.Generato
     scores = [each.log_density(new_y) for each in at(new_X, 6)]
     plain = stats.norm.logpdf(new_y, new_X @ least_squares, np.std(y - X @ least_squares)).mean()
     quantiles = (GROUPS @ BETA)[:, None] + np.exp(GROUPS @ gamma)[:, None] * (error.ppf(LEVELS) - error.mean())
-    covered = covers(np.array([each.quantiles(LEVELS) for each in at(GROUPS, 1)]), quantiles)
+    covered = scoring.draws_cover(np.array([each.quantiles(LEVELS) for each in at(GROUPS, 1)]), quantiles)
     return {
-        "gain": special.logsumexp(scores, b=1 / len(scores), axis=0).mean() - plain,
+        "gain": scoring.log_scores(scores).mean() - plain,
         "truth's gain": truth - plain,
-        "coefficients": covers(draws[2], BETA).mean(),
+        "coefficients": scoring.draws_cover(draws[2], BETA).mean(),
         "5% quantile": covered[:, 0].mean(),
         "95% quantile": covered[:, 1].mean(),
     }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=100)
+    parser = command.parser(__doc__, replicates=100)
     parser.add_argument("--errors", nargs="*", default=list(ERRORS), choices=list(ERRORS))
     options = parser.parse_args()
-    warnings.simplefilter("ignore")
+    command.quieten(ignored="")
     for name in options.errors:
         error, rng = ERRORS[name], np.random.default_rng(list(ERRORS).index(name))
         for spread, gamma in SPREADS.items():

@@ -11,6 +11,7 @@ from scipy import optimize, special, stats
 from statsmodels.othermod.betareg import BetaModel
 
 import pymc_dpglm as dp
+from benchmarks import command
 
 COEFFICIENTS = {"null": (1.0, 0.0), "regression": (0.2, 0.7)}
 CDF_LEVELS = (np.arange(20) + 0.5) / 20
@@ -117,8 +118,7 @@ def dpglm(data: Data, rng: np.random.Generator, method: str, truth: Truth, tune:
             parts = {"baseline": baseline, "kernel": dp.kernels.Uniform(silverman / 4)}
         dp.DPGLM("y", pm.math.invlogit(beta[0] + beta[1] * pm.Data("x", data.x)), observed=data.y, **parts)
         steps = [dp.LaplaceStep([beta]), dp.CRMStep(algorithm="paper" if method == "paper" else "exact")]
-        quiet = {"progressbar": False, "compute_convergence_checks": False}
-        idata = pm.sample(draws, tune=tune, chains=1, step=steps, random_seed=rng, **quiet)
+        idata = pm.sample(draws=draws, tune=tune, chains=1, step=steps, random_seed=rng, **command.QUIET)
         idata = idata.isel(draw=slice(None, None, -(-draws // 300)))
         at_m0, at_x = dp.conditional(idata, mu=truth.mean), dp.conditional(idata, data={"x": X_VALUES})
 

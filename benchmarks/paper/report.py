@@ -7,8 +7,9 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import paper_design as design
 from scipy import stats
+
+from benchmarks.paper import design
 
 CASE = ["scenario", "n", "method"]
 DISTANCES = ["KS", "Wasserstein", "TV"]

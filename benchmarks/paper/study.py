@@ -1,19 +1,18 @@
 """The paper's simulation study: both scenarios, three sample sizes, three DPGLM analyses and Beta regression.
 
-    python benchmarks/paper_study.py FOLDER [--baseline BASELINE.csv] [--replicates 200] [--sizes ...] [--methods ...]
+    python -m benchmarks.paper.study FOLDER [--baseline BASELINE.csv] [--replicates 200] [--sizes ...] [--methods ...]
 
 FOLDER receives the replicates as they finish, so a stopped run goes on where it was, and then the figures.
 """
 
-import argparse
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
-import paper_design as design
-import paper_report
 
 import pymc_dpglm as dp
+from benchmarks import command
+from benchmarks.paper import design, report
 
 CHAINS = {"defaults": (100, 300), "paper": (200, 600), "exact": (80, 220)}
 """Tuning draws and draws. The printed sampler mixes slowest."""
@@ -31,10 +30,9 @@ def run(method: str, truth: design.Truth, replicates: int, sizes: list[int], fol
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = command.parser(__doc__, replicates=200)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--baseline", type=Path, help="the true density, as a CSV with the columns y and density")
-    parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--sizes", type=int, nargs="+", choices=[50, 100, 150, 250], default=[50, 100, 250])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     arguments = parser.parse_args()
@@ -46,7 +44,7 @@ def main() -> None:
     }
     print("Failed replicates:", {method: len(result.failures) for method, result in results.items()})
     estimates = pd.concat({method: result.estimates for method, result in results.items()}, names=["method"])
-    paper_report.report(estimates.reset_index(level=0), truth, arguments.folder)
+    report.report(estimates.reset_index(level=0), truth, arguments.folder)
 
 
 if __name__ == "__main__":

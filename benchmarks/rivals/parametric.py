@@ -8,12 +8,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from cases import Case, inverse_link
 from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_hess
 
-Prediction = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""The predictive log density at each held-out outcome, and the CDF just below it and at it."""
+from benchmarks.cases.designs import Case, inverse_link
+from benchmarks.scoring import Prediction, log_scores
 
 Family = Callable[[np.ndarray, np.ndarray], Any]
 """From the means and the log of a spread parameter to a frozen SciPy distribution."""
@@ -60,7 +59,8 @@ def _one_inflated(train: Case, test: Case) -> Prediction:
     one = special.expit(approximate_posterior(loss, np.zeros(train.X.shape[1])) @ test.X.T).mean(axis=0)
     log_density, below, _ = predict("Beta", train.rows(train.y < 1), test._replace(y=np.where(test.y < 1, test.y, 0.5)))
     below = (1 - one) * np.where(test.y < 1, below, 1.0)
-    return np.where(test.y < 1, np.log1p(-one) + log_density, np.log(one)), below, np.where(test.y < 1, below, 1.0)
+    scores = np.where(test.y < 1, np.log1p(-one) + log_density, np.log(one))
+    return Prediction(scores, below, np.where(test.y < 1, below, 1.0))
 
 
 @np.errstate(all="ignore")
@@ -85,4 +85,4 @@ def predict(name: str, train: Case, test: Case) -> Prediction:
     draws = distribution(approximate_posterior(loss, start), test.X)
     log_densities = np.nan_to_num(_log_density(draws, test.y), nan=-np.inf)
     below, at = (np.nanmean(draws.cdf(y), axis=0) for y in (test.y - counts, test.y))
-    return special.logsumexp(log_densities, axis=0, b=1 / _DRAWS), below, at
+    return Prediction(log_scores(log_densities), below, at)

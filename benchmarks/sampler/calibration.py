@@ -1,23 +1,22 @@
 """Simulation-based calibration of a whole PyMC model under `pm.sample`.
 
-    python benchmarks/calibration.py [--replicates 500] [--truncated]
+    python -m benchmarks.sampler.calibration [--replicates 500] [--truncated]
 
 The truth's rank among posterior draws is uniform if the sampler is right. The prior is the default one of fixed
 stand-in outcomes, since the defaults depend on the data, or else a truncated CRM.
 """
 
-import argparse
-import logging
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 from scipy import stats
-from threadpoolctl import threadpool_limits
 
 import pymc_dpglm as dp
+from benchmarks import command
 
 X = np.linspace(-1, 1, 25)
 KEPT, THINNING, BINS = 39, 5, 10
@@ -44,32 +43,26 @@ def quantities(trace: Any) -> dict[str, np.ndarray]:
 
 
 def ranks(seeds: np.ndarray, truncated: bool) -> pd.DataFrame:
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    with build(truncated) as model, threadpool_limits(1):
+    with build(truncated) as model:
         prior = pm.sample_prior_predictive(len(seeds), random_seed=int(seeds[0]))
-        truths = quantities(argparse.Namespace(posterior=prior.prior))
+        truths = quantities(SimpleNamespace(posterior=prior.prior))
         steps, rows = [pm.NUTS([model["beta"]]), dp.CRMStep()], []
         for index, seed in enumerate(seeds):
             pm.set_data({"outcome": prior.prior_predictive["y"].values[0, index]})
-            options = {
-                "step": steps,
-                "random_seed": int(seed),
-                "progressbar": False,
-                "compute_convergence_checks": False,
-            }
-            idata = pm.sample(KEPT * THINNING, tune=100, chains=1, **options).isel(draw=slice(None, None, THINNING))
+            options = {"step": steps, "random_seed": int(seed), **command.QUIET}
+            idata = pm.sample(draws=KEPT * THINNING, tune=100, chains=1, **options)
+            idata = idata.isel(draw=slice(None, None, THINNING))
             rows.append({name: (draws < truths[name][index]).sum() for name, draws in quantities(idata).items()})
     return pd.DataFrame(rows)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=500)
+    parser = command.parser(__doc__, replicates=500)
     parser.add_argument("--truncated", action="store_true")
+    parser.add_argument("--jobs", type=int, default=2, help="the seeds depend on it")
     arguments = parser.parse_args()
-    with ProcessPoolExecutor() as pool:
-        parts = np.array_split(np.arange(arguments.replicates), 2)
-        table = pd.concat(pool.map(ranks, parts, [arguments.truncated] * len(parts)))
+    parts = np.array_split(np.arange(arguments.replicates), min(arguments.jobs, arguments.replicates))
+    table = pd.concat(command.each(partial(ranks, truncated=arguments.truncated), parts, arguments.jobs))
     for name, column in table.items():
         counts = np.bincount(column * BINS // (KEPT + 1), minlength=BINS)
         print(f"{name:22} ranks by tenth {counts}, chi-squared p = {stats.chisquare(counts).pvalue:.2f}")

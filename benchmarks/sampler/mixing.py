@@ -1,29 +1,28 @@
 """How well the default fit mixes: four chains of 1,000 + 1,000 draws from dispersed starts.
 
-python benchmarks/mixing.py [--speech SPEECH.csv] [NAME ...]
+python -m benchmarks.sampler.mixing [--speech SPEECH.csv] [NAME ...]
 """
 
-import argparse
 import logging
-import os
 from functools import partial
-from pathlib import Path
+from unittest import mock
 
-import cases
 import numpy as np
 import pandas as pd
 import pymc as pm
 
 import pymc_dpglm as dp
+from benchmarks import command
+from benchmarks.cases import designs
 
 CASES = {
-    **{name: cases.PUBLIC[name] for name in ("Engel food share", "Engel food spending")},
-    "Normal, strong signal": cases.PARAMETRIC["Normal, strong signal"],
-    **{name: cases.OTHER_SHAPES[name] for name in ("Bimodal", "Heavy tails, one outlier")},
-    **cases.SIZES,
-    **cases.KINDS,
-    **cases.COUNTS,
-    **cases.PUBLIC_KINDS,
+    **{name: designs.PUBLIC[name] for name in ("Engel food share", "Engel food spending")},
+    "Normal, strong signal": designs.PARAMETRIC["Normal, strong signal"],
+    **{name: designs.OTHER_SHAPES[name] for name in ("Bimodal", "Heavy tails, one outlier")},
+    **designs.SIZES,
+    **designs.KINDS,
+    **designs.COUNTS,
+    **designs.PUBLIC_KINDS,
 }
 
 
@@ -36,17 +35,18 @@ class Alarms(logging.Handler):
         self.count += any(words in record.getMessage() for words in ("rhat statistic", "effective sample size"))
 
 
-def measure(case: cases.Case, seed: int) -> dict[str, float]:
+def measure(case: designs.Case, seed: int) -> dict[str, float]:
     alarms, log = Alarms(), logging.getLogger("pymc")
-    log.handlers, log.propagate = [alarms], False
-    with cases.default_model(case) as model:
+    with mock.patch.multiple(log, handlers=[alarms], propagate=False), designs.default_model(case) as model:
         # The same jitter as PyMC gives NUTS alone, in the outcome's units. CRMStep disperses the baseline.
         unit = case.y.std() if case.link == "identity" else 1.0
         jitters = unit * np.random.default_rng(seed).uniform(-1, 1, (4, case.X.shape[1]))
         starts = [{"beta": model.initial_point()["beta"] + jitter} for jitter in jitters]
-        start = sum(os.times()[:4])
-        idata = pm.sample(1000, tune=1000, chains=4, cores=2, initvals=starts, random_seed=seed, progressbar=False)
-        seconds = sum(os.times()[:4]) - start
+        start = command.cpu_seconds()
+        idata = pm.sample(
+            draws=1000, tune=1000, chains=4, cores=2, initvals=starts, random_seed=seed, progressbar=False
+        )
+        seconds = command.cpu_seconds() - start
         report = dp.diagnose(idata)
     ess = {name: report.mixing.ess_bulk.filter(like=name).min() for name in ("beta", "alpha", "likelihood", "CDF")}
     return {
@@ -60,17 +60,14 @@ def measure(case: cases.Case, seed: int) -> dict[str, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", help="the starts of the names of the cases to run; by default all")
-    parser.add_argument("--speech", type=Path, help="a CSV with the columns age_months and intelligibility")
+    parser = command.parser(__doc__, names=True, speech=True)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    chosen = ({"Speech": partial(cases.speech, arguments.speech)} if arguments.speech else {}) | CASES
+    cases = ({"Speech": partial(designs.speech, arguments.speech)} if arguments.speech else {}) | CASES
     rows = {}
-    for name, load in chosen.items():
-        if name.startswith(tuple(arguments.names or [""])):
-            rows[name] = measure(load(), arguments.seed)
-            print(name, rows[name], flush=True)
+    for name, load in command.chosen(cases, arguments.names).items():
+        rows[name] = measure(load(), arguments.seed)
+        print(name, rows[name], flush=True)
     print(f"PyMC {pm.__version__}\n{pd.DataFrame.from_dict(rows, orient='index').to_string()}")
 
 

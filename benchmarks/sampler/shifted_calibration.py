@@ -1,6 +1,6 @@
 """Simulation-based calibration of the shifted model (Talts et al. 2018), on each support.
 
-    python benchmarks/shifted_calibration.py [--replicates 200]
+    python -m benchmarks.sampler.shifted_calibration [NAME ...] [--replicates 200]
 
 Parameters are drawn from the prior, and 40 outcomes from them, of which a quarter are known only within an interval.
 If the sampler is right, the rank of each true value among its posterior draws is uniform. This prints the p-values of
@@ -8,20 +8,18 @@ chi-squared tests of that. The log likelihood is among the quantities, as it sho
 (Modrák et al. 2025). It needs nutpie.
 """
 
-import argparse
-import warnings
-
 import numpy as np
 import nutpie
 import pymc as pm
 from scipy import special, stats
 
-from pymc_dpglm.core.domains import Domain, HalfLine, Interval, Line
-from pymc_dpglm.core.graphs import UNCOMPILED
-from pymc_dpglm.families.shifted import density as shifted
-from pymc_dpglm.families.shifted.equations import from_line, to_line
-from pymc_dpglm.families.shifted.mixtures import ShiftedMixtures
-from pymc_dpglm.families.shifted.prior import ShiftedPrior
+from benchmarks import command
+from pymc_dpglm.distributions import shifted
+from pymc_dpglm.distributions.shifted_prior import ShiftedPrior
+from pymc_dpglm.graphs import UNCOMPILED
+from pymc_dpglm.numerics.domains import Domain, HalfLine, Interval, Line
+from pymc_dpglm.numerics.shifted import from_line, to_line
+from pymc_dpglm.posterior.shifted_mixtures import ShiftedMixtures
 
 SUPPORTS = {"line": Line(), "half-line": HalfLine(0.0, 1.0), "interval": Interval(0.0, 1.0)}
 INVERSE_LINKS = {"line": lambda eta: eta, "half-line": pm.math.exp, "interval": pm.math.invlogit}
@@ -71,12 +69,11 @@ def p_values(kind: str, replicates: int) -> dict[str, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=200)
-    replicates = parser.parse_args().replicates
-    warnings.simplefilter("ignore")
-    for kind in SUPPORTS:
-        print(f"{kind}:", *(f"{name} {p:.3f}," for name, p in p_values(kind, replicates).items()), flush=True)
+    arguments = command.parser(__doc__, names=True, replicates=200).parse_args()
+    command.quieten(ignored="")
+    for kind in command.chosen(SUPPORTS, arguments.names):
+        found = p_values(kind, arguments.replicates)
+        print(f"{kind}:", *(f"{name} {p:.3f}," for name, p in found.items()), flush=True)
 
 
 if __name__ == "__main__":

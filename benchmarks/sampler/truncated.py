@@ -1,35 +1,36 @@
 """Effective draws a CPU-second under the paper's truncated CRM, with all its moves and with each taken out in turn.
 
-    python benchmarks/truncated.py SPEECH.csv [--ablate] [MODEL ...]
+    python -m benchmarks.sampler.truncated SPEECH.csv [--ablate] [MODEL ...]
 
 Each run is one chain, with NUTS for the coefficients. Tuning counts, and compiling does not.
 """
 
-import argparse
 import contextlib
-import logging
 import time
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import cases
 import pandas as pd
 import pymc as pm
 
 import pymc_dpglm as dp
+from benchmarks import command
+from benchmarks.cases import designs
+from pymc_dpglm.sampling import truncated_sweep
+from pymc_dpglm.sampling.target import Transition
 
 MOVES = ["hamiltonian_free", "conjugate_free", "move_locations", "split_or_merge", "move_outermost"]
 MOVES += [f"jumps.{name}" for name in ("redraw_smallest", "move_alpha", "move_tilt", "move_mass")]
 MODELS = ["paper", "smooth", "centered"]
 
 
-def build(name: str, case: cases.Case) -> pm.Model:
+def build(name: str, case: designs.Case) -> pm.Model:
     """The paper's model; its prior under a Beta kernel; and one with a center, a learned alpha and more atoms."""
     if name == "paper":
-        return cases.paper_model(case)
+        return designs.paper_model(case)
     with pm.Model() as model:
-        mu, base = cases.add_mean(case), pm.Uniform.dist(0, 1)
+        mu, base = designs.add_mean(case), pm.Uniform.dist(0, 1)
         if name == "smooth":
             baseline = dp.TiltedGammaCRM("y_baseline", 1.0, base=base, n_atoms=60)
         else:
@@ -41,19 +42,17 @@ def build(name: str, case: cases.Case) -> pm.Model:
 
 
 def without(move: str) -> Any:
-    from pymc_dpglm.sampling.target import Transition
-
     def stay(state: Any, *_: Any) -> Any:
         return (Transition(state, 0.5), (0.5, 0.9)) if move == "hamiltonian_free" else Transition(state, 0.5)
 
-    return mock.patch(f"pymc_dpglm.sampling.truncated_sweep.{move}", stay)
+    return mock.patch(f"{truncated_sweep.__name__}.{move}", stay)
 
 
 def rates(draws: int) -> dict[str, float]:
     clock: list[float] = []
-    options: dict[str, Any] = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
+    options: dict[str, Any] = {"random_seed": 1, **command.QUIET}
     idata = pm.sample(
-        draws, tune=draws // 3, chains=1, callback=lambda **_: clock.append(time.process_time()), **options
+        draws=draws, tune=draws // 3, chains=1, callback=lambda **_: clock.append(time.process_time()), **options
     )
     ess = dp.diagnose(idata).mixing["ess_bulk"] / (clock[-1] - clock[0])
     found = {name: ess.filter(like=name).min() for name in ("beta", "alpha", "likelihood", "CDF")}
@@ -61,17 +60,17 @@ def rates(draws: int) -> dict[str, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("speech", type=Path, help="a CSV with the columns age_months and intelligibility")
+    parser = command.parser(__doc__)
+    parser.add_argument("speech", type=Path, help=command.SPEECH)
     parser.add_argument("models", nargs="*", default=MODELS)
     parser.add_argument("--ablate", action="store_true")
     parser.add_argument("--draws", type=int, default=1500)
     arguments = parser.parse_args()
-    logging.getLogger("pymc").setLevel(logging.ERROR)
+    command.quieten()
     for name in arguments.models:
         rows, idle = {}, {"jumps.move_alpha"} if name != "centered" else set()
         idle |= {"move_locations", "split_or_merge"} if name != "paper" else set()
-        with build(name, cases.speech(arguments.speech)):
+        with build(name, designs.speech(arguments.speech)):
             for move in [None, *(move for move in MOVES if arguments.ablate and move not in idle)]:
                 with without(move) if move else contextlib.nullcontext():
                     rows[f"without {move}" if move else "all moves"] = rates(arguments.draws)

@@ -1,39 +1,37 @@
 """Random effects through `dp.fit`, against the same model with Normal or Beta errors in plain PyMC.
 
-    python benchmarks/hierarchical.py [NAME ...]
+    python -m benchmarks.speed.hierarchical [NAME ...]
 
 Four chains of 1,000 + 1,000 draws, one after another. The time is that of the CPU, with compiling and checking. The
 reference is statsmodels' linear mixed model, on the link's scale.
 """
 
-import argparse
-import logging
 import time
-import warnings
 
 import arviz as az
 import pandas as pd
 import pymc as pm
-import speed_cases
 import statsmodels.formula.api as smf
 
 import pymc_dpglm as dp
+from benchmarks import command
+from benchmarks.cases import timed
 
 CASES = {
-    "sleepstudy": speed_cases.sleepstudy,
-    "strong groups": speed_cases.strong_groups,
-    "repeated shares": speed_cases.repeated_shares,
+    "sleepstudy": timed.sleepstudy,
+    "strong groups": timed.strong_groups,
+    "repeated shares": timed.repeated_shares,
 }
 
 
-def report(problem: speed_cases.Problem) -> None:
+def report(problem: timed.Problem) -> None:
     options = {"chains": 4, "cores": 1, "random_seed": 0, "progressbar": False}
     start = time.process_time()
-    idata = pm.sample(model=speed_cases.peer(problem), nuts_sampler="pymc", **options)
+    idata = pm.sample(model=timed.peer(problem), nuts_sampler="pymc", **options)
     middle = time.process_time()
     fit = dp.fit(problem.formula, problem.data, link=problem.link, **options)
     seconds = middle - start, time.process_time() - middle
-    linked = problem.data.assign(y=speed_cases.LINKS[problem.link](problem.data["y"]))
+    linked = problem.data.assign(y=timed.LINKS[problem.link](problem.data["y"]))
     mixed = smf.mixedlm("y ~ x", linked, groups="g", re_formula="x").fit(method="powell")
     reference = pd.DataFrame({"reference": mixed.fe_params, "its s.e.": mixed.bse_fe})
     diagnosis = fit.diagnose()
@@ -45,15 +43,11 @@ def report(problem: speed_cases.Problem) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", help="the starts of the names of the cases to run; by default all")
-    names = tuple(parser.parse_args().names or [""])
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    warnings.simplefilter("ignore")
-    for name, load in CASES.items():
-        if name.startswith(names):
-            print(f"\n{name}, PyMC {pm.__version__}")
-            report(load())
+    arguments = command.parser(__doc__, names=True).parse_args()
+    command.quieten(ignored="")
+    for name, load in command.chosen(CASES, arguments.names).items():
+        print(f"\n{name}, PyMC {pm.__version__}")
+        report(load())
 
 
 if __name__ == "__main__":

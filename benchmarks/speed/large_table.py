@@ -1,13 +1,12 @@
 """The time and the peak memory of a table of exceedance for 100,000 rows by 4,000 draws.
 
-    python benchmarks/large_table.py [--rows 100000] [--signal 2] [--sigma]
+    python -m benchmarks.speed.large_table [--rows 100000] [--signal 2] [--sigma]
 
 The peer is the same table from a Normal regression's draws, by SciPy. A stronger `signal`, the slope in residual
 standard deviations, makes a longer grid. Neither time nor memory depends on which draws they are, so a short chain is
 repeated to make up the number.
 """
 
-import argparse
 import resource
 import sys
 import time
@@ -17,12 +16,13 @@ import pymc as pm
 from scipy import special
 
 import pymc_dpglm as dp
+from benchmarks import command
 
 DRAWS, SAMPLED, PEER_BLOCK = 4000, 100, 1000
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = command.parser(__doc__)
     parser.add_argument("--rows", type=int, default=100_000)
     parser.add_argument("--signal", type=float, default=2.0)
     parser.add_argument("--sigma", action="store_true", help="shift the baseline")
@@ -32,10 +32,8 @@ def main() -> None:
         mu = pm.Normal("intercept") + pm.Normal("slope", arguments.signal) * pm.Data("x", x)
         sigma = pm.LogNormal("sigma") if arguments.sigma else None
         dp.DPGLM("y", mu, sigma=sigma, observed=rng.normal(arguments.signal * x))
-        idata = pm.sample(
-            SAMPLED, tune=150, chains=1, random_seed=0, progressbar=False, compute_convergence_checks=False
-        )
-        idata = idata.isel(draw=np.arange(DRAWS) % SAMPLED)
+        idata = pm.sample(draws=SAMPLED, tune=150, chains=1, random_seed=0, **command.QUIET)
+        idata = idata.isel(draw=np.arange(DRAWS) % idata.posterior.sizes["draw"])
         dp.conditional(idata, data={"x": x[:1]}).table("exceedance", 0.7)  # So that compiling is not timed.
         conditional = dp.conditional(idata, data={"x": new_x})
 

@@ -1,16 +1,13 @@
 """The shifted model's effective draws a second, as a ratio to PyMC's Student t regression with the same sigma terms.
 
-    python benchmarks/shifted_speed.py [ROWS ...] [--chains 2] [--by-hand]
+    python -m benchmarks.speed.shifted [ROWS ...] [--chains 2] [--by-hand]
 
 The errors are Student t. The shifted model is fitted by `dp.fit`, or with `--by-hand` it is put in the Student t
 regression's own PyMC model. The rate is the smallest bulk ESS of a coefficient of the mean or of sigma, over the CPU
 time of 1,000 tuning steps and 1,000 draws a chain. Compiling is timed apart.
 """
 
-import argparse
-import logging
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -20,6 +17,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_dpglm as dp
+from benchmarks import command
 
 COEFFICIENTS = ["beta", "sigma_beta"]
 
@@ -64,13 +62,12 @@ def measure(sample: Callable[..., Any], chains: int) -> dict[str, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = command.parser(__doc__)
     parser.add_argument("rows", nargs="*", type=int, default=[500, 50_000])
     parser.add_argument("--chains", type=int, default=2)
     parser.add_argument("--by-hand", action="store_true", help="write the shifted model in PyMC")
     options = parser.parse_args()
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    warnings.simplefilter("ignore")
+    command.quieten(ignored="")
     ours = partial(in_pymc, shifted=True) if options.by_hand else by_formula
     for n_rows in options.rows:
         rates = []

@@ -1,69 +1,61 @@
 """Effective draws a CPU-second, memory and compile time of `dp.fit`, as ratios to PyMC's Beta regression.
 
-    python benchmarks/speed.py [--speech SPEECH.csv] [--step laplace|nuts|sample] [NAME ...]
+    python -m benchmarks.speed.tilted [--speech SPEECH.csv] [--step laplace|nuts|sample] [NAME ...]
 
 Each fit runs on one thread, in a new process. Warm-up counts in the rates, and compiling does not. The time
 to the first draw is taken from the start of the process: with warm caches, and for the first case with empty ones.
 `--step sample` puts a DPGLM in the Beta regression's own PyMC model, and calls a plain `pm.sample()`.
 """
 
-import argparse
-import logging
 import multiprocessing
 import os
 import resource
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import speed_cases
-from speed_cases import Problem
+
+from benchmarks import command
+from benchmarks.cases import timed
+from benchmarks.cases.timed import Problem
 
 CASES = {
-    "10,000 rows": partial(speed_cases.many_rows, 10_000, 300, 500),
-    "100,000 rows": partial(speed_cases.many_rows, 100_000, 300, 500),
-    "500 groups": speed_cases.many_groups,
-    "1,000,000 rows": partial(speed_cases.many_rows, 1_000_000, 80, 20),
+    "10,000 rows": partial(timed.many_rows, 10_000, 300, 500),
+    "100,000 rows": partial(timed.many_rows, 100_000, 300, 500),
+    "500 groups": timed.many_groups,
+    "1,000,000 rows": partial(timed.many_rows, 1_000_000, 80, 20),
 }
 ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
 
 
-def cpu_seconds() -> float:
-    """Of this process and of the compilers that it has run."""
-    return sum(os.times()[:4])
-
-
 def measure(load: Callable[[], Problem], ours: bool, step: str | None, brief: bool) -> dict[str, float]:
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    warnings.simplefilter("ignore")
+    command.quieten(ignored="")
     problem, clock = load(), []
     tune, draws = (15, 5) if brief else (problem.tune, problem.draws)
     options: dict[str, Any] = {"tune": tune, "draws": draws, "random_seed": 0, "progressbar": False}
     options |= {"chains": 1 if brief else problem.chains, "cores": 1}
-    options |= {"compute_convergence_checks": False, "callback": lambda **_: clock.append(cpu_seconds())}
+    options |= {"compute_convergence_checks": False, "callback": lambda **_: clock.append(command.cpu_seconds())}
     if ours:
         start = time.process_time()
         import pymc_dpglm as dp
 
         found = {"import, s": time.process_time() - start}
         if step == "sample":
-            idata = pm.sample(model=(model := speed_cases.peer(problem, dp.DPGLM)), **options)
+            idata = pm.sample(model=(model := timed.peer(problem, dp.DPGLM)), **options)
             diagnose = partial(dp.diagnose, idata, model=model)
         else:
             fit = dp.fit(problem.formula, problem.data, link=problem.link, step=step, **options)
             idata, diagnose = fit.idata, fit.diagnose
     else:
-        found, idata = {}, pm.sample(model=speed_cases.peer(problem), nuts_sampler="pymc", **options)
+        found, idata = {}, pm.sample(model=timed.peer(problem), nuts_sampler="pymc", **options)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
     found |= {"first draw, s": clock[0], "peak, MB": peak, "iteration, ms": 1000 * np.diff(clock[tune:]).mean()}
     if draws >= 100:
@@ -105,16 +97,14 @@ def compare(load: Callable[[], Problem], step: str | None, cold: bool) -> pd.Dat
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", help="the starts of the names of the cases to run; by default all")
-    parser.add_argument("--speech", type=Path, help="a CSV with the columns age_months and intelligibility")
+    parser = command.parser(__doc__, names=True, speech=True)
     parser.add_argument("--step", choices=["laplace", "nuts", "sample"], help="by default the choice of dp.fit")
     parser.add_argument("--warm", action="store_true", help="leave out the times to the first draw")
     arguments = parser.parse_args()
-    chosen = ({"Speech": partial(speed_cases.speech, arguments.speech)} if arguments.speech else {}) | CASES
-    names = [name for name in chosen if name.startswith(tuple(arguments.names or [""]))]
+    cases = ({"Speech": partial(timed.speech, arguments.speech)} if arguments.speech else {}) | CASES
+    names = list(command.chosen(cases, arguments.names))
     for name in names:
-        table = compare(chosen[name], arguments.step, cold=name == names[0] and not arguments.warm)
+        table = compare(cases[name], arguments.step, cold=name == names[0] and not arguments.warm)
         print(f"\n{name}, PyMC {pm.__version__}\n{table.round(2).to_string(na_rep='')}", flush=True)
 
 

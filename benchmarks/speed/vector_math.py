@@ -1,6 +1,6 @@
 """The package's own exp and log against the C library's, in a compiled sum over 64 numbers, as over a grid.
 
-python benchmarks/vector_math.py
+python -m benchmarks.speed.vector_math
 """
 
 import math
@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
+from benchmarks import command
 from pymc_dpglm.numerics import vector_math
 
 
@@ -26,6 +27,11 @@ def seconds(function: Callable[[float], float]) -> float:
     return min(timeit.repeat(lambda: total(table), number=10, repeat=20))
 
 
-if __name__ == "__main__":
+def main() -> None:
+    command.parser(__doc__).parse_args()
     for name in ("exp", "log"):
         print(f"{name}: {seconds(getattr(math, name)) / seconds(getattr(vector_math, name)):.1f} times as fast")
+
+
+if __name__ == "__main__":
+    main()

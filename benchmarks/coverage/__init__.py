@@ -1,0 +1,1 @@
+"""Do its intervals hold?"""

@@ -1,0 +1,1 @@
+"""Does it give the paper's results?"""
