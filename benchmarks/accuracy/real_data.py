@@ -1,78 +1,72 @@
-"""`sigma="auto"` on twenty real data sets: its held-out score beside gamlss's, and how well the shifted model samples.
+"""One model on 38 real data sets: its held-out log score beside gamlss's, how well it samples, and whether it warns.
 
-    python benchmarks/shifted_real_data.py [NAME ...] [--shifted-only] [--seed 0]
+    python -m benchmarks.accuracy.real_data [NAME ...] [--model default] [--tune N --draws N --chains N] [--jobs N]
 
-Fits have the default settings. Scores are mean log densities of the held-out third, less that of gamlss, whose family
-and regression for sigma were chosen by BIC (gamlss.R). The checks are those of the shifted fit, kept or not.
+A gain is the mean log density of the held-out third of the rows, less that of gamlss, which chose its family and its
+regressions by BIC. --out also has the score itself and the gain over a classical GLM. The seconds are those of the CPU
+in `dp.fit`, with compiling and checking. The mean and the number ahead leave out `gifts`: see cases/real.py.
 """
 
-import argparse
-import logging
-import time
-import warnings
-from pathlib import Path
+import re
+from functools import partial
 from typing import Any
-from unittest import mock
 
 import pandas as pd
-import practice_cases
 
-import pymc_dpglm as dp
-from pymc_dpglm.fitting import fit as fitting
+from benchmarks import command, models, scoring
+from benchmarks.cases import real
 
-GAMLSS = pd.read_csv(Path(__file__).with_name("practice_scores.csv"), index_col="case")["gamlss"]
-
-
-def auto_and_its_candidates(formula: str, train: pd.DataFrame, **options: Any) -> list[dp.Fit]:
-    """The fit that `sigma="auto"` keeps, and then the tilted and the shifted one that it tried."""
-    tried, sampled = [], fitting._sampled
-
-    def remembering(*arguments: Any) -> dp.Fit:
-        tried.append(sampled(*arguments))
-        return tried[-1]
-
-    with mock.patch.object(fitting, "_sampled", remembering):
-        return [dp.fit(formula, train, sigma="auto", **options), *tried]
+_FIRST_WORDS = 7
 
 
-def measure(name: str, shifted_only: bool, seed: int) -> dict[str, Any]:
-    (table, link), start = practice_cases.load(name), time.process_time()
-    train, test, terms = table[~table["test"]], table[table["test"]], " + ".join(table.filter(regex="^x"))
-    options, figures = {"link": link, "cores": 1, "random_seed": seed, "progressbar": False}, {}
-    if shifted_only:
-        shifted = dp.fit(f"y ~ {terms}", train, sigma=terms, **options)
-    else:
-        kept, tilted, shifted = auto_and_its_candidates(f"y ~ {terms}", train, **options)
-        figures = {"auto": kept.score(test).mean() - GAMLSS[name], "kept shifted": kept.idata is shifted.idata}
-        figures |= {"tilted": tilted.score(test).mean() - GAMLSS[name], "advised": bool(tilted.diagnose().advice)}
-    diagnosis = shifted.diagnose()
-    return figures | {
-        "shifted": shifted.score(test).mean() - GAMLSS[name],
-        "divergences": int(shifted.idata.sample_stats["diverging"].sum()),
-        "ESS": diagnosis.mixing["ess_bulk"].min(),
-        "R-hat": diagnosis.mixing["r_hat"].max(),
-        "no warning": diagnosis.ok,
-        "seconds": time.process_time() - start,
-    }
+def first_words(warned: list[str]) -> str:
+    """Of each problem that a warning lists, or of the warning itself if it lists none."""
+    sentences = [sentence for message in warned for sentence in re.findall(r"\n- (.*)", message) or [message]]
+    return "; ".join(" ".join(sentence.split()[:_FIRST_WORDS]) for sentence in sentences)
+
+
+def measure(name: str, model: str, options: dict[str, Any]) -> dict[str, Any]:
+    table, row = real.load(name), {"case": name, "model": model}
+    train, test, terms = table[~table["test"]], table[table["test"]], list(table.filter(regex="^x"))
+    start = command.cpu_seconds()
+    try:
+        fit, warned = models.fit(model, terms, train, **real.OPTIONS[real.CASES[name].kind], **options)
+    except models.RefusedError as error:
+        return row | {"refused": True, "problems": str(error)}
+    seconds, score, rivals = command.cpu_seconds() - start, scoring.held_out_score(fit, test), real.rivals().loc[name]
+    row |= {"refused": False, "score": score, "gain": score - rivals["gamlss"], "gain_over_glm": score - rivals["glm"]}
+    row |= scoring.convergence(fit)
+    return row | {"seconds": seconds, "warned": bool(warned), "problems": first_words(warned)}
+
+
+def line(row: dict[str, Any]) -> str:
+    if row["refused"]:
+        return f"{row['case']:17} refused: {row['problems']}"
+    figures = "{case:17} gain {gain:+.3f}, R-hat {r_hat:.3f}, ESS {ess:.0f}, {divergences} divergences, {seconds:.0f} s"
+    return figures.format(**row) + (f", warned: {row['problems']}" if row["warned"] else ", no warning")
+
+
+def summary(rows: list[dict[str, Any]]) -> str:
+    fitted = [row for row in rows if not row["refused"]]
+    gains = pd.Series([row["gain"] for row in fitted if row["case"] not in real.LEFT_OUT_OF_MEANS], dtype=float)
+    return (
+        f"Mean gain {gains.mean(skipna=False):+.4f}, ahead of gamlss in {(gains > 0).sum()} of {len(gains)}, "
+        f"no warning in {sum(not row['warned'] for row in fitted)} of {len(fitted)}, {len(rows) - len(fitted)} refused"
+    )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", default=list(practice_cases.CASES))
-    parser.add_argument("--shifted-only", action="store_true", help="leave out the tilted fits")
-    parser.add_argument("--seed", type=int, default=0)
-    options, rows = parser.parse_args(), {}
-    logging.disable(logging.WARNING)
-    warnings.simplefilter("ignore")
-    for name in options.names:
-        rows[name] = measure(name, options.shifted_only, options.seed)
-        print(f"{name}:", *(f"{key} {value:.4g}," for key, value in rows[name].items()), flush=True)
-    table = pd.DataFrame(rows).T.astype(float)
-    for column in table.filter(["auto", "tilted", "shifted"]):
-        print(
-            f"{column}: ahead of gamlss by {table[column].mean():.4f}, in {(table[column] > 0).sum()} of {len(table)}"
-        )
-    print(f"Shifted fits with no warning: {table['no warning'].sum():.0f} of {len(table)}")
+    parser = command.parser(__doc__, names=True)
+    models.add_arguments(parser)
+    arguments, rows = parser.parse_args(), []
+    options = models.sampling(arguments) | {"random_seed": arguments.seed}
+    names = command.chosen(real.CASES, arguments.names)
+    for row in command.each(partial(measure, model=arguments.model, options=options), names, arguments.jobs):
+        rows.append(row)
+        print(line(row), flush=True)
+        if arguments.out:
+            pd.DataFrame(rows).to_csv(arguments.out, index=False)
+    print(summary(rows))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
-# Held-out log densities of the rivals. After `python practice_cases.py`: Rscript gamlss.R [CASE ...]
-# It needs conda-forge's r-gamlss and r-betareg. practice_scores.csv has their means, beside those of version 0.1.0.
+# Held-out log densities of the rivals, for the CONTINUOUS cases of cases/real.py.
+# After `python -m benchmarks.cases.real`: Rscript gamlss.R [CASE ...]
+# It needs conda-forge's r-gamlss and r-betareg. scores.csv has their means, beside those of version 0.1.0.
 # Each fitter returns a name, a parameter count, whether it converged, and logpdf(rows) on y's own scale.
 suppressMessages(library(gamlss))
 invisible(capture.output(for (f in c("TF", "JSU", "ST3")) gen.Family(f, type = "logit")))
@@ -55,7 +56,7 @@ rivals <- function(train, link) {
 }
 
 if (sys.nframe() == 0) {
-  index <- read.csv("data/index.csv"); meta <- NULL; dir.create("scores", showWarnings = FALSE)
+  index <- subset(read.csv("data/index.csv"), wide == 0); meta <- NULL; dir.create("scores", showWarnings = FALSE)
   for (case in if (length(commandArgs(TRUE))) commandArgs(TRUE) else index$name) {
     d <- read.csv(sprintf("data/%s.csv", case)); test <- as.logical(d$test)
     fits <- rivals(d[!test, ], index$link[index$name == case])
