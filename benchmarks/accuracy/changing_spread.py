@@ -15,7 +15,7 @@ from scipy import optimize, special, stats
 
 import pymc_dpglm as dp
 from benchmarks import command, scoring
-from pymc_dpglm.graphs import UNCOMPILED
+from pymc_dpglm.core.graphs import UNCOMPILED
 
 FAMILIES: dict[str, Callable[..., Any]] = {
     "identity": lambda eta, scale: stats.norm(eta, scale),

@@ -30,7 +30,7 @@ def t_test_alone(pilot: Pilot, trials: int) -> pd.Series:
     """Its share of successes at each size."""
 
     def simulate(rng: np.random.Generator, n: int) -> tuple[np.ndarray, dict[str, float]]:
-        return pilot.with_outcomes(pilot.rows(ARMS, n, rng), rng).y, {}
+        return pilot.with_outcomes(pilot.rows(ARMS, n, rng), rng).observations.y, {}
 
     results = dp.study.run(simulate, lambda y, _: {"met": float(t_test(y))}, replicates=trials, scenarios={"n": SIZES})
     return results.estimates.groupby("n")["estimate"].mean()

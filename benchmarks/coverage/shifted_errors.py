@@ -20,9 +20,9 @@ from scipy import stats
 
 import pymc_dpglm as dp
 from benchmarks import command, scoring
-from pymc_dpglm.distributions.shifted_prior import ShiftedPrior
-from pymc_dpglm.numerics.domains import Line
-from pymc_dpglm.posterior.shifted_mixtures import ShiftedMixtures
+from pymc_dpglm.core.domains import Line
+from pymc_dpglm.families.shifted.mixtures import ShiftedMixtures
+from pymc_dpglm.families.shifted.prior import ShiftedPrior
 
 ERRORS = {"exponential": stats.expon(), "Student t": stats.t(3), "Gumbel": stats.gumbel_r()}
 SPREADS = {"even": np.zeros(3), "by group": np.array([0, 0, np.log(2) / 2])}

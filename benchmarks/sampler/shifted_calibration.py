@@ -14,12 +14,12 @@ import pymc as pm
 from scipy import special, stats
 
 from benchmarks import command
-from pymc_dpglm.distributions import shifted
-from pymc_dpglm.distributions.shifted_prior import ShiftedPrior
-from pymc_dpglm.graphs import UNCOMPILED
-from pymc_dpglm.numerics.domains import Domain, HalfLine, Interval, Line
-from pymc_dpglm.numerics.shifted import from_line, to_line
-from pymc_dpglm.posterior.shifted_mixtures import ShiftedMixtures
+from pymc_dpglm.core.domains import Domain, HalfLine, Interval, Line
+from pymc_dpglm.core.graphs import UNCOMPILED
+from pymc_dpglm.families.shifted import density as shifted
+from pymc_dpglm.families.shifted.equations import from_line, to_line
+from pymc_dpglm.families.shifted.mixtures import ShiftedMixtures
+from pymc_dpglm.families.shifted.prior import ShiftedPrior
 
 SUPPORTS = {"line": Line(), "half-line": HalfLine(0.0, 1.0), "interval": Interval(0.0, 1.0)}
 INVERSE_LINKS = {"line": lambda eta: eta, "half-line": pm.math.exp, "interval": pm.math.invlogit}
@@ -34,7 +34,7 @@ def model_on(kind: str) -> pm.Model:
         mu = pm.Deterministic("mu", INVERSE_LINKS[kind](X @ pm.Normal("beta", 0, 0.5, shape=2)))
         sigma = pm.Deterministic("sigma", pm.math.exp(X @ pm.Normal("gamma", [-1, 0], 0.25)))
         ends = (pm.Data(name, np.full(len(X), 0.5)) for name in ("lower", "upper"))
-        pm.Potential("y", shifted.log_probability(SUPPORTS[kind], *ends, mu, sigma, *PRIOR.build("y")).sum())
+        pm.Potential("y", shifted.log_probability(SUPPORTS[kind], *ends, mu, sigma, *PRIOR.variables("y")).sum())
     return model
 
 

@@ -1,4 +1,4 @@
-"""exp and log for compiled loops. Unlike the C library's they vectorise: benchmarks/vector_math.py shows the gain."""
+"""exp and log for compiled loops. Unlike the C library's they vectorise: see benchmarks/speed/vector_math.py."""
 
 import math
 from typing import Any

@@ -19,7 +19,7 @@ from scipy import special
 
 import pymc_dpglm as dp
 from benchmarks.cases import timed
-from tests.formula.frames import SHALLOW
+from tests.frames import SHALLOW
 from tests.manual.record import one_chain
 
 FOLDER = Path(__file__).parents[2] / "benchmarks"

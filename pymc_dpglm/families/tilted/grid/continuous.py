@@ -1,6 +1,7 @@
 """The default kernel and grid of a continuous outcome.
 
-Each constant was chosen on benchmarks/held_out.py and benchmarks/mixing.py. docs/choosing.md gives the reasons.
+Each constant was chosen on benchmarks/accuracy/held_out.py and benchmarks/sampler/mixing.py. docs/choosing.md gives the
+reasons.
 """
 
 import math
