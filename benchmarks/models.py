@@ -15,6 +15,9 @@ MODELS: dict[str, dict[str, Any]] = {
     "default": {},
     "sigma": {"sigma": "{terms}"},
     "auto": {"sigma": "auto"},
+    "varying": {"varying": True},
+    "approximate": {"approximate": True},
+    "varying-approximate": {"varying": True, "approximate": True},
 }
 """The options of `dp.fit`. In a string, {terms} stands for the right side of the mean's formula."""
 

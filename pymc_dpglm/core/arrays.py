@@ -32,7 +32,7 @@ class Recent(Generic[Value]):
         """The result of `make` on copies of the arrays."""
         entries, arrays = self._entries, list(arrays)
         for entry in entries:
-            if entry[0] == label and all(map(_same, arrays, entry[1])):
+            if entry[0] == label and all(map(same, arrays, entry[1])):
                 break
         else:
             copies = [np.array(array) for array in arrays]
@@ -42,7 +42,13 @@ class Recent(Generic[Value]):
         return entry[2]
 
 
-def _same(first: np.ndarray, second: np.ndarray) -> bool:
+def same(first: np.ndarray, second: np.ndarray) -> bool:
     if first.size < _FEW:
         return first.shape == second.shape and first.tobytes() == second.tobytes()
     return np.array_equal(first, second)
+
+
+def contiguous(values: Any) -> Floats:
+    """A contiguous and writeable array of floats. Numba compiles a function anew for each other kind."""
+    array = np.ascontiguousarray(values, float)
+    return array if array.flags.writeable else array.copy()

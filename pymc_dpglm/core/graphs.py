@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile.mode import get_mode, optdb
@@ -77,3 +78,8 @@ def at_start(model: pm.Model, expressions: Sequence[Any]) -> list[np.ndarray]:
     outputs = model.replace_rvs_by_values([pt.as_tensor(expression) for expression in expressions])
     function = PointFunction(model, outputs, mode=UNCOMPILED)
     return function(model.initial_point(random_seed=0) if function.inputs else {})
+
+
+def uncompiled() -> Any:
+    """A context in which PyMC compiles nothing, such as the function that records each draw."""
+    return pytensor.config.change_flags(mode=UNCOMPILED)

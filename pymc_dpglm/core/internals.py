@@ -53,3 +53,15 @@ measurable_rewrites = _borrow("pymc.logprob.rewriting", "measurable_ir_rewrites_
 numba_njit = _borrow("pytensor.link.numba.dispatch.basic", "numba_njit")
 _register_funcify = _borrow("pytensor.link.numba.dispatch.basic", "register_funcify_and_cache_key")
 register_for_numba = _Missing.register if missing(numba_njit, _register_funcify) else _register_funcify
+
+
+class DensityForNUTS:
+    """Stands for PyMC's `ValueGradFunction`, with a plain function from a vector to a log density and its gradient.
+
+    `others` gives it the values of variables that other steps move.
+    """
+
+    dtype, _raveled_inputs = "float64", True
+
+    def __init__(self, function: Callable[..., Any], others: dict[str, Any] | None = None) -> None:
+        self._pytensor_function, self._extra_vars_shared = function, others or {}

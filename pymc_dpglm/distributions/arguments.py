@@ -1,5 +1,6 @@
 """Checking the arguments of `DPGLM`, and turning them into tensors and observations."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -135,3 +136,17 @@ def support_with(support: Any, kernel: Any) -> Domain:
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must come from pymc_dpglm.kernels, such as kernels.Normal(0.1), but is {kernel!r}.")
     return kernel.on(None if support is None else checks.domain_from(support)).support
+
+
+def with_intercept(name: str, matrix: TensorVariable, shape: tuple[int, ...]) -> Floats:
+    """The values of a matrix of covariates, with one row an outcome, after a column of ones."""
+    if (values := known_value(matrix)) is None:
+        raise TypeError(f"{name} must be data, but depends on a random variable. The term makes its own coefficients.")
+    if values.shape[:-1] != shape:
+        raise ValueError(
+            f"{name} must be a matrix with a row for each outcome, but has shape {values.shape} where the outcomes "
+            f"have shape {shape}. For one covariate x pass x[:, None]."
+        )
+    if bad := int((~np.isfinite(values)).any(axis=-1).sum()):
+        raise ValueError(f"{name} is missing or infinite in {bad} row(s). Fill them in, or leave those rows out.")
+    return np.insert(values.reshape(math.prod(shape), values.shape[-1]), 0, 1.0, axis=1)

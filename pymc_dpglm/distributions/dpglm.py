@@ -64,6 +64,10 @@ class DPGLM(Distribution):
     sigma : tensor_like of float, optional
         The standard deviation of y, of log y on a half-line, or of its probit on an interval: any positive PyTensor
         expression. The baseline is then shifted and stretched to each row, and not tilted. `mu` is still the mean.
+    varying : matrix of rows by columns, optional
+        Covariates that the spread, the shape and any point mass's share may follow, as an array or `pm.Data`. The term
+        standardises them and makes its own coefficients, ``{name}_varying_beta``. `mu` is still the mean. Not with
+        `sigma` or `baseline`.
     observed : array_like, optional
         NaN marks a missing outcome. With nothing observed, `baseline` and `kernel` are required.
 
@@ -98,12 +102,16 @@ class DPGLM(Distribution):
         intervals: tuple[Any, Any] | None = None,
         trials: Any = None,
         sigma: Any = None,
+        varying: Any = None,
         observed: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
         dispersion, limits = arguments.dispersion(dispersion), arguments.limits(censoring)
-        weights, own = arguments.weights(weights), _own_parameters(sigma=sigma)
+        weights, own = arguments.weights(weights), _own_parameters(sigma=sigma, varying=varying)
+        family = family_for(own)
         if observed is None and intervals is None:
+            if varying is not None:
+                raise ValueError("varying needs observed outcomes, from which its grid and its center are set.")
             parts = {"support": support, "baseline": baseline, "kernel": kernel, "weights": weights, "trials": trials}
             if limits:
                 return pm.Censored(name, cls.dist(mu, **parts, **own), *limits, **kwargs)
@@ -111,11 +119,16 @@ class DPGLM(Distribution):
         kernel = kernel if trials is None else arguments.kernel_of_trials(kernel)
         model, mu, domain = pm.modelcontext(None), pt.as_tensor(mu), arguments.support_with(support, kernel)
         observations, shape = arguments.observations(name, domain, observed, intervals, limits, weights, trials)
-        family, outcomes, options = family_for(own), observations.checked(name), Options(baseline, kernel, dispersion)
+        outcomes, matrices = observations.checked(name), {key: own[key] for key in own if family.parameters[key]}
+        columns = {key: [arguments.with_intercept(key, X, shape)[outcomes.positions]] for key, X in matrices.items()}
+        options = Options(baseline, kernel, dispersion, columns)
         start = arguments.starting_means(model, name, mu, shape, kwargs).ravel()
         if obstacle := family.obstacle(name, outcomes, options):
             raise obstacle.error(family)
         prior = family.choose(name, outcomes, options, partial(quasi_fit, model, mu, shape), start)
+        for key, regression in family.regressions(prior).items():
+            coefficients = regression.build(f"{name}_{key}_", None)
+            own[key] = coefficients[0] + pt.dot(matrices[key], coefficients[1:])
         symbolic = {"weights": weights, "trials": trials, "limits": limits}
         symbolic |= {"observed": observed} if isinstance(observed, Variable) else {}
         return add_term(name, prior, {"mu": mu, **own}, observations, shape, symbolic, **kwargs)

@@ -5,8 +5,9 @@ from collections.abc import Collection
 from pymc_dpglm.families.protocol import Family
 from pymc_dpglm.families.shifted.family import Shifted
 from pymc_dpglm.families.tilted.family import Tilted
+from pymc_dpglm.families.varying.family import Varying
 
-FAMILIES: dict[str, type[Family]] = {family.name: family for family in (Tilted, Shifted)}
+FAMILIES: dict[str, type[Family]] = {family.name: family for family in (Tilted, Shifted, Varying)}
 
 
 def family_for(parameters: Collection[str]) -> type[Family]:

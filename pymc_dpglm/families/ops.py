@@ -69,7 +69,9 @@ def _for_numba(op: NumPyOp, *args: Any, **kwargs: Any) -> tuple[Callable[..., An
     package = Path(__file__).parent.parent
     sources = sorted([*package.glob("families/**/*.py"), *package.glob("kernels/*.py")])
     properties = [getattr(op, name) for name in op.__props__]
-    properties = [value.key() if isinstance(value, Kernel | Family) else value for value in properties]
+    properties = [
+        value.key() if isinstance(value, Kernel | Family) else getattr(value, "digest", value) for value in properties
+    ]
     text = f"{type(op)} {properties}".encode() + b"".join(path.read_bytes() for path in sources)
     return call_python, hashlib.sha256(text).hexdigest()
 

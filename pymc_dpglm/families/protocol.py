@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from pytensor.tensor import TensorVariable
@@ -11,8 +11,10 @@ from pytensor.tensor import TensorVariable
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Domain
+from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.priors import Prior
+from pymc_dpglm.families.direct import Differentiated, DirectTerm
 from pymc_dpglm.families.distributions import Distributions
 from pymc_dpglm.families.first_fit import FirstFit
 from pymc_dpglm.kernels.base import Kernel
@@ -23,11 +25,16 @@ ByRow: TypeAlias = dict[str, Any]
 
 
 class Options(NamedTuple):
-    """What the user said of the outcome's distribution. `dp.fit` holds the baseline and the kernel as plain numbers."""
+    """What the user said of the outcome's distribution. `dp.fit` holds the baseline and the kernel as plain numbers.
+
+    For each parameter that is a vector, `columns` holds the covariates of the informative rows: a matrix that spans an
+    intercept, and then one for each smooth.
+    """
 
     baseline: Any = None
     kernel: Kernel | KernelPrior | None = None
     dispersion: float | None = None
+    columns: Mapping[str, list[Floats]] = {}
 
     @property
     def plain_kernel(self) -> Kernel | None:
@@ -57,6 +64,42 @@ class Scale(NamedTuple):
     slopes: Prior
     curves: float
     sizes: Callable[[Domain, Floats, Floats, Floats], tuple[Floats, Floats]]
+
+
+class Component(NamedTuple):
+    """An element of a vector parameter that has random effects.
+
+    `scale` is the prior mean of their standard deviation, and `information` about what all the rows say of its level.
+    """
+
+    column: int
+    name: str
+    scale: float
+    information: float
+
+
+@runtime_checkable
+class VectorRegression(Protocol):
+    """The coefficients of a parameter that is a vector, which its family makes. They multiply all its columns."""
+
+    @property
+    def with_groups(self) -> list[Component]:
+        """The elements that a formula's random effects apply to."""
+
+    def build(self, prefix: str, dim: str | None) -> TensorVariable:
+        """Add the variables to the current model, and return the (columns, elements) coefficients."""
+
+    def in_numpy(self, prefix: str) -> Callable[[Point], Differentiated]:
+        """The same without PyTensor."""
+
+    def initial_values(self, prefix: str) -> dict[str, Any]:
+        """Where its variables should start, if not at their support points."""
+
+    def draws(self, prefix: str, flat: Callable[[str], Floats]) -> Floats:
+        """The coefficients in each draw. `flat` gives a variable of the trace with one row a draw."""
+
+    def in_words(self, draws: Floats, terms: Mapping[str, list[int]], support: Domain) -> str:
+        """What those draws say. `terms` has the columns of each term of the formula."""
 
 
 class Parts(NamedTuple):
@@ -107,6 +150,7 @@ class Family(ABC):
     advises_sigma: ClassVar[bool] = False
     """Whether `diagnose` should look for a spread or a shape that the family misses."""
     saved_prior: ClassVar[saved.Codec]
+    saved_regression: ClassVar[saved.Codec] = saved.PLAIN
 
     @classmethod
     def obstacle(cls, name: str, outcomes: Observations, options: Options) -> Obstacle | None:
@@ -124,6 +168,16 @@ class Family(ABC):
     @abstractmethod
     def assemble(cls, support: Domain, baseline: Any, kernel: Kernel) -> Parts:
         """From a baseline and a kernel that the user made, unless they do not suit the family or each other."""
+
+    @classmethod
+    def regressions(cls, prior: Any) -> dict[str, VectorRegression]:
+        """Those that `choose` made, for each parameter that is a vector."""
+        return {}
+
+    @classmethod
+    def in_numpy(cls, name: str, prior: Any, observations: Observations) -> DirectTerm | None:
+        """The term's part of the log posterior without PyTensor, if it has one."""
+        return None
 
     def prepare(  # noqa: B027
         self, name: str, outcomes: Observations, parts: Parts, at_start: Callable[[str], Floats]

@@ -15,6 +15,7 @@ from pymc_dpglm.core.observations import Data
 from pymc_dpglm.diagnostics.leave_one_out import leave_one_out
 from pymc_dpglm.distributions import arguments
 from pymc_dpglm.distributions.arguments import support_with
+from pymc_dpglm.families.choice import family_for
 from pymc_dpglm.families.protocol import Options
 from pymc_dpglm.families.tilted.descriptions import described
 from pymc_dpglm.fitting import sampling
@@ -33,7 +34,7 @@ from pymc_dpglm.regression.named_priors import priors_by_name
 from pymc_dpglm.regression.preparing import obstacle_to, prepare
 from pymc_dpglm.regression.recording import Censoring, limit_columns, limits_from, numbers_from
 from pymc_dpglm.regression.selection import Selection
-from pymc_dpglm.regression.shrunken import like_the_mean, terms_text
+from pymc_dpglm.regression.shrunken import like_the_mean, terms_text, with_offsets_as_terms
 from pymc_dpglm.regression.specification import Choices, Specification, build, matrices_of
 from pymc_dpglm.storage import files
 
@@ -94,7 +95,7 @@ def _link_support_kernel(outcome: Outcome, link: Any, support: Any, kernel: Any)
 
 def _sampled(spec: Specification, matrices: dict[str, Matrices], namespace: Namespace, options: dict[str, Any]) -> Fit:
     model = build(spec, matrices)
-    return Fit(spec, model, sampling.sample(spec, model, options), namespace)
+    return Fit(spec, model, sampling.sample(spec, model, matrices, options), namespace)
 
 
 def fit_design(
@@ -137,6 +138,7 @@ def fit(
     link: Literal["identity", "log", "logit", "probit", "cloglog"] | None = None,
     support: checks.Support | None = None,
     sigma: str | None = None,
+    varying: str | bool | None = None,
     priors: Mapping[str, Any] | None = None,
     baseline: Any = None,
     kernel: Kernel | None = None,
@@ -167,6 +169,10 @@ def fit(
         then shifted and stretched, and not tilted. Sigma is the standard deviation of the outcome, of its log on a
         half-line, or of its probit on an interval. ``"auto"`` fits the tilted model, and the shifted one with the
         mean's fixed terms, and keeps the better by LOO.
+    varying : str or True, optional
+        The right side of a formula for the covariates that the spread, the shape and the share of zeros may follow,
+        such as ``"arm + s(age) + (1 | clinic)"``. True is the mean's fixed terms and smooths, with its offsets as
+        ordinary columns. Use it whenever quantiles or shares are compared between groups. Not with `sigma`.
     priors : dict, optional
         From the name of a term, a coefficient or a standard deviation, as in `Fit.summary`, to a distribution such
         as ``pm.Normal.dist(0, 1)``. ``"cor(g)"`` takes the shape of the LKJ prior for the grouping ``g``.
@@ -201,7 +207,13 @@ def fit(
     namespace, limits = names_of(sys._getframe(1)), _checked_censoring(censoring)
     is_auto = isinstance(sigma, str) and sigma.strip() == "auto"
     formulas = {} if sigma is None or is_auto else {"sigma": reading.right_side("sigma", sigma)}
+    if varying is not None and varying is not False:
+        formulas["varying"] = "1" if varying is True else reading.right_side("varying", varying)
+    family = family_for([*formulas, *["sigma"] * (is_auto and bool(formulas))])
     designs, rows = read_rows(formula, formulas, data, weights, limits, dropna, namespace)
+    if varying is True:
+        designs["varying"] = with_offsets_as_terms(designs["mu"], rows, namespace)
+        formulas["varying"] = terms_text(designs["varying"])
     scaled_link, domain, kernel = _link_support_kernel(outcome := designs["mu"].outcome, link, support, kernel)
     rows = rows._replace(observations=rows.observations.updated(support=domain))
     options = Options(
@@ -210,12 +222,20 @@ def fit(
         arguments.dispersion(dispersion),
     )
     choices = Choices(
-        formula, formulas, scaled_link, priors_by_name(priors, designs), options, limits, weights, step, algorithm
+        formula,
+        formulas,
+        scaled_link,
+        priors_by_name(priors, designs, family),
+        options,
+        limits,
+        weights,
+        step,
+        algorithm,
     )
-    if not (is_auto or choices.family.target_accept) and sample_kwargs.get("nuts_sampler") not in (None, "pymc"):
+    if not (is_auto or family.target_accept) and sample_kwargs.get("nuts_sampler") not in (None, "pymc"):
         raise ValueError(
-            f"nuts_sampler={sample_kwargs['nuts_sampler']!r} needs a model with sigma=, which NUTS samples whole. "
-            "The tilted model's baseline has a step of its own, so leave nuts_sampler out."
+            f"nuts_sampler={sample_kwargs['nuts_sampler']!r} needs a model with sigma= or varying=, which NUTS samples "
+            "whole. The tilted model's baseline has a step of its own, so leave nuts_sampler out."
         )
     namespace = _needed(designs.values(), namespace)
     matrices = matrices_of(designs, rows, namespace)

@@ -28,8 +28,9 @@ from pymc_dpglm.regression.specification import Specification
 _REACH, _MOST_NODES = 7.0, 512
 """A population's effects are integrated over this many standard deviations to each side."""
 _NEGLIGIBLE = 1e-4
-_HERMITE_NODES = 9
-"""Over the effects of a parameter besides the mean, which change a distribution slowly."""
+_HERMITE_NODES = 9, 3
+"""Over the effects of a parameter besides the mean, which change a distribution slowly: for one, and for each of
+several."""
 
 
 def read_new_rows(spec: Specification, data: Any) -> tuple[Columns, int]:
@@ -79,7 +80,10 @@ def _own_effects(effects: Effects, prefix: str, labels: list[str], posterior: xr
 
 
 class _AtRows:
-    """One predictor at some rows. `new_groups` names the groups among them that the fit never saw."""
+    """One predictor at some rows. `new_groups` names the groups among them that the fit never saw.
+
+    `averaged` holds the effects that are averaged over, by the column of the parameter that they add to.
+    """
 
     def __init__(
         self, predictor: Predictor, posterior: xr.Dataset, columns: Columns, n_rows: int, namespace: Namespace
@@ -87,25 +91,28 @@ class _AtRows:
         design, rows = predictor.design, (columns, n_rows, namespace)
         matrices, (self._dense, all_roots) = Matrices.without_groups(design, *rows), predictor.coefficients(posterior)
         self.link, self._X, self._offset = predictor.link, matrices.dense, matrices.offset
-        self._known, self.averaged, self.new_groups = [], [], []
-        for effects, prior, roots in zip(design.effects, predictor.effects, all_roots, strict=True):
+        self._known, self.new_groups = [], []
+        self.averaged: dict[int | None, list[tuple[Floats, Floats]]] = {}
+        for (effects, prior), roots in zip(predictor.grouped, all_roots, strict=True):
             Z = effects.terms.matrix(*rows)
             if columns.keys() >= set(effects.columns):
                 groups = effects.groups(columns, namespace)
                 draws, new = _own_effects(effects, prior.prefix, list(groups.categories), posterior)
-                self._known.append(_KnownGroups(Z, groups.codes.astype(np.intp), draws))
+                self._known.append((prior, _KnownGroups(Z, groups.codes.astype(np.intp), draws)))
                 self.new_groups += new
             else:
-                self.averaged.append((Z, roots))
+                self.averaged.setdefault(prior.column, []).append((Z, roots))
 
     def eta(self, draw: int, rows: slice) -> Floats:
         """The linear predictor, without the effects that are averaged over."""
-        eta = self._X[rows] @ self._dense[draw] + self._offset[rows]
-        return eta + sum((Z[rows] * draws[draw, groups[rows]]).sum(axis=1) for Z, groups, draws in self._known)
+        eta = ((self._X[rows] @ self._dense[draw]).T + self._offset[rows]).T
+        for prior, (Z, groups, draws) in self._known:
+            prior.part_of(eta)[:] += (Z[rows] * draws[draw, groups[rows]]).sum(axis=1)
+        return eta
 
-    def sd(self, draw: int, rows: slice) -> Floats:
+    def sd(self, draw: int, rows: slice, column: int | None = None) -> Floats:
         """The standard deviation of those effects' sum."""
-        return np.sqrt(sum(((Z[rows] @ roots[draw]) ** 2).sum(axis=1) for Z, roots in self.averaged))
+        return np.sqrt(sum(((Z[rows] @ roots[draw]) ** 2).sum(axis=1) for Z, roots in self.averaged[column]))
 
 
 class Predicted(Draws):
@@ -158,13 +165,14 @@ class Predicted(Draws):
         entries = weights.tocoo()
         owners, shares, parameters = entries.row, entries.data, {"mu": means[entries.col]}
         for name in self.term.own:
-            eta = (predictor := self._predictors[name]).eta(draw, rows)[owners]
-            if predictor.averaged:  # Each node so far is split, by the Gauss-Hermite rule.
-                nodes, parts = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
-                eta = (eta[:, None] + predictor.sd(draw, rows)[owners, None] * nodes).ravel()
-                owners, shares = owners.repeat(len(nodes)), np.outer(shares, parts / parts.sum()).ravel()
+            parameters[name] = (predictor := self._predictors[name]).eta(draw, rows)[owners]
+            nodes, parts = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES[len(predictor.averaged) > 1])
+            for column in predictor.averaged:  # Each node so far is split, by the Gauss-Hermite rule.
                 parameters = {key: values.repeat(len(nodes), axis=0) for key, values in parameters.items()}
-            parameters[name] = predictor.link.mean(eta)
+                eta = parameters[name] if column is None else parameters[name][:, column]
+                eta += np.outer(predictor.sd(draw, rows, column)[owners], nodes).ravel()
+                owners, shares = owners.repeat(len(nodes)), np.outer(shares, parts / parts.sum()).ravel()
+            parameters[name] = predictor.link.mean(parameters[name])
         # Rows share a node only if all its parameters are the same.
         distinct, columns = distinct_rows(list(np.column_stack(list(parameters.values())).T))
         at_nodes = {name: values[distinct] for name, values in parameters.items()}

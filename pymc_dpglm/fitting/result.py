@@ -61,7 +61,7 @@ class Fit:
         groups = {
             each.name: posterior.sizes[f"{prior.prefix}_level"]
             for predictor in spec.predictors
-            for each, prior in zip(predictor.design.effects, predictor.effects, strict=True)
+            for each, prior in predictor.grouped
         }
         facts = [
             f"{observations.n_rows:,} rows",
@@ -76,6 +76,7 @@ class Fit:
             lines.append(f"{name if link.name == 'identity' else f'{link.name}({name})'} ~ {choices.formulas[name]}")
         lines.append(textwrap.fill(", ".join(facts), _LINE_WIDTH))
         notes = [spec.outcome.labels and describe_scores(spec.outcome), spec.selection]
+        notes += [predictor.in_words(posterior, observations.support) for predictor in spec.predictors]
         lines += [textwrap.fill(str(note), _LINE_WIDTH) for note in notes if note]
         forms = dict.fromkeys(["mean", "sd", "lower", "upper"], "{:.4g}".format)
         table = self.summary().to_string(formatters=forms | {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format})

@@ -1,14 +1,18 @@
 """How a fit's model is sampled: the step for the coefficients, and the chains' starts."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
+from pymc_dpglm.approximation.density import direct_posterior
+from pymc_dpglm.approximation.whitened import sample_whitened
 from pymc_dpglm.core import checks
 from pymc_dpglm.core.graphs import depends_on
 from pymc_dpglm.distributions.censoring import family_of
 from pymc_dpglm.fitting.arguments import sample_arguments, unknown_argument
+from pymc_dpglm.regression.matrices import Matrices
 from pymc_dpglm.regression.predictor import Predictor
 from pymc_dpglm.regression.specification import Specification, double_precision
 from pymc_dpglm.sampling.crm_step import CRMStep
@@ -19,6 +23,10 @@ _SHORT_RUN, _ROWS_IN_A_SHORT_RUN = 2000, 20
 """Under this many iterations compiling counts, and PyMC compiles NUTS anew for each replicate of a study."""
 _DEFAULTED = ("chains", "draws", "tune", "initvals")
 """For these None means the default."""
+
+
+_OF_PYMCS_OWN_START = {"init", "n_init", "initvals", "start", "compile_kwargs", "backend", "nuts_sampler_kwargs"}
+"""Whoever passes one of these gets PyMC's own start, compiling and adaptation."""
 
 
 def _can_have_zero_density(spec: Specification, model: pm.Model) -> bool:
@@ -80,22 +88,32 @@ def for_shifting(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in (CRMStep.name, LaplaceStep.name)}
 
 
-def _sample_by_nuts(spec: Specification, model: pm.Model, target_accept: float, options: dict[str, Any]) -> Any:
-    """NUTS takes the whole model, and scatters the chains itself. One start for all lets PyMC choose nutpie."""
-    start = _at_rough_fit(spec.predictors[1:] if _can_have_zero_density(spec, model) else spec.predictors, model)
-    is_set = any("target_accept" in (options.get(name) or ()) for name in ("nuts", "nuts_sampler_kwargs"))
-    defaults = {"initvals": start} | ({} if is_set else {"target_accept": target_accept})
-    return pm.sample(model=model, **defaults | options)
+def rough_start(spec: Specification, model: pm.Model) -> dict[str, Any]:
+    """One start for all chains."""
+    return _at_rough_fit(spec.predictors[1:] if _can_have_zero_density(spec, model) else spec.predictors, model)
+
+
+def _sample_by_nuts(
+    spec: Specification, model: pm.Model, matrices: Mapping[str, Matrices], options: dict[str, Any]
+) -> Any:
+    """NUTS takes the whole model. Where it can, it is started and whitened by the Normal approximation."""
+    start = rough_start(spec, model)
+    if not any("target_accept" in (options.get(name) or ()) for name in ("nuts", "nuts_sampler_kwargs")):
+        options = {"target_accept": spec.choices.family.target_accept} | options
+    is_pymcs = options.get("nuts_sampler") in (None, "pymc") and not options.keys() & _OF_PYMCS_OWN_START
+    if is_pymcs and (posterior := direct_posterior(spec, model, matrices, start)):
+        return sample_whitened(posterior, model, options)
+    return pm.sample(model=model, **{"initvals": start} | options)  # With one start, PyMC may choose nutpie.
 
 
 @double_precision()
-def sample(spec: Specification, model: pm.Model, options: dict[str, Any]) -> Any:
+def sample(spec: Specification, model: pm.Model, matrices: Mapping[str, Matrices], options: dict[str, Any]) -> Any:
     options = {name: value for name, value in options.items() if value is not None or name not in _DEFAULTED}
     options = {"chains": 4, "compute_convergence_checks": False} | options
     if "nuts" in options:  # PyMC writes target_accept into this dict, which is the caller's.
         options["nuts"] = dict(options["nuts"])
-    if target_accept := spec.choices.family.target_accept:
-        return _sample_by_nuts(spec, model, target_accept, options)
+    if spec.choices.family.target_accept:
+        return _sample_by_nuts(spec, model, matrices, options)
     choice, asks_for_nuts = spec.choices.step, options.keys() & {"target_accept", "nuts"}
     if not _can_have_zero_density(spec, model) and "initvals" not in options:
         start, rng = _at_rough_fit(spec.predictors, model), np.random.default_rng(options.get("random_seed"))

@@ -95,6 +95,12 @@ class Design(NamedTuple):
         return [part for owner in owners for part in owner.expressions]
 
     @property
+    def dense_names(self) -> list[tuple[str, str]]:
+        """For each fixed column and then each of the smooths', the name of its term and its own."""
+        curves = [(smooth.x.text, f"{smooth.name}[{k + 1}]") for smooth in self.smooths for k in range(smooth.width)]
+        return self.fixed.names_by_term() + curves
+
+    @property
     def groupings(self) -> list[Expression]:
         return [part for effects in self.effects for part in effects.by]
 

@@ -12,7 +12,7 @@ from pymc_dpglm.numerics.tilting import Tilts, inside
 
 _BAND_DEPTH = 40.0
 """A band holds the atoms at which log K is within this much of its peak: nine widths of a Normal kernel each way."""
-_LOG_TOLERANCE = math.log(1e-10)
+LOG_TOLERANCE = math.log(1e-10)
 """Of the share of a row's likelihood that the atoms outside its band may hold."""
 _LOG_UNDERFLOW = -600.0
 _LANES = 4
@@ -93,7 +93,7 @@ def evaluate(
             shares[k] = vector_math.exp(values[place + k] + log_weights[start + k] + theta * distance - log_total)
             total, residual = total + shares[k], residual + shares[k] * distance
         log_sum = math.log(total)
-        settled = inside(atoms, mu) and log_sum > max(outside[r] - _LOG_TOLERANCE, _LOG_UNDERFLOW)
+        settled = inside(atoms, mu) and log_sum > max(outside[r] - LOG_TOLERANCE, _LOG_UNDERFLOW)
         log_density[i] = log_sum + peaks[r] if settled else math.nan
         # The score of an exponential family in its mean, averaged over z given y.
         slope[i] = residual / (total * variances[i]) if variances[i] > 0 else 0.0
@@ -103,3 +103,43 @@ def evaluate(
                 labels[i] = np.intp(start + k) if shares[k] > 0 and left >= 0 else labels[i]
                 left -= shares[k]
     return RowResults(log_density, slope, labels)
+
+
+def whole(table: Floats) -> KernelMatrix:
+    """From the (records, atoms) table of log K, with bands that leave nothing out."""
+    (n_records, n_atoms), peaks = table.shape, table.max(axis=1, initial=-1e300)
+    ends, values = n_atoms * np.arange(n_records + 1), (table - peaks[:, None]).ravel()
+    return KernelMatrix(np.zeros(n_records, np.intp), ends, values, peaks, np.full(n_records, -np.inf))
+
+
+@compiled
+def weight_gradient(
+    atoms: Floats,
+    log_weights: Floats,
+    means: Floats,
+    tilted: Tilts,
+    matrix: KernelMatrix,
+    records: Ints,
+    results: RowResults,
+    weights: Floats,
+) -> Floats:
+    """The gradient in the log weights of the rows' weighted sum, from what `evaluate` found.
+
+    It skips unsettled rows.
+    """
+    gradient, (first, ends, values, peaks, _) = np.zeros(len(atoms)), matrix
+    for i in range(len(means)):
+        if not vector_math.finite(results.log_density[i]):
+            continue
+        mu, theta, log_total, slope, r = means[i], tilted.theta[i], tilted.log_total[i], results.slope[i], records[i]
+        weight, start, place = weights[i], np.uintp(first[r]), np.uintp(ends[r])
+        for h in range(len(atoms)):  # More weight on an atom also changes theta, since the mean must stay.
+            distance = atoms[h] - mu
+            gradient[h] -= (
+                weight * vector_math.exp(log_weights[h] + theta * distance - log_total) * (1 + slope * distance)
+            )
+        level = log_total + results.log_density[i] - peaks[r]
+        for k in range(np.uintp(ends[r + 1] - ends[r])):
+            log_joint = values[place + k] + log_weights[start + k] + theta * (atoms[start + k] - mu)
+            gradient[start + k] += weight * vector_math.exp(log_joint - level)
+    return gradient

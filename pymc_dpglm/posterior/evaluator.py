@@ -1,7 +1,7 @@
 """The values of a model's expressions in each posterior draw, at the fitted data or at new ones."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -73,14 +73,14 @@ class Evaluator:
             raise ValueError(foreign_trace(f"its {variable.name} has shape {shape}, and the model's has {expected}"))
         return values.reshape(-1, *shape).astype(variable.dtype, copy=False)
 
-    def compile(self, expression: TensorVariable, *extra: TensorVariable) -> Any:
-        """A function of a draw's index and the extra inputs."""
+    def compile(self, expression: TensorVariable, *extra: TensorVariable, kept: Sequence[TensorVariable] = ()) -> Any:
+        """A function of a draw's index and the extra inputs. The variables `kept` are read from the trace."""
         model = self._model
         observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         while used := {rv: observed[rv] for rv in ancestors([expression], blockers=model.basic_RVs) if rv in observed}:
             expression = clone_replace(expression, used)
-        found = set(ancestors([expression], blockers=model.free_RVs))
-        variables = [var for var in model.free_RVs if var in found]
+        found = set(ancestors([expression], blockers=[*model.free_RVs, *kept]))
+        variables = [var for var in (*model.free_RVs, *kept) if var in found]
         if expression in variables:
             return self._draws_of(expression).__getitem__
         names = [name for name in self._data if model[name] in found]
@@ -103,6 +103,4 @@ class Evaluator:
 
     def stored(self, expression: TensorVariable) -> Any:
         """Like `compile`, for an expression that no new data change. A `pm.Deterministic` is read from the trace."""
-        if expression in self._model.deterministics and expression.name in self.posterior:
-            return self._draws_of(expression).__getitem__
-        return self.compile(expression)
+        return self.compile(expression, kept=[var for var in self._model.deterministics if var.name in self.posterior])

@@ -17,7 +17,6 @@ from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import UNCOMPILED
 from pymc_dpglm.core.priors import PRIOR, Prior
-from pymc_dpglm.regression.penalised import Penalised
 from pymc_dpglm.regression.rough_fit import PRIOR_WIDTH, Level, RoughFit, orthogonal
 
 
@@ -82,10 +81,6 @@ class Basis(NamedTuple):
         """beta at the model's initial point, where each prior is at its centre."""
         centers = [support_point(prior.dist()).eval(mode=UNCOMPILED) for prior in (*self.unbounded, *self.bounded)]
         return self.matrix @ np.append(self.means, centers)
-
-    @property
-    def blocks(self) -> list[Penalised]:
-        return []
 
     def initial_values(self, prefix: str) -> dict[str, Any]:
         return {f"{prefix}beta_rotated": self.start} if len(self.start) else {}

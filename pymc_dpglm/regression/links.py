@@ -18,6 +18,7 @@ class _Functions(NamedTuple):
     inverse: Callable[[Any], Any]
     symbolic_inverse: Callable[[Any], Any]
     support: Any
+    slope: Callable[[Any], Any]
 
 
 def _same(value: Any) -> Any:
@@ -25,15 +26,24 @@ def _same(value: Any) -> Any:
 
 
 _FUNCTIONS = {
-    "identity": _Functions(_same, _same, _same, (None, None)),
-    "log": _Functions(np.log, np.exp, pt.exp, (0, None)),
-    "logit": _Functions(special.logit, special.expit, pt.sigmoid, (0, 1)),
-    "probit": _Functions(special.ndtri, special.ndtr, lambda eta: pt.erfc(-eta / np.sqrt(2)) / 2, (0, 1)),
+    "identity": _Functions(_same, _same, _same, (None, None), np.ones_like),
+    "log": _Functions(np.log, np.exp, pt.exp, (0, None), np.exp),
+    "logit": _Functions(
+        special.logit, special.expit, pt.sigmoid, (0, 1), lambda eta: special.expit(eta) * special.expit(-eta)
+    ),
+    "probit": _Functions(
+        special.ndtri,
+        special.ndtr,
+        lambda eta: pt.erfc(-eta / np.sqrt(2)) / 2,
+        (0, 1),
+        lambda eta: np.exp(-(eta**2) / 2) / math.sqrt(2 * math.pi),
+    ),
     "cloglog": _Functions(
         lambda mu: np.log(-np.log1p(-mu)),
         lambda eta: -np.expm1(-np.exp(eta)),
         lambda eta: -pt.expm1(-pt.exp(eta)),
         (0, 1),
+        lambda eta: np.exp(eta - np.exp(eta)),
     ),
 }
 
@@ -51,11 +61,18 @@ class Link(NamedTuple):
 
     def mean(self, eta: Floats) -> Floats:
         """A mean that would round onto the end of the link's range is the nearest number inside it."""
+        if self.name == "identity":
+            return eta
         functions = _FUNCTIONS[self.name]
         with np.errstate(over="ignore"):
             low, high = self.origin + self.width * functions.inverse(np.array([-np.inf, np.inf]))
             means = self.origin + self.width * functions.inverse(eta)
         return means.clip(max(np.nextafter(low, high), low + 1e-300), np.nextafter(high, low))
+
+    def with_slope(self, eta: Floats) -> tuple[Floats, Floats]:
+        """The mean as the model has it, even where that rounds onto a bound, and its derivative."""
+        functions = _FUNCTIONS[self.name]
+        return self.origin + self.width * functions.inverse(eta), self.width * functions.slope(eta)
 
     def stays_in(self, support: Domain) -> bool:
         """Whether every linear predictor gives a mean inside the support."""

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from pymc_dpglm.core.priors import Prior
+from pymc_dpglm.families.protocol import Family
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.regression import random_effects
 from pymc_dpglm.regression.predictor import prefix_of, slopes_label, smooth_labels
 
 
-def priors_by_name(priors: Mapping[str, Any] | None, designs: Mapping[str, Design]) -> dict[str, Prior | float]:
+def priors_by_name(
+    priors: Mapping[str, Any] | None, designs: Mapping[str, Design], family: type[Family]
+) -> dict[str, Prior | float]:
     """A term's name stands for all its columns, unless a column has a prior under its own."""
     if not isinstance(priors, Mapping | None):
         raise TypeError('priors must be a dict, such as {"age": pm.Normal.dist(0, 1)}.')
@@ -24,7 +27,8 @@ def priors_by_name(priors: Mapping[str, Any] | None, designs: Mapping[str, Desig
         [],
         dict[str, str](),
     )
-    for parameter, design in designs.items():
+    for parameter in ("mu", *(scale.name for scale in family.scales)):
+        design = designs[parameter]
         prefix = prefix_of(parameter)
         sds += [random_effects.sd_name(each, term, prefix) for each in design.effects for term in each.terms.names]
         if prefix:

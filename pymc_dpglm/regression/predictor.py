@@ -1,6 +1,7 @@
 """One parameter's regression: its fixed, smooth and group terms. The mean and every other parameter has one."""
 
 import itertools
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.formula.design import Design
+from pymc_dpglm.core.domains import Domain
+from pymc_dpglm.families.protocol import VectorRegression
+from pymc_dpglm.formula.design import INTERCEPT, Design, Effects
 from pymc_dpglm.regression import random_effects
 from pymc_dpglm.regression.coefficients import BASIS, Basis
 from pymc_dpglm.regression.links import LINK, Link
@@ -62,22 +65,18 @@ class Coefficients(NamedTuple):
     def thinned(self, draws: Ints) -> "Coefficients":
         return Coefficients(self.dense[draws], [roots[draws] for roots in self.roots])
 
-    def simulate(self, draw: int, matrices: Matrices, rng: np.random.Generator) -> Floats:
-        """Each row's linear predictor in one draw, with new effects for every group."""
-        eta = matrices.dense @ self.dense[draw] + matrices.offset
-        for each, roots in zip(matrices.grouped, self.roots, strict=True):
-            effects = rng.standard_normal((each.size, each.Z.shape[1])) @ roots[draw].T
-            eta += (each.Z * effects[each.codes]).sum(axis=1)
-        return eta
-
 
 class Predictor(NamedTuple):
-    """link(parameter) = X beta + smooths + random effects + offsets, with every prior and the sampler's coordinates."""
+    """link(parameter) = X beta + smooths + random effects + offsets, with every prior and the sampler's coordinates.
+
+    A parameter that is a vector has its smooths among the `fixed`, and the design's random effects once for each of
+    some of its elements.
+    """
 
     parameter: str
     design: Design
     link: Link
-    fixed: Basis | Shrunken
+    fixed: Basis | Shrunken | VectorRegression
     smooths: list[Penalised]
     effects: list[EffectPrior]
     linearisation: Linearisation
@@ -86,9 +85,20 @@ class Predictor(NamedTuple):
     def prefix(self) -> str:
         return prefix_of(self.parameter)
 
+    @property
+    def grouped(self) -> list[tuple[Effects, EffectPrior]]:
+        return list(zip(itertools.cycle(self.design.effects), self.effects, strict=False))
+
+    @property
+    def blocks(self) -> list[Penalised]:
+        """All the coefficients that have a learned standard deviation in the summary."""
+        return [*(self.fixed.blocks if isinstance(self.fixed, Shrunken) else ()), *self.smooths]
+
     def build(self, matrices: Matrices) -> TensorVariable:
         """Add the coefficients to the current model, and return the parameter in each row."""
         prefix, dim = self.prefix, f"{self.prefix}coefficient" if self.prefix else "term"
+        if isinstance(self.fixed, VectorRegression):
+            return self._build_vector(self.fixed, matrices, dim)
         pm.modelcontext(None).add_coord(dim, self.design.fixed.names)
         beta, earlier = self.fixed.build(prefix, dim)
         curves = build_in_turn(self.smooths, earlier)
@@ -102,28 +112,49 @@ class Predictor(NamedTuple):
             eta += random_effects.build(self.design.effects, self.effects, matrices, dense, self.linearisation)
         return self.link.symbolic_mean(eta)
 
+    def _build_vector(self, regression: VectorRegression, matrices: Matrices, dim: str) -> TensorVariable:
+        pm.modelcontext(None).add_coord(dim, [name for _, name in self.design.dense_names])
+        eta = pt.dot(pm.Data(f"{self.prefix}X", matrices.dense, dims=("row", dim)), regression.build(self.prefix, dim))
+        n_rows, no_columns = len(matrices.X), matrices._replace(X=np.zeros((len(matrices.X), 1)), smooths=[])
+        for column, _, scale, information in regression.with_groups if self.effects else ():
+            priors = [prior for prior in self.effects if prior.column == column]
+            spreads = np.full(sum(len(prior.sds) for prior in priors), scale)
+            rough = Linearisation(np.zeros(n_rows), np.full(n_rows, information / n_rows), spreads)
+            eta = eta[:, column].inc(random_effects.build(self.design.effects, priors, no_columns, pt.zeros(1), rough))
+        return eta
+
     def initial_values(self, model: pm.Model) -> dict[str, Any]:
         """The model's variables at the rough fit."""
         values, ends = self.fixed.initial_values(self.prefix), np.cumsum([len(prior.sds) for prior in self.effects])
         for prior, end in zip(self.effects, ends, strict=True):
             values |= prior.initial_values(self.linearisation.spreads[end - len(prior.sds) : end], model)
-        for block in (*self.fixed.blocks, *self.smooths):
+        for block in self.blocks:
             values |= block.initial_values()
         return values
 
     def summarised(self, posterior: xr.Dataset) -> dict[str, Floats]:
-        """The (chain, draw) values of each row of the summary."""
-        prefix, posterior = self.prefix, posterior.transpose("chain", "draw", ...)
-        names = [prefix + name for name in self.design.fixed.names]
-        found = dict(zip(names, np.moveaxis(posterior[f"{prefix}beta"].values, 2, 0), strict=True))
-        for effects, prior in zip(self.design.effects, self.effects, strict=True):
+        """The (chain, draw) values of each row of the summary. A vector's coefficients mean too little to be there."""
+        prefix, posterior, found = self.prefix, posterior.transpose("chain", "draw", ...), dict[str, Floats]()
+        if not isinstance(self.fixed, VectorRegression):
+            names = [prefix + name for name in self.design.fixed.names]
+            found |= zip(names, np.moveaxis(posterior[f"{prefix}beta"].values, 2, 0), strict=True)
+        for effects, prior in self.grouped:
             terms, sds = list(enumerate(effects.terms.names)), posterior[f"{prior.prefix}_sd"].values
-            found |= {random_effects.sd_name(effects, term, prefix): sds[..., k] for k, term in terms}
+            found |= {random_effects.sd_name(effects, term, prior.owner): sds[..., k] for k, term in terms}
             for (j, first), (k, second) in itertools.combinations(terms if prior.shape else (), 2):
-                name = f"cor({prefix}{first}, {prefix}{second} | {effects.name})"
+                name = f"cor({prior.owner}{first}, {prior.owner}{second} | {effects.name})"
                 found[name] = posterior[f"{prior.prefix}_cor"].values[..., j, k]
-        blocks = *self.fixed.blocks, *self.smooths
-        return found | {block.label: posterior[f"{block.prefix}_tau"].values for block in blocks}
+        return found | {block.label: posterior[f"{block.prefix}_tau"].values for block in self.blocks}
+
+    def in_words(self, posterior: xr.Dataset, support: Domain) -> str | None:
+        """What the coefficients of a vector say."""
+        if not isinstance(self.fixed, VectorRegression):
+            return None
+        terms: dict[str, list[int]] = {}
+        for column, (term, _) in enumerate(self.design.dense_names):
+            terms.setdefault(term, []).append(column)
+        terms.pop(INTERCEPT, None)
+        return self.fixed.in_words(self.coefficients(posterior).dense, terms, support) if terms else None
 
     @property
     def unsummarised(self) -> list[str]:
@@ -132,18 +163,35 @@ class Predictor(NamedTuple):
         return effects + [f"{block.prefix}_coefficients" for block in self.smooths]
 
     def coefficients(self, posterior: xr.Dataset) -> Coefficients:
-        names = f"{self.prefix}beta", *(f"{block.prefix}_coefficients" for block in self.smooths)
         roots = [covariance_roots(posterior, prior.prefix) for prior in self.effects]
+        if isinstance(self.fixed, VectorRegression):
+            return Coefficients(self.fixed.draws(self.prefix, partial(flat, posterior)), roots)
+        names = f"{self.prefix}beta", *(f"{block.prefix}_coefficients" for block in self.smooths)
         return Coefficients(np.concatenate([flat(posterior, name) for name in names], axis=1), roots)
 
+    def simulate(self, coefficients: Coefficients, draw: int, matrices: Matrices, rng: np.random.Generator) -> Floats:
+        """The parameter in each row and one draw, with new effects for every group."""
+        eta = ((matrices.dense @ coefficients.dense[draw]).T + matrices.offset).T
+        for each, prior, roots in zip(
+            itertools.cycle(matrices.grouped), self.effects, coefficients.roots, strict=False
+        ):
+            effects = rng.standard_normal((each.size, each.Z.shape[1])) @ roots[draw].T
+            prior.part_of(eta)[:] += (each.Z * effects[each.codes]).sum(axis=1)
+        return self.link.mean(eta)
 
-PREDICTOR = saved.record(
-    Predictor,
-    "parameter",
-    design=DESIGN,
-    link=LINK,
-    fixed=("coefficients", saved.either(Basis, BASIS, "normal", SHRUNKEN)),
-    smooths=saved.many(PENALISED),
-    effects=("random_effects", saved.many(EFFECT_PRIOR)),
-    linearisation=LINEARISATION,
-)
+
+def saved_predictor(of_vector: saved.Codec) -> saved.Codec:
+    """`of_vector` saves the family's own regression."""
+    return saved.record(
+        Predictor,
+        "parameter",
+        design=DESIGN,
+        link=LINK,
+        fixed=(
+            "coefficients",
+            saved.either(Basis, BASIS, "normal", saved.either(Shrunken, SHRUNKEN, "level", of_vector)),
+        ),
+        smooths=saved.many(PENALISED),
+        effects=("random_effects", saved.many(EFFECT_PRIOR)),
+        linearisation=LINEARISATION,
+    )

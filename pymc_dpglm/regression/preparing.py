@@ -9,9 +9,10 @@ import pymc as pm
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Domain, domain_between
 from pymc_dpglm.core.observations import Data, Observations
+from pymc_dpglm.core.standardising import standardising
 from pymc_dpglm.distributions.dispersion import quasi_fit
 from pymc_dpglm.families.first_fit import DispersionError, QuasiFit
-from pymc_dpglm.families.protocol import Obstacle, Scale
+from pymc_dpglm.families.protocol import Obstacle, Scale, VectorRegression
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.regression import random_effects
 from pymc_dpglm.regression.coefficients import Basis
@@ -23,13 +24,13 @@ from pymc_dpglm.regression.predictor import Predictor, prefix_of, slopes_label, 
 from pymc_dpglm.regression.random_effects import EffectPrior
 from pymc_dpglm.regression.recording import check_not_indicators
 from pymc_dpglm.regression.rough_fit import BlockLikelihood, Level, Linearisation, Response, RoughFit, rough_fit
-from pymc_dpglm.regression.shrunken import Shrunken, standardising
+from pymc_dpglm.regression.shrunken import Shrunken
 from pymc_dpglm.regression.specification import Choices, Specification, double_precision
 
 
 def obstacle_to(choices: Choices, name: str, outcomes: Observations) -> Obstacle | None:
     """Why the family that these choices name cannot be fitted to the informative rows, if it cannot."""
-    family, (baseline, kernel, dispersion) = choices.family, choices.options
+    family, (baseline, kernel, dispersion, _) = choices.family, choices.options
     passed = {
         "baseline": baseline and "baseline=",
         "kernel": kernel and "kernel=",
@@ -98,6 +99,22 @@ def _scale_predictor(
     return Predictor(scale.name, design, link, fixed, smooths, effects, linearisation), rough.means
 
 
+def _vector_predictor(
+    parameter: str, design: Design, matrices: Matrices, regression: VectorRegression, weights: Floats
+) -> Predictor:
+    if design.offsets:
+        raise ValueError(f"{parameter} can have no offset. Write {design.offsets[0].text} as an ordinary term.")
+    effects = [
+        prior._replace(column=column)
+        for column, name, scale, _ in regression.with_groups
+        for prior in _effects(f"{name}_", design, matrices, weights, scale, {})[0]
+    ]
+    spreads = np.array([sd.arguments["scale"] for prior in effects for sd in prior.sds])
+    return Predictor(
+        parameter, design, Link("identity"), regression, [], effects, Linearisation(spreads[:0], spreads[:0], spreads)
+    )
+
+
 @double_precision()
 def _fit_within_support(mean: Predictor, matrices: Matrices, name: str, outcomes: Observations) -> QuasiFit:
     """The first fit that `DPGLM` makes, which holds the means inside the support where the link does not."""
@@ -152,7 +169,17 @@ def prepare(
     basis = mean_at(first.rough).fixed
     assert isinstance(basis, Basis)
     start = link.mean(of_mean.X @ basis.at_initial_point + of_mean.offset)
-    prior, others, rough = family.choose(name, outcomes, choices.options, first_fit, start), [], first.rough
+    kept = slice(None) if outcomes.n_rows == observations.n_rows else observations.informative
+    vectors = {key: matrices[key] for key, n_dims in family.parameters.items() if n_dims}
+    columns = {key: [part[kept] for part in (each.X, *each.smooths)] for key, each in vectors.items()}
+    prior, rough = (
+        family.choose(name, outcomes, choices.options._replace(columns=columns), first_fit, start),
+        first.rough,
+    )
+    others = [
+        _vector_predictor(key, designs[key], vectors[key], regression, observations.weights)
+        for key, regression in family.regressions(prior).items()
+    ]
     for scale in family.scales:
         predictor, values = _scale_predictor(scale, designs[scale.name], matrices[scale.name], first, support, priors)
         others.append(predictor)

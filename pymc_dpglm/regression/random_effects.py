@@ -26,12 +26,21 @@ LKJ_SHAPE = 2.0
 
 
 class EffectPrior(NamedTuple):
-    """The priors of one set of effects, whose columns are taken about `middles`. Variables start with `prefix`."""
+    """The priors of one set of effects, whose columns are taken about `middles`. Variables start with `prefix`.
+
+    Names in the summary start with `owner`. The effects of a parameter that is a vector belong to one `column` of it.
+    """
 
     prefix: str
     sds: list[Prior]
     shape: float | None
     middles: Floats
+    owner: str = ""
+    column: int | None = None
+
+    def part_of(self, eta: Floats) -> Floats:
+        """A view of the part of the rows' linear predictor that these effects add to."""
+        return eta if self.column is None else eta[:, self.column]
 
     def centred(self, grouped: Grouped) -> Grouped:
         return grouped._replace(Z=grouped.Z - self.middles)
@@ -46,7 +55,9 @@ class EffectPrior(NamedTuple):
         return values
 
 
-EFFECT_PRIOR = saved.record(EffectPrior, "prefix", sds=saved.many(PRIOR), shape="lkj_shape", middles="centers")
+EFFECT_PRIOR = saved.record(
+    EffectPrior, "prefix", "owner", "column", sds=saved.many(PRIOR), shape="lkj_shape", middles="centers"
+)
 
 
 def sd_name(effects: Effects, term: str, owner: str = "") -> str:
@@ -85,7 +96,7 @@ def effect_priors(
         sizes = np.sqrt(np.average((Z - middles) ** 2, axis=0, weights=weights))
         sds = [prior or Prior("Exponential", {"scale": scale / size}) for prior, size in zip(own, sizes, strict=True)]
         shape = chosen.get(shape_name(effects, owner), LKJ_SHAPE) if effects.correlated and len(sds) > 1 else None
-        priors.append(EffectPrior(prefix, sds, shape, middles))
+        priors.append(EffectPrior(prefix, sds, shape, middles, owner))
     return priors
 
 

@@ -4,6 +4,7 @@ The level has a Normal prior. The slopes, on standardised columns, are
 Normal(0, tau) with tau learned, so a covariate that does not matter costs little.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +14,30 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.formula.design import INTERCEPT, Design, Terms
+from pymc_dpglm.core.observations import Data
+from pymc_dpglm.core.standardising import constant_in
+from pymc_dpglm.formula.design import INTERCEPT, Design, Terms, check_rank
+from pymc_dpglm.formula.expressions import Namespace
+from pymc_dpglm.formula.factors import Factor
 from pymc_dpglm.regression.penalised import PENALISED, Penalised, build_in_turn
 
 
 def like_the_mean(design: Design, X: Floats) -> Design:
     """The mean's fixed terms and smooths, with an intercept if their columns `X` do not span one."""
-    fixed = design.fixed if _constant_in(X) is not None else Terms([[], *design.fixed.blocks])
+    fixed = design.fixed if constant_in(X) is not None else Terms([[], *design.fixed.blocks])
     return design._replace(fixed=fixed, offsets=[], effects=[])
+
+
+def with_offsets_as_terms(design: Design, data: Data, namespace: Namespace) -> Design:
+    """`like_the_mean`, and a column for each offset that the other columns do not explain."""
+    rows = data.columns, data.observations.n_rows, namespace
+    found = like_the_mean(design, design.fixed.matrix(*rows))
+    for offset in design.offsets:
+        terms = Terms([*found.fixed.blocks, [(Factor(offset, None, 0), True)]])
+        with contextlib.suppress(ValueError):
+            check_rank(terms.matrix(*rows), terms.names)
+            found = found._replace(fixed=terms)
+    return found
 
 
 def terms_text(design: Design) -> str:
@@ -65,23 +82,3 @@ SHRUNKEN = saved.record(
     standard_error="level.standard_error",
     blocks=("slopes", saved.many(PENALISED)),
 )
-
-
-def _constant_in(X: Floats) -> Floats | None:
-    """The coefficients that give 1 in every row, if there are any."""
-    if (is_constant := np.ptp(X, axis=0) == 0).any():
-        return is_constant / X[0, is_constant].sum()
-    sizes = np.abs(X).max(axis=0)
-    coefficients = np.linalg.lstsq(X / sizes, np.ones(len(X)))[0] / sizes
-    return coefficients if np.allclose(X @ coefficients, 1) else None
-
-
-def standardising(name: str, X: Floats, weights: Floats) -> Floats:
-    """The matrix that turns X into a column of ones, followed by its varying columns standardised."""
-    if (constant := _constant_in(X)) is None:
-        raise ValueError(
-            f'{name} needs an intercept, since it has the units of the outcome. Leave out the "0 +" or "- 1".'
-        )
-    means, varying = np.average(X, axis=0, weights=weights), np.ptp(X, axis=0) > 0
-    sds = np.sqrt(np.average((X - means) ** 2, axis=0, weights=weights))
-    return np.column_stack([constant, (np.eye(len(means)) - np.outer(constant, means))[:, varying] / sds[varying]])

@@ -11,7 +11,7 @@ from pymc_dpglm.families.protocol import Options
 from pymc_dpglm.families.tilted.descriptions import BASELINE
 from pymc_dpglm.kernels.priors import KERNEL
 from pymc_dpglm.regression.links import LINK
-from pymc_dpglm.regression.predictor import PREDICTOR
+from pymc_dpglm.regression.predictor import saved_predictor
 from pymc_dpglm.regression.selection import SELECTION
 from pymc_dpglm.regression.specification import Choices, Specification
 
@@ -55,7 +55,7 @@ def _specification(choices: Choices) -> saved.Codec:
         Specification,
         choices=("call", _CALL),
         data=("rows", _DATA),
-        predictors=saved.many(PREDICTOR),
+        predictors=saved.many(saved_predictor(choices.family.saved_regression)),
         prior=("family", choices.family.saved_prior),
         selection=SELECTION,
     )

@@ -83,9 +83,9 @@ class Pilot(NamedTuple):
         """One posterior draw is the truth, and every group gets new effects."""
         spec, rows, draw = self.specification, plan.rows, int(rng.integers(len(self.baselines)))
         parameters = {} if plan.trials is None else {"trials": plan.trials}
-        for name, design, link, *_ in spec.predictors:
-            eta = self.coefficients[name].simulate(draw, Matrices.of(design, rows, self.namespace), rng)
-            parameters[name] = link.mean(eta)
+        for each in spec.predictors:
+            matrices = Matrices.of(each.design, rows, self.namespace)
+            parameters[each.parameter] = each.simulate(self.coefficients[each.parameter], draw, matrices, rng)
         y, limits = (
             self.family.draw(self.baselines[draw], float(self.scales[draw]), parameters, rng),
             rows.observations.limits,

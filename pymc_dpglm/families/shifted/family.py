@@ -24,7 +24,7 @@ from pymc_dpglm.families.shifted.mixtures import ShiftedMixtures
 from pymc_dpglm.families.shifted.prior import ShiftedPrior
 from pymc_dpglm.kernels.base import Kernel
 
-_TILT = "Leave sigma out: the tilted model fits such outcomes, and learns how their spread follows the mean."
+_TILT = "Leave sigma out, and pass varying= to let the spread, the shape and the share of zeros follow covariates."
 
 
 def _residual_sizes(support: Domain, y: Floats, means: Floats, weights: Floats) -> tuple[Floats, Floats]:

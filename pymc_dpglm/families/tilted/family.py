@@ -14,7 +14,9 @@ from pymc_dpglm.core.arrays import Floats, Recent
 from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.graphs import known_value
 from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.core.priors import Prior
 from pymc_dpglm.families.baselines import check_baseline, is_baseline
+from pymc_dpglm.families.direct import DirectTerm
 from pymc_dpglm.families.distributions import Distributions
 from pymc_dpglm.families.first_fit import FirstFit
 from pymc_dpglm.families.protocol import ByRow, Family, FamilyPrior, Findings, Options, Parts
@@ -22,8 +24,9 @@ from pymc_dpglm.families.tilted.components import Components
 from pymc_dpglm.families.tilted.descriptions import BASELINE
 from pymc_dpglm.families.tilted.faults import row_findings
 from pymc_dpglm.families.tilted.grid.defaults import choose_defaults
+from pymc_dpglm.families.tilted.grid.direct import direct_term
 from pymc_dpglm.families.tilted.grid.prior import Grid, is_grid
-from pymc_dpglm.families.tilted.likelihood import draw_outcomes
+from pymc_dpglm.families.tilted.likelihood import Likelihood, draw_outcomes
 from pymc_dpglm.families.tilted.mixtures import Mixtures
 from pymc_dpglm.families.tilted.ops import LatentVariance, LogDensity
 from pymc_dpglm.families.tilted.truncated import initial_atoms
@@ -72,7 +75,7 @@ class Tilted(Family):
     def choose(
         cls, name: str, outcomes: Observations, options: Options, first_fit: FirstFit, start: Floats
     ) -> FamilyPrior:
-        baseline, kernel, dispersion = options
+        baseline, kernel, dispersion, _ = options
         if kernel is None and _is_finite_scale(baseline, outcomes):
             kernel = KernelPrior.of(kernels.Exact())
         if baseline is not None and kernel is not None:
@@ -88,6 +91,14 @@ class Tilted(Family):
         points = baseline.owner.op.fixed.point_values if is_baseline(baseline) else ()
         check_baseline(baseline, kernel := kernel.on(support, points).at(1.0))
         return Parts(cls(kernel, is_grid(baseline)), baseline, scale)
+
+    @classmethod
+    def in_numpy(cls, name: str, prior: Any, observations: Observations) -> DirectTerm | None:
+        grid, kernel = prior
+        if not isinstance(grid, Grid) or isinstance(kernel.scale, Prior):
+            return None
+        smoothing = kernel.unregistered().on(observations.support, grid.fixed.point_values)
+        return direct_term(name, grid, Likelihood(smoothing, observations.records))
 
     def prepare(self, name: str, outcomes: Observations, parts: Parts, at_start: Callable[[str], Floats]) -> None:
         kernel, op = self.kernel, parts.baseline.owner.op if is_baseline(parts.baseline) else None

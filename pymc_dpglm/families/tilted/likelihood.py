@@ -1,12 +1,12 @@
 """The likelihood of one DPGLM term: its records, its kernel, and their kernel matrix. Atoms are ascending."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_dpglm.core.arrays import Floats, Ints, Recent
+from pymc_dpglm.core.arrays import Floats, Ints, Recent, contiguous
 from pymc_dpglm.core.records import Records
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.numerics import mixture, tilting
@@ -28,7 +28,7 @@ class Labels(NamedTuple):
     counts: Floats
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     """Some consecutive rows, the index of each among their distinct records, and those records' kernel matrix."""
 
     rows: slice
@@ -41,19 +41,19 @@ class Likelihood:
 
     def __init__(self, kernel: Kernel, records: Records) -> None:
         self.kernel, self.records = kernel, records
-        self._matrices: Recent[list[_Block] | None] = Recent(2)
+        self._matrices: Recent[list[Block] | None] = Recent(2)
         # For each size of block that has been used, the distinct records of every block.
         self._distinct: dict[int, list[tuple[slice, Records, Ints]]] = {}
 
-    def _blocks(self, atoms: Floats) -> Iterator[_Block]:
-        size = _block_rows(atoms)
+    def _blocks(self, atoms: Floats) -> Iterator[Block]:
+        size = block_rows(atoms)
         if size not in self._distinct:
             parts = [slice(start, start + size) for start in range(0, len(self.records.lower), size)]
             self._distinct[size] = [(rows, *_without_repeats(self.records.take(rows))) for rows in parts]
         for rows, records, index in self._distinct[size]:
-            yield _Block(rows, index, mixture.banded(self.kernel.log_probability(records, atoms[None])))
+            yield Block(rows, index, mixture.banded(self.kernel.log_probability(records, atoms[None])))
 
-    def _blocks_if_small(self, atoms: Floats) -> list[_Block] | None:
+    def _blocks_if_small(self, atoms: Floats) -> list[Block] | None:
         blocks, entries = [], 0
         for block in self._blocks(atoms):
             blocks.append(block)
@@ -61,15 +61,19 @@ class Likelihood:
                 return None
         return blocks
 
+    def blocks(self, atoms: Floats) -> Iterable[Block]:
+        """The kernel matrix, some rows at a time."""
+        return self._matrices.get(None, [atoms], self._blocks_if_small) or self._blocks(atoms)
+
     def _in_bands(
         self, atoms: Floats, log_weights: Floats, means: Floats, tilted: tilting.Tilts, uniforms: Floats
     ) -> mixture.RowResults:
-        blocks = self._matrices.get(None, [atoms], self._blocks_if_small)
-        if blocks is not None and len(blocks) == 1:
+        blocks = self.blocks(atoms)
+        if isinstance(blocks, list) and len(blocks) == 1:
             return mixture.evaluate(atoms, log_weights, means, tilted, blocks[0].matrix, blocks[0].records, uniforms)
         parts = [
             mixture.evaluate(atoms, log_weights, means[rows], _of_rows(tilted, rows), matrix, records, uniforms[rows])
-            for rows, records, matrix in blocks or self._blocks(atoms)
+            for rows, records, matrix in blocks
         ]
         return mixture.RowResults(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -77,7 +81,7 @@ class Likelihood:
         self, atoms: Floats, log_weights: Floats, means: Floats, tilted: tilting.Tilts, rows: Ints
     ) -> Iterator[tuple[Ints, Floats, Floats, Floats]]:
         """The plain sum, for rows inside the atoms. Blocks of: the rows, log p(y), P(z = a_h) and P(z = a_h | y)."""
-        for start in range(0, len(rows), size := _block_rows(atoms)):
+        for start in range(0, len(rows), size := block_rows(atoms)):
             block = rows[start : start + size]
             log_prior = tilting.log_probabilities(atoms, log_weights, means[block], _of_rows(tilted, block))
             joint = log_prior + self.kernel.log_probability(self.records.take(block), atoms[None])
@@ -101,6 +105,14 @@ class Likelihood:
         domain = self.kernel.domain
         return _STEP * np.minimum(self.kernel.width(places), np.minimum(places - domain.lower, domain.upper - places))
 
+    def at_own_means(self, means: Floats, rows: Ints) -> tuple[Floats, Floats]:
+        """The log likelihood and its slope for rows whose means are beyond the atoms, and so their own latent
+        values."""
+        step, possible = self._steps(means), (means >= self.kernel.lower) & (means <= self.kernel.upper)
+        logp = np.where(possible, self.log_kernels(means, rows), -np.inf)
+        slope = (self.log_kernels(means + step, rows) - self.log_kernels(means - step, rows)) / (2 * step)
+        return logp, np.where(np.isfinite(slope + logp), slope, 0.0)
+
     def log_density(self, atoms: Floats, log_weights: Floats, means: Floats) -> tuple[Floats, Floats]:
         """The log likelihood of one copy of each row, and its derivative in the mean (zero where it is -inf)."""
         if not (len(means) and self._usable(atoms, log_weights)):
@@ -110,6 +122,26 @@ class Likelihood:
         if math.isnan(logp @ logp) or atoms[0] < self.kernel.lower or atoms[-1] > self.kernel.upper:
             self._settle(atoms, log_weights, means, tilted, logp, slope)
         return logp, slope
+
+    def with_weight_gradient(
+        self, atoms: Floats, log_weights: Floats, means: Floats, weights: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """What `log_density` gives, and the gradient in the log weights of the rows' sum under `weights`."""
+        logp, slope, gradient = np.full(len(means), -np.inf), np.zeros(len(means)), np.zeros(len(atoms))
+        if not self._usable(atoms, log_weights):
+            return logp, slope, gradient
+        tilted = tilting.tilts(atoms, log_weights, means)
+        for rows, records, matrix in self.blocks(atoms):
+            block = atoms, log_weights, means[rows], _of_rows(tilted, rows), matrix, records
+            logp[rows], slope[rows], _ = results = mixture.evaluate(*block, _NO_UNIFORMS)
+            gradient += mixture.weight_gradient(*block, results, contiguous(weights[rows]))
+        unsettled = np.flatnonzero(np.isnan(logp))
+        if len(unsettled) or atoms[0] < self.kernel.lower or atoms[-1] > self.kernel.upper:
+            self._settle(atoms, log_weights, means, tilted, logp, slope)
+            others = Likelihood(self.kernel, self.records.take(unsettled))
+            for chosen, scores in others.baseline_scores(atoms, log_weights, means[unsettled]):
+                gradient += weights[unsettled[chosen]] @ scores
+        return logp, slope, gradient
 
     @np.errstate(all="ignore")  # A wild mean overflows, and gets no density.
     def _settle(
@@ -121,10 +153,8 @@ class Likelihood:
         for rows, values, _, posterior in self._over_all_atoms(atoms, log_weights, means, tilted, unsettled):
             logp[rows] = values
             slope[rows] = (posterior * (atoms - means[rows, None])).sum(axis=1) / tilted.variance[rows]
-        if len(rows := np.flatnonzero(~inside)):  # The mean is its own latent value.
-            own, step = means[rows], self._steps(means[rows])
-            logp[rows] = self.log_kernels(own, rows)
-            slope[rows] = (self.log_kernels(own + step, rows) - self.log_kernels(own - step, rows)) / (2 * step)
+        if len(rows := np.flatnonzero(~inside)):
+            logp[rows], slope[rows] = self.at_own_means(means[rows], rows)
         logp[~((means >= self.kernel.lower) & (means <= self.kernel.upper) & (logp < np.inf))] = -np.inf
         slope[~np.isfinite(slope + logp)] = 0.0
 
@@ -193,7 +223,7 @@ def _without_repeats(records: Records) -> tuple[Records, Ints]:
     return (records, np.arange(len(index))) if 2 * len(distinct.lower) > len(index) else (distinct, index)
 
 
-def _block_rows(atoms: Floats) -> int:
+def block_rows(atoms: Floats) -> int:
     return 1 + _BLOCK_ENTRIES // len(atoms)
 
 
@@ -205,6 +235,11 @@ def _finite_or_zero(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, 0.0)
 
 
+def check_means(kernel: Kernel, means: Floats) -> None:
+    if not (np.isfinite(means) & (means >= kernel.lower) & (means <= kernel.upper)).all():
+        raise ValueError("A DPGLM mean is outside the support. Use a link that keeps mu inside it.")
+
+
 def draw_outcomes(baseline: Floats, kernel: Kernel, means: Floats, rng: np.random.Generator) -> Floats:
     """One outcome for each mean, from a (2, H) baseline in any order."""
     (atoms, log_weights), means = tilting.ascending(baseline), np.array(means, dtype=float)
@@ -212,7 +247,6 @@ def draw_outcomes(baseline: Floats, kernel: Kernel, means: Floats, rng: np.rando
         raise ValueError("The DPGLM kernel's scale is not positive. Give it a prior on positive numbers.")
     if not (np.isfinite(baseline).all() and kernel.domain.lower <= atoms[0] and atoms[-1] <= kernel.domain.upper):
         raise ValueError("The baseline is not finite or has atoms outside the support. Narrow its base.")
-    if not (np.isfinite(means) & (means >= kernel.lower) & (means <= kernel.upper)).all():
-        raise ValueError("A DPGLM mean is outside the support. Use a link that keeps mu inside it.")
+    check_means(kernel, means)
     tilted = tilting.tilts(atoms, log_weights, means)
     return kernel.draw(tilting.draw_latents(atoms, log_weights, means, tilted, rng.random(len(means))), rng)

@@ -28,7 +28,7 @@ class OnAtoms:
         self.components, self.kernel, self.atoms = components, components.kernel, components.atoms
         self.means, self.beyond = means, beyond
 
-    def _joined(self, inside: Floats, of_kernel: Callable[[Floats], Floats]) -> Floats:
+    def joined(self, inside: Floats, of_kernel: Callable[[Floats], Floats]) -> Floats:
         """The results of the rows inside the atoms, with those that a function of the mean gives for the others."""
         if not self.beyond.any():
             return inside
@@ -38,15 +38,15 @@ class OnAtoms:
 
     def pdf(self, y: Floats) -> Floats:
         inside = self.probabilities @ self.components.densities(y).T
-        return self._joined(inside, lambda z: np.exp(self.kernel.log_density(y, z[:, None])))
+        return self.joined(inside, lambda z: np.exp(self.kernel.log_density(y, z[:, None])))
 
     def tail(self, y: Floats, *, upper: bool = False) -> Floats:
         inside = np.minimum(self.probabilities @ self.components.tails(y, upper).T, 1.0)
-        return self._joined(inside, lambda z: self.kernel.tail(y, z[:, None], upper=upper))
+        return self.joined(inside, lambda z: self.kernel.tail(y, z[:, None], upper=upper))
 
     def centile(self, y: Floats) -> Floats:
         inside = np.minimum(np.einsum("ih,ih->i", self.probabilities, self.components.cdfs(y)[~self.beyond]), 1.0)
-        return self._joined(inside, lambda z: self.kernel.tail(y[self.beyond], z))
+        return self.joined(inside, lambda z: self.kernel.tail(y[self.beyond], z))
 
     def quantiles(self, levels: Floats) -> Floats:
         return quantiles(self, levels)
@@ -72,7 +72,7 @@ class Mixtures(OnAtoms):
         return Mixtures(self.components, self.log_weights, self.means[rows])
 
     def std(self) -> Floats:
-        within = self._joined(self.probabilities @ self.kernel.variance(self.atoms), self.kernel.variance)
+        within = self.joined(self.probabilities @ self.kernel.variance(self.atoms), self.kernel.variance)
         return np.sqrt(tilting.tilts(self.atoms, self.log_weights, self.means).variance + within)
 
     def log_density(self, lower: Floats, upper: Floats | None = None) -> Floats:

@@ -90,7 +90,10 @@ class _BaselineGradient(LikelihoodOp):
         atoms, weights, mu, baseline, *rest = inputs
         order, gradient, in_atoms = atoms.argsort(), np.zeros(len(atoms)), self.variable == "atoms"
         likelihood = self._likelihood(*rest)
-        for rows, scores in likelihood.baseline_scores(*tilting.ascending(baseline), np.array(mu), in_atoms=in_atoms):
+        if not in_atoms:
+            gradient[order] = likelihood.with_weight_gradient(*tilting.ascending(baseline), np.array(mu), weights)[2]
+            return gradient
+        for rows, scores in likelihood.baseline_scores(*tilting.ascending(baseline), np.array(mu), in_atoms=True):
             with np.errstate(invalid="ignore"):  # A diverging trajectory may give a row an infinite weight.
                 gradient[order] += weights[rows] @ scores
         return gradient

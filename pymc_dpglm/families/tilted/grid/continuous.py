@@ -5,6 +5,7 @@ reasons.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,9 @@ _BANDWIDTH, _WIDEST = 1.5, 0.38
 """A wider kernel smooths a small sample's shape away, and intervals for the CDF miss."""
 _WIDEST_LOCALLY = 0.6
 """As a share of the smallest spread at any fitted mean, since the baseline can only add to the kernel's."""
+_SLOPE_SD = 0.15
+"""On real data, one standard deviation of a covariate typically moves the spread by about 15%."""
+
 _CELL_WIDTH = 1.5
 """In kernel widths. Narrower cells predict the same and mix more slowly."""
 _PAST_OUTCOMES, _PAST_MEANS, _FAR_OUT = 2.0, 4.0, 10.0
@@ -50,13 +54,13 @@ def _smoothness(residuals: Floats) -> float:
     return float(np.clip((3 / (8 * math.sqrt(math.pi)) / roughness) ** 0.2, 0.1, 1.0))
 
 
-def bandwidth(n: float, residuals: Floats | None = None, places: Floats | None = None) -> float:
+def bandwidth(n: float, residuals: Floats | None = None, places: Floats | None = None, columns: Any = None) -> float:
     """The kernel's standard deviation as a share of the residuals', for n rows whose fitted means have these u."""
     if residuals is None or places is None:
         return min(_BANDWIDTH * n**-0.2, _WIDEST)
     # Features sharper than a Normal's call for more than the plug-in rule's narrowing: hence the power.
     plug_in = _BANDWIDTH * _smoothness(residuals) ** 1.5 * n**-0.2
-    return min(plug_in, _WIDEST, _WIDEST_LOCALLY * _smallest_spread(residuals, places))
+    return min(plug_in, _WIDEST, _WIDEST_LOCALLY * _smallest_spread(residuals, places, columns))
 
 
 def _overhang(y: Floats, means: Floats, support: Domain) -> float:
@@ -67,14 +71,17 @@ def _overhang(y: Floats, means: Floats, support: Domain) -> float:
     return math.sqrt(max(below, above, 0.0)) - (support.stabilise(highest) - support.stabilise(lowest)) / 2
 
 
-def _smallest_spread(residuals: Floats, places: Floats) -> float:
+def _smallest_spread(residuals: Floats, places: Floats, columns: Floats | None) -> float:
     """The residuals' least spread at any fitted mean, as a share of their overall spread.
 
-    It comes from a log-linear regression of their sizes on the variance function's features, under phi's prior.
+    It comes from a log-linear regression of their sizes on the variance function's features, under phi's prior, and
+    on any standardised `columns`.
     """
-    X, sizes = variance_features(places), np.abs(residuals) / np.abs(residuals).mean()
+    X, sizes, sds = variance_features(places), np.abs(residuals) / np.abs(residuals).mean(), PHI_SDS[1:] / 2
+    if columns is not None:
+        X, sds = np.hstack([X, columns]), np.append(sds, np.full(columns.shape[1], _SLOPE_SD))
     # The size of a Normal residual has squared coefficient of variation pi / 2 - 1, and phi acts on its square.
-    penalty, coefficients = (math.pi / 2 - 1) * np.diag([0, *(2 / PHI_SDS[1:]) ** 2]), np.zeros(3)
+    penalty, coefficients = (math.pi / 2 - 1) * np.diag([0, *sds**-2.0]), np.zeros(X.shape[1])
     for _ in range(20):  # Fisher scoring, with a bounded working residual.
         score = X.T @ np.minimum(sizes * np.exp(-X @ coefficients) - 1, 5.0) - penalty @ coefficients
         coefficients += np.linalg.solve(X.T @ X + penalty, score)
@@ -151,6 +158,7 @@ def choose(
     fit: QuasiFit | None,
     start: Floats,
     kernel: Kernel | None,
+    columns: Any = None,
 ) -> tuple[Kernel, Grid]:
     """For n outcomes of this dispersion, with a point mass on each bound that has some. `start` holds initial means.
 
@@ -167,7 +175,7 @@ def choose(
         whole = np.array([np.min(starts - math.pi, initial=whole[0]), np.max(starts + math.pi, initial=whole[1])])
 
     places = standardised_places(support.stabilise(means), support.stabilise(y))
-    share = bandwidth(n, None if fit is None else fit.residuals, places)
+    share = bandwidth(n, None if fit is None else fit.residuals, places, columns)
     length = float(np.ptp(even)) / _CELL_WIDTH
     scale = max(
         share * dispersion, min(length / _USUAL_CELLS, _WIDEST_TO_SAVE_CELLS * dispersion), length / _MOST_CELLS

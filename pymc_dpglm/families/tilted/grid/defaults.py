@@ -41,8 +41,13 @@ def choose_defaults(
     kernel: Kernel | None,
     dispersion: float | None,
     start: Floats,
+    columns: Callable[[Observations], Floats] | None = None,
 ) -> Defaults:
-    """`start` holds the means at the model's initial point. A `dispersion` that is given spares the first fit."""
+    """`start` holds the means at the model's initial point. A `dispersion` that is given spares the first fit.
+
+    If the spread may follow covariates, `columns` gives those of some rows, standardised, and the kernel is narrow
+    enough for the rows with the least spread.
+    """
 
     def fit_to(rows: Observations) -> tuple[float, QuasiFit | None]:
         if dispersion is not None:
@@ -56,7 +61,7 @@ def choose_defaults(
     if outcomes.trials is not None:
         return Defaults(Binomial(), discrete.trials(outcomes, *fit_to(outcomes)))
     if isinstance(support, Counts):
-        return _for_counts(name, outcomes, kernel, fit_to)
+        return _for_counts(name, outcomes, kernel, fit_to, columns)
     if isinstance(kernel, Exact) or (kernel is None and on_bounds.all()):
         values = discrete.scale_values(name, outcomes.y, support)
         if len(values) == 2:
@@ -67,7 +72,7 @@ def choose_defaults(
     inner = outcomes.take(~on_bounds)
     rows = inner if len(np.unique(inner.y)) >= _ENOUGH_OFF_BOUNDS else outcomes
     scale, fit = fit_to(rows)
-    chosen, grid = continuous.choose(outcomes, rows.size, support, scale, fit, start, kernel)
+    chosen, grid = continuous.choose(outcomes, rows.size, support, scale, fit, start, kernel, columns and columns(rows))
     if fit is not None:
         hints.if_gross_outliers(name, rows, fit)
     if kernel is None:
@@ -76,10 +81,20 @@ def choose_defaults(
     return Defaults(kernel or chosen, grid)
 
 
-def _for_counts(name: str, outcomes: Observations, kernel: Kernel | None, fit_to: _FitTo) -> Defaults:
-    positive = outcomes.take(outcomes.y > 0)
-    varied = len(np.unique(positive.y)) >= 3 and len(positive.y) >= _ENOUGH_OFF_BOUNDS
-    rows = positive if varied and np.quantile(positive.y, 0.25) >= _LARGE_COUNT else outcomes
+def zeros_are_apart(counts: Observations) -> bool:
+    positive = counts.y[counts.y > 0]
+    varied = len(np.unique(positive)) >= 3 and len(positive) >= _ENOUGH_OFF_BOUNDS
+    return bool(varied and np.quantile(positive, 0.25) >= _LARGE_COUNT)
+
+
+def _for_counts(
+    name: str,
+    outcomes: Observations,
+    kernel: Kernel | None,
+    fit_to: _FitTo,
+    columns: Callable[[Observations], Floats] | None,
+) -> Defaults:
+    rows = outcomes.take(outcomes.y > 0) if zeros_are_apart(outcomes) else outcomes
     scale, fit = fit_to(rows)
     if fit is None:
         means, variance = np.quantile(rows.y, [0.1, 0.9]).clip(min=0.1), CountVariance(scale**2, 0.0)
@@ -88,7 +103,7 @@ def _for_counts(name: str, outcomes: Observations, kernel: Kernel | None, fit_to
         means, variance = fit.means, discrete.count_variance(fit.means, fit.residuals)
         fit = fit._replace(residuals=fit.residuals / np.sqrt(variance.at(means) / means))
         places = standardised_places(variance.stabilise(means), variance.stabilise(fit.outcomes))
-        bandwidth = continuous.bandwidth(rows.size, fit.residuals, places)
+        bandwidth = continuous.bandwidth(rows.size, fit.residuals, places, columns and columns(rows))
         hints.if_gross_outliers(name, rows, fit)
         if rows is outcomes:
             outcomes = outcomes._replace(y=np.where(outcomes.censored, fit.outcomes.round(), outcomes.y))

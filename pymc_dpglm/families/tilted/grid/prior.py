@@ -21,7 +21,7 @@ from pymc_dpglm.families.tilted.faults import edge_problems
 
 PHI_SDS = np.array([0.4, 0.4, 0.25])
 """Of the Normal prior on the level, slope and curvature of the log variance function."""
-_STIRLING_FROM = 1e3
+STIRLING_FROM = 1e3
 """The gamma shape past which the terms of its normalising constant would cancel."""
 
 
@@ -91,11 +91,11 @@ class PhiRV(NormalRV):
     """The prior of a grid's phi. By its class `CRMStep` knows to sample it."""
 
 
-def _log_noise_density(noise: TensorVariable, shapes: TensorVariable) -> TensorVariable:
+def log_noise_density(noise: TensorVariable, shapes: TensorVariable) -> TensorVariable:
     """The log density of log(J / k), where J is Gamma(k, 1)."""
     direct = shapes * (pt.log(shapes) - 1) - pt.gammaln(shapes)
     stirling = (pt.log(shapes) - math.log(2 * math.pi)) / 2 - 1 / (12 * shapes)
-    return pt.switch(shapes < _STIRLING_FROM, direct, stirling) + shapes * (noise - pt.expm1(noise))
+    return pt.switch(shapes < STIRLING_FROM, direct, stirling) + shapes * (noise - pt.expm1(noise))
 
 
 class GridCRMRV(CRMRV):
@@ -179,7 +179,7 @@ def _logp(op: GridCRMRV, values: list[TensorVariable], *inputs: Any, **kwargs: A
     [value], (_, alpha, phi) = values, inputs
     if value.ndim != 2:
         raise ValueError(ONE_BASELINE)
-    logp = _log_noise_density(op.noise(value, phi), op.grid.shapes(alpha)).sum()
+    logp = log_noise_density(op.noise(value, phi), op.grid.shapes(alpha)).sum()
     on_grid = pt.all(pt.eq(value[0][_slots(op.grid, value)], op.grid.atoms))
     return check_parameters(pt.switch(on_grid & ~pt.isnan(logp), logp, -np.inf), alpha > 0, msg="alpha > 0")
 

@@ -1,0 +1,4 @@
+"""The Normal approximation to a fit's posterior.
+
+It gives `approximate=True` its draws, and NUTS its start and metric.
+"""

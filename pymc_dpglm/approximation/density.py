@@ -1,0 +1,104 @@
+"""A fit's log posterior and its gradient, as a function of one vector that holds all the model's value variables."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_fn
+
+from pymc_dpglm.approximation import predictors
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.graphs import UNCOMPILED, Point, PointFunction
+from pymc_dpglm.regression.matrices import Matrices
+from pymc_dpglm.regression.specification import Specification
+
+
+class Evaluation(NamedTuple):
+    """The log posterior up to a constant, its gradient, and the log likelihood of one copy of each row."""
+
+    value: float
+    gradient: Floats
+    log_likelihood: Floats
+
+
+class Layout:
+    """Where each of a point's variables lies in the vector."""
+
+    def __init__(self, point: Point) -> None:
+        ends = np.cumsum([0, *(np.size(value) for value in point.values())]).tolist()
+        self.places = {name: slice(*ends[k : k + 2]) for k, name in enumerate(point)}
+        self._shapes = {name: np.shape(value) for name, value in point.items()}
+
+    def vector(self, point: Point) -> Floats:
+        return np.concatenate([point[name] for name in self.places], axis=None)
+
+    def point(self, vector: Floats) -> Point:
+        """The last axis is split, so that a matrix of draws gives each variable's draws."""
+        batch = vector.shape[:-1]
+        return {name: vector[..., place].reshape(batch + self._shapes[name]) for name, place in self.places.items()}
+
+
+class LogPosterior:
+    """`evaluate` takes a point. `start` is the rough fit, and the vector has the model's value variables in order."""
+
+    def __init__(
+        self, model: pm.Model, start: dict[str, Any], evaluate: Callable[[Point], tuple[Any, Point, Floats]]
+    ) -> None:
+        point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set(), return_transformed=True)(0)
+        self.layout = Layout({var.name: point[var.name] for var in model.value_vars})
+        self.start, self._evaluate = self.layout.vector(point), evaluate
+
+    @np.errstate(all="ignore")
+    def __call__(self, vector: Floats) -> Evaluation:
+        value, gradients, by_row = self._evaluate(self.layout.point(vector))
+        return Evaluation(float(value) if value < math.inf else -math.inf, self.layout.vector(gradients), by_row)
+
+
+def direct_posterior(
+    spec: Specification,
+    model: pm.Model,
+    matrices: Mapping[str, Matrices],
+    start: dict[str, Any],
+    weights: Floats | None = None,
+) -> LogPosterior | None:
+    """In NumPy alone, if every part of the model has such a form. Rows count by their own weights, or by these."""
+    counts = spec.data.observations.weights if weights is None else weights
+    found = {each.parameter: predictors.in_numpy(each, matrices[each.parameter]) for each in spec.predictors}
+    regressions = {name: each for name, each in found.items() if each is not None}
+    if len(regressions) < len(found) or not (
+        term := spec.choices.family.in_numpy("y", spec.prior, spec.data.observations)
+    ):
+        return None
+    uncounted = np.flatnonzero(counts == 0)
+
+    def evaluate(point: Point) -> tuple[Any, Point, Floats]:
+        parts = {name: regression(point) for name, regression in regressions.items()}
+        by_row, total, gradients = term(point, {name: part.values for name, part in parts.items()}, counts)
+        by_row[uncounted] = 0.0
+        for name, part in parts.items():
+            total += part.log_prior
+            gradients |= part.pullback(gradients[name])
+        return total + by_row @ counts, gradients, by_row
+
+    return LogPosterior(model, start, evaluate)
+
+
+def graph_posterior(
+    spec: Specification, model: pm.Model, start: dict[str, Any], weights: Floats | None = None
+) -> LogPosterior:
+    """The same from the PyMC model itself, uncompiled. It serves any model, and is several times slower."""
+    frequencies, names = spec.data.observations.weights, [var.name for var in model.value_vars]
+    by_row, *priors = model.logp([model["y"], *model.free_RVs], sum=False)
+    by_row = by_row / np.maximum(frequencies, 1.0)
+    total = pt.dot(by_row, frequencies if weights is None else weights) + pt.sum([prior.sum() for prior in priors])
+    function = PointFunction(model, [total, by_row, *pytensor.grad(total, model.value_vars)], mode=UNCOMPILED)
+
+    def evaluate(point: Point) -> tuple[Any, Point, Floats]:
+        value, rows, *gradients = function(point)
+        return value, dict(zip(names, gradients, strict=True)), np.array(rows)
+
+    return LogPosterior(model, start, evaluate)

@@ -1,0 +1,45 @@
+"""PyMC's NUTS on a log posterior in NumPy, started and whitened by the Normal approximation."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
+
+from pymc_dpglm.approximation.density import LogPosterior
+from pymc_dpglm.approximation.normal import Normal, laplace
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.graphs import Point, uncompiled
+from pymc_dpglm.core.internals import DensityForNUTS
+
+_TUNE = 200
+"""Only the step size is learned, so the warm-up can be short."""
+
+
+def _chain_start(posterior: LogPosterior, normal: Normal, rng: np.random.Generator) -> Point:
+    """A draw from the approximation, or a point on the way to its mean if the draw is far too unlikely."""
+    [draw], floor = normal.draws(1, rng), posterior(normal.mean).value - 2 * len(normal.mean) - 20
+    points = (normal.mean + share * (draw - normal.mean) for share in (1.0, 0.5, 0.25))
+    return posterior.layout.point(next((point for point in points if posterior(point).value > floor), normal.mean))
+
+
+def sample_whitened(posterior: LogPosterior, model: pm.Model, options: dict[str, Any]) -> Any:
+    """`options` are those of `pm.sample`."""
+    options, normal = {"tune": _TUNE} | options, laplace(posterior, posterior.start)
+    nuts = options.pop("nuts", {}) | {name: options.pop(name) for name in options.keys() & {"target_accept"}}
+    rng = np.random.default_rng(options.get("random_seed"))
+    starts = [_chain_start(posterior, normal, rng) for _ in range(options["chains"])]
+
+    def value_and_gradient(vector: Floats) -> tuple[Floats, Floats]:
+        value, gradient, _ = posterior(vector)
+        return np.asarray(value), gradient
+
+    with model, uncompiled():
+        step = pm.NUTS(
+            model.value_vars,
+            potential=QuadPotentialFull(normal.root @ normal.root.T),
+            logp_dlogp_func=DensityForNUTS(value_and_gradient),
+            initial_point=starts[0],
+            **{"step_scale": 1.0} | nuts,
+        )
+        return pm.sample(step=step, initvals=starts, **options)

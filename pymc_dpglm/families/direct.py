@@ -1,0 +1,36 @@
+"""Pieces of a model's log posterior in NumPy, with their gradients by hand.
+
+They spare `dp.fit` all compiling by PyTensor. Each has the PyMC model itself as its plain twin, to within a constant.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.graphs import Point
+
+
+class Differentiated(NamedTuple):
+    """Some values at a point, and the log prior of the variables that they come from.
+
+    `pullback(cotangent)` gives the gradient of `(cotangent * values).sum() + log_prior`, by value variable.
+    """
+
+    values: Floats
+    log_prior: Any
+    pullback: Callable[[Floats], Point]
+
+
+class TermDensity(NamedTuple):
+    """A term's log likelihood in each row, and the log prior of its own variables.
+
+    `gradients` are those of the log prior plus the weighted log likelihood, by value variable and by row parameter.
+    """
+
+    log_likelihood: Floats
+    log_prior: float
+    gradients: Point
+
+
+DirectTerm: TypeAlias = Callable[[Point, dict[str, Floats], Floats], TermDensity]
+"""From a point, the rows' parameters and the rows' weights."""

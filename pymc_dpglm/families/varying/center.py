@@ -1,0 +1,238 @@
+"""The center of each row: the scale that it lies on, and what all rows' centers share."""
+
+import dataclasses
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_dpglm import kernels
+from pymc_dpglm.core import saved
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.domains import Counts, Domain, HalfLine, Interval, domain_between
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.families.tilted.grid.defaults import zeros_are_apart
+from pymc_dpglm.families.tilted.grid.discrete import count_variance
+from pymc_dpglm.families.tilted.grid.prior import Grid
+from pymc_dpglm.families.varying.sums import LOWER, N_PARAMETERS, UPPER, Cells, Wall
+from pymc_dpglm.kernels.base import Kernel
+from pymc_dpglm.kernels.discrete import Binomial, CountVariance
+
+_NEAREST_WALL = 2.5
+"""In standard deviations of the residuals. Otherwise the wall starts at the furthest residual."""
+
+_STRAIGHT = 1e-4
+"""The growth of a wall that needs none."""
+
+_FLOOR = 0.5
+"""A center is at least this share of a cell wide. A narrower one would make the likelihood ripple in the mean."""
+
+_COUNT_OFFSET = 0.25
+
+
+class Transformation(NamedTuple):
+    """t: the identity, the log or the probit on `domain`, or for counts the scale on which `variance` is constant."""
+
+    domain: Domain
+    variance: CountVariance | None = None
+
+    def __call__(self, a: Floats) -> Floats:
+        if self.variance is not None:
+            return self.variance.stabilise(a + _COUNT_OFFSET)
+        if isinstance(domain := self.domain, Interval):
+            return special.ndtri((a - domain.lower) / (domain.upper - domain.lower))
+        return domain.stabilise(a)
+
+    def slope(self, a: Floats, t: Floats) -> Floats:
+        """The derivative at a, whose transform is t."""
+        if self.variance is not None:
+            return self.variance.at(a + _COUNT_OFFSET) ** -0.5
+        if isinstance(domain := self.domain, Interval):
+            return math.sqrt(2 * math.pi) / (domain.upper - domain.lower) * np.exp(t**2 / 2)
+        return 1 / domain.spread(a)
+
+    @property
+    def growths(self) -> tuple[float, float]:
+        """The rates at which a grows exponentially in t, downwards and upwards."""
+        if self.variance is not None:
+            return 0.0, math.sqrt(self.variance.quadratic)
+        direction = self.domain.direction if isinstance(self.domain, HalfLine) else 0.0
+        return max(-direction, 0.0), max(direction, 0.0)
+
+
+def mean_of_the_rest(
+    mu: Floats, points: Sequence[float | None], odds: Sequence[Any]
+) -> tuple[Floats, Floats, list[Any]]:
+    """About the mean of the outcomes off the lower and the upper point mass, which have these odds against them.
+
+    With its derivatives in mu, and in the log of each odds. It is exact for one point mass on a half-line. On an
+    interval, whose two bounds must both be given, the odds move the mean's logit, and so it stays inside.
+    """
+    lower, upper = points
+    if lower is None or upper is None:
+        end = int(lower is None)
+        point: Any = points[end]
+        change = (mu - point) * odds[end]
+        return mu + change, 1 + odds[end] + 0 * mu, [0.0, change] if end else [change, 0.0]
+    below, above = (mu - lower) * (1 + odds[0]), (upper - mu) * (1 + odds[1])
+    share = below / (below + above)
+    in_logit = (upper - lower) * share * (1 - share)
+    in_odds = [in_logit * odds[0] / (1 + odds[0]), -in_logit * odds[1] / (1 + odds[1])]
+    return lower + (upper - lower) * share, in_logit * (1 / (mu - lower) + 1 / (upper - mu)), in_odds
+
+
+@dataclass(frozen=True, eq=False)
+class Center:
+    """A row's center lies at t(mu) + `middle`, and its lengths are in `unit`s of t.
+
+    `centiles` are the fitted outcomes' mid-distribution function at the `atoms`, and `walls` the distances below and
+    above at which the walls start. `floor`, `regressed` and `apart` are as in `Cells`.
+    """
+
+    atoms: Floats
+    transformation: Transformation
+    middle: float
+    unit: float
+    centiles: Floats
+    walls: tuple[float, float]
+    floor: float
+    regressed: tuple[bool, bool]
+    apart: bool
+
+    @cached_property
+    def digest(self) -> str:
+        numbers = [getattr(self, field.name) for field in dataclasses.fields(self)]
+        return hashlib.sha256(repr([np.asarray(part, object).tolist() for part in numbers]).encode()).hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Center) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    @cached_property
+    def cells(self) -> Cells:
+        size, (at_start, at_end) = len(self.atoms), (int(self.apart and end) for end in self.regressed)
+        positions = self.transformation(self.atoms[at_start : size - at_end]) / self.unit
+        log_widths = np.log(np.gradient(positions)) if len(positions) > 1 else np.zeros(1)
+        cosines = math.sqrt(2) * np.cos(np.pi * np.arange(1, 5)[:, None] * self.centiles[at_start : size - at_end])
+        growths = (max(self.unit * growth, _STRAIGHT) for growth in self.transformation.growths)
+        below, above = (Wall(float(start), float(growth)) for start, growth in zip(self.walls, growths, strict=True))
+        return Cells(
+            np.array(self.atoms, dtype=float),
+            np.pad(positions, (at_start, at_end), mode="edge"),
+            np.pad(log_widths, (at_start, at_end)),
+            np.pad(cosines, ((0, 0), (at_start, at_end))),
+            float(self.floor),
+            below,
+            above,
+            (bool(self.regressed[0]), bool(self.regressed[1])),
+            bool(self.apart),
+        )
+
+    def rest(self, means: Floats, parameters: Floats) -> tuple[Floats, Any, list[Any]]:
+        """`mean_of_the_rest` for each row, which is the mean itself unless there are point masses apart."""
+        if not self.apart:
+            return means, 1.0, [0.0, 0.0]
+        bounds = [
+            bound if math.isfinite(bound) else None
+            for bound in (self.transformation.domain.lower, self.transformation.domain.upper)
+        ]
+        odds = [
+            np.exp(parameters[..., k]) if regressed else 0.0
+            for k, regressed in zip((LOWER, UPPER), self.regressed, strict=True)
+        ]
+        return mean_of_the_rest(means, bounds, odds)
+
+    def locations(self, means: Floats, parameters: Floats) -> tuple[Floats, Floats, list[Any]]:
+        """Each row's location, with its derivatives in the mean and in the parameters of the two ends."""
+        rest, in_mean, in_ends = self.rest(means, parameters)
+        slope = self.transformation.slope(rest, t := self.transformation(rest)) / self.unit
+        return (t + self.middle) / self.unit, slope * in_mean, [slope * part for part in in_ends] if self.apart else []
+
+
+def _frame(grid: Grid, kernel: Kernel, support: Domain, outcomes: Observations) -> Center:
+    """The atoms, the scale and the ends, with placeholders for all that the residuals set."""
+    atoms, is_point = grid.atoms, grid.masses > 0
+    regressed, domain = (bool(is_point[0]), bool(is_point[-1])), support
+    if isinstance(kernel, kernels.Poisson):
+        domain, apart = HalfLine(0.0, 1.0), regressed[0]
+    elif isinstance(support, Counts):
+        regressed, apart = (bool(atoms[0] == 0), False), regressed[0] and zeros_are_apart(outcomes)
+    elif isinstance(kernel, kernels.Exact):  # The outermost values get cells too, which reach past the bounds.
+        domain = domain_between(support.lower - (atoms[1] - atoms[0]) / 2, support.upper + (atoms[-1] - atoms[-2]) / 2)
+        regressed, apart = (
+            (len(atoms) > 2 and atoms[0] == support.lower, len(atoms) > 2 and atoms[-1] == support.upper),
+            False,
+        )
+    else:
+        apart = any(regressed)
+    return Center(atoms, Transformation(domain), 0.0, 1.0, 0 * atoms, (0.0, 0.0), 0.0, regressed, apart)
+
+
+def log_odds(center: Center, outcomes: Observations) -> Floats:
+    """The parameters at which each point mass that is apart has its observed odds, and all else is zero."""
+    parameters = np.zeros(N_PARAMETERS)
+    if center.apart:
+        counts = [
+            outcomes.weights @ (outcomes.y == atom) * end
+            for atom, end in zip(center.atoms[[0, -1]], center.regressed, strict=True)
+        ]
+        parameters[[LOWER, UPPER]] = (
+            np.log((np.array(counts) + 0.5) / (outcomes.size - sum(counts) + 0.5)) * center.regressed
+        )
+    return parameters
+
+
+def choose_center(grid: Grid, kernel: Kernel, outcomes: Observations, y: Floats, means: Floats) -> Center:
+    """From the outcomes `y` of a first fit, with censored ones imputed, and its `means`."""
+    center = _frame(grid, kernel, outcomes.support, outcomes)
+    atoms, (at_start, at_end) = grid.atoms, (int(center.apart and end) for end in center.regressed)
+    cells, t = atoms[at_start : len(atoms) - at_end], center.transformation
+    means = center.rest(means, log_odds(center, outcomes))[0].clip(cells[0], cells[-1])
+    off_points = ~((at_start == 1) & (y <= atoms[0]) | (at_end == 1) & (y >= atoms[-1]))
+    y, means = y[off_points].clip(cells[0], cells[-1]), means[off_points]
+    if isinstance(t.domain, Counts):
+        means = means.clip(min=0.01)
+        t = Transformation(t.domain, count_variance(means, (y - means) / np.sqrt(means) + 1e-3))
+    residuals, spacings = t(y) - t(means), np.interp(means, cells, np.gradient(t(cells)) if len(cells) > 1 else [1.0])
+    low, middle, high = np.quantile(residuals, [0.1, 0.5, 0.9])
+    unit = (high - low) / (2 * special.ndtri(0.9)) or residuals.std()
+    if isinstance(t.domain, Counts):
+        middle, unit = 0.0, 1.0
+    elif isinstance(kernel, Binomial | kernels.Poisson):  # The residuals are mostly the kernel's, so ask the grid.
+        variances = np.gradient(cells) / grid.curvatures[at_start : len(atoms) - at_end]
+        middle, unit = 0.0, np.median(np.sqrt(np.interp(means, cells, variances)) * t.slope(means, t(means)))
+    unit = float(max(unit, np.median(spacings) / 2))
+    distances, ordered = (residuals - middle) / unit, np.sort(y)
+    return dataclasses.replace(
+        center,
+        transformation=t,
+        middle=float(middle),
+        unit=unit,
+        centiles=(ordered.searchsorted(atoms) + ordered.searchsorted(atoms, "right")) / (2 * len(y)),
+        walls=(float(max(-distances.min(), _NEAREST_WALL)), float(max(distances.max(), _NEAREST_WALL))),
+        floor=float(_FLOOR * np.median(spacings) / unit),
+    )
+
+
+_TRANSFORMATION = saved.record(
+    Transformation, domain=("support", saved.DOMAIN), variance=saved.record(CountVariance, "linear", "quadratic")
+)
+CENTER = saved.record(
+    Center,
+    "atoms",
+    "middle",
+    "unit",
+    "centiles",
+    "floor",
+    "apart",
+    transformation=_TRANSFORMATION,
+    walls=saved.TUPLE,
+    regressed=saved.TUPLE,
+)

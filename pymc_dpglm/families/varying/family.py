@@ -1,0 +1,205 @@
+"""The model with `varying` as a `Family`."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy import linalg
+
+from pymc_dpglm.core import saved, shims
+from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.core.domains import Domain
+from pymc_dpglm.core.graphs import Point, known_value
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.core.standardising import standardising
+from pymc_dpglm.families.direct import DirectTerm, TermDensity
+from pymc_dpglm.families.distributions import Distributions
+from pymc_dpglm.families.first_fit import FirstFit, QuasiFit
+from pymc_dpglm.families.protocol import (
+    ByRow,
+    Family,
+    FamilyPrior,
+    Findings,
+    Obstacle,
+    Options,
+    Parts,
+    VectorRegression,
+)
+from pymc_dpglm.families.tilted.components import Components
+from pymc_dpglm.families.tilted.faults import edge_problems, row_findings
+from pymc_dpglm.families.tilted.grid import direct
+from pymc_dpglm.families.tilted.grid.defaults import choose_defaults
+from pymc_dpglm.families.tilted.grid.prior import GRID, Grid
+from pymc_dpglm.families.tilted.likelihood import Likelihood, check_means
+from pymc_dpglm.families.varying.center import CENTER, Center, choose_center
+from pymc_dpglm.families.varying.jumps import RawJumps
+from pymc_dpglm.families.varying.likelihood import VaryingLikelihood
+from pymc_dpglm.families.varying.mixtures import VaryingMixtures
+from pymc_dpglm.families.varying.ops import VaryingDensity
+from pymc_dpglm.families.varying.regressions import REGRESSIONS, CenterRegressions, prior_levels
+from pymc_dpglm.kernels.base import Kernel
+from pymc_dpglm.kernels.discrete import latent_kernel
+from pymc_dpglm.kernels.priors import KERNEL, KernelPrior
+
+_INFORMATION_A_ROW = 0.5
+"""A row tells less than a count would about its cell's jump, since kernels overlap and the center takes its share."""
+
+
+class VaryingPrior(NamedTuple):
+    """The `grid` has the jumps' prior. The `regressions` go to the predictor, which builds and saves them."""
+
+    grid: Grid
+    kernel: KernelPrior
+    center: Center
+    regressions: CenterRegressions | None = None
+
+    def smoothing(self, support: Domain) -> Kernel:
+        points = self.center.atoms[self.grid.masses > 0]
+        return self.kernel.unregistered().on(support, tuple(points.tolist()))
+
+    @property
+    def jumps(self) -> Grid:
+        """A point mass has a regression for its weight, so its jump is like any other."""
+        grid, is_cell = self.grid, self.grid.masses == 0
+        shares = np.where(is_cell, grid.shares, grid.shares.max() or 0.5)
+        return grid._replace(shares=shares, masses=0 * shares, rows=_INFORMATION_A_ROW * grid.rows * is_cell)
+
+    def build(self, name: str, support: Domain) -> Parts:
+        grid, kernel = self.jumps, self.smoothing(support)
+        alpha = pm.InverseGamma(f"{name}_alpha", np.float64(1.0), np.float64(grid.alpha_scale))
+        raw = pm.modelcontext(None).register_rv(
+            shims.random_variable(RawJumps(), grid.shapes(alpha), grid.noise_scales(alpha)), f"{name}_jumps"
+        )
+        log_jumps = pm.Deterministic(f"{name}_log_jumps", raw * grid.noise_scales(alpha))
+        scale = pt.constant(kernel.scale, dtype="float64")
+        return Parts(Varying(kernel.at(1.0), self.center), pt.stack([grid.atoms, log_jumps]), scale)
+
+
+def _standardised(columns: list[Floats], weights: Floats) -> tuple[Floats, Floats, Ints]:
+    """The matrix from the level and slopes to coefficients, the columns that they multiply, and each slope's block."""
+    fixed, *smooths = columns
+    matrix = linalg.block_diag(standardising("varying", fixed, weights), *(np.eye(each.shape[1]) for each in smooths))
+    widths = [each.shape[1] for each in smooths]
+    widths = [width for width in (matrix.shape[1] - 1 - sum(widths), *widths) if width]
+    return matrix, np.hstack(columns) @ matrix, np.repeat(np.arange(len(widths)), widths)
+
+
+@dataclass(frozen=True)
+class Varying(Family):
+    """The tilted model, with a center for each row. A row's "varying" holds that center's parameters."""
+
+    center: Center
+
+    name = "varying"
+    parameters = {"varying": 1}
+    fit_arguments = frozenset({"kernel", "dispersion"})
+    target_accept = 0.85
+    saved_prior = saved.record(VaryingPrior, grid=("jumps", GRID), kernel=KERNEL, center=CENTER)
+    saved_regression = REGRESSIONS
+
+    @classmethod
+    def obstacle(cls, name: str, outcomes: Observations, options: Options) -> Obstacle | None:
+        if options.baseline is not None:
+            return Obstacle("each row's center lies on the default grid", "Leave out baseline=.")
+        if (kernel := options.plain_kernel) is not None and known_value(kernel.scale) is None:
+            return Obstacle("the kernel's scale is random", "Give it a number, or leave out kernel=.")
+        return None
+
+    @classmethod
+    def choose(
+        cls, name: str, outcomes: Observations, options: Options, first_fit: FirstFit, start: Floats
+    ) -> FamilyPrior:
+        matrix, columns, blocks = _standardised(options.columns["varying"], outcomes.weights)
+        fits: dict[int, QuasiFit] = {}
+
+        def remembered(name: str, rows: Observations) -> QuasiFit:
+            if rows.n_rows not in fits:
+                fits[rows.n_rows] = first_fit(name, rows)
+            return fits[rows.n_rows]
+
+        def columns_of_rows(rows: Observations) -> Floats:
+            return columns[outcomes.positions.searchsorted(rows.positions), 1:]
+
+        choices: dict[str, Any] = {"kernel": options.plain_kernel, "dispersion": options.dispersion, "start": start}
+        kernel, grid = choose_defaults(name, outcomes, remembered, columns=columns_of_rows, **choices)
+        rows = outcomes.repeated()
+        y, means = rows.y, np.full(rows.n_rows, rows.y.mean())
+        if options.dispersion is None and len(grid.atoms) > 2:
+            _, means, _, y = remembered(name, rows)
+        center = choose_center(grid, kernel, rows, y, means)
+        prior, levels = VaryingPrior(grid, KernelPrior.of(kernel), center), prior_levels(center, rows)
+        means = means[rows.positions.searchsorted(outcomes.positions)]
+        likelihood = VaryingLikelihood(center, Likelihood(prior.smoothing(outcomes.support), outcomes.records))
+        scores = likelihood.evaluate(0 * grid.atoms, means, np.tile(levels, (len(means), 1)), np.ones(len(means)))[1]
+        # The mean square of a parameter's score is its Fisher information. The cap keeps an outlier from setting it.
+        per_row = outcomes.weights @ np.minimum(scores.parameters**2, 25.0) / outcomes.size
+        information = np.outer(outcomes.weights @ columns**2, per_row)
+        return prior._replace(regressions=CenterRegressions.choose(matrix, blocks, center, levels, information))
+
+    @classmethod
+    def regressions(cls, prior: Any) -> dict[str, VectorRegression]:
+        return {"varying": prior.regressions}
+
+    @classmethod
+    def assemble(cls, support: Domain, baseline: Any, kernel: Kernel) -> Parts:
+        raise ValueError("With varying the outcomes set the baseline and the kernel, so they cannot be given alone.")
+
+    @classmethod
+    def in_numpy(cls, name: str, prior: Any, observations: Observations) -> DirectTerm:
+        tilted, grid = Likelihood(prior.smoothing(observations.support), observations.records), prior.jumps
+        likelihood, names = VaryingLikelihood(prior.center, tilted), (f"{name}_alpha_log__", f"{name}_jumps")
+
+        def at(point: Point, rows: ByRow, weights: Floats) -> TermDensity:
+            noise = direct.jumps(grid, float(point[names[0]]), point[names[1]], names)
+            logp, (in_means, in_parameters, in_jumps) = likelihood.evaluate(
+                noise.values, rows["mu"], rows["varying"], weights
+            )
+            return TermDensity(
+                logp, noise.log_prior, noise.pullback(in_jumps) | {"mu": in_means, "varying": in_parameters}
+            )
+
+        return at
+
+    def key(self) -> tuple[Any, ...]:
+        return *super().key(), self.center.digest
+
+    def log_probability(
+        self, ends: tuple[Any, Any], baseline: Any, scale: Any, rows: ByRow, *, open_below: bool = False
+    ) -> TensorVariable:
+        (lower, upper), trials = ends, [rows["trials"]] if "trials" in rows else []
+        parameters = rows["mu"], rows["varying"].ravel(), baseline[1], scale
+        return VaryingDensity(self.center, self.kernel, open_below)(
+            *parameters, lower, lower if upper is None else upper, *trials
+        )
+
+    def draw(self, baseline: Floats, scale: float, rows: ByRow, rng: np.random.Generator) -> Floats:
+        kernel, means = self.kernel.at(scale).with_trials(rows.get("trials")), rows["mu"]
+        check_means(kernel, means)
+        mixtures = VaryingMixtures(
+            Components(kernel, self.center.atoms), self.center, baseline[1], means, rows["varying"]
+        )
+        return kernel.draw(mixtures.draw_latents(rng), rng)
+
+    def distributions(self, name: str) -> Callable[[Floats, float, ByRow], Distributions]:
+        components = functools.cache(lambda scale: Components(latent_kernel(self.kernel).at(scale), self.center.atoms))
+
+        def at(baseline: Floats, scale: float, rows: ByRow) -> Distributions:
+            return VaryingMixtures(components(scale), self.center, baseline[1], rows["mu"], rows["varying"])
+
+        return at
+
+    def findings(
+        self,
+        baseline: TensorVariable,
+        outcomes: Observations,
+        fitted: Iterable[Any],
+        typical: Mapping[int, Any],
+        evaluate: Callable[[TensorVariable], Callable[[int], Any]],
+    ) -> Findings:
+        problems, rows_beyond = row_findings(outcomes, fitted)
+        return Findings([*problems, *edge_problems(list(typical.values()))], rows_beyond)

@@ -1,0 +1,36 @@
+"""The log jumps of a gamma CRM as a PyMC variable that NUTS can sample."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_dpglm.core import internals
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.families.tilted.grid.prior import log_noise_density
+
+
+class RawJumps(RandomVariable):
+    """log(J / k) / scale, where J is Gamma(k, 1)."""
+
+    name, signature, dtype = "log_gamma", "(),()->()", "float64"
+    _print_name = ("LogGamma", "\\operatorname{LogGamma}")
+
+    @classmethod
+    def rng_fn(cls, rng: np.random.Generator, shapes: Floats, scales: Floats, size: Any) -> Floats:
+        # A gamma draw of small shape may underflow, so its log is built from one of a larger shape.
+        gammas = rng.standard_gamma(shapes + 1, size) / shapes
+        return (np.log(gammas) - rng.standard_exponential(np.shape(gammas)) / shapes) / scales
+
+
+@internals.logprob.register(RawJumps)
+def _logp(op: RawJumps, values: list[TensorVariable], *inputs: Any, **kwargs: Any) -> TensorVariable:
+    shapes, scales = inputs[2:]
+    return log_noise_density(values[0] * scales, shapes) + pt.log(scales)
+
+
+@internals.support_point.register(RawJumps)
+def _at_their_means(op: RawJumps, rv: TensorVariable, *inputs: Any) -> TensorVariable:
+    return pt.zeros_like(inputs[2])

@@ -1,0 +1,88 @@
+"""The likelihood of one term with `varying`, and its gradients, as NumPy arrays."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_dpglm.core.arrays import Floats, Ints, contiguous
+from pymc_dpglm.families.tilted.likelihood import Likelihood, block_rows
+from pymc_dpglm.families.varying import sums
+from pymc_dpglm.families.varying.center import Center
+from pymc_dpglm.numerics import mixture
+
+_PEEK = 40
+"""If the first rows have few distinct means, all are taken in the order of their means, so that equal ones meet."""
+
+_LARGEST = 100.0
+"""Of a parameter. The prior is all but zero long before that."""
+
+
+class Gradients(NamedTuple):
+    """Of a weighted sum of the rows' log likelihoods."""
+
+    means: Floats
+    parameters: Floats
+    log_jumps: Floats
+
+
+def usable(means: Floats, parameters: Floats) -> np.ndarray:
+    """Whether each row's numbers are of a size at which the sums stay finite. A diverging trajectory's may not be."""
+    if np.abs(parameters).max(initial=0.0) < _LARGEST:
+        return np.isfinite(means)
+    return np.isfinite(means) & (np.abs(parameters) < _LARGEST).all(axis=1)
+
+
+class VaryingLikelihood:
+    """log p(record i | mu_i, parameters_i).
+
+    It shares its kernel matrix, and its rule beyond the atoms, with `tilted`.
+    """
+
+    def __init__(self, center: Center, tilted: Likelihood) -> None:
+        self.center, self.tilted = center, tilted
+
+    @np.errstate(all="ignore")
+    def evaluate(
+        self, log_jumps: Floats, means: Floats, parameters: Floats, weights: Floats | None = None
+    ) -> tuple[Floats, Gradients]:
+        """Each row's log likelihood, and with `weights` the gradients, to which a row of no density adds nothing."""
+        (kernel, records), cells = (self.tilted.kernel, self.tilted.records), self.center.cells
+        log_jumps, means, parameters = map(contiguous, (log_jumps, means, parameters))
+        weights = np.empty(0) if weights is None else contiguous(weights)
+        locations, in_mean, in_ends = self.center.locations(means, parameters)
+        valid = usable(locations, parameters) & (np.abs(log_jumps).max() < 1e100)
+        repeated = 2 * len(set(means[:_PEEK].tolist())) < _PEEK
+
+        def over(rows: Any, matrix: mixture.KernelMatrix, index: Ints) -> tuple[Floats, ...]:
+            order = np.flatnonzero(valid[rows])
+            order = order[means[rows][order].argsort(kind="stable")] if repeated else order
+            own = means[rows], locations[rows], parameters[rows], matrix, index, order
+            return sums.log_likelihood(cells, log_jumps, *own, weights[rows] if len(weights) else weights)
+
+        *by_row, by_atom = zip(
+            *(over(rows, matrix, index) for rows, index, matrix in self.tilted.blocks(cells.atoms)), strict=True
+        )
+        logp, *scores = (parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in by_row)
+        in_jumps = sum(by_atom[1:], by_atom[0])
+        if math.isnan(logp @ logp):
+            inside = (means > cells.atoms[0]) & (means < cells.atoms[-1])
+            unsettled, size = np.flatnonzero(np.isnan(logp) & inside & valid), block_rows(cells.atoms)
+            for rows in (unsettled[start : start + size] for start in range(0, len(unsettled), size)):
+                matrix = mixture.whole(kernel.log_probability(records.take(rows), cells.atoms[None]))
+                logp[rows], *found, more = over(rows, matrix, np.arange(len(rows)))
+                for whole, part in zip(scores, found, strict=True) if len(weights) else ():
+                    whole[rows] = part
+                in_jumps = in_jumps + more
+            if len(rows := np.flatnonzero(~inside)):
+                logp[rows], slopes = self.tilted.at_own_means(means[rows], rows)
+                if len(weights):
+                    scores[0][rows] = weights[rows] * slopes
+            logp[np.isnan(logp)] = -np.inf
+        in_means, in_locations, in_parameters = scores
+        if len(weights):
+            moved = in_locations != 0  # Elsewhere the derivatives of the location need not be finite.
+            in_means += np.where(moved, in_locations * in_mean, 0.0)
+            for column, slopes in zip((sums.LOWER, sums.UPPER), in_ends, strict=False):
+                in_parameters[:, column] += np.where(moved, in_locations * slopes, 0.0)
+        return logp, Gradients(in_means, in_parameters, in_jumps)

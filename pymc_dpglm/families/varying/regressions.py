@@ -1,0 +1,176 @@
+"""The regressions of the center's parameters on the `varying` columns.
+
+On standardised columns the slopes of each parameter are Normal(0, tau), with a half Student t prior on tau, so that
+little is lost where nothing varies. Each smooth has a tau of its own. The slopes are partly non-centred
+(Papaspiliopoulos, Roberts and Sköld 2007): a slope is its raw variable times (information + tau^-2)^(-1/2).
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy import special
+
+from pymc_dpglm.core import saved
+from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.core.domains import Domain
+from pymc_dpglm.core.graphs import Point
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.families.direct import Differentiated
+from pymc_dpglm.families.protocol import Component
+from pymc_dpglm.families.varying.center import Center, log_odds
+from pymc_dpglm.families.varying.sums import LOG_NU, LOWER, N_PARAMETERS, SHIFT, SKEW, SPREAD, UPPER
+
+NAMES = ("shift", "spread", "lower_mass", "upper_mass", "cosine_1", "cosine_2", "cosine_3", "cosine_4")
+"""Of the parameters that have slopes. The skew and log nu are the same in all rows."""
+
+_LEVEL_SDS = np.array([0.3, 0.6, 2.0, 2.0, 0.0, 0.0, 0.0, 0.0, 0.25, 1.2])
+"""Of each parameter at the columns' means. The cosines need no level, as the jumps play that part."""
+
+_TAU_SCALES = np.array([0.1, 0.07, 0.3, 0.3, 0.07, 0.05, 0.04, 0.03])
+_TAU_DF, _LOG_NU = 3.0, 2.8
+
+_GROUP_SCALES = {SHIFT: 0.15, SPREAD: 0.2, LOWER: 0.5, UPPER: 0.5}
+"""The parameters that have random effects, with the prior mean of their standard deviations."""
+
+_OWN_SHARE = 0.5
+"""About the share of a slope's information that is left once the other regressions have taken theirs."""
+
+_CLEAR = 0.05
+"""A change is reported if zero lies outside the posterior's 95% ellipsoid."""
+
+
+class CenterRegressions(NamedTuple):
+    """A `VectorRegression`. The coefficients of the user's columns are `matrix` times the levels and the slopes.
+
+    `sloped` lists the parameters that have slopes, and `blocks` numbers each standardised column's tau. `information`
+    is about the precision that the rows give the level and each slope, (1 + slopes, parameters). `levels` holds the
+    levels' prior means.
+    """
+
+    matrix: Floats
+    sloped: Ints
+    blocks: Ints
+    information: Floats
+    levels: Floats
+
+    @classmethod
+    def choose(
+        cls, matrix: Floats, blocks: Ints, center: Center, levels: Floats, information: Floats
+    ) -> "CenterRegressions":
+        absent = [k for k, regressed in zip((LOWER, UPPER), center.regressed, strict=True) if not regressed]
+        return cls(matrix, np.setdiff1d(np.arange(len(NAMES)), absent), blocks, _OWN_SHARE * information, levels)
+
+    @property
+    def _levelled(self) -> Ints:
+        return np.array([k for k in (*self.sloped, SKEW, LOG_NU) if _LEVEL_SDS[k]])
+
+    @property
+    def _level_units(self) -> Floats:
+        return (self.information[0, self._levelled] + _LEVEL_SDS[self._levelled] ** -2) ** -0.5
+
+    @property
+    def _tau_scales(self) -> Floats:
+        return np.tile(_TAU_SCALES[self.sloped], (len(np.unique(self.blocks)), 1))
+
+    @property
+    def with_groups(self) -> list[Component]:
+        return [
+            Component(k, NAMES[k], scale, float(self.information[0, k]))
+            for k, scale in _GROUP_SCALES.items()
+            if k in self.sloped
+        ]
+
+    def initial_values(self, prefix: str) -> dict[str, Any]:
+        return {}
+
+    def _completed(self, beta: Any, tails: Any, xp: Any) -> Any:
+        """The coefficients of all the parameters, from those that are kept in the trace."""
+        places, constant = np.eye(N_PARAMETERS), self.matrix[:, :1]
+        return xp.dot(beta, places[self.sloped]) + constant * xp.dot(tails, places[[SKEW, LOG_NU]])[..., None, :]
+
+    def build(self, prefix: str, dim: str | None) -> TensorVariable:
+        model, levelled, units = pm.modelcontext(None), self._levelled, self._level_units
+        model.add_coord(of_parameters := f"{prefix}parameter", [NAMES[k] for k in self.sloped])
+        raw = pm.Normal(f"{prefix}level_raw", 0.0, _LEVEL_SDS[levelled] / units)
+        levels = self.levels + pt.dot(units * raw, np.eye(N_PARAMETERS)[levelled])
+        beta = self.matrix[:, :1] * levels[self.sloped]
+        if len(self.blocks):
+            taus = pm.HalfStudentT(f"{prefix}tau", nu=_TAU_DF, sigma=self._tau_scales)[self.blocks]
+            gains = pt.sqrt(1 + self.information[1:, self.sloped] * taus**2)
+            raw = pm.Normal(f"{prefix}slopes_raw", 0.0, gains, shape=(len(self.blocks), len(self.sloped)))
+            beta += pt.dot(self.matrix[:, 1:], raw * taus / gains)
+        beta = pm.Deterministic(f"{prefix}beta", beta, dims=(dim or f"{prefix}column", of_parameters))
+        return self._completed(beta, pm.Deterministic(f"{prefix}tails", levels[SKEW:]), pt)
+
+    def in_numpy(self, prefix: str) -> Callable[[Point], Differentiated]:
+        levelled, units, sloped, scales = self._levelled, self._level_units, self.sloped, self._tau_scales
+        information, level_precisions = self.information[1:, sloped], (units / _LEVEL_SDS[levelled]) ** 2
+        members = 1.0 * (np.arange(len(scales))[:, None] == self.blocks)
+        names = f"{prefix}level_raw", f"{prefix}tau_log__", f"{prefix}slopes_raw"
+
+        def at(point: Point) -> Differentiated:
+            level_raw, standardised = point[names[0]], np.zeros(self.information.shape)
+            log_taus, raw = (point.get(name, information) for name in names[1:])  # With no slopes these are empty.
+            standardised[0] = self.levels
+            standardised[0, levelled] += units * level_raw
+            sizes = np.exp(2 * log_taus) / (_TAU_DF * scales**2)
+            variances = np.exp(2 * log_taus)[self.blocks]
+            shares = 1 / (1 + information * variances)
+            sds, squares = np.sqrt(variances * shares), raw**2 * shares
+            standardised[1:, sloped] = sds * raw
+            of_taus = (log_taus - (_TAU_DF + 1) / 2 * np.log1p(sizes)).sum()
+            log_prior = of_taus + ((np.log(shares) - squares).sum() - level_precisions @ level_raw**2) / 2
+
+            def pullback(cotangent: Floats) -> Point:
+                cotangent = self.matrix.T @ cotangent
+                in_raw = cotangent[1:, sloped] * sds
+                in_log_taus = members @ (in_raw * raw * shares + (1 - shares) * (squares - 1))
+                return {
+                    names[0]: units * cotangent[0, levelled] - level_precisions * level_raw,
+                    names[1]: in_log_taus + 1 - (_TAU_DF + 1) * sizes / (1 + sizes),
+                    names[2]: in_raw - raw * shares,
+                }
+
+            return Differentiated(self.matrix @ standardised, log_prior, pullback)
+
+        return at
+
+    def draws(self, prefix: str, flat: Callable[[str], Floats]) -> Floats:
+        return self._completed(flat(f"{prefix}beta"), flat(f"{prefix}tails"), np)
+
+    def in_words(self, draws: Floats, terms: Mapping[str, list[int]], support: Domain) -> str:
+        ends = {LOWER: support.lower, UPPER: support.upper}
+        aspects = {"the spread": [SPREAD], "the shape": [SHIFT, *range(UPPER + 1, len(NAMES))]}
+        aspects |= {
+            f"the share {'of zeros' if end == 0 else f'at {end:g}'}": [k] for k, end in ends.items() if k in self.sloped
+        }
+
+        def changes(columns: list[int], parameters: Any) -> bool:
+            values = draws[:, columns][:, :, parameters].reshape(len(draws), -1)
+            if len(values) < 2 * values.shape[1] + 2:
+                return False
+            means = values.mean(axis=0) / (sds := values.std(axis=0) + 1e-300)
+            distance = means @ np.linalg.pinv(np.atleast_2d(np.cov((values / sds).T))) @ means
+            # Shrinkage leaves the slopes of a smooth far fewer degrees of freedom than columns, so this is cautious.
+            return bool(special.chdtrc(len(means), distance) < _CLEAR)
+
+        found = {aspect: [term for term in terms if changes(terms[term], own)] for aspect, own in aspects.items()}
+        others = [term for term in terms if not any(term in each for each in found.values())]
+        found["the spread or the shape"] = [term for term in others if changes(terms[term], self.sloped)]
+        clauses = [f"{aspect} changes with {', '.join(each)}" for aspect, each in found.items() if each]
+        if others := [term for term in others if term not in found["the spread or the shape"]]:
+            clauses.append(f"nothing clearly changes with {', '.join(others)}")
+        return f"Beyond what follows from the mean, {'; '.join(clauses) or 'nothing changes'}."
+
+
+def prior_levels(center: Center, outcomes: Observations) -> Floats:
+    levels = log_odds(center, outcomes)
+    levels[LOG_NU] = _LOG_NU
+    return levels
+
+
+REGRESSIONS = saved.record(CenterRegressions, "matrix", "sloped", "blocks", "information", "levels")
