@@ -22,7 +22,7 @@ _ROUNDS, _ITERATIONS = 8, 60
 _AT_THE_MODE = 0.5
 """The length of a Newton step, in standard deviations, under which the curvature is not found again."""
 
-_DIFFERENCE = 1e-3
+DIFFERENCE = 1e-3
 """The step of finite differences, in standard deviations."""
 
 _WIDEST = 4.0
@@ -40,13 +40,18 @@ class Normal(NamedTuple):
         return self.mean + rng.standard_normal((size, len(self.mean))) @ self.root.T
 
 
+def gradient_changes(density: Density, position: Floats, gradient: Floats, root: Floats) -> Floats:
+    """`root.T` times minus the Hessian, by differences of the gradient along the root's columns."""
+    changes = np.array([gradient - density(position + DIFFERENCE * column).gradient for column in root.T])
+    return np.nan_to_num(changes, posinf=0.0, neginf=0.0) / DIFFERENCE
+
+
 def _root_at(density: Density, position: Floats, gradient: Floats, root: Floats) -> Floats:
-    """A square root of the inverse curvature, by differences of the gradient along the columns of an earlier root.
+    """A square root of the inverse curvature. `root` is an earlier guess at it.
 
     Where the density is not concave, a direction counts by the size of its curvature.
     """
-    changes = np.array([gradient - density(position + _DIFFERENCE * column).gradient for column in root.T])
-    hessian = np.linalg.solve(root.T, np.nan_to_num(changes, posinf=0.0, neginf=0.0)) / _DIFFERENCE
+    hessian = np.linalg.solve(root.T, gradient_changes(density, position, gradient, root))
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     return vectors / np.sqrt(np.maximum(np.abs(values), _WIDEST**-2))
 

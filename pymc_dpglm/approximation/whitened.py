@@ -23,10 +23,18 @@ def _chain_start(posterior: LogPosterior, normal: Normal, rng: np.random.Generat
     return posterior.layout.point(next((point for point in points if posterior(point).value > floor), normal.mean))
 
 
+def nuts_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Take those that are for NUTS out of the options of `pm.sample`."""
+    nuts = dict(options.pop("nuts", {}))
+    if "target_accept" in options and "target_accept" in nuts:
+        raise ValueError("target_accept is given twice: as an argument, and in nuts=. Leave one out.")
+    return nuts | {name: options.pop(name) for name in options.keys() & {"target_accept"}}
+
+
 def sample_whitened(posterior: LogPosterior, model: pm.Model, options: dict[str, Any]) -> Any:
     """`options` are those of `pm.sample`."""
     options, normal = {"tune": _TUNE} | options, laplace(posterior, posterior.start)
-    nuts = options.pop("nuts", {}) | {name: options.pop(name) for name in options.keys() & {"target_accept"}}
+    nuts = nuts_options(options)
     rng = np.random.default_rng(options.get("random_seed"))
     starts = [_chain_start(posterior, normal, rng) for _ in range(options["chains"])]
 

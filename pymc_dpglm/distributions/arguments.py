@@ -10,9 +10,10 @@ from pymc.distributions.shape_utils import convert_dims, convert_shape, shape_fr
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_dpglm import kernels
 from pymc_dpglm.core import checks
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.domains import Domain
+from pymc_dpglm.core.domains import Counts, Domain
 from pymc_dpglm.core.graphs import at_start, is_random, known_value
 from pymc_dpglm.core.observations import (
     Observations,
@@ -21,6 +22,7 @@ from pymc_dpglm.core.observations import (
     one_a_row,
 )
 from pymc_dpglm.distributions.censoring import check_available
+from pymc_dpglm.families.baselines import is_baseline
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import Binomial
 
@@ -121,8 +123,13 @@ def observations(
     return found.updated(support=support, limits=pair or None, **of_rows), shape
 
 
-def check_imputable(name: str, kernel: Kernel) -> None:
-    if not kernel.counts and (kernel.points or kernel.discrete):
+def check_imputable(name: str, outcomes: Observations, baseline: Any, kernel: Kernel | None) -> None:
+    if is_baseline(baseline):
+        has_points = baseline.owner.op.fixed.points.any() or (kernel is None and not baseline.owner.op.n_free)
+    else:
+        has_points = baseline is None and outcomes.on_bounds.any()
+    is_whole = isinstance(outcomes.support, Counts) or outcomes.trials is not None
+    if not is_whole and (has_points or isinstance(kernel, kernels.Exact)):
         raise ValueError(
             f"{name} has missing values, which PyMC cannot impute where single values have positive probability. "
             "Leave those rows out, which changes no estimate, and predict them with conditional."

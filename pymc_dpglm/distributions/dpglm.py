@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
@@ -125,6 +126,8 @@ class DPGLM(Distribution):
         start = arguments.starting_means(model, name, mu, shape, kwargs).ravel()
         if obstacle := family.obstacle(name, outcomes, options):
             raise obstacle.error(family)
+        if intervals is None and np.isnan(observations.recorded).any():
+            arguments.check_imputable(name, outcomes, baseline, kernel)
         prior = family.choose(name, outcomes, options, partial(quasi_fit, model, mu, shape), start)
         for key, regression in family.regressions(prior).items():
             coefficients = regression.build(f"{name}_{key}_", None)

@@ -14,7 +14,7 @@ from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Counts
 from pymc_dpglm.core.graphs import at_start
 from pymc_dpglm.core.observations import Observations, one_a_row
-from pymc_dpglm.distributions.arguments import as_tensor, check_imputable
+from pymc_dpglm.distributions.arguments import as_tensor
 from pymc_dpglm.distributions.censoring import check_available
 from pymc_dpglm.distributions.outcome_rv import DPGLMRV
 from pymc_dpglm.families.protocol import ByRow, FamilyPrior, Parts
@@ -50,6 +50,7 @@ def add_term(
     observations: Observations,
     shape: tuple[int, ...],
     symbolic: Mapping[str, Any] | None = None,
+    /,
     **kwargs: Any,
 ) -> TensorVariable:
     """Add the prior's variables and the observed term to the current model.
@@ -64,8 +65,6 @@ def add_term(
         return one_a_row(f"The values of {parameter}", values, shape).ravel()
 
     parts.family.prepare(name, observations.take(observations.informative), parts, initial)
-    if np.isnan(observations.recorded).any() and observations.intervals is None:
-        check_imputable(name, parts.family.kernel)
     seen: dict[str, Any] = {"observed": observations.recorded, "trials": observations.trials}
     seen["weights"] = None if (observations.weights == 1).all() else observations.weights
     if observations.intervals is not None:

@@ -4,7 +4,7 @@ They spare `dp.fit` all compiling by PyTensor. Each has the PyMC model itself as
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import Point
@@ -34,3 +34,11 @@ class TermDensity(NamedTuple):
 
 DirectTerm: TypeAlias = Callable[[Point, dict[str, Floats], Floats], TermDensity]
 """From a point, the rows' parameters and the rows' weights."""
+
+
+@runtime_checkable
+class GivenBaseline(Protocol):
+    """A `DirectTerm` whose baseline has a step of its own."""
+
+    def given_baseline(self, point: Point) -> Callable[[Floats], tuple[Floats, Floats]]:
+        """The function from the means to each row's log likelihood and its slope, at this point's baseline."""

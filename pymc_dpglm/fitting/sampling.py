@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 
 from pymc_dpglm.approximation.density import direct_posterior
-from pymc_dpglm.approximation.whitened import sample_whitened
+from pymc_dpglm.approximation.mean_step import MeanNUTS, direct_mean
+from pymc_dpglm.approximation.whitened import nuts_options, sample_whitened
 from pymc_dpglm.core import checks
-from pymc_dpglm.core.graphs import depends_on
-from pymc_dpglm.distributions.censoring import family_of
+from pymc_dpglm.core.graphs import UNCOMPILED, depends_on, uncompiled
+from pymc_dpglm.distributions.censoring import family_of, parameters_of
 from pymc_dpglm.fitting.arguments import sample_arguments, unknown_argument
 from pymc_dpglm.regression.matrices import Matrices
 from pymc_dpglm.regression.predictor import Predictor
@@ -21,6 +23,12 @@ from pymc_dpglm.sampling.laplace_step import LaplaceStep
 _MOST_FOR_LAPLACE, _ROWS_A_COEFFICIENT = 25, 500
 _SHORT_RUN, _ROWS_IN_A_SHORT_RUN = 2000, 20
 """Under this many iterations compiling counts, and PyMC compiles NUTS anew for each replicate of a study."""
+_ROWS_WORTH_COMPILING = 20_000
+"""With more, the passes over the rows that a compiled mean saves repay its compiling."""
+
+_SHORT_TUNE = 250
+"""The rough fit starts and whitens the coefficients, and the baseline's step learns its metric in a few windows."""
+
 _DEFAULTED = ("chains", "draws", "tune", "initvals")
 """For these None means the default."""
 
@@ -41,7 +49,7 @@ def _at_rough_fit(predictors: list[Predictor], model: pm.Model) -> dict[str, Any
     return {name: value for predictor in predictors for name, value in predictor.initial_values(model).items()}
 
 
-def _suits_laplace(spec: Specification, options: dict[str, Any]) -> bool:
+def _suits_laplace(spec: Specification, options: dict[str, Any], is_direct: bool) -> bool:
     """It is the faster step for a few coefficients whose posterior is nearly Normal."""
     mean, observations = spec.predictors[0], spec.data.observations
     basis: Any = mean.fixed
@@ -50,7 +58,7 @@ def _suits_laplace(spec: Specification, options: dict[str, Any]) -> bool:
     rows = observations.size - np.bincount(np.unique(y, return_inverse=True)[1], observations.weights).max()
     normal = not basis.bounded and all(prior.family == "Normal" for prior in basis.unbounded)
     iterations = options["chains"] * sum(options.get(name) or 1000 for name in ("tune", "draws"))
-    rows_each = _ROWS_IN_A_SHORT_RUN if iterations < _SHORT_RUN else _ROWS_A_COEFFICIENT
+    rows_each = _ROWS_IN_A_SHORT_RUN if iterations < _SHORT_RUN and not is_direct else _ROWS_A_COEFFICIENT
     return normal and not (mean.effects or mean.smooths) and size <= min(_MOST_FOR_LAPLACE, rows / rows_each)
 
 
@@ -118,10 +126,25 @@ def sample(spec: Specification, model: pm.Model, matrices: Mapping[str, Matrices
     if not _can_have_zero_density(spec, model) and "initvals" not in options:
         start, rng = _at_rough_fit(spec.predictors, model), np.random.default_rng(options.get("random_seed"))
         options["initvals"] = [_scattered(start, rng) for _ in range(options["chains"])]
+    baseline, compiling = parameters_of(model["y"]).baseline, {"compile_kwargs": options.get("compile_kwargs")}
+    parents = [var for var in model.free_RVs if not depends_on([baseline], [var])]
+    is_plain = spec.choices.algorithm == "exact" and not options.keys() & {"compile_kwargs", "backend"}
+    direct = direct_mean(spec, matrices) if is_plain else None
+    by_laplace = choice == "laplace" or (
+        choice is None and not asks_for_nuts and _suits_laplace(spec, options, bool(direct))
+    )
+    if direct:
+        mode = pytensor.config.mode if spec.data.observations.n_rows > _ROWS_WORTH_COMPILING else UNCOMPILED
+        with model, uncompiled():
+            if by_laplace:
+                step: Any = LaplaceStep(parents, compile_kwargs={"mode": mode})
+            else:
+                values, start = [model.rvs_to_values[var] for var in parents], model.initial_point(0)
+                step = MeanNUTS(values, direct=direct, initial_point=start, **nuts_options(options))
+            steps = [step, CRMStep(compile_kwargs={"mode": mode}, **options.pop("crm", {}))]
+            return pm.sample(step=steps, **{"tune": _SHORT_TUNE} | options)
     with model:
-        compiling = {"compile_kwargs": options.get("compile_kwargs")}
-        steps: list[Any] = [CRMStep(algorithm="paper", **compiling)] if spec.choices.algorithm == "paper" else []
-        if choice == "laplace" or (choice is None and not asks_for_nuts and _suits_laplace(spec, options)):
-            coefficients = [var for var in model.free_RVs if depends_on([model["beta"]], [var])]
-            steps.insert(0, LaplaceStep(coefficients, **compiling))
+        steps = [CRMStep(algorithm="paper", **compiling)] if spec.choices.algorithm == "paper" else []
+        if by_laplace:
+            steps.insert(0, LaplaceStep([var for var in parents if depends_on([model["beta"]], [var])], **compiling))
         return pm.sample(step=steps or None, **options)

@@ -21,6 +21,7 @@ from pymc_dpglm.regression.matrices import Matrices
 from pymc_dpglm.regression.predictor import Predictor
 from pymc_dpglm.regression.recording import Censoring
 from pymc_dpglm.regression.selection import Selection
+from pymc_dpglm.regression.survey import Survey
 
 
 class Choices(NamedTuple):
@@ -48,7 +49,7 @@ class Choices(NamedTuple):
 class Specification(NamedTuple):
     """The choices, the data, and every prior and coordinate that was set from them.
 
-    The mean's predictor comes first.
+    The mean's predictor comes first. If the draws are from the Normal approximation, `approximation` lists its faults.
     """
 
     choices: Choices
@@ -56,6 +57,8 @@ class Specification(NamedTuple):
     predictors: list[Predictor]
     prior: FamilyPrior
     selection: Selection | None = None
+    survey: Survey | None = None
+    approximation: list[str] | None = None
 
     @property
     def designs(self) -> dict[str, Design]:

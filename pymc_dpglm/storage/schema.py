@@ -14,6 +14,7 @@ from pymc_dpglm.regression.links import LINK
 from pymc_dpglm.regression.predictor import saved_predictor
 from pymc_dpglm.regression.selection import SELECTION
 from pymc_dpglm.regression.specification import Choices, Specification
+from pymc_dpglm.regression.survey import SURVEY
 
 
 def _categorical(codes: Ints, categories: list[str], ordered: bool) -> pd.Categorical:
@@ -53,6 +54,8 @@ _DATA = saved.record(
 def _specification(choices: Choices) -> saved.Codec:
     return saved.record(
         Specification,
+        "approximation",
+        survey=SURVEY,
         choices=("call", _CALL),
         data=("rows", _DATA),
         predictors=saved.many(saved_predictor(choices.family.saved_regression)),

@@ -68,7 +68,7 @@ def test_new_rows_keep_the_fitted_coding_of_events():
 def test_an_open_end_is_not_a_missing_value(dropna):
     _, recorded = left('Surv(lower, upper, type="interval2")', dropna=dropna)
     np.testing.assert_array_equal(recorded.intervals, [[-INF, 1, 2, 3], [2, 1, INF, 5]])
-    np.testing.assert_array_equal(recorded.y, [2, 1, 2, 4])
+    np.testing.assert_array_equal(recorded.recorded, [2, 1, 2, 4])
 
 
 def test_an_interval_with_neither_end_is_missing():

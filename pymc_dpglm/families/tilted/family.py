@@ -24,7 +24,7 @@ from pymc_dpglm.families.tilted.components import Components
 from pymc_dpglm.families.tilted.descriptions import BASELINE
 from pymc_dpglm.families.tilted.faults import row_findings
 from pymc_dpglm.families.tilted.grid.defaults import choose_defaults
-from pymc_dpglm.families.tilted.grid.direct import direct_term
+from pymc_dpglm.families.tilted.grid.direct import DirectGrid
 from pymc_dpglm.families.tilted.grid.prior import Grid, is_grid
 from pymc_dpglm.families.tilted.likelihood import Likelihood, draw_outcomes
 from pymc_dpglm.families.tilted.mixtures import Mixtures
@@ -98,7 +98,7 @@ class Tilted(Family):
         if not isinstance(grid, Grid) or isinstance(kernel.scale, Prior):
             return None
         smoothing = kernel.unregistered().on(observations.support, grid.fixed.point_values)
-        return direct_term(name, grid, Likelihood(smoothing, observations.records))
+        return DirectGrid(name, grid, Likelihood(smoothing, observations.records))
 
     def prepare(self, name: str, outcomes: Observations, parts: Parts, at_start: Callable[[str], Floats]) -> None:
         kernel, op = self.kernel, parts.baseline.owner.op if is_baseline(parts.baseline) else None

@@ -11,8 +11,9 @@ from pymc_dpglm.families.varying import sums
 from pymc_dpglm.families.varying.center import Center
 from pymc_dpglm.numerics import mixture
 
-_PEEK = 40
-"""If the first rows have few distinct means, all are taken in the order of their means, so that equal ones meet."""
+_LONG_GRID, _PEEK = 80, 40
+"""On a longer grid, or if the first rows have few distinct means, rows are taken in the order of their means. A batch
+then needs few of the atoms, and equal rows meet."""
 
 _LARGEST = 100.0
 """Of a parameter. The prior is all but zero long before that."""
@@ -51,12 +52,13 @@ class VaryingLikelihood:
         log_jumps, means, parameters = map(contiguous, (log_jumps, means, parameters))
         weights = np.empty(0) if weights is None else contiguous(weights)
         locations, in_mean, in_ends = self.center.locations(means, parameters)
-        valid = usable(locations, parameters) & (np.abs(log_jumps).max() < 1e100)
-        repeated = 2 * len(set(means[:_PEEK].tolist())) < _PEEK
+        inside = (means > cells.atoms[0]) & (means < cells.atoms[-1])
+        valid = inside & usable(locations, parameters) & (log_jumps @ log_jumps < 1e100)
+        in_order = len(log_jumps) > _LONG_GRID or 2 * len(set(means[:_PEEK].tolist())) < _PEEK
 
         def over(rows: Any, matrix: mixture.KernelMatrix, index: Ints) -> tuple[Floats, ...]:
             order = np.flatnonzero(valid[rows])
-            order = order[means[rows][order].argsort(kind="stable")] if repeated else order
+            order = order[means[rows][order].argsort(kind="stable")] if in_order else order
             own = means[rows], locations[rows], parameters[rows], matrix, index, order
             return sums.log_likelihood(cells, log_jumps, *own, weights[rows] if len(weights) else weights)
 
@@ -66,8 +68,7 @@ class VaryingLikelihood:
         logp, *scores = (parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in by_row)
         in_jumps = sum(by_atom[1:], by_atom[0])
         if math.isnan(logp @ logp):
-            inside = (means > cells.atoms[0]) & (means < cells.atoms[-1])
-            unsettled, size = np.flatnonzero(np.isnan(logp) & inside & valid), block_rows(cells.atoms)
+            unsettled, size = np.flatnonzero(np.isnan(logp) & valid), block_rows(cells.atoms)
             for rows in (unsettled[start : start + size] for start in range(0, len(unsettled), size)):
                 matrix = mixture.whole(kernel.log_probability(records.take(rows), cells.atoms[None]))
                 logp[rows], *found, more = over(rows, matrix, np.arange(len(rows)))

@@ -4,17 +4,18 @@
     r = position[h] - location,        z = (r - shift) / sd,        sd^2 = exp(2 spread) + floor^2
     center[h] = log width[h] + log t(z (1 - tanh(skew) z / sqrt(2 + z^2)); nu) + sum_k c_k cosine_k[h] - wall(r)
 
+A grid is too short to fill vector registers well, so the loops run over a batch of rows, one atom at a time.
 docs/varying.md gives the reason for each part. tests/families/varying/plain.py is the plain twin.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.numerics import tilting
-from pymc_dpglm.numerics.compiling import compiled, inlined, inlined_finite
+from pymc_dpglm.numerics.compiling import compiled, inlined
 from pymc_dpglm.numerics.mixture import LOG_TOLERANCE, KernelMatrix
 from pymc_dpglm.numerics.vector_math import exp, log
 
@@ -60,22 +61,23 @@ class Cells(NamedTuple):
     apart: bool
 
 
-class _Work(NamedTuple):
-    """One row's log weights and probabilities, and the log weights' derivatives, with one element an atom."""
-
-    log_weights: Floats
-    probabilities: Floats
-    in_shift: Floats
-    in_spread: Floats
-    in_skew: Floats
-    in_nu: Floats
-    in_wall: Floats
+_BATCH = 32
 
 
-@inlined
-def _new_work(size: int) -> _Work:
-    rows = np.zeros((7, size))
-    return _Work(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6])
+def _record(names: str) -> np.dtype:
+    """Each field has one number for each row of a batch. The compiler then knows that fields do not overlap."""
+    return np.dtype([(name, float, (_BATCH,)) for name in names.split()], align=True)
+
+
+_ROWS = _record(
+    "mu location shift spread lower upper c1 c2 c3 c4 skew log_nu"  # What is given.
+    " precision share lean nu per_nu"  # Functions of the parameters.
+    " theta step log_total variance total first second third fourth"  # The tilt, and the moments that find it.
+    " level joint slope weight"  # The sum over the outcome's band, and what multiplies the scores.
+    " in_shift in_spread in_skew in_nu in_wall in_c1 in_c2 in_c3 in_c4"  # The gradients.
+)
+_ATOM = _record("log_weight probability joint in_shift in_spread in_skew in_nu in_wall")
+"""An atom's log weight before tilting, with its derivatives, and its probability before and with the outcome."""
 
 
 @inlined
@@ -86,128 +88,233 @@ def _reach(wall: Wall) -> float:
     )
 
 
-@inlined_finite
-def _add_wall(positions: Floats, start: int, stop: int, location: float, side: float, wall: Wall, work: _Work) -> None:
-    precision, edge, rate = (WALL_WIDTH * wall.start) ** -2, location + side * wall.start, side * wall.growth
-    log_weights, in_wall, unit = work.log_weights, work.in_wall, 1 / wall.growth
-    for h in range(np.uintp(start), np.uintp(stop)):
-        stretch = exp(min(rate * (positions[h] - edge), 40.0))
-        excess = (stretch - 1) * unit
-        log_weights[h] -= precision * excess * excess / 2
-        in_wall[h] = side * precision * excess * stretch
-
-
 @inlined
-def _weigh(cells: Cells, log_jumps: Floats, location: float, own: Floats, start: int, stop: int, work: _Work) -> None:
-    """Fill in the log weights of some atoms before tilting, and their derivatives in the parameters `own`."""
-    positions, log_widths, cosines, size = cells.positions, cells.log_widths, cells.cosines, len(log_jumps)
-    log_weights, _, in_shift, in_spread, in_skew, in_nu, in_wall = work
-    free = exp(2 * own[SPREAD])
-    variance, lean, nu = free + cells.floor**2, math.tanh(own[SKEW]), exp(own[LOG_NU])
-    precision, share, middle, per_nu = 1 / math.sqrt(variance), free / variance, location + own[SHIFT], 1 / nu
-    c1, c2, c3, c4 = own[COSINES], own[COSINES + 1], own[COSINES + 2], own[COSINES + 3]
-    for h in range(np.uintp(start), np.uintp(stop)):
-        z = (positions[h] - middle) * precision
-        side = z / math.sqrt(2 + z * z)
-        x = z * (1 - lean * side)
-        base = 1 + x * x * per_nu
-        log_base, in_x = log(base), -(1 + per_nu) * x / base
-        in_z = in_x * (1 - lean * side * (2 - side * side))
-        waves = c1 * cosines[0, h] + c2 * cosines[1, h] + c3 * cosines[2, h] + c4 * cosines[3, h]
-        log_weights[h] = log_jumps[h] + log_widths[h] - (nu + 1) / 2 * log_base + waves
-        in_shift[h], in_spread[h] = -in_z * precision, -in_z * z * share
-        in_skew[h], in_nu[h], in_wall[h] = -in_x * z * side * (1 - lean * lean), -(nu * log_base + in_x * x) / 2, 0.0
-    first = tilting.count_below(positions, size, location - cells.below.start)
-    last = tilting.count_below(positions, size, location + cells.above.start)
-    _add_wall(positions, start, max(min(first, stop), start), location, -1.0, cells.below, work)
-    _add_wall(positions, min(max(last, start), stop), stop, location, 1.0, cells.above, work)
-    for end in range(2):
-        h = end * (size - 1)
-        if cells.regressed[end] and cells.apart:
-            log_weights[h] = log_jumps[h] + own[LOWER + end] + math.log(CELLS_MASS / precision)
-            in_shift[h], in_spread[h], in_skew[h], in_nu[h], in_wall[h] = 0.0, share, 0.0, 0.0, 0.0
-        elif cells.regressed[end]:
-            log_weights[h] += own[LOWER + end]
-
-
-@inlined_finite
-def _moments(
-    atoms: Floats, start: int, stop: int, mu: float, theta: float, level: float, work: _Work
-) -> tuple[float, ...]:
-    """Keep the tilted weights, over exp(level), and return their moments about mu of order 0 to 4."""
-    log_weights, weights = work.log_weights, work.probabilities
-    total = first = second = third = fourth = 0.0
-    for h in range(np.uintp(start), np.uintp(stop)):
-        distance = atoms[h] - mu
-        weights[h] = weight = exp(log_weights[h] + theta * distance - level)
-        square = weight * distance * distance
-        total, first, second = total + weight, first + weight * distance, second + square
-        third, fourth = third + square * distance, fourth + square * distance * distance
-    return total, first, second, third, fourth
-
-
-@inlined
-def _tilt(atoms: Floats, start: int, stop: int, mu: float, work: _Work) -> tilting.Tilt:
-    """Tilt the weights to the mean mu, and fill in their probabilities.
-
-    The center is already near that mean, so Newton's method from zero mostly takes two passes.
-    """
-    theta, level, probabilities = 0.0, 0.0, work.probabilities
-    for _ in range(8):
-        total, first, second, third, fourth = _moments(atoms, start, stop, mu, theta, level, work)
-        step = -first / second
-        distance, bend = abs(step) * math.sqrt(fourth / second), step * third / (2 * second)
-        if not (distance < 1e3 and 1e-100 < total < 1e100):
-            break
-        if distance > _CLOSE:
-            theta += step * math.log1p(distance) / distance if bend > 0 else step
-            continue
-        # This inverts the Taylor series of E (z - mu) exp(step (z - mu)), which is zero at the solution.
-        step *= 1 - bend + 2 * bend * bend - step * step * fourth / (6 * second)
-        theta += step
-        if distance < _CONVERGED:
-            total += step * (first + step * (second / 2 + step * third / 6))
-            scale = 1 / total
-            for h in range(np.uintp(start), np.uintp(stop)):
-                change = step * (atoms[h] - mu)
-                probabilities[h] *= scale * (1 + change * (1 + change * (1 / 2 + change * (1 / 6 + change / 24))))
-            return tilting.Tilt(theta, math.log(total), (second + step * (third + step * fourth / 2)) * scale)
-    tilt = tilting.solve(atoms[start:stop], work.log_weights[start:stop], mu, 0.0)
-    _moments(atoms, start, stop, mu, tilt.theta, tilt.log_total, work)
-    return tilt
-
-
-@inlined
-def _window(cells: Cells, reaches: tuple[float, float], mu: float, location: float) -> tuple[int, int]:
-    """The start and stop of the atoms that matter, among which are those on both sides of the mean."""
+def _window(cells: Cells, rows: Any) -> tuple[int, int]:
+    """The start and stop of the atoms that matter to a batch, among which are some on both sides of every mean."""
     size, positions = len(cells.atoms), cells.positions
-    start = 0 if cells.regressed[0] and cells.apart else tilting.count_below(positions, size, location - reaches[0])
-    stop = size if cells.regressed[1] and cells.apart else tilting.count_below(positions, size, location + reaches[1])
-    next_up = tilting.count_below(cells.atoms, size, mu)
-    return min(start, next_up - 1), min(max(stop, next_up + 2), size)
+    start = tilting.count_below(positions, size, rows.location.min() - _reach(cells.below))
+    stop = tilting.count_below(positions, size, rows.location.max() + _reach(cells.above))
+    start = min(start, tilting.count_below(cells.atoms, size, rows.mu.min()) - 1)
+    stop = min(max(stop, tilting.count_below(cells.atoms, size, rows.mu.max()) + 2), size)
+    return 0 if cells.regressed[0] and cells.apart else start, size if cells.regressed[1] and cells.apart else stop
 
 
 @inlined
-def _repeats(means: Floats, parameters: Floats, i: int, j: int) -> bool:
-    """Whether two rows have the same distribution."""
-    same = means[i] == means[j]
-    for k in range(N_PARAMETERS if same else 0):
-        same &= parameters[i, k] == parameters[j, k]
-    return same
+def _load(rows: Any, chosen: Ints, means: Floats, locations: Floats, parameters: Floats) -> bool:
+    """Fill a batch, repeating the last of the chosen rows if they are too few. Returns whether anything changed."""
+    changed, fields = (
+        False,
+        (rows.shift, rows.spread, rows.lower, rows.upper, rows.c1, rows.c2, rows.c3, rows.c4, rows.skew, rows.log_nu),
+    )
+    for j in range(_BATCH):
+        i = chosen[min(j, len(chosen) - 1)]
+        changed |= rows.mu[j] != means[i]
+        rows.mu[j], rows.location[j] = means[i], locations[i]
+    for k in range(N_PARAMETERS):
+        field = fields[k]
+        for j in range(_BATCH):
+            value = parameters[chosen[min(j, len(chosen) - 1)], k]
+            changed |= field[j] != value
+            field[j] = value
+    return changed
+
+
+@inlined
+def _add_wall(atom: Any, rows: Any, lanes: Any, position: float, side: float, wall: Wall) -> None:
+    precision, unit = (WALL_WIDTH * wall.start) ** -2, 1 / wall.growth
+    for j in lanes:
+        past = side * (position - rows.location[j]) - wall.start
+        rise = wall.growth * past if past > 0 else 0.0
+        stretch = exp(rise if rise < 40 else 40.0)
+        excess = (stretch - 1) * unit
+        atom.log_weight[j] -= precision * excess * excess / 2
+        atom.in_wall[j] += side * precision * excess * stretch
+
+
+@inlined
+def _weigh(cells: Cells, log_jumps: Floats, work: Any, rows: Any, lanes: Any, start: int, stop: int) -> None:
+    """Fill in the log weights of some atoms before tilting, and their derivatives in the parameters."""
+    positions, log_widths, cosines, least = cells.positions, cells.log_widths, cells.cosines, cells.floor**2
+    for j in lanes:
+        free, odds = exp(2 * rows.spread[j]), exp(2 * rows.skew[j])
+        rows.precision[j], rows.share[j], rows.lean[j] = (
+            1 / math.sqrt(free + least),
+            free / (free + least),
+            1 - 2 / (odds + 1),
+        )
+        rows.nu[j], rows.per_nu[j] = exp(rows.log_nu[j]), exp(-rows.log_nu[j])
+    lowest, highest = rows.location.min(), rows.location.max()
+    for h in range(start, stop):
+        atom, position, common = work[h], positions[h], log_jumps[h] + log_widths[h]
+        wave1, wave2, wave3, wave4 = cosines[0, h], cosines[1, h], cosines[2, h], cosines[3, h]
+        for j in lanes:
+            lean, nu, per_nu = rows.lean[j], rows.nu[j], rows.per_nu[j]
+            z = (position - rows.location[j] - rows.shift[j]) * rows.precision[j]
+            side = z / math.sqrt(2 + z * z)
+            x = z * (1 - lean * side)
+            base = 1 + x * x * per_nu
+            log_base, in_x = log(base), -(1 + per_nu) * x / base
+            in_z = in_x * (1 - lean * side * (2 - side * side))
+            waves = rows.c1[j] * wave1 + rows.c2[j] * wave2 + rows.c3[j] * wave3 + rows.c4[j] * wave4
+            atom.log_weight[j], atom.in_wall[j] = common - (nu + 1) / 2 * log_base + waves, 0.0
+            atom.in_shift[j], atom.in_spread[j] = -in_z * rows.precision[j], -in_z * z * rows.share[j]
+            atom.in_skew[j], atom.in_nu[j] = -in_x * z * side * (1 - lean * lean), -(nu * log_base + in_x * x) / 2
+        if position < highest - cells.below.start:
+            _add_wall(atom, rows, lanes, position, -1.0, cells.below)
+        if position > lowest + cells.above.start:
+            _add_wall(atom, rows, lanes, position, 1.0, cells.above)
+    for end in range(2):
+        h, own = end * (len(log_jumps) - 1), rows.upper if end else rows.lower
+        atom = work[h]
+        for j in range(_BATCH if cells.regressed[end] else 0):
+            if cells.apart:
+                atom.log_weight[j], atom.in_spread[j] = (
+                    log_jumps[h] + log(CELLS_MASS / rows.precision[j]),
+                    rows.share[j],
+                )
+                atom.in_shift[j] = atom.in_skew[j] = atom.in_nu[j] = atom.in_wall[j] = 0.0
+            atom.log_weight[j] += own[j]
+
+
+@inlined
+def _newton_pass(atoms: Floats, work: Any, rows: Any, lanes: Any, start: int, stop: int) -> int:
+    """Keep the weights at each row's theta, and take one step from it. Returns the rows whose step was not small."""
+    for j in lanes:
+        rows.total[j] = rows.first[j] = rows.second[j] = rows.third[j] = rows.fourth[j] = 0.0
+    for h in range(start, stop):
+        atom, place = work[h], atoms[h]
+        for j in lanes:
+            distance = place - rows.mu[j]
+            atom.probability[j] = weight = exp(atom.log_weight[j] + rows.theta[j] * distance - rows.log_total[j])
+            square = weight * distance * distance
+            rows.total[j] += weight
+            rows.first[j] += weight * distance
+            rows.second[j] += square
+            rows.third[j] += square * distance
+            rows.fourth[j] += square * distance * distance
+    unsettled = 0
+    for j in lanes:
+        second, third, fourth = rows.second[j], rows.third[j], rows.fourth[j]
+        newton = -rows.first[j] / second
+        distance, bend = abs(newton) * math.sqrt(fourth / second), newton * third / (2 * second)
+        # This inverts the Taylor series of E (z - mu) exp(step (z - mu)), which is zero at the solution.
+        refined = newton * (1 - bend + 2 * bend * bend - newton * newton * fourth / (6 * second))
+        damped = newton * log(1 + distance) / distance if bend > 0 else newton
+        rows.step[j] = step = refined if distance < _CLOSE else damped
+        rows.theta[j] += step
+        settled = (distance < _CONVERGED) & (rows.total[j] > 1e-100) & (rows.total[j] < 1e100)
+        rows.variance[j] = 1.0 if settled else math.nan
+        unsettled += not settled
+    return unsettled
+
+
+@inlined
+def _tilt(atoms: Floats, work: Any, rows: Any, lanes: Any, start: int, stop: int) -> None:
+    """Tilt each row's weights to its mean, and fill in their probabilities.
+
+    A center is already near its mean, so Newton's method from zero mostly takes two or three passes.
+    """
+    for j in lanes:
+        rows.theta[j] = rows.log_total[j] = 0.0
+    for passes in range(8):
+        if not _newton_pass(atoms, work, rows, lanes, start, stop):
+            break
+        for j in range(_BATCH if passes == 6 else 0):
+            if not rows.variance[j] > 0:
+                own = np.array([work[h].log_weight[j] for h in range(start, stop)])
+                rows.theta[j], rows.log_total[j], _ = tilting.solve(atoms[start:stop], own, rows.mu[j], 0.0)
+    for j in lanes:
+        step = rows.step[j] if rows.variance[j] > 0 else 0.0  # A row that is all on one atom needs no further step.
+        total = rows.total[j] + step * (rows.first[j] + step * (rows.second[j] / 2 + step * rows.third[j] / 6))
+        rows.theta[j] += step - rows.step[j]
+        rows.variance[j] = (rows.second[j] + step * (rows.third[j] + step * rows.fourth[j] / 2)) / total
+        rows.step[j], rows.total[j], rows.log_total[j] = step, 1 / total, rows.log_total[j] + log(total)
+    for h in range(start, stop):
+        atom, place = work[h], atoms[h]
+        for j in lanes:
+            change = rows.step[j] * (place - rows.mu[j])
+            atom.probability[j] *= rows.total[j] * (
+                1 + change * (1 + change * (1 / 2 + change * (1 / 6 + change / 24)))
+            )
+
+
+@inlined
+def _sum_bands(atoms: Floats, work: Any, rows: Any, lanes: Any, start: int, stop: int, is_whole: bool) -> None:
+    """From log K in each atom's `joint`, the likelihood over exp(level) and its derivative in the mean."""
+    for j in lanes:
+        rows.level[j], rows.joint[j], rows.slope[j] = -1e300 if is_whole else rows.log_total[j], 0.0, 0.0
+    for h in range(start, stop if is_whole else start):  # The largest term is taken out, before it can underflow.
+        atom, place = work[h], atoms[h]
+        for j in lanes:
+            term = atom.joint[j] + atom.log_weight[j] + rows.theta[j] * (place - rows.mu[j])
+            rows.level[j] = term if term > rows.level[j] else rows.level[j]
+    for h in range(start, stop):
+        atom, place = work[h], atoms[h]
+        for j in lanes:
+            distance = place - rows.mu[j]
+            atom.joint[j] = term = exp(atom.joint[j] + atom.log_weight[j] + rows.theta[j] * distance - rows.level[j])
+            rows.joint[j] += term
+            rows.slope[j] += term * distance
+    for j in lanes:
+        scale = rows.joint[j] * rows.variance[j]
+        rows.slope[j] = rows.slope[j] / scale if scale > 0 else 0.0
+
+
+@inlined
+def _score(cells: Cells, work: Any, rows: Any, lanes: Any, start: int, stop: int, in_jumps: Floats) -> None:
+    """Leave the weighted derivative in each log weight in `joint`, and sum those into the gradients."""
+    atoms, cosines = cells.atoms, cells.cosines
+    for j in lanes:
+        rows.joint[j] = rows.weight[j] / rows.joint[j] if rows.weight[j] != 0 else 0.0
+        rows.in_shift[j] = rows.in_spread[j] = rows.in_skew[j] = rows.in_nu[j] = rows.in_wall[j] = 0.0
+        rows.in_c1[j] = rows.in_c2[j] = rows.in_c3[j] = rows.in_c4[j] = 0.0
+    for h in range(start, stop):
+        atom, place, total = work[h], atoms[h], 0.0
+        wave1, wave2, wave3, wave4 = cosines[0, h], cosines[1, h], cosines[2, h], cosines[3, h]
+        for j in lanes:
+            prior = atom.probability[j] * (1 + rows.slope[j] * (place - rows.mu[j]))
+            score = rows.joint[j] * atom.joint[j] - rows.weight[j] * prior
+            atom.joint[j] = score = score if rows.weight[j] != 0 else 0.0
+            total += score
+            rows.in_shift[j] += score * atom.in_shift[j]
+            rows.in_spread[j] += score * atom.in_spread[j]
+            rows.in_skew[j] += score * atom.in_skew[j]
+            rows.in_nu[j] += score * atom.in_nu[j]
+            rows.in_wall[j] += score * atom.in_wall[j]
+            rows.in_c1[j] += score * wave1
+            rows.in_c2[j] += score * wave2
+            rows.in_c3[j] += score * wave3
+            rows.in_c4[j] += score * wave4
+        in_jumps[h] += total
+
+
+@inlined
+def _room(n_atoms: int, n_rows: int) -> tuple[Any, Any, Any]:
+    """The records of a batch and of each atom, and the range of a batch's rows, whose length the compiler cannot know.
+
+    If it knew, it would unroll the loops before it came to vectorise them.
+    """
+    return np.zeros(1, _ROWS), np.zeros(n_atoms, _ATOM), range(np.uintp(_BATCH * min(n_rows, 1)))
 
 
 @compiled
 def probabilities(cells: Cells, log_jumps: Floats, means: Floats, locations: Floats, parameters: Floats) -> Floats:
     """P(z = a_h), with shape (rows, atoms), for means that are inside the atoms."""
-    table, work = np.zeros((len(means), len(log_jumps))), _new_work(len(log_jumps))
-    reaches, start, stop = (_reach(cells.below), _reach(cells.above)), 0, 0
-    for i in range(len(means)):
-        if not (i and _repeats(means, parameters, i, i - 1)):
-            start, stop = _window(cells, reaches, means[i], locations[i])
-            _weigh(cells, log_jumps, locations[i], parameters[i], start, stop, work)
-            _tilt(cells.atoms, start, stop, means[i], work)
+    table, (batch, work, lanes), order = (
+        np.zeros((len(means), len(log_jumps))),
+        _room(len(log_jumps), len(means)),
+        np.arange(len(means)),
+    )
+    rows, start, stop = batch[0], 0, 0
+    for first in range(0, len(means), _BATCH):
+        chosen = order[first : first + _BATCH]
+        if _load(rows, chosen, means, locations, parameters) or not first:
+            start, stop = _window(cells, rows)
+            _weigh(cells, log_jumps, work, rows, lanes, start, stop)
+            _tilt(cells.atoms, work, rows, lanes, start, stop)
         for h in range(start, stop):
-            table[i, h] = work.probabilities[h]
+            for j in range(len(chosen)):
+                table[first + j, h] = work[h].probability[j]
     return table
 
 
@@ -226,67 +333,57 @@ def log_likelihood(
     """Each row's log likelihood, and the gradients of their sum under `weights`.
 
     The gradients are in the means, locations, parameters and log jumps, and are left at zero if there are no weights.
-    Row i has the record `records[i]`. Only the rows in `order` are taken, and equal ones that follow each other there
-    share their work. The log likelihood is NaN where the mean is beyond the atoms, or the band does not settle it.
+    Row i has the record `records[i]`. Only the rows in `order` are taken, whose means must be inside the atoms. Equal
+    ones that follow each other there share their work. The others' log likelihood is NaN, as is that of a row whose
+    band does not settle it.
 
     With p the probabilities of the atoms, q the same given the outcome and V the variance of z, the derivative in a
     log weight is q[h] - p[h] (1 + (a[h] - mu) (E_q a - mu) / V), since theta must change to keep the mean.
     """
-    atoms, cosines, size, n_scored = cells.atoms, cells.cosines, len(log_jumps), len(weights)
+    size, n_scored, (firsts, ends, values, peaks, outside) = len(log_jumps), len(weights), matrix
     logp, in_means, in_locations = np.full(len(means), np.nan), np.zeros(n_scored), np.zeros(n_scored)
-    in_parameters, in_jumps = np.zeros((n_scored, N_PARAMETERS)), np.zeros(size)
-    joint, excess = np.zeros(size), np.zeros(size)
-    work, reaches, (firsts, ends, values, peaks, outside) = (
-        _new_work(size),
-        (_reach(cells.below), _reach(cells.above)),
-        matrix,
+    in_parameters, in_jumps, (batch, work, lanes) = (
+        np.zeros((n_scored, N_PARAMETERS)),
+        np.zeros(size),
+        _room(size, len(order)),
     )
-    log_weights, p, in_shift, in_spread, in_skew, in_nu, in_wall = work
-    last, start, stop, tilt = -1, 0, 0, tilting.Tilt(0.0, 0.0, 0.0)
-    for i in order:
-        mu, r = means[i], records[i]
-        if not tilting.inside(atoms, mu):
+    rows, start, stop = batch[0], 0, 0
+    for first in range(0, len(order), _BATCH):
+        chosen, low, high, is_whole = order[first : first + _BATCH], size, 0, False
+        for i in chosen:
+            r = records[i]
+            low, high = min(low, firsts[r]), max(high, firsts[r] + ends[r + 1] - ends[r])
+            is_whole |= outside[r] == -math.inf
+        if _load(rows, chosen, means, locations, parameters) or low < start or high > stop:
+            start, stop = _window(cells, rows)
+            start, stop = min(start, low), max(stop, high)
+            _weigh(cells, log_jumps, work, rows, lanes, start, stop)
+            _tilt(cells.atoms, work, rows, lanes, start, stop)
+        for h in range(start, stop):
+            atom = work[h]
+            for j in lanes:
+                atom.joint[j] = -math.inf if low <= h < high else 0.0
+        for j, i in enumerate(chosen):
+            band, place = np.uintp(firsts[records[i]]), np.uintp(ends[records[i]])
+            for k in range(np.uintp(ends[records[i] + 1]) - place):
+                work[band + k].joint[j] = values[place + k]
+        _sum_bands(cells.atoms, work, rows, lanes, low, high, is_whole)
+        for j in lanes:
+            rows.level[j], rows.weight[j] = rows.level[j] + log(rows.joint[j]) - rows.log_total[j], 0.0
+        for j, i in enumerate(chosen):
+            if rows.level[j] >= outside[records[i]] - LOG_TOLERANCE:
+                logp[i] = rows.level[j] + peaks[records[i]]
+                rows.weight[j] = weights[i] if n_scored and rows.joint[j] > 0 else 0.0
+        if not n_scored:
             continue
-        first, length = firsts[r], ends[r + 1] - ends[r]
-        if last < 0 or first < start or first + length > stop or not _repeats(means, parameters, i, last):
-            start, stop = _window(cells, reaches, mu, locations[i])
-            start, stop, last = min(start, first), max(stop, first + length), i
-            _weigh(cells, log_jumps, locations[i], parameters[i], start, stop, work)
-            tilt = _tilt(atoms, start, stop, mu, work)
-        band, place, level = np.uintp(first), np.uintp(ends[r]), tilt.log_total
-        if outside[r] == -math.inf:  # The band is whole, so its largest term can be taken out before it underflows.
-            level = -1e300
-            for k in range(np.uintp(length)):
-                level = max(level, values[place + k] + log_weights[band + k] + tilt.theta * (atoms[band + k] - mu))
-        total = residual = 0.0
-        for k in range(np.uintp(length)):
-            distance = atoms[band + k] - mu
-            joint[k] = exp(values[place + k] + log_weights[band + k] + tilt.theta * distance - level)
-            total, residual = total + joint[k], residual + joint[k] * distance
-        log_sum = math.log(total) + level - tilt.log_total
-        if not log_sum >= outside[r] - LOG_TOLERANCE:
-            continue
-        logp[i] = log_sum + peaks[r]
-        if not (n_scored and total > 0):
-            continue
-        weight, slope = weights[i], residual / (total * tilt.variance) if tilt.variance > 0 else 0.0
-        for h in range(np.uintp(start), np.uintp(stop)):
-            excess[h] = -weight * p[h] * (1 + slope * (atoms[h] - mu))
-        for k in range(np.uintp(length)):
-            excess[band + k] += weight / total * joint[k]
-        shift = spread = skew = nu = wall = c1 = c2 = c3 = c4 = 0.0
-        for h in range(np.uintp(start), np.uintp(stop)):
-            score = excess[h]
-            in_jumps[h] += score
-            shift, spread, wall = shift + score * in_shift[h], spread + score * in_spread[h], wall + score * in_wall[h]
-            skew, nu = skew + score * in_skew[h], nu + score * in_nu[h]
-            c1, c2 = c1 + score * cosines[0, h], c2 + score * cosines[1, h]
-            c3, c4 = c3 + score * cosines[2, h], c4 + score * cosines[3, h]
-        in_means[i], in_locations[i] = weight * slope, shift + wall
-        in_parameters[i, SHIFT], in_parameters[i, SPREAD] = shift, spread
-        in_parameters[i, SKEW], in_parameters[i, LOG_NU] = skew, nu
-        in_parameters[i, COSINES], in_parameters[i, COSINES + 1] = c1, c2
-        in_parameters[i, COSINES + 2], in_parameters[i, COSINES + 3] = c3, c4
-        in_parameters[i, LOWER] = excess[0] if cells.regressed[0] and start == 0 else 0.0
-        in_parameters[i, UPPER] = excess[size - 1] if cells.regressed[1] and stop == size else 0.0
+        _score(cells, work, rows, lanes, start, stop, in_jumps)
+        for j, i in enumerate(chosen):
+            if rows.weight[j] != 0:
+                in_means[i], in_locations[i] = rows.weight[j] * rows.slope[j], rows.in_shift[j] + rows.in_wall[j]
+                in_parameters[i, SHIFT], in_parameters[i, SPREAD] = rows.in_shift[j], rows.in_spread[j]
+                in_parameters[i, LOWER] = work[0].joint[j] if cells.regressed[0] and start == 0 else 0.0
+                in_parameters[i, UPPER] = work[size - 1].joint[j] if cells.regressed[1] and stop == size else 0.0
+                in_parameters[i, COSINES], in_parameters[i, COSINES + 1] = rows.in_c1[j], rows.in_c2[j]
+                in_parameters[i, COSINES + 2], in_parameters[i, COSINES + 3] = rows.in_c3[j], rows.in_c4[j]
+                in_parameters[i, SKEW], in_parameters[i, LOG_NU] = rows.in_skew[j], rows.in_nu[j]
     return logp, in_means, in_locations, in_parameters, in_jumps

@@ -1,63 +1,89 @@
 """The default baseline's part of the log posterior, in NumPy."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import Point
-from pymc_dpglm.families.direct import Differentiated, DirectTerm, TermDensity
+from pymc_dpglm.families.direct import Differentiated, TermDensity
 from pymc_dpglm.families.tilted.grid.prior import PHI_SDS, STIRLING_FROM, Grid, variance_features
 from pymc_dpglm.families.tilted.likelihood import Likelihood
+from pymc_dpglm.numerics.compiling import compiled
+
+
+@compiled
+def _jumps(shapes: Floats, rows: Floats, raw: Floats) -> tuple[Floats, float, Floats]:
+    """The noise, its log density, and four rows from which the gradients follow."""
+    noise, log_prior, parts = np.empty(len(raw)), 0.0, np.empty((4, len(raw)))
+    for h in range(len(raw)):
+        shape, total = shapes[h], shapes[h] + rows[h]
+        scale, log_shape = math.sqrt(1 + total) / total, math.log(shape)
+        noise[h] = scale * raw[h]
+        growth = math.expm1(noise[h])
+        if shape > STIRLING_FROM:
+            constant = (log_shape - math.log(2 * math.pi)) / 2 - 1 / (12 * shape)
+        else:
+            constant = shape * (log_shape - 1) - math.lgamma(shape)
+        log_prior += shape * (noise[h] - growth) + constant + math.log(scale)
+        parts[0, h], parts[1, h], parts[2, h] = scale, -shape * growth, 0.5 / (1 + total) - 1 / total
+        parts[3, h] = noise[h] - growth + parts[2, h] + log_shape
+    return noise, log_prior, parts
 
 
 def jumps(grid: Grid, log_alpha: float | None, raw: Floats, names: tuple[str, str]) -> Differentiated:
     """log(J / k) for each atom, from its `raw` coordinate.
 
-    `names` are those of log alpha, if it is learned, and `raw`.
+    `names` are those of log alpha, if it is learned, and `raw`. Past a shape of a million, where the jumps no longer
+    matter, the gradient in alpha is that of its prior alone.
     """
-    learned = log_alpha is not None
-    alpha = math.exp(min(log_alpha or 0.0, 300.0))
-    shapes, scales = grid.shapes(alpha), grid.noise_scales(alpha)
-    noise, large = scales * raw, shapes > STIRLING_FROM
-    excess, log_shapes = noise - np.expm1(noise), np.log(shapes)
-    constants = np.where(
-        large,
-        (log_shapes - math.log(2 * math.pi)) / 2 - 1 / (12 * shapes),
-        shapes * (log_shapes - 1) - special.gammaln(shapes),
-    )
-    log_prior = (
-        shapes @ excess + (constants + np.log(scales)).sum() - learned * (math.log(alpha) + grid.alpha_scale / alpha)
-        if alpha
-        else -math.inf
+    alpha = math.exp(min(max(log_alpha or 0.0, -300.0), 300.0))
+    noise, log_prior, (scales, in_noise, in_log_scales, in_shapes) = _jumps(
+        shapes := grid.shapes(alpha), grid.rows, raw
     )
 
     def pullback(cotangent: Floats) -> Point:
-        in_noise, totals = cotangent + shapes * (excess - noise), shapes + grid.rows
-        in_constants = np.where(large, (1 + 1 / (6 * shapes)) / (2 * shapes), log_shapes - special.digamma(shapes))
-        in_shapes = excess + in_constants + (in_noise * noise + 1) * (0.5 / (1 + totals) - 1 / totals)
-        return {
-            names[0]: alpha * grid.shares @ in_shapes - 1 + grid.alpha_scale / (alpha or math.nan),
-            names[1]: in_noise * scales,
-        }
+        total = cotangent + in_noise
+        of_shapes = (in_shapes - special.digamma(shapes) + total * noise * in_log_scales) * (shapes < 1e6)
+        return {names[0]: alpha * (grid.shares @ of_shapes) - 1 + grid.alpha_scale / alpha, names[1]: total * scales}
 
-    return Differentiated(noise, log_prior, pullback)
+    of_alpha = 0.0 if log_alpha is None else -log_alpha - grid.alpha_scale / alpha
+    return Differentiated(noise, log_prior + of_alpha, pullback)
 
 
-def direct_term(name: str, grid: Grid, likelihood: Likelihood) -> DirectTerm:
-    atoms, ramps, features, learned = grid.atoms, grid.ramps, variance_features(grid.places), grid.shares.any()
-    names, of_phi = (f"{name}_alpha_log__", f"{name}_baseline_noise__"), f"{name}_phi"
+class DirectGrid:
+    """The `DirectTerm` of a default baseline."""
 
-    def at(point: Point, rows: dict[str, Floats], weights: Floats) -> TermDensity:
-        phi, turns = point.get(of_phi, np.zeros(3)), point[names[1]][-1]
-        noise = jumps(grid, float(point[names[0]]) if learned else None, point[names[1]][:-1], names)
-        factors = np.exp(-features @ phi)
-        log_weights = noise.values + grid.log_center - ramps @ (factors - 1)
-        logp, slopes, in_weights = likelihood.with_weight_gradient(atoms, log_weights, rows["mu"], weights)
-        gradients = noise.pullback(in_weights)
-        gradients[names[1]] = np.append(gradients[names[1]], -turns)
-        gradients |= {of_phi: (in_weights @ ramps * factors) @ features - phi / PHI_SDS**2, "mu": weights * slopes}
-        return TermDensity(logp, noise.log_prior - (turns**2 + phi @ (phi / PHI_SDS**2)) / 2, gradients)
+    def __init__(self, name: str, grid: Grid, likelihood: Likelihood) -> None:
+        self.grid, self.likelihood, self._ramps, self._features = (
+            grid,
+            likelihood,
+            grid.ramps,
+            variance_features(grid.places),
+        )
+        self._names, self._phi = (f"{name}_alpha_log__", f"{name}_baseline_noise__"), f"{name}_phi"
 
-    return at
+    def _weighed(self, point: Point) -> tuple[Differentiated, Floats, Floats]:
+        """The noise, the factors by which phi multiplies the center's curvature, and the log weights."""
+        log_alpha, raw = point.get(self._names[0]), point[self._names[1]][:-1]
+        noise = jumps(self.grid, None if log_alpha is None else float(log_alpha), raw, self._names)
+        factors = np.exp(-self._features @ point.get(self._phi, np.zeros(3)))
+        return noise, factors, noise.values + self.grid.log_center - self._ramps @ (factors - 1)
+
+    def __call__(self, point: Point, rows: dict[str, Floats], weights: Floats) -> TermDensity:
+        (noise, factors, log_weights), phi = self._weighed(point), point.get(self._phi, np.zeros(3))
+        logp, slopes, in_weights = self.likelihood.with_weight_gradient(
+            self.grid.atoms, log_weights, rows["mu"], weights
+        )
+        gradients, turns = noise.pullback(in_weights), point[self._names[1]][-1]
+        gradients[self._names[1]] = np.append(gradients[self._names[1]], -turns)
+        gradients[self._phi] = (in_weights @ self._ramps * factors) @ self._features - phi / PHI_SDS**2
+        log_prior = noise.log_prior - (turns**2 + phi @ (phi / PHI_SDS**2)) / 2
+        return TermDensity(logp, log_prior, gradients | {"mu": weights * slopes})
+
+    def given_baseline(self, point: Point) -> Callable[[Floats], tuple[Floats, Floats]]:
+        """The function from the means to each row's log likelihood and its slope, at this point's baseline."""
+        return partial(self.likelihood.log_density, self.grid.atoms, self._weighed(point)[2])

@@ -1,0 +1,86 @@
+"""A fit's draws from the Normal approximation to its posterior."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_dpglm.approximation import checking
+from pymc_dpglm.approximation.density import LogPosterior, direct_posterior, graph_posterior
+from pymc_dpglm.approximation.normal import laplace
+from pymc_dpglm.approximation.sandwich import design_based_draws
+from pymc_dpglm.approximation.trace import as_trace
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.distributions.censoring import family_of
+from pymc_dpglm.fitting.sampling import rough_start
+from pymc_dpglm.regression.matrices import Matrices
+from pymc_dpglm.regression.specification import Specification, double_precision
+
+_MOST_PARAMETERS = 1500
+"""The curvature is a dense matrix, and each of its columns costs a pass over the rows."""
+
+_FEWEST_IN_A_GROUP = 5
+"""The joint mode of random effects is biased if a group's rows say little, as a few or discrete outcomes do."""
+
+_IGNORED = {"tune", "cores", "progressbar", "quiet", "compute_convergence_checks"}
+"""Arguments of `pm.sample` that a script may pass to every fit, and that have nothing to act on here."""
+
+
+def check_options(options: Mapping[str, Any], step: Any) -> None:
+    strays = sorted(options.keys() - _IGNORED - {"draws", "chains", "random_seed"}) + ["step"] * (step is not None)
+    if strays:
+        raise ValueError(f"{strays[0]}= is for a sampler, but an approximate fit runs none. Leave it out.")
+
+
+def _obstacle(spec: Specification, model: pm.Model, matrices: Mapping[str, Matrices]) -> str | None:
+    """What about the model keeps its posterior from being nearly Normal, or smooth."""
+    family, observations = family_of(model["y"]), spec.data.observations
+    if family.in_numpy("y", spec.prior, observations) is None or spec.choices.algorithm == "paper":
+        return "it serves the default model and varying=, but not sigma=, a baseline or a random kernel of your own"
+    if family.kernel.compact:
+        return "under a compact kernel the likelihood is not smooth"
+    groupings = [each for of_parameter in matrices.values() for each in of_parameter.grouped]
+    if groupings and spec.survey is not None:
+        return "a design's clusters take the place of random effects, so the formula can have none"
+    if groupings and (family.kernel.discrete or family.kernel.points or observations.censored.any()):
+        return "it is biased for the random effects of outcomes that are discrete or censored"
+    for each in groupings:
+        if np.median(np.bincount(each.codes, observations.weights)) < _FEWEST_IN_A_GROUP * each.Z.shape[1]:
+            return f"it is biased for random effects unless most groups have {_FEWEST_IN_A_GROUP} rows for each effect"
+    return None
+
+
+@double_precision()
+def approximate(
+    spec: Specification, model: pm.Model, matrices: Mapping[str, Matrices], options: Mapping[str, Any]
+) -> tuple[Specification, Any]:
+    """The specification with the approximation's record, and the trace."""
+    survey, start, rng = spec.survey, rough_start(spec, model), np.random.default_rng(options.get("random_seed"))
+    way_out = "Leave out approximate=True." if survey is None else "A survey's fit is always approximate."
+    if cause := _obstacle(spec, model, matrices):
+        raise ValueError(f"The Normal approximation cannot be used here: {cause}. {way_out}")
+
+    def under(weights: Floats) -> LogPosterior:
+        return direct_posterior(spec, model, matrices, start, weights) or graph_posterior(spec, model, start, weights)
+
+    weights = spec.data.observations.weights * (1.0 if survey is None else survey.scaled_weights)
+    if len((posterior := under(weights)).start) > _MOST_PARAMETERS:
+        raise ValueError(
+            f"The model has {len(posterior.start):,} parameters, but the Normal approximation takes at most "
+            f"{_MOST_PARAMETERS:,}. {way_out}"
+        )
+    if not math.isfinite(posterior(posterior.start).value):
+        raise ValueError(
+            "Some outcomes have zero density at the first fit of the mean. Use a link that keeps it inside the support."
+        )
+    normal, chains = laplace(posterior, posterior.start), options.get("chains") or 4
+    size = chains * (options.get("draws") or 1000)
+    problems = checking.problems(posterior, normal, rng)
+    if survey is None:
+        draws = normal.draws(size, rng)
+    else:
+        survey = survey._replace(seed=int(rng.integers(2**31)))
+        draws = design_based_draws(posterior, under(0 * weights), normal, survey, weights, size, rng)
+    return spec._replace(survey=survey, approximation=problems), as_trace(model, posterior.layout.point(draws), chains)
