@@ -22,6 +22,7 @@ from pymc_dpglm.plots.distributions import (
     plot_exceedance_heatmap,
     plot_quantiles,
 )
+from pymc_dpglm.plots.rootogram import plot_rootogram
 from pymc_dpglm.posterior.conditional import Conditional
 from pymc_dpglm.posterior.from_pymc import conditional
 from pymc_dpglm.sampling.crm_step import CRMStep
@@ -49,5 +50,6 @@ __all__ = [
     "plot_exceedance",
     "plot_exceedance_heatmap",
     "plot_quantiles",
+    "plot_rootogram",
     "study",
 ]

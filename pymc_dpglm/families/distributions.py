@@ -55,7 +55,7 @@ def count_quantiles(cdf: Callable[[Floats], Floats], least: Floats, most: Floats
     """Bisection between counts that hold the quantiles. These, and what `cdf` takes, are (rows, levels)."""
     low, high = least - 1, most
     while (high - low > 1).any():
-        middle = np.ceil((low + high) / 2)
+        middle = np.floor((low + high + 1) / 2)
         reached = cdf(middle) >= levels * (1 - ROUNDING)
         low, high = np.where(reached, low, middle), np.where(reached, middle, high)
     return high

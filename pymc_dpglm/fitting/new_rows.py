@@ -14,6 +14,7 @@ from pymc_dpglm.core.callers import warn
 from pymc_dpglm.core.records import distinct_rows
 from pymc_dpglm.families.distributions import Distributions
 from pymc_dpglm.families.protocol import ByRow
+from pymc_dpglm.fitting.extrapolation import extrapolations
 from pymc_dpglm.formula.columns import Columns, Frame, complete_rows, no_column
 from pymc_dpglm.formula.design import Effects
 from pymc_dpglm.formula.expressions import Namespace, columns_of
@@ -49,13 +50,8 @@ def read_new_rows(spec: Specification, data: Any) -> tuple[Columns, int]:
     for name, column in columns.items():
         if name not in coded and isinstance(column, pd.Categorical):
             raise ValueError(f"The column {name!r} was fitted as numbers, but now holds labels such as {column[0]!r}.")
-        if name not in coded and name in columns_of(spec.covariates):
-            low, high = fitted[name].min(), fitted[name].max()
-            if (outside := (column < low) | (column > high)).any():
-                warn(
-                    f"{outside.sum()} value(s) of {name}, such as {column[outside][0]:.6g}, lie outside the fitted "
-                    f"range from {low:.6g} to {high:.6g}. Predictions there are extrapolations."
-                )
+    for caution in extrapolations(spec, columns, coded):
+        warn(caution)
     return columns, frame.n_rows
 
 

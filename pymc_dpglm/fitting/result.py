@@ -1,5 +1,6 @@
 """A fitted formula."""
 
+import dataclasses
 import importlib
 import os
 import textwrap
@@ -17,10 +18,12 @@ from pymc_dpglm.diagnostics.diagnosis import Diagnosis
 from pymc_dpglm.diagnostics.mixing import mixing_table
 from pymc_dpglm.fitting.contrast import scenarios
 from pymc_dpglm.fitting.fitted import Fitted
+from pymc_dpglm.fitting.ratios import as_ratios
 from pymc_dpglm.fitting.score import score
 from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.posterior.conditional import Conditional
+from pymc_dpglm.posterior.prediction import Prediction
 from pymc_dpglm.posterior.terms import find_term
 from pymc_dpglm.regression.specification import Specification, build, double_precision, matrices_of
 from pymc_dpglm.storage import files
@@ -46,8 +49,11 @@ class Fit:
         Other variables are the sampler's coordinates.
     """
 
-    def __init__(self, spec: Specification, model: pm.Model, idata: Any, namespace: Namespace) -> None:
+    def __init__(
+        self, spec: Specification, model: pm.Model, idata: Any, namespace: Namespace, *, progressbar: bool = True
+    ) -> None:
         self.model, self.idata, self._specification, self._namespace = model, idata, spec, namespace
+        self._progressbar = progressbar  # Whether a long prediction shows one. It is not saved.
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A PyMC model cannot be pickled, so it is built again. Modules that the formula uses go by their names."""
@@ -81,17 +87,22 @@ class Fit:
         table = self.summary().to_string(formatters=forms | {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format})
         return "\n".join([*lines, "", table])
 
-    def summary(self, *, prob: float = 0.95) -> pd.DataFrame:
+    def summary(self, *, prob: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each coefficient, and for each standard deviation and correlation of the random effects.
 
         ``sd(s(x))`` is the prior size of a smooth's departure from a line. The coefficients of log sigma start with
         ``sigma_``, and ``sd(sigma_slopes)`` is the prior size of its slopes on standardised columns.
 
         The columns are mean, sd, lower, upper, ess_bulk and r_hat. The interval is equal-tailed.
+
+        With `exponentiate`, each coefficient's row describes the exponential of its draws: a ratio of means or rates
+        under the log link, of odds under the logit, and of hazards under the cloglog. Those of log sigma become ratios
+        of spreads. Standard deviations and correlations stay on the link's scale.
         """
         checks.probability(prob)
         parameters = fitted_of(self).summarised()
-        draws = np.array([values.ravel() for values in parameters.values()])
+        shown = as_ratios(self._specification, parameters) if exponentiate else parameters
+        draws = np.array([values.ravel() for values in shown.values()])
         lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
         columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1), "lower": lower, "upper": upper}
         table = pd.DataFrame(columns, pd.Index(list(parameters), name="term"))
@@ -113,22 +124,24 @@ class Fit:
         """
         return Conditional(fitted_of(self).predict(new_data, new_groups=new_groups).with_trials(trials))
 
-    def score(self, new_data: Any, *, new_groups: bool = False) -> pd.Series:
-        """The log predictive density of each row: the log of its likelihood averaged over the posterior. Higher is
-        better.
+    def score(self, new_data: Any, *, kind: str = "log", new_groups: bool = False) -> pd.Series:
+        """Each row's score under the posterior predictive distribution, the average of the draws' distributions.
 
-        A censored row scores the probability of its interval, and successes theirs in the row's trials.
-        Where the rows have the fit's column of weights, a row's
-        score is multiplied by its weight, so that the sum is that of all its copies.
+        Successes are scored in the row's trials. Where the rows have the fit's column of weights, a row's log score or
+        CRPS is multiplied by its weight, so that the sum is that of all its copies.
 
         Parameters
         ----------
         new_data : DataFrame or dict
             With the formula's covariates and its outcome. The result has a pandas frame's index.
+        kind : {"log", "crps", "z_score"}, default "log"
+            The log predictive density, for which higher is better; the CRPS, for which lower is better; or the
+            z-score. A censored row's log score is the log probability of its interval. With ``censoring=``, the CRPS
+            is that of the censored outcome. Otherwise the last two need exact outcomes.
         new_groups : bool, default False
             As in `conditional`, which also tells how random effects are treated.
         """
-        return score(fitted_of(self), new_data, new_groups=new_groups)
+        return score(fitted_of(self), new_data, kind, new_groups=new_groups)
 
     def contrast(
         self,
@@ -139,9 +152,11 @@ class Fit:
         at: ArrayLike | None = None,
         data: Any = None,
         by: Any = None,
+        weights: str | None = None,
         ratio: bool = False,
         prob: float = 0.95,
-    ) -> pd.DataFrame:
+        draws: bool = False,
+    ) -> Any:
         """How the outcome's distribution changes when a variable does, averaged over the rows.
 
         `variable` is set to each value in all rows, their distributions are mixed as in `Conditional.average`, and each
@@ -154,25 +169,34 @@ class Fit:
             A column that the formula uses.
         values : list, optional
             Two or more, the reference first. By default a factor's levels, or a number's lower and upper quartile.
-        kind : {"mean", "std", "pdf", "cdf", "exceedance", "quantile"}, default "mean"
+        kind : {"mean", "std", "pdf", "cdf", "exceedance", "quantile", "restricted_mean"}, default "mean"
             What to compare, as in `Conditional.table`.
         at : array_like, optional
-            The quantiles' probabilities, or the outcome's values.
+            The quantiles' probabilities, the outcome's values, or the restricted mean's limits.
         data : DataFrame or dict, optional
             The rows to average over, by default the fitted ones. The fit's column of weights is used if they have it.
         by : str or list of str, optional
             Columns, within each of whose values the rows are averaged. One that the formula lacks needs `data`.
+        weights : str, optional
+            A column by which to weight the rows, on top of their frequency weights. One that the formula lacks needs
+            `data`. For ``cbind(successes, failures)`` each row counts once by default, and ``"trials"`` counts each
+            trial once.
         ratio : bool, default False
             Divide by the reference, and do not subtract it.
         prob : float, default 0.95
             The probability of the equal-tailed interval.
+        draws : bool, default False
+            Return the posterior draws, and not their summary.
 
         Returns
         -------
-        DataFrame
-            With the columns value, reference, those of `by`, at (NaN for mean and std), mean, lower and upper.
+        DataFrame or DataArray
+            A table with the columns value, reference, those of `by`, at (NaN for mean and std), mean, lower and upper.
+            The draws have the dimensions chain, draw and value, one for each column of `by`, and y, quantile or limit
+            for `at`.
         """
-        return scenarios(fitted_of(self), variable, values, data, by).compare(kind, at, ratio, prob)
+        found = scenarios(fitted_of(self), variable, values, data, by, weights)
+        return found.draws(kind, at, ratio) if draws else found.compare(kind, at, ratio, prob)
 
     def diagnose(self) -> Diagnosis:
         """Check the fit, as `pymc_dpglm.diagnose` does."""
@@ -193,9 +217,16 @@ class Fit:
         files.write(path, self._specification, self.idata)
 
 
+class _QuietlyFitted(Fitted):
+    """Its predictions show no progress bar."""
+
+    def at(self, *rows: Any, **options: Any) -> Prediction:
+        return dataclasses.replace(super().at(*rows, **options), quietly=True)
+
+
 def fitted_of(fit: Fit) -> Fitted:
     """For the package's own use."""
-    return Fitted(fit._specification, fit.model, fit.idata, fit._namespace)
+    return (Fitted if fit._progressbar else _QuietlyFitted)(fit._specification, fit.model, fit.idata, fit._namespace)
 
 
 def rebuilt(spec: Specification, idata: Any, namespace: Namespace, modules: dict[str, str]) -> Fit:

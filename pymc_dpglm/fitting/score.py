@@ -1,4 +1,4 @@
-"""The log predictive density of held-out rows (Gelman, Hwang and Vehtari 2014, Statistics and Computing 24)."""
+"""Scores of held-out rows under the posterior predictive distribution (Gneiting and Raftery 2007, JASA 102)."""
 
 import warnings
 from typing import Any
@@ -11,9 +11,11 @@ from pymc_dpglm.core.callers import warn
 from pymc_dpglm.core.observations import Observations, check_limits, check_weights
 from pymc_dpglm.fitting.fitted import Fitted
 from pymc_dpglm.formula.columns import Frame, complete_rows
-from pymc_dpglm.formula.outcome import read_outcomes
+from pymc_dpglm.formula.outcome import Outcome, read_outcomes
+from pymc_dpglm.posterior.prediction import Prediction
 from pymc_dpglm.regression.recording import limit_columns, limits_from, numbers_from
 
+_KINDS = ("log", "crps", "z_score")
 _INCOMPLETE = "Fill them in, or leave those rows out."
 
 
@@ -30,7 +32,7 @@ def weights_in(fit: Fitted, frame: Frame) -> Floats:
     return weights
 
 
-def _outcomes_in(fit: Fitted, frame: Frame) -> Observations:
+def outcomes_in(fit: Fitted, frame: Frame) -> Observations:
     """The outcomes of new rows, read as the fit read its own."""
     outcome, censoring = fit.specification.outcome, fit.specification.choices.censoring
     if not all(part.is_harmless() for part in outcome.parts):
@@ -48,19 +50,57 @@ def _outcomes_in(fit: Fitted, frame: Frame) -> Observations:
     )
 
 
-def score(fit: Fitted, new_data: Any, *, new_groups: bool = False) -> pd.Series:
+def _check_censoring(kind: str, name: str, rows: Observations) -> None:
+    """Limits that are known for every row, censored or not, leave a proper CRPS. Censoring times alone do not."""
+    if kind != "log" and rows.censored.any() and not (kind == "crps" and rows.intervals is None):
+        raise ValueError(
+            f"The {kind} needs exact outcomes, but {name} is censored in {rows.censored.sum()} row(s), and leaving "
+            'those out would bias it. Use kind="log", which scores the probability of each interval.'
+        )
+
+
+def _warn_of_scale(kind: str, outcome: Outcome, prediction: Prediction, rows: Observations) -> None:
+    """A density and a distance change with the outcome's scale. A probability and a centile do not."""
+    values = {"number": outcome.parts, "survival": outcome.parts[:1], "interval": outcome.parts}.get(outcome.kind, [])
+    has_density = not (prediction.draws.kernel.discrete or rows.censored.all())
+    if (kind == "crps" or (kind == "log" and has_density)) and (
+        computed := [part for part in values if part.code not in ("_0", "I(_0)")]
+    ):
+        text, columns = computed[0].text, " and ".join(computed[0].columns)
+        way_out = (
+            "To compare them, add the log of the transformation's slope to each exact row's score: for log(y), "
+            "subtract log(y)."
+            if kind == "log"
+            else "To compare models, give them the same outcome."
+        )
+        warn(
+            f"These scores are on the scale of {text}, so they cannot be compared with those of a model for {columns} "
+            f"on another scale. {way_out}"
+        )
+
+
+def score(fit: Fitted, new_data: Any, kind: str, *, new_groups: bool) -> pd.Series:
     """The work of `Fit.score`."""
-    rows = _outcomes_in(fit, Frame(new_data))
+    if kind not in _KINDS:
+        raise ValueError(f"kind must be one of {', '.join(_KINDS)}, but is {kind!r}.")
+    rows, outcome = outcomes_in(fit, Frame(new_data)), fit.specification.outcome
+    _check_censoring(kind, outcome.name, rows)
     with warnings.catch_warnings():
         # Cross-validation holds out each covariate's extremes in some fold, and the score itself shows any harm.
         warnings.filterwarnings("ignore", ".* lie outside the fitted range")
         prediction = fit.predict(new_data, new_groups=new_groups).with_trials(rows.trials)
-    per_copy = prediction.log_predictive(rows.lower, rows.upper)
-    scores = pd.Series(
-        rows.weights * np.where(rows.weights > 0, per_copy, 0.0),
-        new_data.index if isinstance(new_data, pd.DataFrame) else None,
-        name="score",
-    )
+    _warn_of_scale(kind, outcome, prediction, rows)
+    if kind == "z_score":
+        values = prediction.predictive_z_scores(rows.lower)
+    else:
+        per_copy = (
+            prediction.log_predictive(rows.lower, rows.upper)
+            if kind == "log"
+            else prediction.predictive_crps(rows.recorded, rows.limits)
+        )
+        values = rows.weights * np.where(rows.weights > 0, per_copy, 0.0)
+    index = new_data.index if isinstance(new_data, pd.DataFrame) else None
+    scores = pd.Series(values, index, name="score" if kind == "log" else kind)
     if len(impossible := np.flatnonzero(~np.isfinite(scores))):
         warn(
             f"{len(impossible)} row(s), such as row {scores.index[impossible[0]]} with the outcome "

@@ -9,34 +9,17 @@ from pymc_dpglm.core import checks
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.diagnostics.calibration import leave_one_out_pit
 from pymc_dpglm.plots import figures, plot_axes
-from pymc_dpglm.plots.rows import Source, checked_fit
+from pymc_dpglm.plots.rows import Source, checked_fit, split_rows
 from pymc_dpglm.posterior.conditional import Conditional, prediction_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_THIRDS = ("Lowest third", "Middle third", "Highest third")
-
-
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 
 
 def scaled_gap(pit: Floats) -> tuple[Floats, Floats]:
     """The corners of sqrt(n) (ECDF(u) - u), which for any n is nearly a Brownian bridge if the PIT is uniform."""
     corners = np.concatenate([[0.0], np.repeat(np.sort(pit), 2), [1.0]])
     return corners, np.sqrt(len(pit)) * (np.repeat(np.arange(len(pit) + 1), 2) / len(pit) - corners)
-
-
-def _groups(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
-    """The rows at each of a few values, or else in each third. Tied rows stay together."""
-    levels, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    by_level = {plot_axes.label_of(level): codes == code for code, level in enumerate(levels[: len(_COLOURS)])}
-    if len(by_level) == len(levels):
-        return by_level
-    if values.dtype.kind in "OUS":
-        raise ValueError(f"{name} has {len(levels)} levels, but at most {len(_COLOURS)} can be drawn. Merge some.")
-    thirds = (3 * (counts.cumsum() - counts / 2) / len(values)).astype(int)[codes]
-    return {label: thirds == third for third, label in enumerate(_THIRDS)}
 
 
 def plot_calibration(source: Source, x: Any = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
@@ -62,13 +45,13 @@ def plot_calibration(source: Source, x: Any = None, *, prob: float = 0.95, ax: "
     named = None if x is None else plot_axes.named_values(prediction, x)
     rows, pit, means = leave_one_out_pit(prediction)
     name, values = ("fitted mean", means) if named is None else (named[0], named[1][rows])
-    groups = _groups(name, values)
+    groups = split_rows(name, values)
 
     ax, limit = figures.axes(ax), special.kolmogi(1 - prob)
     handles: list[Any] = [ax.axhspan(-limit, limit, color="0.92", linewidth=0)]
     labels = [f"{100 * prob:g}% band"]
     ax.axhline(0, color="0.6", linewidth=0.6)
-    for (label, members), colour in zip(groups.items(), _COLOURS, strict=False):
+    for (label, members), colour in zip(groups.items(), figures.GROUP_COLOURS, strict=False):
         if 0 < members.sum() < len(pit):
             handles += ax.plot(*scaled_gap(pit[members]), color=colour, linewidth=1.1)
             labels.append(label)

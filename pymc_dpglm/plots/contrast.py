@@ -24,6 +24,7 @@ def plot_contrast(
     q: ArrayLike | None = None,
     data: Any = None,
     by: Any = None,
+    weights: str | None = None,
     ratio: bool = False,
     prob: float = 0.95,
     ax: "Axes | None" = None,
@@ -39,7 +40,7 @@ def plot_contrast(
     levels = _LEVELS if q is None else np.unique(np.asarray(q, dtype=float))
     if len(levels) < 2:
         raise ValueError("q must hold at least two levels to draw a curve. For one, use Fit.contrast.")
-    found = scenarios(fitted_of(fit), variable, values, data, by)
+    found = scenarios(fitted_of(fit), variable, values, data, by, weights)
     if (n_curves := (len(found.values) - 1) * found.averages[0].draws.n_rows) > figures.MOST_LINES:
         raise ValueError(
             f"There would be {n_curves} curves, one for each later value in each group, but at most "

@@ -15,7 +15,9 @@ from pymc_dpglm.posterior.prediction import Prediction, summarise
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BARS = 40
+_MANY_POINTS = 40
+_CRAMPED = 0.5
+"""Probabilities that span less than this get an axis of their own size, and not one from 0 to 1."""
 
 
 def _summary(
@@ -31,8 +33,19 @@ def _bars(ax: "Axes", x: Floats, summary: Floats, colour: Any, place: float) -> 
     """Points with intervals. `place`, from 0 to 1, sets them a little to one side of x, clear of other curves'."""
     mean, lower, upper = summary
     x = x + 0.5 * (place - 0.5) * np.diff(x).min()
-    ax.vlines(x, lower, upper, color=colour, linewidth=1.2)
-    return ax.plot(x, mean, "o", color=colour, markersize=4)[0]
+    many = len(x) > _MANY_POINTS
+    ax.vlines(x, lower, upper, color=colour, linewidth=1.2, alpha=0.35 if many else None)
+    return ax.plot(x, mean, "o", color=colour, markersize=2 if many else 4)[0]
+
+
+def _probability_limits(summary: Floats) -> tuple[float, float]:
+    """For the axis of CDFs or exceedance curves. Past a large point mass, these stay near 0 or near 1."""
+    uncertain = summary[:, (summary[0] > 1e-9) & (summary[0] < 1 - 1e-9)]
+    if uncertain.size and uncertain.max() < _CRAMPED:
+        return 0.0, 1.05 * uncertain.max()
+    if uncertain.size and uncertain.min() > 1 - _CRAMPED:
+        return max(1 - 1.05 * (1 - uncertain.min()), 0), 1 + 0.02 * (1 - uncertain.min())
+    return 0.0, 1.02
 
 
 def _axis_label(prediction: Prediction, kind: str, discrete: bool) -> str:
@@ -188,11 +201,13 @@ def _curves(source: Source, kind: str, x: Any, y: Any, prob: float, ax: "Axes | 
     ax = figures.axes(ax)
     handles = [
         _bars(ax, grid, summary[:, row], colour, (row + 0.5) / n_rows)
-        if discrete and kind == "pdf" and len(grid) <= _MOST_BARS
+        if discrete and kind == "pdf"
         else figures.band(ax, grid, summary[:, row], colour, steps=discrete and kind != "pdf")
         for row, colour in enumerate(figures.colours(n_rows))
     ]
-    ax.set_ylim(0, None if kind == "pdf" else 1.02)
+    ax.set_ylim((0, None) if kind == "pdf" else _probability_limits(summary))
+    if discrete and (grid == grid.round()).all():
+        ax.locator_params(axis="x", integer=True)
     figures.legend(ax, handles, labels, f"{title}\n({100 * prob:g}% band)")
     figures.label_axes(ax, plot_axes.outcome_name(prediction), _axis_label(prediction, kind, discrete))
     figures.name_levels(ax.xaxis, prediction.draws.term.labels)

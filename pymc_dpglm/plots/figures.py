@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_LINES = 12
+GROUP_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 DRAWS_FOR_CURVES, DRAWS_FOR_HEATMAPS = 1000, 400
 """More draws would not change the picture."""
 _MOST_VECTOR_POINTS = 5000

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.families.distributions import Distributions
 from pymc_dpglm.kernels import Exact
 from pymc_dpglm.posterior.labels import scores_of
 from pymc_dpglm.posterior.prediction import Prediction
 
 
-def named_values(prediction: Prediction, x: Any) -> tuple[str, np.ndarray]:
+def named_values(prediction: Prediction, x: Any, argument: str = "x") -> tuple[str, np.ndarray]:
     """The name of the covariate that `x` stands for, and its value in each row."""
     known = {name: np.asarray(values) for name, values in prediction.covariates.items()}
     if x is None:
@@ -26,9 +27,11 @@ def named_values(prediction: Prediction, x: Any) -> tuple[str, np.ndarray]:
         return x, known[x]
     values = np.asarray(x)
     if values.shape != (prediction.draws.n_rows,):
-        raise ValueError(f"x needs one value for each of {prediction.draws.n_rows} rows, but has shape {values.shape}.")
+        raise ValueError(
+            f"{argument} needs one value for each of {prediction.draws.n_rows} rows, but has shape {values.shape}."
+        )
     name = getattr(x, "name", None)
-    return "x" if name is None else str(name), values
+    return ("x" if argument == "x" else "group") if name is None else str(name), values
 
 
 class Points(NamedTuple):
@@ -115,6 +118,13 @@ class OutcomeGrid(NamedTuple):
     masses: Floats
 
 
+def _bulk(mixtures: Distributions, masses: Floats) -> Floats:
+    """(rows, 2): quantiles that hold nearly all of each distribution, and most of what its point masses leave."""
+    rest = 1 - mixtures.pdf(masses).sum(axis=1).min() if len(masses) else 1.0
+    tail = np.clip(0.05 * rest, 1e-9, 0.002)
+    return mixtures.quantiles(np.array([tail, 1 - tail]))
+
+
 def outcome_grid(prediction: Prediction, y: Any, size: int, include: Any = ()) -> OutcomeGrid:
     """The given outcome values in order, or an even grid over nearly all of every row's distribution."""
     draws, kernel = prediction.draws, prediction.draws.kernel
@@ -126,7 +136,7 @@ def outcome_grid(prediction: Prediction, y: Any, size: int, include: Any = ()) -
     elif isinstance(kernel, Exact):
         values = np.unique(draws.baseline_and_scale(0)[0][0])
     else:
-        ends = np.median([each.quantiles(np.array([0.002, 0.998])) for each in draws.thinned(20).each()], axis=0)
+        ends = np.median([_bulk(each, masses) for each in draws.thinned(20).each()], axis=0)
         span = np.concatenate([ends.ravel(), masses, np.asarray(include, dtype=float)])
         low, high = np.nanmin(span), np.nanmax(span)
         if kernel.discrete:

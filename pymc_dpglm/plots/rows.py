@@ -9,12 +9,15 @@ from pymc_dpglm.fitting.fitted import Fitted
 from pymc_dpglm.fitting.result import Fit, fitted_of
 from pymc_dpglm.formula.columns import Columns
 from pymc_dpglm.formula.expressions import columns_of
+from pymc_dpglm.plots.figures import GROUP_COLOURS
+from pymc_dpglm.plots.plot_axes import label_of
 from pymc_dpglm.posterior.conditional import Conditional, prediction_of
 from pymc_dpglm.posterior.covariates import table_name
 from pymc_dpglm.posterior.prediction import Prediction
 
 Source: TypeAlias = Conditional | Fit
 _GRID, _FEW_VALUES = 50, 6
+_THIRDS = ("Lowest third", "Middle third", "Highest third")
 
 
 def checked_fit(source: Any) -> Fit:
@@ -28,6 +31,20 @@ def rows_to_plot(source: Source, x: Any, *, few: bool = False) -> tuple[Predicti
     if isinstance(source, Conditional):
         return prediction_of(source), x
     return _along(fitted_of(checked_fit(source)), x, few)
+
+
+def split_rows(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """The rows at each of a few values, or else in each third that has any. Tied rows stay together."""
+    if missing := int(pd.isna(values).sum()):
+        raise ValueError(f"{name} is missing in {missing} row(s). Give them a label of their own.")
+    levels, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    by_level = {label_of(level): codes == code for code, level in enumerate(levels[: len(GROUP_COLOURS)])}
+    if len(by_level) == len(levels):
+        return by_level
+    if values.dtype.kind in "OUS":
+        raise ValueError(f"{name} has {len(levels)} levels, but at most {len(GROUP_COLOURS)} can be drawn. Merge some.")
+    thirds = (3 * (counts.cumsum() - counts / 2) / len(values)).astype(int)[codes]
+    return {label: thirds == third for third, label in enumerate(_THIRDS) if third in thirds}
 
 
 def _values_to_plot(column: Any, coded: bool, size: int, few: bool) -> Any:

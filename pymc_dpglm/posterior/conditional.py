@@ -13,8 +13,8 @@ from pymc_dpglm.posterior.prediction import Prediction
 class Conditional:
     """The distribution of a DPGLM's outcome at some rows, in every posterior draw. Made by `conditional`.
 
-    Each method returns a `DataArray` with the dimensions chain, draw and obs, and y or quantile where it takes a
-    list of them. Pass it to `az.summary`, subtract two for a contrast, or use `table` for a summary in one step.
+    Each method returns a `DataArray` with the dimensions chain, draw and obs, and y, quantile or limit where it
+    takes a list of them. Pass it to `az.summary`, subtract two for a contrast, or use `table` for a summary.
     A censored outcome is described as it was before censoring. With trials, the outcome is the probability of a
     success, unless `trials` were given. A yes/no or an ordered outcome takes its labels as y, and its mean and
     quantiles are of their scores 0, 1, 2 and so on.
@@ -44,7 +44,25 @@ class Conditional:
 
         At the fitted rows of an outcome with trials, y counts the successes in those trials.
         """
-        return self._prediction.as_recorded().answer("log_likelihood", y)
+        return self._prediction.answer("log_likelihood", y)
+
+    def z_score(self, y: ArrayLike) -> xr.DataArray:
+        """The standard Normal's quantile at the centile of y, for one y a row, as on a growth chart.
+
+        Where y has a probability of its own, as a count or a point mass does, half of that counts as below it. The
+        result stays finite far into both tails, and is infinite only where the outcome cannot reach y. Successes are
+        taken as in `log_likelihood`.
+        """
+        return self._prediction.answer("z_score", y)
+
+    def crps(self, y: ArrayLike) -> xr.DataArray:
+        """The continuous ranked probability score of each draw's own distribution, for one y a row. Lower is better.
+
+        It is the integral of (F(t) - [y <= t])^2 over t, in the outcome's units. To compare models use
+        ``Fit.score(kind="crps")``, which scores the posterior predictive distribution, and is at most the mean of these
+        draws. Successes are taken as in `log_likelihood`.
+        """
+        return self._prediction.answer("crps", y)
 
     def pdf(self, y: ArrayLike) -> xr.DataArray:
         """The density of every row at every y.
@@ -65,12 +83,18 @@ class Conditional:
         """The quantile of every row at every probability q: the least y at which the CDF reaches q."""
         return self._prediction.answer("quantile", q)
 
+    def restricted_mean(self, limit: ArrayLike) -> xr.DataArray:
+        """E min(Y, limit) for every row and every limit: the restricted mean survival time, or a capped cost's mean."""
+        return self._prediction.answer("restricted_mean", limit)
+
     def table(self, kind: str, at: ArrayLike | None = None, *, prob: float = 0.95) -> pd.DataFrame:
         """The posterior mean and interval of one of the methods, computed in blocks of rows to bound memory.
 
         Parameters
         ----------
-        kind : {"mean", "std", "centile", "log_likelihood", "pdf", "cdf", "exceedance", "quantile"}
+        kind : str
+            The method's name: "mean", "std", "centile", "z_score", "log_likelihood", "crps", "pdf", "cdf",
+            "exceedance", "quantile" or "restricted_mean".
         at : array_like, optional
             That method's argument, if it has one.
         prob : float, default 0.95

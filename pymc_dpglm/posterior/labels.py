@@ -10,18 +10,29 @@ from pymc_dpglm.core.arrays import Floats
 
 
 def scores_of(given: Any, labels: list[str] | None) -> Any:
-    """Outcomes with each label replaced by its score. A number is a score, unless the labels are themselves numbers."""
+    """Outcomes with each label replaced by its score.
+
+    A number is the level that reads as that number. It is a bare score only where that could not be mistaken.
+    """
     if labels is None or given is None or np.ndim(given) > 1:
         return given
-    places = {label: score for score, label in enumerate(labels)}
-    numbered = pd.notna(as_numbers := pd.to_numeric(labels, errors="coerce")).all()
-    if numbered:
-        places |= {number: score for score, number in enumerate(as_numbers.tolist())}
+    as_numbers = np.asarray(pd.to_numeric(labels, errors="coerce"), dtype=float)
+    numbered = ~np.isnan(as_numbers)
+    takes_scores = not numbered.all() and (as_numbers == np.arange(len(labels)))[numbered].all()
 
     def score(value: Any) -> Any:
-        if value not in places and (numbered or not isinstance(value, numbers.Real | np.bool_)):
-            raise ValueError(f"The outcome has no level {value!r}. Its levels are: {', '.join(map(repr, labels))}.")
-        return places.get(value, value)
+        if not isinstance(value, numbers.Real | np.bool_):
+            matches = [place for place, label in enumerate(labels) if label == value]
+        elif takes_scores:
+            return value
+        else:
+            matches = np.flatnonzero(as_numbers == value).tolist()
+        if len(matches) != 1:
+            raise ValueError(
+                f"The outcome has {'more than one' if matches else 'no'} level {value!r}. "
+                f"Its levels are: {', '.join(map(repr, labels))}."
+            )
+        return matches[0]
 
     return [score(value) for value in np.atleast_1d(np.asarray(given, dtype=object))]
 

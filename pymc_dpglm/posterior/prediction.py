@@ -1,6 +1,7 @@
 """The work behind a `Conditional`: asking each draw's distributions a question, in blocks of rows."""
 
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Callable, Iterator
@@ -16,8 +17,10 @@ from scipy import sparse, special, stats
 from pymc_dpglm.core import checks
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.callers import warn
-from pymc_dpglm.core.observations import Data, Observations, check_trials
+from pymc_dpglm.core.observations import Data, Observations, Pair, check_trials
 from pymc_dpglm.families.distributions import Distributions
+from pymc_dpglm.numerics.quadrature import Quadrature, Rule
+from pymc_dpglm.posterior import cautions, functionals
 from pymc_dpglm.posterior.covariates import groups_by
 from pymc_dpglm.posterior.draws import AveragedDraws, Draws, SuccessDraws
 from pymc_dpglm.posterior.labels import labelled, scores_of
@@ -26,12 +29,13 @@ from pymc_dpglm.posterior.progress import progress
 _BLOCK_VALUES = 20_000_000
 """The most numbers that `table` holds at once."""
 
+_DRAWS_TO_ADAPT = 10
+"""A rule that resolves this many draws nearly always resolves the average of them all."""
 
-_MANY_BEYOND = 0.1
-"""The share of draws with a mean beyond the atoms above which a 90% interval would rest on them."""
-
-
-_KINDS = ("mean", "std", "centile", "log_likelihood", "pdf", "cdf", "exceedance", "quantile")
+_OF_RECORDS = ("log_likelihood", "z_score", "crps")
+"""The kinds that judge an outcome as it would be recorded. With trials that is a number of successes."""
+_ONE_A_ROW = ("centile", *_OF_RECORDS)
+_KINDS = ("mean", "std", *_ONE_A_ROW, "pdf", "cdf", "exceedance", "quantile", "restricted_mean")
 
 
 class Question(NamedTuple):
@@ -41,6 +45,7 @@ class Question(NamedTuple):
     answer: Callable[[Distributions, slice], Floats]
     at: Floats | None = None
     dim: str | None = None
+    most_rows: float = math.inf
 
     @property
     def width(self) -> int:
@@ -51,7 +56,8 @@ class Question(NamedTuple):
 class Prediction:
     """`draws` at some rows, with the `coords` and the `covariates` that label them.
 
-    `data` holds the fitted rows, for checks and for overlaying on plots, if the term was observed.
+    `data` holds the fitted rows, for checks and for overlaying on plots, if the term was observed. Work that is
+    done `quietly` shows no progress bar.
     """
 
     draws: Draws
@@ -59,6 +65,7 @@ class Prediction:
     covariates: dict[str, Any]
     data: Data | None
     at_fitted_rows: bool
+    quietly: bool = False
 
     @property
     def observations(self) -> Observations | None:
@@ -67,8 +74,9 @@ class Prediction:
 
     def table(self, kind: str, at: ArrayLike | None, prob: float) -> pd.DataFrame:
         checks.probability(prob)
-        source = self.as_recorded() if kind == "log_likelihood" else self
+        source = self.as_recorded() if kind in _OF_RECORDS else self
         question, labels = source.asked(kind, at), self.draws.term.labels
+        source.caution(question)
         summary, modes = np.empty((3, self.draws.n_rows, question.width)), []
         for rows, values in source.blocks(question):
             if labels is not None and kind == "quantile":
@@ -91,7 +99,8 @@ class Prediction:
         shares = frequencies[rows] / np.bincount(codes, frequencies[rows])[codes]
         weights = sparse.csr_array((shares, (codes, rows)), shape=(len(groups), self.draws.n_rows))
         obs = np.asarray(*labels.values()) if len(labels) == 1 else np.arange(len(groups))
-        return Prediction(AveragedDraws(self.draws, weights), {**self.coords, "obs": obs}, labels, self.data, False)
+        draws, coords = AveragedDraws(self.draws, weights), {**self.coords, "obs": obs}
+        return dataclasses.replace(self, draws=draws, coords=coords, covariates=labels, at_fitted_rows=False)
 
     def with_trials(self, trials: ArrayLike | None) -> "Prediction":
         """Of the successes in these trials, if any are given."""
@@ -103,6 +112,9 @@ class Prediction:
         if len(numbers := numbers_in("The trials", trials)) not in (1, n_rows):
             raise ValueError(f"trials must be one number, or one for each of {n_rows} rows, but has {len(numbers)}.")
         check_trials(name, np.zeros(len(numbers)), numbers)
+        if self.data and numbers.max() > 1:
+            for caution in cautions.of_single_trials(name, self.data.observations):
+                warn(caution)
         return dataclasses.replace(self, draws=SuccessDraws(self.draws, np.resize(numbers, n_rows)))
 
     @property
@@ -112,7 +124,9 @@ class Prediction:
 
     def as_recorded(self) -> "Prediction":
         """At the fitted rows, of the successes in each row's own trials."""
-        return self.with_trials(self.observations.trials if self.is_of_probability and self.observations else None)
+        if not (self.is_of_probability and self.observations and self.observations.trials is not None):
+            return self
+        return dataclasses.replace(self, draws=SuccessDraws(self.draws, self.observations.trials))
 
     def thinned(self, most: int) -> "Prediction":
         """With at most this many draws, for summaries alone."""
@@ -125,7 +139,23 @@ class Prediction:
                 f"The probability of a success in {self.draws.term.name} lies on a grid, and has no density. For the "
                 "probabilities of numbers of successes, pass trials= to conditional."
             )
+        if kind in _OF_RECORDS and self.is_of_probability:
+            raise ValueError(
+                f"The {kind} is of an observed number of successes in {self.draws.term.name}. Say in how many trials, "
+                "by passing trials= to conditional."
+            )
         return self.question(kind, at if kind == "quantile" else scores_of(at, self.draws.term.labels))
+
+    def caution(self, question: Question, *others: "Prediction") -> None:
+        """Warn, once, if the fitted rows cannot settle the answer for these rows or for the `others`."""
+        if self.data is None or question.kind in _ONE_A_ROW:
+            return
+        fitted, predicted = self.data.observations, [each.draws for each in (self, *others)]
+        found = list(cautions.of_unseen_tails(predicted, fitted, question.kind, question.at))
+        if self.is_of_probability and question.kind != "mean":
+            found += cautions.of_single_trials(self.draws.term.name, fitted)
+        for caution in found:
+            warn(caution)
 
     def shown(self, question: Question) -> np.ndarray:
         """The question's `at` as results show it."""
@@ -141,13 +171,19 @@ class Prediction:
         if kind not in _KINDS:
             raise ValueError(f"kind must be one of {', '.join(_KINDS)}, but is {kind!r}.")
         values = numbers_in(f"The values at which to take the {kind}", at)
-        if kind in ("centile", "log_likelihood"):
+        if kind in ("z_score", "crps", "restricted_mean") and np.isinf(values).any():
+            raise ValueError(f"The values at which to take the {kind} must be finite.")
+        if kind in _ONE_A_ROW:
             if len(values) not in (1, self.draws.n_rows):
                 raise ValueError(f"{kind} takes one y for each of {self.draws.n_rows} rows, but got {len(values)}.")
-            own = np.resize(values, self.draws.n_rows)
-            if kind == "log_likelihood":
-                return _likelihood_of(own, None)
-            return Question(kind, lambda mixtures, rows: mixtures.centile(own[rows])[:, None], own)
+            return self._of_own_outcomes(kind, np.resize(values, self.draws.n_rows))
+        if kind == "restricted_mean":
+            resolve = self._resolver(values.max())
+
+            def answer(mixtures: Distributions, rows: slice) -> Floats:
+                return functionals.restricted_means(*resolve(mixtures, rows), values)
+
+            return Question(kind, answer, values, "limit", functionals.ROWS_A_RULE)
         if kind == "quantile":
             if outside := [f"{q:g}" for q in values if not 0 <= q <= 1]:
                 raise ValueError(f"A quantile's q must lie in [0, 1], but got {', '.join(outside)}. For 95% pass 0.95.")
@@ -156,13 +192,49 @@ class Prediction:
             return Question(kind, lambda mixtures, _: mixtures.pdf(values), values, "y")
         return Question(kind, lambda mixtures, _: mixtures.tail(values, upper=kind == "exceedance"), values, "y")
 
+    def _of_own_outcomes(self, kind: str, y: Floats) -> Question:
+        if kind == "log_likelihood":
+            return _likelihood_of(y, None)
+        if kind == "centile":
+            return Question(kind, lambda mixtures, rows: mixtures.centile(y[rows])[:, None], y)
+        if kind == "z_score":
+            tails = self._log_tails(y).answer
+            return Question(kind, lambda mixtures, rows: functionals.z_scores(tails(mixtures, rows))[:, None], y)
+        resolve = self._resolver(math.inf)
+
+        def answer(mixtures: Distributions, rows: slice) -> Floats:
+            return functionals.crps(*resolve(mixtures, rows), y[rows])[:, None]
+
+        return Question(kind, answer, y, most_rows=functionals.ROWS_A_RULE)
+
+    def _log_tails(self, y: Floats) -> Question:
+        def answer(mixtures: Distributions, rows: slice) -> Floats:
+            return functionals.log_mid_tails(mixtures, y[rows], self.draws.kernel)
+
+        return Question("z_score", answer, np.array([-1.0, 1.0]), "side")
+
+    def _resolver(self, highest: float) -> Callable[[Distributions, slice], tuple[Rule, Floats]]:
+        """Gives a rule and the exceedance curves at its nodes. A block of rows keeps its rule from draw to draw."""
+        kept: dict[int, Quadrature] = {}
+
+        def resolve(mixtures: Distributions, rows: slice) -> tuple[Rule, Floats]:
+            if rows.start not in kept:
+                kept.clear()
+                kept[rows.start] = functionals.quadrature_for(self.draws, mixtures, highest)
+            return kept[rows.start].resolve(functools.partial(mixtures.tail, upper=True))
+
+        return resolve
+
     def blocks(self, question: Question) -> Iterator[tuple[slice, Floats]]:
         """Some rows at a time, with their (draws, rows, width) answers, which the next block overwrites."""
         n_draws, n_rows = self.draws.n_draws, self.draws.n_rows
         size = int(np.clip(_BLOCK_VALUES // (n_draws * question.width), 1, min(self.draws.block_rows, n_rows)))
+        size = int(min(size, question.most_rows))
         # In memory a row's draws lie together, so that they sort fast.
         values, beyond = np.empty((size, question.width, n_draws)).transpose(2, 0, 1), np.zeros(n_rows)
-        with progress(f"Computing the {question.kind}", n_draws * math.ceil(n_rows / size)) as advance:
+        with progress(
+            f"Computing the {question.kind}", n_draws * math.ceil(n_rows / size), quietly=self.quietly
+        ) as advance:
             for start in range(0, n_rows, size):
                 rows = slice(start, min(start + size, n_rows))
                 block = values[:, : rows.stop - start]
@@ -172,7 +244,8 @@ class Prediction:
                     advance()
                 yield rows, block
         if question.kind != "mean":
-            _warn_if_many(beyond / n_draws)
+            for caution in cautions.of_means_beyond_atoms(beyond / n_draws):
+                warn(caution)
 
     def values(self, question: Question) -> Floats:
         """All the answers, (draws, rows, width)."""
@@ -189,19 +262,53 @@ class Prediction:
 
     def answer(self, kind: str, at: Any) -> xr.DataArray:
         """The draws of one of `Conditional`'s methods."""
-        values = self.values(question := self.asked(kind, at))
+        source = self.as_recorded() if kind in _OF_RECORDS else self
+        source.caution(question := source.asked(kind, at))
+        values = source.values(question)
         coords = self.coords if question.dim is None else {**self.coords, question.dim: self.shown(question)}
         shape = [len(labels) for labels in coords.values()]
         return xr.DataArray(
             values.reshape(shape), coords, tuple(coords), name=f"{self.draws.term.name}_{question.kind}"
         )
 
+    def _log_average(self, question: Question) -> Floats:
+        """(rows, width): the log of the posterior mean of a probability whose log the question gives."""
+        totals = [special.logsumexp(values, axis=0) for _, values in self.blocks(question)]
+        return np.concatenate(totals) - np.log(self.draws.n_draws)
+
     def log_predictive(self, y: Floats, upper: Floats | None) -> Floats:
         """The log of each row's likelihood averaged over the draws."""
-        blocks = self.blocks(_likelihood_of(y, upper))
-        return np.concatenate([special.logsumexp(values[..., 0], 0) for _, values in blocks]) - np.log(
-            self.draws.n_draws
-        )
+        return self._log_average(_likelihood_of(y, upper))[:, 0]
+
+    def predictive_z_scores(self, y: Floats) -> Floats:
+        """Under the posterior predictive distribution, which is the average of the draws' distributions."""
+        return functionals.z_scores(self._log_average(self._log_tails(y)))
+
+    def predictive_crps(self, y: Floats, limits: Pair | None) -> Floats:
+        """Of the posterior predictive distribution, censored at any `limits`."""
+        draws, size, scores = self.draws, min(functionals.ROWS_A_RULE, self.draws.block_rows), []
+        beyond = np.zeros(draws.n_rows)
+        total = draws.n_draws * math.ceil(draws.n_rows / size)
+        with progress("Computing the crps", total, quietly=self.quietly) as advance:
+
+            def exceedance(rows: slice, nodes: Floats) -> Floats:
+                curves, beyond[rows] = np.zeros((rows.stop - rows.start, len(nodes))), 0
+                for mixtures in draws.each(rows):
+                    curves += mixtures.tail(nodes, upper=True)
+                    beyond[rows] += mixtures.share_beyond
+                    advance()
+                return curves / draws.n_draws
+
+            for start in range(0, draws.n_rows, size):
+                rows = slice(start, min(start + size, draws.n_rows))
+                quadrature = functionals.quadrature_for(draws, draws.mixtures(0, rows))
+                for mixtures in draws.thinned(_DRAWS_TO_ADAPT).each(rows):
+                    quadrature.resolve(functools.partial(mixtures.tail, upper=True))
+                rule, curves = quadrature.resolve(functools.partial(exceedance, rows))
+                scores.append(functionals.crps(rule, curves, y[rows], limits and (limits[0][rows], limits[1][rows])))
+        for caution in cautions.of_means_beyond_atoms(beyond / draws.n_draws):
+            warn(caution)
+        return np.concatenate(scores)
 
 
 def _likelihood_of(y: Floats, upper: Floats | None) -> Question:
@@ -209,16 +316,6 @@ def _likelihood_of(y: Floats, upper: Floats | None) -> Question:
         return mixtures.log_density(y[rows], None if upper is None else upper[rows])[:, None]
 
     return Question("log_likelihood", answer, y)
-
-
-def _warn_if_many(shares: Floats) -> None:
-    """`shares` are those of the draws in which each row's mean is beyond the atoms."""
-    if shares.max() > _MANY_BEYOND:
-        warn(
-            f"{(shares > _MANY_BEYOND).sum()} row(s) have a mean beyond the baseline's atoms in up to "
-            f"{shares.max():.0%} of the draws. There the distribution is the kernel alone, which is too narrow. "
-            "Stay nearer the data, or fit with a wider base."
-        )
 
 
 def summarise(values: Floats, prob: float) -> Floats:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from pymc_dpglm.core.arrays import Floats, Ints, Recent
-from pymc_dpglm.core.records import distinct_rows
+from pymc_dpglm.core.records import Records, distinct_rows
 from pymc_dpglm.families.distributions import count_quantiles
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.posterior.averages import averaged
@@ -63,8 +63,16 @@ class Successes:
 
     @np.errstate(divide="ignore")
     def log_density(self, lower: Floats, upper: Floats | None = None) -> Floats:
-        """Successes are never censored, so the two ends are equal."""
-        return np.log(self._pmf(lower[:, None])[:, 0])
+        if upper is None or np.array_equal(lower, upper):
+            return np.log(self._pmf(lower[:, None])[:, 0])
+        mixtures = self._probability.on_atoms  # type: ignore[attr-defined]
+
+        def table(lower: Floats, upper: Floats, trials: Floats, atoms: Floats) -> Floats:
+            records, index = Records(lower, upper, trials).distinct()
+            return self._binomial.log_probability(records, atoms[None])[index]
+
+        logs = self._tables.get("between", [lower, upper, self._trials, mixtures.atoms], table)
+        return special.logsumexp(logs + np.log(mixtures.probabilities), axis=1)
 
     def quantiles(self, levels: Floats) -> Floats:
         trials = np.tile(self._trials[:, None], len(levels))
