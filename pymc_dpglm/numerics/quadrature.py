@@ -41,12 +41,12 @@ class Rule:
         widths, identity = self.widths[panels, None], np.eye(_NODES)
         ends = np.stack([np.full(len(points), -1.0), 2 * (points - self.edges[panels]) / widths[:, 0] - 1])
 
-        def change(series: Floats) -> Floats:
+        def change(series: np.ndarray) -> np.ndarray:
             return np.diff(legendre.legval(ends, series), axis=1)[:, 0].T
 
         of_terms = change(legendre.legint(identity))
         for order, factor in _EULER_MACLAURIN.items() if self.counts else ():
-            of_terms += factor * (2 / widths) ** (order + 1) * change(legendre.legder(identity, order))
+            of_terms += factor * np.power(2 / widths, order + 1) * change(legendre.legder(identity, order))
         return np.einsum("pk,pkj->pj", of_terms * widths / 2, self._to_series[panels])
 
     @cached_property

@@ -205,7 +205,7 @@ def _curves(source: Source, kind: str, x: Any, y: Any, prob: float, ax: "Axes | 
         else figures.band(ax, grid, summary[:, row], colour, steps=discrete and kind != "pdf")
         for row, colour in enumerate(figures.colours(n_rows))
     ]
-    ax.set_ylim((0, None) if kind == "pdf" else _probability_limits(summary))
+    ax.set(ylim=(0, None) if kind == "pdf" else _probability_limits(summary))
     if discrete and (grid == grid.round()).all():
         ax.locator_params(axis="x", integer=True)
     figures.legend(ax, handles, labels, f"{title}\n({100 * prob:g}% band)")

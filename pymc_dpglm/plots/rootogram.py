@@ -135,6 +135,7 @@ def plot_rootogram(fit: Source, by: Any = None, *, ax: "Axes | None" = None) -> 
     possible = np.flatnonzero((observed + expected).sum(axis=0) > 1e-9 * observed.sum())
 
     ax, handles, width = figures.axes(ax), [], 0.85 / len(groups)
+    ax.use_sticky_edges = False
     band = ax.axhspan(-_LIMIT, _LIMIT, color="0.92", linewidth=0, zorder=0)
     for k, colour in enumerate(figures.GROUP_COLOURS[: len(groups)]):
         x = np.arange(len(possible)) + width * (k - (len(groups) - 1) / 2)
@@ -142,11 +143,11 @@ def plot_rootogram(fit: Source, by: Any = None, *, ax: "Axes | None" = None) -> 
         handles.append(ax.bar(x, lengths, width, tops - lengths, color=colour, alpha=0.8))
         [dots] = ax.plot(x, tops, "o", color="black", markersize=3.5)
     ax.axhline(0, color="0.2", linewidth=0.8)
-    ax.use_sticky_edges = False
     shown = np.arange(0, len(possible), math.ceil(len(possible) / _MOST_TICKS))
     labels = [figures.plain(bins.labels[k]) for k in possible[shown]]
-    crowded = len(labels) * max(map(len, labels)) > 45
-    ax.set_xticks(shown, labels, **({"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}))
+    ax.set_xticks(shown, labels)
+    if len(labels) * max(map(len, labels)) > 45:
+        ax.set_xticks(shown, labels, rotation=45, ha="right", rotation_mode="anchor")
     figures.legend(ax, [*handles, dots, band], [*groups, "Fitted", "95% band"], title)
     figures.label_axes(ax, plot_axes.outcome_name(prediction), "√frequency")
     return ax

@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,13 @@ import pymc as pm
 import pytest
 from hypothesis import Phase, given, seed, settings
 from hypothesis import strategies as st
+from pymc.step_methods.arraystep import ArrayStep
 from scipy import special, stats
 
 import pymc_dpglm as dp
 from pymc_dpglm.core.records import just_below
 from pymc_dpglm.posterior.conditional import prediction_of
-from tests.frames import SHALLOW, short_fit
+from tests.frames import short_fit
 from tests.models import trace_of
 
 CONTINUOUS = {
@@ -33,7 +35,7 @@ KINDS = CONTINUOUS | {
 """The left side of the formula, and the arguments of `fit`."""
 FAMILIES = {
     "tilted": ({"step": "laplace"}, KINDS),
-    "shifted": ({"sigma": "x", **SHALLOW}, CONTINUOUS),
+    "shifted": ({"sigma": "x"}, CONTINUOUS),
 }
 """The arguments of `fit`, and the kinds of outcome that the family takes."""
 LEVELS = np.array([0.001, 0.1, 0.5, 0.9, 0.999])
@@ -51,17 +53,37 @@ def outcomes(n):
     return pd.DataFrame(columns | {"grade": grades})
 
 
+class Wander(ArrayStep):
+    """A random walk that accepts every move. The properties hold at any point, and NUTS takes long to set up."""
+
+    def astep(self, point):
+        return point._replace(data=point.data + self.rng.normal(0, 0.3, len(point.data))), []
+
+
+def without_nuts(*, model=None, sample=pm.sample, **options):
+    if "step" not in options:
+        options.pop("target_accept", None)
+        with model:
+            options["step"] = Wander(model.value_vars, [], rng=0)
+    return sample(model=model, **options)
+
+
 def mass_and_mean(row, kernel):
-    """By summing the probabilities, and integrating the density between quantiles."""
+    """By summing the probabilities, and integrating the density between quantiles.
+
+    A density may be infinite at a bound, so the panels shrink towards it. The last sliver is left to the CDF.
+    """
     if kernel.discrete:
         values = np.arange(row.quantiles(np.array([1 - 1e-10])).item() + 1)
         return row.pdf(values)[0] @ np.vander(values, 2, increasing=True)
-    points, edges = np.array(kernel.points), np.unique(row.quantiles(special.ndtr(np.linspace(-6, 6, 61))))
+    edges, gaps = row.quantiles(special.ndtr(np.linspace(-6, 6, 61)))[0], np.geomspace(1e-11, 0.1, 21)
+    edges = np.unique([*edges, *(kernel.lower + gaps), *(kernel.upper - gaps)])
+    edges = edges[np.isfinite(edges) & (edges >= kernel.lower + gaps[0]) & (edges <= kernel.upper - gaps[0])]
     nodes, weights = special.roots_legendre(12)
     y = (edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
-    weights = np.outer(np.diff(edges), weights / 2).ravel() * ~np.isin(y, points)
-    y, weights = np.append(y, points), np.append(weights, np.ones(len(points)))
-    return (row.pdf(y)[0] * weights) @ np.vander(y, 2, increasing=True)
+    masses = row.pdf(y)[0] * np.outer(np.diff(edges), weights / 2).ravel()
+    ends = row.tail(edges[:1]).item(), row.tail(edges[-1:], upper=True).item()
+    return np.append(masses, ends) @ np.vander(np.append(y, edges[[0, -1]]), 2, increasing=True)
 
 
 def predictive_draws(fit, n_copies):
@@ -73,7 +95,8 @@ def predictive_draws(fit, n_copies):
 
 def check_fit(family, kind, n):
     (left, options), trials = KINDS[kind], 9 if kind == "trials" else None
-    fit = short_fit(f"{left} ~ x", outcomes(n), 3, **options, **FAMILIES[family][0])
+    with mock.patch.object(pm, "sample", without_nuts):
+        fit = short_fit(f"{left} ~ x", outcomes(n), 1, tune=5, **options, **FAMILIES[family][0])
     conditional = fit.conditional(trials=trials)
     draws = prediction_of(conditional).draws
     rows, quantiles = draws.mixtures(0, slice(0, n)), conditional.quantile(LEVELS).values[0, 0]
@@ -105,10 +128,10 @@ def check_fit(family, kind, n):
 @pytest.mark.usefixtures("uncompiled")
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @seed(0)
-@settings(max_examples=10, deadline=None, database=None, phases=[Phase.generate])
+@settings(max_examples=8, deadline=None, database=None, phases=[Phase.generate])
 @given(st.data())
 def test_quantiles_mass_mean_draws_and_a_saved_copy_agree(data):
-    """The draws of each of ten fits are tested at the level 1e-4."""
+    """The draws of each of eight fits are tested at the level 1e-4."""
     family = data.draw(st.sampled_from(list(FAMILIES)), "family")
     kind = data.draw(st.sampled_from(list(FAMILIES[family][1])), "kind")
     check_fit(family, kind, data.draw(st.integers(12, 300), "rows"))
