@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 import pymc_dpglm as dp
-from pymc_dpglm.fitting import fit as fitting
-from pymc_dpglm.fitting.fit import read_rows
-from pymc_dpglm.regression.matrices import Matrices
+from pymc_dpglm.inference import running
+from pymc_dpglm.regression.rows.matrices import Matrices
+from pymc_dpglm.regression.rows.reading import read_rows
 from pymc_dpglm.regression.saved_design import DESIGN
 
 SHALLOW = {"nuts": {"max_treedepth": 3, "early_max_treedepth": 3}}
@@ -29,7 +29,7 @@ def children(n=96, seed=0):
 
 def design_of(formula, data, *, dropna=False, **outside):
     """The design, the rows and their matrices, checked as `fit` checks them."""
-    designs, rows = read_rows(formula, {}, data, None, None, dropna, outside)
+    designs, rows, _ = read_rows(formula, {}, data, None, None, dropna, outside)
     design = designs["mu"]
     matrices = Matrices.of(design, rows, outside)
     matrices.check(design, rows)
@@ -49,7 +49,7 @@ class _Unsampled(Exception):
 
 def unsampled(formula, data, **options):
     """The specification and the matrices, from which `fit` would build its model."""
-    with mock.patch.object(fitting, "build", side_effect=_Unsampled) as build, contextlib.suppress(_Unsampled):
+    with mock.patch.object(running, "build", side_effect=_Unsampled) as build, contextlib.suppress(_Unsampled):
         dp.fit(formula, data, **options)
     return build.call_args.args
 

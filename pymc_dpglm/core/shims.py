@@ -79,3 +79,10 @@ def trace_from(groups: dict[str, xr.Dataset]) -> Any:
 
         return arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
+
+
+def add_group(idata: Any, name: str, group: Any) -> None:
+    if PYMC_5:
+        idata.add_groups({name: group})
+    else:
+        idata[name] = group

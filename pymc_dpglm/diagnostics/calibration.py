@@ -71,7 +71,10 @@ def leave_one_out_pit(prediction: Prediction) -> tuple[Ints, Floats, Floats]:
     draws, rows = prediction.as_recorded().draws, np.flatnonzero(observed.informative)
     if isinstance(draws, SuccessDraws) and not np.array_equal(draws.trials, observed.trials):  # type: ignore[arg-type]
         raise ValueError("Calibration is checked in the fitted trials. Give it conditional(idata), with no trials.")
-    left_out, rng = leave_out(draws.thinned(_MOST_DRAWS), observed, rows), np.random.default_rng(SEED)
+    left_out, rng = (
+        leave_out(draws.thinned(_MOST_DRAWS), observed, rows, quietly=prediction.quietly),
+        np.random.default_rng(SEED),
+    )
     if (unreliable := int((left_out.pareto_k > 0.7).sum())) > 0.05 * len(rows):
         warn(f"Leaving out a row is unreliable for {unreliable} rows (Pareto k above 0.7).")
     means = left_out.means if observed.trials is None else left_out.means / observed.trials[rows].clip(min=1)

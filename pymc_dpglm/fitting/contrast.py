@@ -20,7 +20,7 @@ from pymc_dpglm.formula.columns import Columns, Frame, complete_rows
 from pymc_dpglm.formula.expressions import columns_of
 from pymc_dpglm.posterior.covariates import for_tables, groups_by
 from pymc_dpglm.posterior.prediction import Prediction, Question, summarise
-from pymc_dpglm.regression.recording import numbers_from
+from pymc_dpglm.regression.rows.recording import numbers_from
 
 _KINDS = ("mean", "std", "pdf", "cdf", "exceedance", "quantile", "restricted_mean")
 _DRAWS_TO_JUDGE = 100
@@ -113,7 +113,7 @@ class _Population(NamedTuple):
 def _trials_in(fit: Fitted, frame: Frame | None) -> Floats | None:
     outcome = fit.specification.outcome
     if frame is None:
-        return fit.specification.data.observations.trials
+        return fit.specification.pooled.observations.trials
     return outcomes_in(fit, frame).trials if set(outcome.columns) <= set(frame.names) else None
 
 
@@ -122,10 +122,11 @@ def _named_weights(fit: Fitted, frame: Frame | None, name: Any) -> Floats | floa
     specification = fit.specification
     if not isinstance(name, str):
         raise TypeError('weights must be the name of a column, or "trials", so that each weight stays with its row.')
-    columns, available = specification.data.columns, specification.data.columns if frame is None else frame.names
+    columns = specification.pooled.columns
+    available = columns if frame is None else frame.names
     if name == "trials" and specification.outcome.kind == "trials" and (trials := _trials_in(fit, frame)) is not None:
         return trials
-    if name == specification.choices.weights and (frame is None or name in available):
+    if name == specification.weighted_by and (frame is None or name in available):
         return 1.0  # The rows count by it already.
     if name == "trials" and name not in available:
         raise ValueError(
@@ -146,7 +147,7 @@ def _population(fit: Fitted, data: Any, names: list[str], by: Any, weighting: st
     """With the columns in `names`."""
     frame, by_trial = None if data is None else Frame(data), None
     if frame is None:
-        fitted = fit.specification.data
+        fitted = fit.specification.pooled
         columns, weights, known = fitted.columns, fitted.observations.weights, fitted.columns
     else:
         used = list(dict.fromkeys([*names, *_names_in(by, frame.names)]))
@@ -215,7 +216,13 @@ def scenarios(fit: Fitted, variable: str, values: Any, data: Any, by: Any, weigh
 
     def averaged(shares: Floats) -> list[Prediction]:
         totals = np.bincount(codes.ravel(), shares[counted]).astype(float)
-        return [prediction.average(groups[rows], totals) for prediction in predictions]
+        if data is not None or (survey := specification.survey) is None:
+            return [prediction.average(groups[rows], totals) for prediction in predictions]
+
+        def in_population(draw: int) -> Floats:
+            return np.bincount(codes.ravel(), (shares * survey.weights_in(draw))[counted]).astype(float)
+
+        return [prediction.average(groups[rows], totals, in_population) for prediction in predictions]
 
     averages = averaged(weights)
     if by_trial is not None:

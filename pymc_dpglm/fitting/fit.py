@@ -1,116 +1,71 @@
 """From a formula and a data frame, or from a file, to a `Fit`."""
 
 import logging
-import numbers
 import os
 import sys
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
-from pymc_dpglm import kernels
+import numpy as np
+
 from pymc_dpglm.core import checks
 from pymc_dpglm.core.callers import warn
-from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.observations import Data
 from pymc_dpglm.diagnostics.leave_one_out import leave_one_out
 from pymc_dpglm.distributions import arguments
-from pymc_dpglm.distributions.arguments import support_with
 from pymc_dpglm.families.choice import family_for
 from pymc_dpglm.families.protocol import Options
 from pymc_dpglm.families.tilted.descriptions import described
-from pymc_dpglm.fitting import sampling
 from pymc_dpglm.fitting.cautions import cautions
 from pymc_dpglm.fitting.result import Fit, describe_scores, fitted_of, rebuilt
 from pymc_dpglm.formula import reading
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.expressions import Namespace, names_of
-from pymc_dpglm.formula.factors import BOOLEAN_LEVELS
-from pymc_dpglm.formula.outcome import Outcome
+from pymc_dpglm.inference import approximating, running, sampling
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.priors import KernelPrior
-from pymc_dpglm.regression.links import Link, link_and_support
-from pymc_dpglm.regression.matrices import Matrices
 from pymc_dpglm.regression.named_priors import priors_by_name
 from pymc_dpglm.regression.preparing import obstacle_to, prepare
-from pymc_dpglm.regression.recording import Censoring, limit_columns, limits_from, numbers_from
+from pymc_dpglm.regression.rows import imputations
+from pymc_dpglm.regression.rows.matrices import Matrices
+from pymc_dpglm.regression.rows.reading import checked_censoring, link_support_kernel, read_rows
+from pymc_dpglm.regression.rows.survey import Survey
 from pymc_dpglm.regression.selection import Selection
 from pymc_dpglm.regression.shrunken import like_the_mean, terms_text, with_offsets_as_terms
-from pymc_dpglm.regression.specification import Choices, Specification, build, matrices_of
+from pymc_dpglm.regression.specification import Choices, Specification, matrices_of
 from pymc_dpglm.storage import files
 
 _log = logging.getLogger("pymc.dpglm")
 
 
-def _checked_censoring(censoring: Any) -> Censoring | None:
-    limits = (None, None) if censoring is None else censoring
-    if not (
-        isinstance(limits, tuple | list)
-        and len(limits) == 2
-        and all(isinstance(limit, str | numbers.Real | None) for limit in limits)
-    ):
-        raise TypeError("censoring must be a pair (lower, upper), each a number, the name of a column or None.")
-    lower, upper = (limit if isinstance(limit, str | None) else float(limit) for limit in limits)
-    return None if lower is None and upper is None else (lower, upper)
+def _fitted(spec: Specification, matrices: dict[str, Matrices], namespace: Namespace, options: dict[str, Any]) -> Fit:
+    return Fit(*running.run(spec, matrices, namespace, options), namespace, progressbar=_shows_progress(options))
 
 
-def read_rows(
-    formula: str,
-    formulas: dict[str, str],
-    data: Any,
-    weights: Any,
-    censoring: Censoring | None,
-    dropna: bool,
-    namespace: Namespace,
-) -> tuple[dict[str, Design], Data]:
-    """The design of each parameter, and the rows."""
-    if not isinstance(weights, str | None):
-        raise TypeError("weights must be the name of a column, so that each weight stays with its row.")
-    required, optional = [] if weights is None else [weights], limit_columns(censoring)
-    designs, (columns, found), named = reading.read(
-        formula, data, namespace, others=formulas, required=required, optional=optional, dropna=dropna
-    )
-    if censoring and designs["mu"].outcome.kind not in ("number", "labels"):
-        raise ValueError(f"censoring= cannot be combined with {designs['mu'].outcome.text}. Leave censoring= out.")
-    frequencies = None if weights is None else numbers_from(weights, named, found.n_rows)
-    return designs, Data(
-        columns, found.updated(weights=frequencies, limits=limits_from(censoring, named, found.n_rows))
-    )
-
-
-def _link_support_kernel(outcome: Outcome, link: Any, support: Any, kernel: Any) -> tuple[Link, Domain, Any]:
-    """Trials and labels have a known support, and so a logit link by default. A Boolean is a number, as in Python."""
-    if outcome.kind == "trials" or outcome.labels not in (None, BOOLEAN_LEVELS):
-        known = (0.0, 1.0 if outcome.labels is None else len(outcome.labels) - 1.0)
-        if support is not None and checks.domain_from(support) != checks.domain_from(known):
-            what = "probability" if outcome.labels is None else "score"
-            raise ValueError(f"The {what} of {outcome.text} lies from 0 to {known[1]:g}. Leave support= out.")
-        link, support = "logit" if link is None else link, known
-        kernel = kernels.Exact() if kernel is None and outcome.labels else kernel
-    if support is None and getattr(kernel, "named_support", None):
-        support = kernel.named_support.lower, kernel.named_support.upper
-    support = "count" if support is None and isinstance(kernel, kernels.Poisson) else support
-    scaled_link, support = link_and_support("identity" if link is None else link, support)
-    return scaled_link, support_with(support, kernel), kernel
-
-
-def _sampled(spec: Specification, matrices: dict[str, Matrices], namespace: Namespace, options: dict[str, Any]) -> Fit:
-    model = build(spec, matrices)
-    return Fit(spec, model, sampling.sample(spec, model, matrices, options), namespace)
+def _shows_progress(options: Mapping[str, Any]) -> bool:
+    return options.get("progressbar") is not False and not options.get("quiet")
 
 
 def fit_design(
-    choices: Choices, designs: dict[str, Design], data: Data, namespace: Namespace, options: dict[str, Any]
+    choices: Choices,
+    designs: dict[str, Design],
+    data: Data,
+    namespace: Namespace,
+    options: dict[str, Any],
+    *,
+    approximate: bool = False,
 ) -> Fit:
     """Fit rows that have been read already, with no warnings, as a replicate of a study does."""
     matrices = matrices_of(designs, data, namespace)
-    return _sampled(prepare(choices, designs, data, matrices), matrices, namespace, options)
+    spec = prepare(choices, designs, data, matrices)._replace(approximation=[] if approximate else None)
+    return _fitted(spec, matrices, namespace, options)
 
 
 def _better_model(
     spec: Specification, matrices: dict[str, Matrices], namespace: Namespace, options: dict[str, Any]
 ) -> Fit:
     """Fit the tilted `spec` and, where it applies, the shifted model with the mean's fixed terms. Keep one."""
-    result = _sampled(spec, matrices, namespace, sampling.for_tilting(spec.choices.step, options))
+    result = _fitted(spec, matrices, namespace, sampling.for_tilting(spec.choices.step, options))
     terms, observations = like_the_mean(spec.designs["mu"], matrices["mu"].X), spec.data.observations
     choices = spec.choices._replace(step=None, formulas={"sigma": terms_text(terms)})
     if obstacle := obstacle_to(choices, spec.outcome.text, observations.take(observations.informative)):
@@ -123,12 +78,29 @@ def _better_model(
         selection = Selection.between(scores[0], scores[1], observations.weights)
         result = shifted if selection.kept == "shifted" else result
     _log.info("%s", selection)
-    return Fit(fitted_of(result).specification._replace(selection=selection), result.model, result.idata, namespace)
+    return Fit(
+        fitted_of(result).specification._replace(selection=selection),
+        result.model,
+        result.idata,
+        namespace,
+        progressbar=_shows_progress(options),
+    )
 
 
 def _needed(designs: Iterable[Design], namespace: Namespace) -> Namespace:
     parts = [part for design in designs for part in (*design.outcome.parts, *design.expressions)]
     return {name: namespace[name] for part in parts for name in part.foreign_names() if name in namespace}
+
+
+def _check_combinations(is_auto: bool, approximate: Any, is_survey: bool, is_imputed: bool, weights: Any) -> None:
+    if not isinstance(approximate, bool | np.bool_):
+        raise TypeError(f"approximate must be True or False, but is {approximate!r}.")
+    if is_auto and (approximate or is_survey or is_imputed):
+        raise ValueError('sigma="auto" compares two sampled fits of one data set. Pass varying=True instead.')
+    if is_survey and weights is not None:
+        raise ValueError(
+            "weights= counts copies of rows, which a survey's design cannot have. Pass sampling_weights= alone."
+        )
 
 
 def fit(
@@ -148,6 +120,10 @@ def fit(
     dropna: bool = False,
     step: Literal["laplace", "nuts"] | None = None,
     algorithm: Literal["exact", "paper"] = "exact",
+    approximate: bool = False,
+    sampling_weights: str | None = None,
+    clusters: str | None = None,
+    strata: str | None = None,
     **sample_kwargs: Any,
 ) -> Fit:
     """Fit a DPGLM to a data frame, check the fit, and warn of any problem.
@@ -160,6 +136,7 @@ def fit(
         categorical column, ``cbind(successes, failures)``, ``Surv(time, event)`` or
         ``Surv(lower, upper, type="interval2")``.
     data : pandas or Polars DataFrame, or dict of columns
+        Or a list of them: imputed copies of one data set, whose draws are pooled.
     link : {"identity", "log", "logit", "probit", "cloglog"}, optional
         By default the identity, but the logit for ``cbind`` and for an outcome of text or categories.
     support : (float or None, float or None) or "count", optional
@@ -191,6 +168,12 @@ def fit(
         For the coefficients. By default `LaplaceStep` where it is faster: for a few of them with many rows.
     algorithm : {"exact", "paper"}, default "exact"
         That of `CRMStep`.
+    approximate : bool, default False
+        Draw from a Normal approximation to the posterior, which is much faster than sampling. It is checked against the
+        exact posterior, and warns if it should not be trusted. Not with `sigma` or `baseline`.
+    sampling_weights, clusters, strata : str, optional
+        The columns of a survey's design. Intervals are then design-based, averages and contrasts are of the population,
+        and the fit is approximate. `clusters` alone gives cluster-robust intervals.
     **sample_kwargs
         For `pm.sample`. `chains` is 4 unless given.
 
@@ -204,18 +187,26 @@ def fit(
     if algorithm not in ("exact", "paper"):
         raise ValueError(f'algorithm must be "exact" or "paper", but is {algorithm!r}.')
     sampling.check_options(step, sample_kwargs)
-    namespace, limits = names_of(sys._getframe(1)), _checked_censoring(censoring)
+    namespace, limits = names_of(sys._getframe(1)), checked_censoring(censoring)
     is_auto = isinstance(sigma, str) and sigma.strip() == "auto"
     formulas = {} if sigma is None or is_auto else {"sigma": reading.right_side("sigma", sigma)}
     if varying is not None and varying is not False:
         formulas["varying"] = "1" if varying is True else reading.right_side("varying", varying)
     family = family_for([*formulas, *["sigma"] * (is_auto and bool(formulas))])
-    designs, rows = read_rows(formula, formulas, data, weights, limits, dropna, namespace)
+    design_columns = {"sampling_weights": sampling_weights, "clusters": clusters, "strata": strata}
+    is_survey, is_imputed = any(name is not None for name in design_columns.values()), isinstance(data, list | tuple)
+    _check_combinations(is_auto, approximate, is_survey, is_imputed, weights)
+    if approximate or is_survey:
+        approximating.check_options(sample_kwargs, step)
+    table, n_rows = imputations.one_table(data) if is_imputed else (data, 0)
+    designs, rows, named = read_rows(formula, formulas, table, weights, limits, dropna, namespace, design_columns)
     if varying is True:
         designs["varying"] = with_offsets_as_terms(designs["mu"], rows, namespace)
         formulas["varying"] = terms_text(designs["varying"])
-    scaled_link, domain, kernel = _link_support_kernel(outcome := designs["mu"].outcome, link, support, kernel)
+    scaled_link, domain, kernel = link_support_kernel(outcome := designs["mu"].outcome, link, support, kernel)
     rows = rows._replace(observations=rows.observations.updated(support=domain))
+    rows, *others = imputations.apart(rows, len(data), n_rows) if is_imputed else [rows]
+    survey = Survey.of(named, rows.observations.n_rows, sampling_weights, clusters, strata) if is_survey else None
     options = Options(
         None if baseline is None else described(baseline),
         kernel and KernelPrior.of(kernel),
@@ -240,11 +231,12 @@ def fit(
     namespace = _needed(designs.values(), namespace)
     matrices = matrices_of(designs, rows, namespace)
     spec = prepare(choices, designs, rows, matrices)
+    spec = spec._replace(survey=survey, approximation=[] if approximate or is_survey else None, imputations=others)
     for caution in cautions(choices, designs["mu"], rows.observations, matrices["mu"].X):
         warn(caution)
     if outcome.labels:
         _log.info("%s", describe_scores(outcome))
-    result = (_better_model if is_auto else _sampled)(spec, matrices, namespace, sample_kwargs)
+    result = (_better_model if is_auto else _fitted)(spec, matrices, namespace, sample_kwargs)
     if problems := result.diagnose().problems:
         warn("\n- ".join(["The fit has problems, which .diagnose() shows in full:", *problems]))
     return result

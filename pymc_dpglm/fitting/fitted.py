@@ -1,5 +1,6 @@
 """The parts of a `Fit`, and the work that its methods, the plots and the studies share."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,9 @@ import xarray as xr
 
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.callers import warn
-from pymc_dpglm.core.shims import trace_group
+from pymc_dpglm.core.shims import trace_from, trace_group, trace_groups
 from pymc_dpglm.diagnostics.diagnosis import Diagnosis, examine
-from pymc_dpglm.diagnostics.mixing import scalars
+from pymc_dpglm.diagnostics.mixing import mixing_table, scalars
 from pymc_dpglm.fitting.new_rows import Predicted, read_new_rows
 from pymc_dpglm.formula.columns import Columns, as_labels
 from pymc_dpglm.formula.expressions import Namespace, columns_of
@@ -20,20 +21,47 @@ from pymc_dpglm.posterior.covariates import for_tables
 from pymc_dpglm.posterior.evaluator import Evaluator
 from pymc_dpglm.posterior.prediction import Prediction
 from pymc_dpglm.posterior.terms import find_term
-from pymc_dpglm.regression.specification import Specification
+from pymc_dpglm.regression.specification import Specification, build, matrices_of
 
 
 class Fitted(NamedTuple):
-    """`namespace` holds those of the caller's names that the formulas use."""
+    """`namespace` holds those of the caller's names that the formulas use. Work done `quietly` shows no bar."""
 
     specification: Specification
     model: pm.Model
     idata: Any
     namespace: Namespace
+    quietly: bool = False
 
     @property
     def posterior(self) -> xr.Dataset:
         return trace_group(self.idata, "posterior")
+
+    def by_imputation(self) -> Iterator["Fitted"]:
+        """The fit to each imputed copy of the data alone, or else this one."""
+        spec = self.specification
+        if not spec.imputations:
+            yield self
+            return
+        for number, data in enumerate([spec.data, *spec.imputations]):
+            own = spec._replace(data=data, imputations=[])
+            model = build(own, matrices_of(own.designs, data, self.namespace)) if number else self.model
+            groups, chains = trace_groups(self.idata), self._chains(number)
+            drawn = {name: group.isel(chain=chains) for name, group in groups.items() if "chain" in group.dims}
+            yield self._replace(specification=own, model=model, idata=trace_from(drawn))
+
+    def _chains(self, imputation: int) -> slice:
+        size = self.posterior.sizes["chain"] // (1 + len(self.specification.imputations))
+        return slice(imputation * size, (imputation + 1) * size)
+
+    def mixing(self, parameters: Mapping[str, Floats]) -> pd.DataFrame:
+        """Imputed copies have different posteriors, so this is the worst R-hat within a copy, and the copies' total
+        ESS."""
+        tables = [
+            mixing_table({name: values[self._chains(number)] for name, values in parameters.items()})
+            for number in range(1 + len(self.specification.imputations))
+        ]
+        return pd.concat(tables).groupby(level=0, sort=False).agg({"r_hat": "max", "ess_bulk": "sum"})
 
     def summarised(self) -> dict[str, Floats]:
         """The (chain, draw) values of each row of the summary."""
@@ -50,7 +78,13 @@ class Fitted(NamedTuple):
         draws.mixtures(0, slice(0, min(draws.n_rows, draws.block_rows)))  # Bad means are refused now.
         coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": positions}
         return Prediction(
-            draws, coords, for_tables(columns), spec.data._replace(columns=for_tables(spec.data.columns)), fitted
+            draws,
+            coords,
+            for_tables(columns),
+            spec.data._replace(columns=for_tables(spec.data.columns)),
+            fitted,
+            self.quietly,
+            spec.survey.weights_in if spec.survey else None,
         )
 
     def predict(self, new_data: Any = None, *, new_groups: bool = False) -> Prediction:

@@ -22,8 +22,8 @@ from pymc_dpglm.posterior.averages import averaged
 from pymc_dpglm.posterior.draws import Draws
 from pymc_dpglm.posterior.evaluator import Evaluator
 from pymc_dpglm.posterior.terms import ModelTerm
-from pymc_dpglm.regression.matrices import Matrices
 from pymc_dpglm.regression.predictor import Predictor, covariance_roots, flat
+from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.specification import Specification
 
 _REACH, _MOST_NODES = 7.0, 512

@@ -1,6 +1,5 @@
 """A fitted formula."""
 
-import dataclasses
 import importlib
 import os
 import textwrap
@@ -13,17 +12,16 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_dpglm.core import checks
-from pymc_dpglm.core.shims import trace_group
+from pymc_dpglm.core.shims import add_group, trace_group
 from pymc_dpglm.diagnostics.diagnosis import Diagnosis
-from pymc_dpglm.diagnostics.mixing import mixing_table
 from pymc_dpglm.fitting.contrast import scenarios
 from pymc_dpglm.fitting.fitted import Fitted
 from pymc_dpglm.fitting.ratios import as_ratios
 from pymc_dpglm.fitting.score import score
 from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.formula.outcome import Outcome
+from pymc_dpglm.inference.running import along_chains
 from pymc_dpglm.posterior.conditional import Conditional
-from pymc_dpglm.posterior.prediction import Prediction
 from pymc_dpglm.posterior.terms import find_term
 from pymc_dpglm.regression.specification import Specification, build, double_precision, matrices_of
 from pymc_dpglm.storage import files
@@ -34,6 +32,18 @@ _LINE_WIDTH = 100
 def describe_scores(outcome: Outcome) -> str:
     scores = ", ".join(f"{score} for {label!r}" for score, label in enumerate(outcome.labels or ()))
     return f"{outcome.text} is scored {scores}."
+
+
+def _of_the_draws(spec: Specification, chains: int, draws: int) -> list[str]:
+    sampled = spec.approximation is None
+    facts = [
+        f"{chains} chain(s) of {draws:,} draws" if sampled else f"{chains * draws:,} draws from a Normal approximation"
+    ]
+    if spec.imputations:
+        facts.append(f"pooled over {1 + len(spec.imputations)} imputations")
+    if (survey := spec.survey) is not None:
+        facts.append(f"design-based with {len(survey.strata):,} clusters in {survey.strata[-1] + 1} stratum(s)")
+    return facts
 
 
 class Fit:
@@ -75,7 +85,7 @@ class Fit:
             f"{choices.link.name} link",
             f"support {checks.describe(observations.support)}",
             find_term(self.model, "y").family.description,
-            f"{posterior.sizes['chain']} chain(s) of {posterior.sizes['draw']:,} draws",
+            *_of_the_draws(spec, posterior.sizes["chain"], posterior.sizes["draw"]),
         ]
         lines = [f"DPGLM: {choices.formula}"]
         for name, _, link, *_ in spec.predictors[1:]:
@@ -107,7 +117,7 @@ class Fit:
         lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
         columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1), "lower": lower, "upper": upper}
         table = pd.DataFrame(columns, pd.Index(list(parameters), name="term"))
-        return table.join(mixing_table(parameters)[["ess_bulk", "r_hat"]])
+        return table.join(fitted_of(self).mixing(parameters)[["ess_bulk", "r_hat"]])
 
     def conditional(self, new_data: Any = None, *, new_groups: bool = False, trials: Any = None) -> Conditional:
         """The outcome's distribution at new rows, or by default at the fitted ones. `obs` is a row's position.
@@ -207,7 +217,11 @@ class Fit:
     def compute_log_likelihood(self) -> Any:
         """Add the pointwise log likelihood to `idata`, and return that, ready for `az.loo` and `az.compare`."""
         if trace_group(self.idata, "log_likelihood") is None:
-            pm.compute_log_likelihood(self.idata, model=self.model, progressbar=False)
+            parts = [
+                pm.compute_log_likelihood(each.idata, model=each.model, extend_inferencedata=False, progressbar=False)
+                for each in fitted_of(self).by_imputation()
+            ]
+            add_group(self.idata, "log_likelihood", along_chains(parts) if len(parts) > 1 else parts[0])
         return self.idata
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -218,16 +232,9 @@ class Fit:
         files.write(path, self._specification, self.idata)
 
 
-class _QuietlyFitted(Fitted):
-    """Its predictions show no progress bar."""
-
-    def at(self, *rows: Any, **options: Any) -> Prediction:
-        return dataclasses.replace(super().at(*rows, **options), quietly=True)
-
-
 def fitted_of(fit: Fit) -> Fitted:
     """For the package's own use."""
-    return (Fitted if fit._progressbar else _QuietlyFitted)(fit._specification, fit.model, fit.idata, fit._namespace)
+    return Fitted(fit._specification, fit.model, fit.idata, fit._namespace, not fit._progressbar)
 
 
 def rebuilt(spec: Specification, idata: Any, namespace: Namespace, modules: dict[str, str]) -> Fit:

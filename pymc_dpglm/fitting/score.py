@@ -1,6 +1,7 @@
 """Scores of held-out rows under the posterior predictive distribution (Gneiting and Raftery 2007, JASA 102)."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,22 +14,24 @@ from pymc_dpglm.fitting.fitted import Fitted
 from pymc_dpglm.formula.columns import Frame, complete_rows
 from pymc_dpglm.formula.outcome import Outcome, read_outcomes
 from pymc_dpglm.posterior.prediction import Prediction
-from pymc_dpglm.regression.recording import limit_columns, limits_from, numbers_from
+from pymc_dpglm.regression.rows.recording import limit_columns, limits_from, numbers_from
+from pymc_dpglm.regression.rows.survey import check_sampling_weights
 
 _KINDS = ("log", "crps", "z_score")
 _INCOMPLETE = "Fill them in, or leave those rows out."
 
 
 def weights_in(fit: Fitted, frame: Frame) -> Floats:
-    """The frequency weights of new rows, which are all one unless the rows have the fit's column of weights."""
-    name = fit.specification.choices.weights
+    """The weights of new rows, which are all one unless the rows have the fit's column of weights."""
+    name = fit.specification.weighted_by
     if name is None and (fit.specification.data.observations.weights != 1).any():
         warn("This fit was saved without the name of its column of weights, so each new row counts once.")
     if name is None or name not in frame.names:
         return np.ones(frame.n_rows)
     columns = frame.read([name], ())
     complete_rows(columns, frame.n_rows, drop=False, advice=_INCOMPLETE)
-    check_weights(weights := numbers_from(name, columns, frame.n_rows))
+    weights = numbers_from(name, columns, frame.n_rows)
+    (check_weights if name == fit.specification.choices.weights else partial(check_sampling_weights, name))(weights)
     return weights
 
 

@@ -53,11 +53,13 @@ def read(
     others: Mapping[str, str] | None = None,
     required: Collection[str] = (),
     optional: Collection[str] = (),
+    codes: Collection[str] = (),
     dropna: bool = False,
 ) -> Reading:
     """`others` holds the right sides for other parameters than the mean, by name.
 
     `required` and `optional` name further columns. A row is not missing for a NaN in an `optional` one.
+    Those among the `codes` may hold numbers as text.
     """
     (left, right), scope = _sides(formula), Scope(Frame(data), namespace)
     rights = {"mu": right, **(others or {})}
@@ -67,7 +69,7 @@ def read(
         raise ValueError(f"{outcome.text} is on both sides of the formula. Leave it out of the right side.")
 
     used = columns_of(part for each in parsed for part in each.expressions)
-    coded = set().union(*(each.coded_columns for each in parsed), *(part.as_factors() for part in outcome.parts))
+    coded = set(codes).union(*(each.coded_columns for each in parsed), *(part.as_factors() for part in outcome.parts))
     columns = scope.frame.read(dict.fromkeys([*outcome.columns, *used, *required, *optional]), coded)
     closed = [name for name in outcome.columns if name not in outcome.open_columns]
     needed = {name: columns[name] for name in (*closed, *used, *required)} | outcome.missing(columns, namespace)

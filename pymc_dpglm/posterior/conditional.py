@@ -112,7 +112,8 @@ class Conditional:
         """The rows' distributions mixed into one, or into one a group: the outcome of a row picked at random.
 
         Its mean and its probabilities are the averages of the rows'. Its quantiles and its standard deviation are not,
-        as they include the variation between rows. A fitted row counts as often as its frequency weight says.
+        as they include the variation between rows. A fitted row counts as often as its frequency weight says,
+        and a survey's by its sampling weight, so that the average is of the population.
 
         Parameters
         ----------
@@ -120,7 +121,9 @@ class Conditional:
             The names of covariates, as in `table`, or one label a row. With one grouping, `obs` holds its labels.
         """
         fitted, n_rows = self._prediction.observations, self._prediction.draws.n_rows
-        return Conditional(self._prediction.average(by, np.ones(n_rows) if fitted is None else fitted.weights))
+        if fitted is None:
+            return Conditional(self._prediction.average(by, np.ones(n_rows)))
+        return Conditional(self._prediction.average(by, fitted.weights, self._prediction.population))
 
 
 def prediction_of(conditional: Conditional) -> Prediction:

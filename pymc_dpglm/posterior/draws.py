@@ -95,15 +95,16 @@ class _Derived(Draws):
 
 
 class AveragedDraws(_Derived):
-    """In each draw, row i is the average of the source's rows under `weights[i]`."""
+    """In each draw, row i is the average of the source's rows under `weights(draw)[i]`."""
 
-    def __init__(self, source: Draws, weights: sparse.csr_array) -> None:
-        super().__init__(source, weights.shape[0])
+    def __init__(self, source: Draws, weights: Callable[[int], sparse.csr_array]) -> None:
+        super().__init__(source, weights(0).shape[0])
         self._weights = weights
 
     def mixtures(self, index: int, rows: slice) -> Distributions:
-        weights = self._weights if rows == slice(0, self.n_rows) else self._weights[rows]
-        return averaged(self._source.mixtures(index * self._stride, slice(0, self._source.n_rows)), weights)
+        weights = self._weights(draw := index * self._stride)
+        weights = weights if rows == slice(0, self.n_rows) else weights[rows]
+        return averaged(self._source.mixtures(draw, slice(0, self._source.n_rows)), weights)
 
 
 class SuccessDraws(_Derived):

@@ -57,7 +57,7 @@ class Prediction:
     """`draws` at some rows, with the `coords` and the `covariates` that label them.
 
     `data` holds the fitted rows, for checks and for overlaying on plots, if the term was observed. Work that is
-    done `quietly` shows no progress bar.
+    done `quietly` shows no progress bar. For a survey, `population` gives each fitted row's weight in a draw.
     """
 
     draws: Draws
@@ -66,6 +66,7 @@ class Prediction:
     data: Data | None
     at_fitted_rows: bool
     quietly: bool = False
+    population: Callable[[int], Floats] | None = None
 
     @property
     def observations(self) -> Observations | None:
@@ -91,13 +92,21 @@ class Prediction:
             frame.insert(len(frame.columns), "label", labelled(np.concatenate(modes), labels), allow_duplicates=True)
         return frame
 
-    def average(self, by: Any, frequencies: Floats) -> "Prediction":
+    def average(self, by: Any, frequencies: Floats, by_draw: Callable[[int], Floats] | None = None) -> "Prediction":
+        """Each row counts by its frequency, or in each draw by what `by_draw` gives for it."""
         codes, labels = groups_by(by, self.covariates, self.draws.n_rows)
         rows = np.flatnonzero(frequencies)
         groups, codes = np.unique(codes[rows], return_inverse=True)
         labels = {name: values[groups] for name, values in labels.items()}
-        shares = frequencies[rows] / np.bincount(codes, frequencies[rows])[codes]
-        weights = sparse.csr_array((shares, (codes, rows)), shape=(len(groups), self.draws.n_rows))
+
+        def matrix(counts: Floats) -> sparse.csr_array:
+            shares = counts[rows] / np.bincount(codes, counts[rows])[codes]
+            return sparse.csr_array((shares, (codes, rows)), shape=(len(groups), self.draws.n_rows))
+
+        def weights(draw: int) -> sparse.csr_array:
+            return steady if by_draw is None else matrix(by_draw(draw))
+
+        steady = matrix(frequencies)
         obs = np.asarray(*labels.values()) if len(labels) == 1 else np.arange(len(groups))
         draws, coords = AveragedDraws(self.draws, weights), {**self.coords, "obs": obs}
         return dataclasses.replace(self, draws=draws, coords=coords, covariates=labels, at_fitted_rows=False)

@@ -7,8 +7,8 @@ from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.families.first_fit import QuasiFit, quasi_fit_by
 from pymc_dpglm.regression.links import Link
-from pymc_dpglm.regression.matrices import Matrices
 from pymc_dpglm.regression.rough_fit import Level, Response, RoughFit, rough_fit
+from pymc_dpglm.regression.rows.matrices import Matrices
 
 
 class FormulaFit:

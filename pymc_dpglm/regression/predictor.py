@@ -18,10 +18,10 @@ from pymc_dpglm.formula.design import INTERCEPT, Design, Effects
 from pymc_dpglm.regression import random_effects
 from pymc_dpglm.regression.coefficients import BASIS, Basis
 from pymc_dpglm.regression.links import LINK, Link
-from pymc_dpglm.regression.matrices import Matrices
 from pymc_dpglm.regression.penalised import PENALISED, Penalised, build_in_turn
 from pymc_dpglm.regression.random_effects import EFFECT_PRIOR, EffectPrior
 from pymc_dpglm.regression.rough_fit import LINEARISATION, Linearisation
+from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.saved_design import DESIGN
 from pymc_dpglm.regression.shrunken import SHRUNKEN, Shrunken
 

@@ -18,12 +18,12 @@ from pymc_dpglm.regression import random_effects
 from pymc_dpglm.regression.coefficients import Basis
 from pymc_dpglm.regression.first_fit import FormulaFit
 from pymc_dpglm.regression.links import Link
-from pymc_dpglm.regression.matrices import Matrices
 from pymc_dpglm.regression.penalised import Penalised, smooth_prior
 from pymc_dpglm.regression.predictor import Predictor, prefix_of, slopes_label, smooth_labels
 from pymc_dpglm.regression.random_effects import EffectPrior
-from pymc_dpglm.regression.recording import check_not_indicators
 from pymc_dpglm.regression.rough_fit import BlockLikelihood, Level, Linearisation, Response, RoughFit, rough_fit
+from pymc_dpglm.regression.rows.matrices import Matrices
+from pymc_dpglm.regression.rows.recording import check_not_indicators
 from pymc_dpglm.regression.shrunken import Shrunken
 from pymc_dpglm.regression.specification import Choices, Specification, double_precision
 

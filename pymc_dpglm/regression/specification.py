@@ -2,12 +2,14 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 
-from pymc_dpglm.core.observations import Data
+from pymc_dpglm.core.observations import Data, Observations
 from pymc_dpglm.core.priors import Prior
 from pymc_dpglm.core.shims import look_for_blas_quietly
 from pymc_dpglm.distributions.term import add_term
@@ -17,11 +19,11 @@ from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.expressions import Expression, Namespace, columns_of
 from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.regression.links import Link
-from pymc_dpglm.regression.matrices import Matrices
 from pymc_dpglm.regression.predictor import Predictor
-from pymc_dpglm.regression.recording import Censoring
+from pymc_dpglm.regression.rows.matrices import Matrices
+from pymc_dpglm.regression.rows.recording import Censoring
+from pymc_dpglm.regression.rows.survey import Survey
 from pymc_dpglm.regression.selection import Selection
-from pymc_dpglm.regression.survey import Survey
 
 
 class Choices(NamedTuple):
@@ -50,6 +52,7 @@ class Specification(NamedTuple):
     """The choices, the data, and every prior and coordinate that was set from them.
 
     The mean's predictor comes first. If the draws are from the Normal approximation, `approximation` lists its faults.
+    With imputed copies of the data, `data` is the first and `imputations` holds the others.
     """
 
     choices: Choices
@@ -59,6 +62,17 @@ class Specification(NamedTuple):
     selection: Selection | None = None
     survey: Survey | None = None
     approximation: list[str] | None = None
+    imputations: list[Data] = []
+
+    @property
+    def weighted_by(self) -> str | None:
+        """The column of frequency weights, or else that of sampling weights."""
+        return self.choices.weights or (self.survey.weighted_by if self.survey else None)
+
+    @property
+    def pooled(self) -> Data:
+        """The rows of all imputed copies together."""
+        return stacked([self.data, *self.imputations]) if self.imputations else self.data
 
     @property
     def designs(self) -> dict[str, Design]:
@@ -98,6 +112,25 @@ def double_precision() -> Iterator[None]:
     is_double = pytensor.config.floatX == "float64"
     with contextlib.nullcontext() if is_double else pytensor.config.change_flags(floatX="float64"):
         yield
+
+
+def stacked(copies: list[Data]) -> Data:
+    """The rows of each copy in turn. All have the same columns, with the same levels."""
+
+    def joined(*parts: Any) -> Any:
+        if isinstance(parts[0], pd.Categorical):
+            return pd.Categorical.from_codes(np.concatenate([part.codes for part in parts]), dtype=parts[0].dtype)
+        return (
+            None
+            if parts[0] is None
+            else tuple(map(joined, *parts))
+            if isinstance(parts[0], tuple)
+            else np.concatenate(parts)
+        )
+
+    columns = {name: joined(*(each.columns[name] for each in copies)) for name in copies[0].columns}
+    fields = map(joined, *(each.observations[1:] for each in copies))
+    return Data(columns, Observations(copies[0].observations.support, *fields))
 
 
 def matrices_of(designs: Mapping[str, Design], data: Data, namespace: Namespace) -> dict[str, Matrices]:

@@ -12,9 +12,9 @@ from pymc_dpglm.families.tilted.descriptions import BASELINE
 from pymc_dpglm.kernels.priors import KERNEL
 from pymc_dpglm.regression.links import LINK
 from pymc_dpglm.regression.predictor import saved_predictor
+from pymc_dpglm.regression.rows.survey import SURVEY
 from pymc_dpglm.regression.selection import SELECTION
 from pymc_dpglm.regression.specification import Choices, Specification
-from pymc_dpglm.regression.survey import SURVEY
 
 
 def _categorical(codes: Ints, categories: list[str], ordered: bool) -> pd.Categorical:
@@ -56,6 +56,7 @@ def _specification(choices: Choices) -> saved.Codec:
         Specification,
         "approximation",
         survey=SURVEY,
+        imputations=saved.many(_DATA),
         choices=("call", _CALL),
         data=("rows", _DATA),
         predictors=saved.many(saved_predictor(choices.family.saved_regression)),

@@ -14,9 +14,9 @@ from pymc_dpglm.formula.columns import Columns, Frame, take
 from pymc_dpglm.formula.expressions import Namespace, columns_of
 from pymc_dpglm.posterior.evaluator import Evaluator
 from pymc_dpglm.posterior.terms import find_term
-from pymc_dpglm.regression.matrices import Matrices
 from pymc_dpglm.regression.predictor import Coefficients
-from pymc_dpglm.regression.recording import limit_columns, limits_from
+from pymc_dpglm.regression.rows.matrices import Matrices
+from pymc_dpglm.regression.rows.recording import limit_columns, limits_from
 from pymc_dpglm.regression.specification import Specification
 from pymc_dpglm.study.recording import record, recording_columns
 

@@ -12,11 +12,11 @@ from scipy import special
 
 from pymc_dpglm.core import checks
 from pymc_dpglm.core.observations import Data
-from pymc_dpglm.fitting import sampling
 from pymc_dpglm.fitting.fit import fit_design
 from pymc_dpglm.fitting.result import Fit
+from pymc_dpglm.inference import approximating, sampling
 from pymc_dpglm.plots import figures
-from pymc_dpglm.regression.matrices import Matrices
+from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.study.future_data import Pilot
 from pymc_dpglm.study.runner import run_study
 from pymc_dpglm.study.store import AnotherStudyError
@@ -39,7 +39,8 @@ def _analyse(
 ) -> dict[str, float]:
     choices, designs, options = pilot.specification.choices, pilot.specification.designs, dict(options)
     choices = choices._replace(step=options.pop("step", choices.step))
-    found = criterion(fit_design(choices, designs, data, pilot.namespace, options | {"random_seed": rng}))
+    approximate, options["random_seed"] = options.pop("approximate", False), rng
+    found = criterion(fit_design(choices, designs, data, pilot.namespace, options, approximate=approximate))
     named = {name: np.asarray(met) for name, met in (found if isinstance(found, Mapping) else {_ONLY: found}).items()}
     if not named or any(met.dtype != bool or met.size != 1 for met in named.values()):
         raise TypeError(f"criterion must return True or False, or a dict of those, but returned {found!r:.200}.")
@@ -97,7 +98,8 @@ def assurance(
     store, executor, random_seed, progressbar
         As in `run`.
     **sample_kwargs
-        For each replicate's `pm.sample`, with `step` as in `fit`. By default one chain of 200 + 500 draws.
+        For each replicate's `pm.sample`, with `step` and `approximate` as in `fit`. By default one chain of 200 + 500
+        draws.
 
     Returns
     -------
@@ -112,7 +114,10 @@ def assurance(
         raise TypeError("criterion must be a function of a Fit that returns True or False.")
     if np.ndim(sizes) != 1 or not len(sizes):
         raise ValueError(f"sizes must be a list of sample sizes, such as [50, 100], but is {sizes!r}.")
-    sampling.check_options(sample_kwargs.get("step"), sample_kwargs)
+    options = {name: value for name, value in sample_kwargs.items() if name != "approximate"}
+    sampling.check_options(options.get("step"), options)
+    if sample_kwargs.get("approximate"):
+        approximating.check_options(options, None)
     sizes, source = sorted({checks.whole("A size", n, 1) for n in sizes}), Pilot.of(pilot)
     largest = source.rows(design, sizes[-1], np.random.default_rng(0)).rows  # A bad design is refused before any work.
     for each in source.specification.designs.values():

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_dpglm.approximation import checking
-from pymc_dpglm.approximation.density import LogPosterior, direct_posterior, graph_posterior
-from pymc_dpglm.approximation.normal import laplace
-from pymc_dpglm.approximation.sandwich import design_based_draws
-from pymc_dpglm.approximation.trace import as_trace
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.distributions.censoring import family_of
-from pymc_dpglm.fitting.sampling import rough_start
-from pymc_dpglm.regression.matrices import Matrices
+from pymc_dpglm.inference import checking
+from pymc_dpglm.inference.density import LogPosterior, direct_posterior, graph_posterior
+from pymc_dpglm.inference.normal import laplace
+from pymc_dpglm.inference.sampling import rough_start
+from pymc_dpglm.inference.sandwich import design_based_draws
+from pymc_dpglm.inference.trace import as_trace
+from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.specification import Specification, double_precision
 
 _MOST_PARAMETERS = 1500

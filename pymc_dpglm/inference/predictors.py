@@ -10,9 +10,9 @@ from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.families.direct import Differentiated
 from pymc_dpglm.families.protocol import VectorRegression
 from pymc_dpglm.regression.coefficients import Basis
-from pymc_dpglm.regression.matrices import Matrices
 from pymc_dpglm.regression.penalised import Penalised
 from pymc_dpglm.regression.predictor import Predictor
+from pymc_dpglm.regression.rows.matrices import Matrices
 
 DirectPredictor: TypeAlias = Callable[[Point], Differentiated]
 

@@ -6,11 +6,11 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
-from pymc_dpglm.approximation.density import LogPosterior
-from pymc_dpglm.approximation.normal import Normal, laplace
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import Point, uncompiled
 from pymc_dpglm.core.internals import DensityForNUTS
+from pymc_dpglm.inference.density import LogPosterior
+from pymc_dpglm.inference.normal import Normal, laplace
 
 _TUNE = 200
 """Only the step size is learned, so the warm-up can be short."""

@@ -10,10 +10,10 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 
-from pymc_dpglm.approximation import predictors
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import UNCOMPILED, Point, PointFunction
-from pymc_dpglm.regression.matrices import Matrices
+from pymc_dpglm.inference import predictors
+from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.specification import Specification
 
 

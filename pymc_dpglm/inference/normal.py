@@ -11,8 +11,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import optimize
 
-from pymc_dpglm.approximation.density import Evaluation
 from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.inference.density import Evaluation
 
 Density: TypeAlias = Callable[[Floats], Evaluation]
 

@@ -7,14 +7,14 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_dpglm.approximation import predictors
-from pymc_dpglm.approximation.density import Layout
-from pymc_dpglm.approximation.predictors import DirectPredictor
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.core.internals import DensityForNUTS
 from pymc_dpglm.families.direct import GivenBaseline
-from pymc_dpglm.regression.matrices import Matrices
+from pymc_dpglm.inference import predictors
+from pymc_dpglm.inference.density import Layout
+from pymc_dpglm.inference.predictors import DirectPredictor
+from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.specification import Specification
 
 

@@ -7,15 +7,15 @@ import numpy as np
 import pymc as pm
 import pytensor
 
-from pymc_dpglm.approximation.density import direct_posterior
-from pymc_dpglm.approximation.mean_step import MeanNUTS, direct_mean
-from pymc_dpglm.approximation.whitened import nuts_options, sample_whitened
 from pymc_dpglm.core import checks
 from pymc_dpglm.core.graphs import UNCOMPILED, depends_on, uncompiled
 from pymc_dpglm.distributions.censoring import family_of, parameters_of
-from pymc_dpglm.fitting.arguments import sample_arguments, unknown_argument
-from pymc_dpglm.regression.matrices import Matrices
+from pymc_dpglm.inference.arguments import sample_arguments, unknown_argument
+from pymc_dpglm.inference.density import direct_posterior
+from pymc_dpglm.inference.mean_step import MeanNUTS, direct_mean
+from pymc_dpglm.inference.whitened import nuts_options, sample_whitened
 from pymc_dpglm.regression.predictor import Predictor
+from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.specification import Specification, double_precision
 from pymc_dpglm.sampling.crm_step import CRMStep
 from pymc_dpglm.sampling.laplace_step import LaplaceStep

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from pymc_dpglm.approximation.density import direct_posterior, graph_posterior
-from pymc_dpglm.fitting.sampling import rough_start
+from pymc_dpglm.inference.density import direct_posterior, graph_posterior
+from pymc_dpglm.inference.sampling import rough_start
 from pymc_dpglm.regression.specification import build
 from tests.frames import unsampled
 from tests.kinds import KINDS, outcomes

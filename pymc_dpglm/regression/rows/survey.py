@@ -9,10 +9,18 @@ from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.callers import warn
 from pymc_dpglm.core.records import distinct_rows
 from pymc_dpglm.formula.columns import Columns, as_labels
-from pymc_dpglm.regression.recording import numbers_from
+from pymc_dpglm.regression.rows.recording import numbers_from
 
 _FEW_CLUSTERS = 20
 """With fewer degrees of freedom the variance is itself so uncertain that intervals may be too short."""
+
+
+def check_sampling_weights(name: str | None, values: Floats) -> None:
+    if (bad := ~(np.isfinite(values) & (values > 0))).any():
+        raise ValueError(
+            f"sampling_weights must be positive and finite, but {name} has {bad.sum()} value(s) such as "
+            f"{values[bad][0]:g}. A row of weight zero is no part of the sample, so leave it out."
+        )
 
 
 class Survey(NamedTuple):
@@ -30,12 +38,11 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, named: Columns, n_rows: int, weights: str | None, clusters: str | None, strata: str | None) -> "Survey":
         """From the columns with these names. A cluster's label counts within its stratum, as with nest=TRUE in R."""
+        named = {
+            name: column[:n_rows] for name, column in named.items()
+        }  # Imputed copies follow, and share the design.
         values = np.ones(n_rows) if weights is None else numbers_from(weights, named, n_rows)
-        if (bad := ~(np.isfinite(values) & (values > 0))).any():
-            raise ValueError(
-                f"sampling_weights must be positive and finite, but {weights} has {bad.sum()} value(s) such as "
-                f"{values[bad][0]:g}. A row of weight zero is no part of the sample, so leave it out."
-            )
+        check_sampling_weights(weights, values)
         of_strata = as_labels(np.zeros(n_rows) if strata is None else named[strata])
         of_clusters = np.arange(n_rows) if clusters is None else as_labels(named[clusters]).codes
         first, codes = distinct_rows([of_strata.codes, of_clusters])
@@ -74,6 +81,10 @@ class Survey(NamedTuple):
         starts, strata = sizes.cumsum() - sizes, np.repeat(np.arange(len(sizes)), sizes - 1)
         chosen = starts[strata] + np.random.default_rng([self.seed, draw]).integers(sizes[strata])
         return np.bincount(chosen, minlength=len(self.strata)) * (sizes / (sizes - 1))[self.strata]
+
+    def weights_in(self, draw: int) -> Floats:
+        """The rows' weights in a replicate. A cluster that it leaves out keeps a trace, so that no domain is empty."""
+        return self.weights * (self.replicate(draw) + 1e-6)[self.clusters]
 
 
 SURVEY = saved.record(Survey, "weights", "clusters", "strata", "weighted_by", "seed")

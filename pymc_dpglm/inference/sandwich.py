@@ -6,10 +6,10 @@ score, they have the covariance A^-1 (B + P) A^-1 (Binder 1983; Williams and Sav
 
 import numpy as np
 
-from pymc_dpglm.approximation.density import LogPosterior
-from pymc_dpglm.approximation.normal import DIFFERENCE, Normal, gradient_changes
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.regression.survey import Survey
+from pymc_dpglm.inference.density import LogPosterior
+from pymc_dpglm.inference.normal import DIFFERENCE, Normal, gradient_changes
+from pymc_dpglm.regression.rows.survey import Survey
 
 
 def design_based_draws(

@@ -1,4 +1,0 @@
-"""The Normal approximation to a fit's posterior.
-
-It gives `approximate=True` its draws, and NUTS its start and metric.
-"""

@@ -1,0 +1,63 @@
+"""Imputed copies of one data set. They are read as one table, so that knots and levels are common to all."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_dpglm.core.observations import Data
+from pymc_dpglm.formula.columns import Frame
+
+
+def one_table(copies: Sequence[Any]) -> tuple[Any, int]:
+    """The copies one after another, and the rows of each."""
+    if not copies:
+        raise ValueError("The list of imputed data sets is empty.")
+    first, *others = (Frame(each) for each in copies)
+    for number, other in enumerate(others, 2):
+        if other.n_rows != first.n_rows:
+            raise ValueError(
+                f"Imputed copies must have the same rows, but copy {number} has {other.n_rows} and the first "
+                f"{first.n_rows}."
+            )
+        if different := sorted(set(other.names) ^ set(first.names)):
+            raise ValueError(
+                f"Imputed copies must have the same columns, but only one of copy {number} and the first has "
+                f"{different[0]!r}."
+            )
+        for name in (name for name in first.names if first.names.count(name) == 1):
+            if other.type_of(name) != first.type_of(name):
+                raise ValueError(
+                    f"The column {name!r} has another type, or other ordered levels, in copy {number} than in the "
+                    "first. Convert it in all copies alike."
+                )
+    if all(type(each).__module__.startswith("polars.") for each in copies):
+        return sys.modules["polars"].concat([each.lazy() for each in copies], how="diagonal_relaxed"), first.n_rows
+    tables = [each.to_pandas() if hasattr(each, "to_pandas") else pd.DataFrame(each) for each in copies]
+    return pd.concat(tables, ignore_index=True), first.n_rows
+
+
+def apart(whole: Data, n_copies: int, n_rows: int) -> list[Data]:
+    """The copies again, from what was read of `one_table`, unless they differ in more than their imputed values."""
+    numbers, positions = np.divmod(whole.observations.positions, n_rows)
+    copies: list[Data] = []
+    for number in range(n_copies):
+        rows = numbers == number
+        columns = {name: column[rows] for name, column in whole.columns.items()}
+        observations = whole.observations.take(rows)._replace(positions=positions[rows])
+        if copies and not np.array_equal(observations.positions, copies[0].observations.positions):
+            raise ValueError(
+                f"Copy {number + 1} still has missing values in other rows than the first. Impute them all."
+            )
+        if copies and not np.array_equal(observations.weights, copies[0].observations.weights):
+            raise ValueError(f"Copy {number + 1} has other weights than the first. Keep the rows in one order.")
+        for name, column in columns.items():
+            if isinstance(column, pd.Categorical) and (absent := set(column.categories) - set(column.unique())):
+                raise ValueError(
+                    f"{name} has the level {min(absent)!r} in some copies, but not in copy {number + 1}. Merge rare "
+                    "levels."
+                )
+        copies.append(Data(columns, observations))
+    return copies
