@@ -9,6 +9,7 @@ import pymc as pm
 import xarray as xr
 from bambi.families.univariate import Gaussian
 
+from pymc_dpglm.bambi.priors import mark_as_baseline, warn_if_sigma_is_far
 from pymc_dpglm.core.graphs import UNCOMPILED
 from pymc_dpglm.core.observations import censored_ends
 from pymc_dpglm.distributions.dpglm import DPGLM
@@ -81,7 +82,9 @@ class DPGLMFamily(bmb.Family):
                 for axis, size in enumerate(model[added].shape.eval(mode=UNCOMPILED))
             }
             model.add_coords(dims)
+            mark_as_baseline(model[added])
             model.named_vars_to_dims[added] = tuple(dims)
+        warn_if_sigma_is_far(model, outcome)
         return outcome
 
     def posterior_predictive(self, model: Any, posterior: Any, random_seed: Any, **kwargs: Any) -> xr.DataArray:

@@ -44,6 +44,9 @@ change_dist_size = _borrow("pymc.distributions.shape_utils", "_change_dist_size"
 default_transform = _borrow("pymc.distributions.transforms", "_default_transform")
 truncated = _borrow("pymc.distributions.truncated", "_truncated")
 
+# What stands for a value that is sampled through a transform.
+TransformedValue = _borrow("pymc.logprob.transform_value", "TransformedValue")
+
 # Censoring.
 CensoredRV = _borrow("pymc.distributions.censored", "CensoredRV")
 MeasurableClip = _borrow("pymc.logprob.censoring", "MeasurableClip")

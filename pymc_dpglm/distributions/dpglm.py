@@ -135,8 +135,11 @@ class DPGLM(Distribution):
     ) -> TensorVariable:
         kernel = kernel if trials is None else arguments.kernel_of_trials(kernel)
         if baseline is None or kernel is None:
+            lacking = " and ".join(
+                name for name, part in (("baseline=", baseline), ("kernel=", kernel)) if part is None
+            )
             raise ValueError(
-                "A DPGLM with nothing observed has no data to build its defaults from. Pass baseline= and kernel=. "
+                f"A DPGLM with nothing observed has no data to build its defaults from. Pass {lacking}. "
                 "For a censored outcome with the defaults, pass censoring= to DPGLM itself."
             )
         own = _own_parameters(sigma=sigma)

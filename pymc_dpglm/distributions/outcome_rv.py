@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import Interval
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor import TensorVariable
@@ -21,6 +21,8 @@ from pytensor.tensor.subtensor import Subtensor
 from pymc_dpglm.core import internals
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Line
+from pymc_dpglm.core.graphs import known_value
+from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.families.ops import DrawOutcomes
 from pymc_dpglm.families.protocol import ByRow, Family
 
@@ -165,12 +167,29 @@ def weighted_logp(op: DPGLMRV, inputs: Any, lower: TensorVariable, upper: Tensor
     return check_parameters(pt.switch(weights > 0, weights * logp, 0.0), whole, msg="weights are whole numbers >= 0")
 
 
+def _refuse_other_outcomes(value: TensorVariable, parameters: Parameters, *, counts: bool) -> None:
+    """A term with intervals ignores its value, which must therefore be the one that stands for them."""
+    parts = value, parameters.lower, parameters.upper, 1.0 if parameters.weights is None else parameters.weights
+    known = [part.data if isinstance(part, Constant) else known_value(part) for part in parts]
+    if len(arrays := [part for part in known if part is not None]) < len(parts):
+        return
+    y, lower, upper, weights = (part.ravel() for part in np.broadcast_arrays(*arrays))
+    middles = Observations.between(lower, upper).recorded
+    used = np.isfinite(middles) & (weights > 0)
+    if not np.allclose(y[used], np.floor(middles[used]) if counts else middles[used], rtol=1e-6, atol=1e-300):
+        raise ValueError(
+            "This DPGLM was made with intervals=, or with Surv in a formula, and its likelihood is that of those "
+            "intervals. It cannot take other outcomes, as from pm.observe. Build the model anew with them."
+        )
+
+
 @internals.logprob.register(DPGLMRV)
 def _logp(op: DPGLMRV, values: list[TensorVariable], *inputs: Any, **kwargs: Any) -> TensorVariable:
-    parameters = op.parameters(inputs)
-    return weighted_logp(
-        op, inputs, *([values[0]] * 2 if parameters.lower is None else (parameters.lower, parameters.upper))
-    )
+    [value], parameters = values, op.parameters(inputs)
+    if parameters.lower is None or parameters.upper is None:
+        return weighted_logp(op, inputs, value, value)
+    _refuse_other_outcomes(value, parameters, counts=op.kernel.counts)
+    return weighted_logp(op, inputs, parameters.lower, parameters.upper)
 
 
 @internals.logcdf.register(DPGLMRV)

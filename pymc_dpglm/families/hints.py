@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.callers import warn
 from pymc_dpglm.core.domains import Domain, Interval
 from pymc_dpglm.core.observations import Observations
@@ -13,6 +14,8 @@ _OUTLIERS_SHARE, _FEWEST_ROWS = 0.9, 15
 """Among at least this many rows, a few that hold this share of the squared residuals are gross outliers."""
 _COARSE_SPREAD = 4.0
 """With a larger residual standard deviation, rounding to whole numbers adds under half a percent to the variance."""
+_TOO_WIDE = 1.2
+"""The factor by which a coarse grid may widen the intervals without a warning."""
 _HEAP_LEVEL, _HEAPS_LEVEL = 0.01, 1e-5
 """A count is a heap if its p-value is below the first, and heaps are reported if their product is below the second."""
 
@@ -52,6 +55,21 @@ def if_too_precise(name: str, kernel_scale: float, dispersion: float) -> None:
             f"The means of {name} span so many residual standard deviations that a grid cannot resolve them, and "
             f"predictions will be {kernel_scale / dispersion:.2g} times too wide or more. Pass sigma= (in dp.fit, "
             'sigma="1"), whose errors shift with the mean.'
+        )
+
+
+def if_too_many_trials(trials: Floats, spread: float, resolved: float) -> None:
+    """`spread` is that of the rows' own probabilities on the arcsine scale, and `resolved` the least on the grid.
+
+    On that scale a share of n trials has the further variance 1 / n, and its information is the inverse of the sum.
+    """
+    widening = np.sqrt(np.sum(1 / (spread**2 + 1 / trials)) / np.sum(1 / (resolved**2 + 1 / trials)))
+    if widening > _TOO_WIDE:
+        warn(
+            f"With up to {trials.max():,.0f} trials a row, the shares are more precise than a grid can resolve, and "
+            f"intervals and predictions will be about {widening:.2g} times too wide. Shares of so many trials are "
+            'nearly continuous: fit successes / trials as the outcome, with sigma= (in dp.fit, link="logit" and '
+            'sigma="1").'
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from pymc.sampling.mcmc import sample
 
-_OF_STEPS = ("target_accept", "nuts", "crm", "laplace", "start")
+_OF_STEPS = ("target_accept", "nuts", "crm")
 """What `pm.sample` reads from its own ``**kwargs``."""
 _OF_FIT = (
     *("link", "support", "sigma", "priors", "baseline", "kernel", "dispersion"),
@@ -30,13 +30,17 @@ _INSTEAD = {
     ("intervals",): """Write the outcome as in 'Surv(lower, upper, type="interval2") ~ x'.""",
     ("groups", "random", "re_formula", "vc_formula"): 'Put random effects in the formula, as in "y ~ x + (1 | g)".',
     ("sigma_formula", "dispformula", "scale"): 'For a regression of the spread pass sigma=, as in sigma="x + g".',
-    ("freq_weights", "sample_weight", "var_weights"): "weights= names a column of frequency weights, the only kind.",
+    ("freq_weights", "sample_weight", "var_weights", "pweights"): (
+        "weights= names a column of frequency weights, and sampling_weights= one of a survey's weights."
+    ),
     ("subset",): "Select the rows of the data first.",
     ("missing", "na_action", "na_rm"): "To leave out rows with missing values pass dropna=True.",
     ("contrasts", "categorical"): "Say it in the formula, as in C(f), C(f, ref='b') or C(f, Sum).",
     ("seed", "random_state", "rng"): "Pass random_seed=.",
     ("iter", "n_iter", "samples", "num_samples"): "Pass draws=, the number kept from each chain.",
     ("warmup", "burnin", "num_warmup"): "Pass tune=.",
+    ("start", "inits", "init_values"): "Pass initvals=.",
+    ("laplace",): 'Pass step="laplace". That step has no settings.',
     ("n_jobs", "njobs"): "Pass cores=.",
     ("adapt_delta", "control"): "Pass target_accept=.",
     ("max_treedepth",): 'Pass nuts={"max_treedepth": 12}.',

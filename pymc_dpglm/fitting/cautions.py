@@ -1,5 +1,6 @@
 """Warnings about data that can be fitted as given, but that were probably meant otherwise."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,6 +20,8 @@ _MOST_DECIMALS = 6
 _SLACK = 1e-6
 """A linear predictor of unit size that is this near zero counts as zero. The solver's own tolerance is 1e-7."""
 _ROWS_A_ROUND = 200
+_SURVEY_ROWS, _SURVEY_WEIGHT = 50, 30
+"""Counts of copies have rare rows. Weights look like a survey's if, of this many rows, nine in ten reach this size."""
 
 
 def _are_ratios(y: Floats, totals: Floats, unit: float) -> bool:
@@ -51,6 +54,36 @@ def _of_weights(choices: Choices, name: str, data: Observations) -> Iterator[str
             f"{choices.weights}. If {choices.weights} is the exposure or the number of trials, the intervals will be "
             f"far too short: leave out weights, and fit the count with offset(log({choices.weights})) and "
             'support="count", or write cbind(successes, failures) on the left of the formula.'
+        )
+
+
+def _is_frequency_table(y: Floats, X: Floats) -> bool:
+    """Whether the rows cross a few outcomes with a few values of the covariates, each pair once."""
+    n_outcomes, n_covariates, n_pairs = (len(np.unique(part, axis=0)) for part in (y, X, np.column_stack([y, X])))
+    return n_pairs == len(y) and 2 * max(n_outcomes, n_covariates) <= len(y)
+
+
+def _of_survey_weights(column: str | None, data: Observations, X: Floats) -> Iterator[str]:
+    counted = data.weights > 0
+    if counted.sum() < _SURVEY_ROWS or np.quantile(data.weights[counted], 0.1) < _SURVEY_WEIGHT:
+        return
+    if not _is_frequency_table(np.column_stack([data.lower, data.upper])[counted], X[counted]):
+        yield (
+            f"weights={column!r} counts the {counted.sum():,} rows as {data.size:,.0f} separate observations, since "
+            "these are frequency weights. If they are a survey's weights, the intervals will be far too short: pass "
+            f"sampling_weights={column!r} instead."
+        )
+
+
+def _of_negative_times(outcome: Outcome, data: Observations) -> Iterator[str]:
+    is_time = outcome.kind == "survival" or (outcome.kind == "number" and outcome.text.startswith("Surv("))
+    if not is_time or re.search(r"\b(log\w*|scale|center)\(", outcome.parts[0].code):
+        return
+    if (negative := (data.recorded < 0) & (data.weights > 0)).any():
+        yield (
+            f"In {outcome.text}, the time is negative in {negative.sum()} row(s), such as "
+            f"{data.recorded[negative][0]:g}, and is fitted as it stands. If that is an error or a code for a missing "
+            'value, correct it or leave the row out. With link="log" times keep above zero.'
         )
 
 
@@ -119,6 +152,7 @@ def _of_booleans(support: Domain, outcome: Outcome) -> Iterator[str]:
 def cautions(choices: Choices, design: Design, data: Observations, X: Floats) -> Iterator[str]:
     name, terms = design.outcome.text, design.fixed.names
     yield from _of_booleans(data.support, design.outcome)
-    yield from _of_weights(choices, name, data)
+    yield from list(_of_weights(choices, name, data)) or _of_survey_weights(choices.weights, data, X)
+    yield from _of_negative_times(design.outcome, data)
     yield from _of_censoring(name, data)
     yield from _of_separation(choices.link, name, data, X, terms)

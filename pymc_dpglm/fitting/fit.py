@@ -10,7 +10,7 @@ from typing import Any, Literal
 from pymc_dpglm import kernels
 from pymc_dpglm.core import checks
 from pymc_dpglm.core.callers import warn
-from pymc_dpglm.core.domains import Domain
+from pymc_dpglm.core.domains import Domain, same_domain
 from pymc_dpglm.core.observations import Data
 from pymc_dpglm.diagnostics.leave_one_out import leave_one_out
 from pymc_dpglm.distributions import arguments
@@ -19,6 +19,8 @@ from pymc_dpglm.families.protocol import Options
 from pymc_dpglm.families.tilted.descriptions import described
 from pymc_dpglm.fitting import sampling
 from pymc_dpglm.fitting.cautions import cautions
+from pymc_dpglm.fitting.interrupts import interruptible
+from pymc_dpglm.fitting.options import check_steps, checked_options, for_shifting, for_tilting
 from pymc_dpglm.fitting.result import Fit, describe_scores, fitted_of, rebuilt
 from pymc_dpglm.formula import reading
 from pymc_dpglm.formula.design import Design
@@ -80,7 +82,7 @@ def _link_support_kernel(outcome: Outcome, link: Any, support: Any, kernel: Any)
     """Trials and labels have a known support, and so a logit link by default. A Boolean is a number, as in Python."""
     if outcome.kind == "trials" or outcome.labels not in (None, BOOLEAN_LEVELS):
         known = (0.0, 1.0 if outcome.labels is None else len(outcome.labels) - 1.0)
-        if support is not None and checks.domain_from(support) != checks.domain_from(known):
+        if support is not None and not same_domain(checks.domain_from(support), checks.domain_from(known)):
             what = "probability" if outcome.labels is None else "score"
             raise ValueError(f"The {what} of {outcome.text} lies from 0 to {known[1]:g}. Leave support= out.")
         link, support = "logit" if link is None else link, known
@@ -94,7 +96,9 @@ def _link_support_kernel(outcome: Outcome, link: Any, support: Any, kernel: Any)
 
 def _sampled(spec: Specification, matrices: dict[str, Matrices], namespace: Namespace, options: dict[str, Any]) -> Fit:
     model = build(spec, matrices)
-    return Fit(spec, model, sampling.sample(spec, model, options), namespace)
+    check_steps(spec, model, options)
+    with interruptible():
+        return Fit(spec, model, sampling.sample(spec, model, options), namespace)
 
 
 def fit_design(
@@ -109,15 +113,13 @@ def _better_model(
     spec: Specification, matrices: dict[str, Matrices], namespace: Namespace, options: dict[str, Any]
 ) -> Fit:
     """Fit the tilted `spec` and, where it applies, the shifted model with the mean's fixed terms. Keep one."""
-    result = _sampled(spec, matrices, namespace, sampling.for_tilting(spec.choices.step, options))
+    result = _sampled(spec, matrices, namespace, for_tilting(spec.choices.step, options))
     terms, observations = like_the_mean(spec.designs["mu"], matrices["mu"].X), spec.data.observations
     choices = spec.choices._replace(step=None, formulas={"sigma": terms_text(terms)})
     if obstacle := obstacle_to(choices, spec.outcome.text, observations.take(observations.informative)):
         selection = Selection("tilted", reason=obstacle.cause)
     else:
-        shifted = fit_design(
-            choices, spec.designs | {"sigma": terms}, spec.data, namespace, sampling.for_shifting(options)
-        )
+        shifted = fit_design(choices, spec.designs | {"sigma": terms}, spec.data, namespace, for_shifting(options))
         scores = [leave_one_out(fitted_of(each).predict().draws, observations) for each in (result, shifted)]
         selection = Selection.between(scores[0], scores[1], observations.weights)
         result = shifted if selection.kept == "shifted" else result
@@ -197,7 +199,7 @@ def fit(
     """
     if algorithm not in ("exact", "paper"):
         raise ValueError(f'algorithm must be "exact" or "paper", but is {algorithm!r}.')
-    sampling.check_options(step, sample_kwargs)
+    sample_kwargs = checked_options(step, sample_kwargs)
     namespace, limits = names_of(sys._getframe(1)), _checked_censoring(censoring)
     is_auto = isinstance(sigma, str) and sigma.strip() == "auto"
     formulas = {} if sigma is None or is_auto else {"sigma": reading.right_side("sigma", sigma)}
@@ -248,4 +250,6 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
                 f"The formula in {path} has {expression.text}, which goes beyond the documented functions and would "
                 "run as code. If you trust the file, define what it uses and pass trusted=True."
             )
-    return rebuilt(spec, idata, namespace, {})
+    result = rebuilt(spec, idata, namespace, {})
+    files.check_posterior(path, result.model, idata)
+    return result

@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_dpglm.core import checks
 from pymc_dpglm.core.graphs import depends_on
 from pymc_dpglm.distributions.censoring import family_of
-from pymc_dpglm.fitting.arguments import sample_arguments, unknown_argument
 from pymc_dpglm.regression.predictor import Predictor
 from pymc_dpglm.regression.specification import Specification, double_precision
 from pymc_dpglm.sampling.crm_step import CRMStep
@@ -55,29 +53,6 @@ def _scattered(values: dict[str, Any], rng: np.random.Generator) -> dict[str, An
             value + noise * (2 if name == "beta_rotated" else 1) if np.ndim(value) else value * np.exp(noise / 2)
         )
     return start
-
-
-def check_options(step: Any, options: dict[str, Any]) -> None:
-    """Refuse, before any work, what `pm.sample` would refuse late or take for the settings of a step."""
-    if step not in (None, "laplace", "nuts"):
-        raise ValueError(f'step must be "laplace" or "nuts", but is {step!r}. For other steps, sample Fit.model.')
-    if refused := options.keys() & {"model", "return_inferencedata", "var_names"}:
-        raise TypeError(f"{refused.pop()} cannot be passed on to pm.sample, since a Fit needs its whole trace.")
-    for name in options.keys() - sample_arguments():
-        raise unknown_argument(name, options[name])
-    for name, least in [("chains", 1), ("draws", 1), ("tune", 0)]:
-        if options.get(name) is not None:
-            checks.whole(name, options[name], least)
-
-
-def for_tilting(step: str | None, options: dict[str, Any]) -> dict[str, Any]:
-    """Of options that are meant for both models, those that the tilted one can take."""
-    others = ("nuts_sampler", "nuts_sampler_kwargs", *(("nuts", "target_accept") if step == "laplace" else ()))
-    return {name: value for name, value in options.items() if name not in others}
-
-
-def for_shifting(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if name not in (CRMStep.name, LaplaceStep.name)}
 
 
 def _sample_by_nuts(spec: Specification, model: pm.Model, target_accept: float, options: dict[str, Any]) -> Any:

@@ -4,7 +4,8 @@ import datetime
 import difflib
 import numbers
 import re
-from collections.abc import Collection, Iterable, Mapping
+import unicodedata
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,6 +16,7 @@ Column: TypeAlias = np.ndarray | pd.Categorical
 Columns: TypeAlias = dict[str, Column]
 
 _NUMBER = re.compile(r"[<>≤≥(]?\s*[$€£]?\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[%$€£)]?")
+_INVISIBLE = re.compile(r"[\s\u200b-\u200d\ufeff]")
 _NOTHING = {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing"}
 _MOST_NUMBERED_CATEGORIES = 30
 _DAY = pd.Timedelta(days=1)
@@ -88,6 +90,22 @@ def _from_polars(column: Any) -> pd.Series:
     return pd.Series(values if levels is None else pd.Categorical(values, levels.to_list(), ordered=True))
 
 
+def _from_arrow(series: pd.Series) -> pd.Series:
+    """Arrow's categoricals are dictionaries, whose levels and order pandas keeps only when it converts them."""
+    is_dictionary = isinstance(series.dtype, pd.ArrowDtype) and hasattr(series.dtype.pyarrow_dtype, "ordered")
+    return series.array.__arrow_array__().to_pandas() if is_dictionary else series
+
+
+def _by_position(column: Any) -> Any:
+    """A value in a dict of columns, without any index but with its type."""
+    package = type(column).__module__.partition(".")[0]
+    if package == "polars":
+        column = _from_polars(column)
+    elif package == "pyarrow" and hasattr(column, "to_pandas"):
+        column = column.to_pandas()
+    return getattr(column, "array", column)
+
+
 def _type_of(series: pd.Series) -> ColumnType:
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = list(dict.fromkeys(map(label, series.cat.categories)))
@@ -132,7 +150,7 @@ class Frame:
         if isinstance(data, Mapping):
             if len(lengths := {len(value) for value in data.values() if np.ndim(value)}) > 1:
                 raise ValueError(f"The columns must be equally long, but have the lengths {sorted(lengths)}.")
-            by_position = {name: getattr(value, "array", value) for name, value in data.items()}
+            by_position = {name: _by_position(value) for name, value in data.items()}
             data = pd.DataFrame(by_position, index=range(max(lengths, default=1)))
         elif self._polars and hasattr(data, "collect"):
             data = data.collect()
@@ -147,7 +165,9 @@ class Frame:
             raise no_column(name, self.names)
         if self.names.count(name) > 1:
             raise ValueError(f"The data have {self.names.count(name)} columns named {name!r}. Rename all but one.")
-        return _from_polars(self._data[name]) if self._polars else self._data.iloc[:, self.names.index(name)]
+        if self._polars:
+            return _from_polars(self._data[name])
+        return _from_arrow(self._data.iloc[:, self.names.index(name)])
 
     def type_of(self, name: str) -> ColumnType:
         return _type_of(self._series(name))
@@ -172,11 +192,28 @@ class Frame:
 def _refuse_numbers_as_text(name: str, column: pd.Categorical) -> None:
     counts = {text: count for text, count in column.value_counts().items() if text.strip().lower() not in _NOTHING}
     if 2 * sum(count for text, count in counts.items() if _NUMBER.fullmatch(text.strip())) > sum(counts.values()):
-        odd = [text for text in column.categories if not re.fullmatch(r"-?\d+\.?\d*", text)]
+        numerals = [text for text in column.categories if _NUMBER.fullmatch(text.strip())]
+        odd = [text for text in numerals if not re.fullmatch(r"-?\d+\.?\d*", text)]
+        words = "".join(f", beside {text!r}" for text in column.categories.difference(numerals)[:1])
         raise ValueError(
-            f"The column {name!r} holds numbers as text, such as {[*odd, *column.categories][0]!r}. Convert it to "
+            f"The column {name!r} holds numbers as text, such as {[*odd, *numerals][0]!r}{words}. Convert it to "
             "numbers, with NaN for what is missing. If these are codes of a factor, write C(...) around its name."
         )
+
+
+def lookalike_levels(columns: Columns) -> Iterator[str]:
+    """A sentence for each column with labels that differ only in case, in spaces or in how a letter is encoded."""
+    for name, column in columns.items():
+        spellings: dict[str, list[str]] = {}
+        for level in column.categories if isinstance(column, pd.Categorical) else ():
+            letters = unicodedata.normalize("NFKC", level).casefold()
+            spellings.setdefault(_INVISIBLE.sub("", letters), []).append(level)
+        if alike := [" and ".join(map(repr, levels)) for levels in spellings.values() if len(levels) > 1]:
+            yield (
+                f"The column {name!r} has labels that differ only in case, spaces or encoding, and are fitted as "
+                f"different levels: {'; '.join(alike[:5])}. If they mean the same, respell them, as with "
+                ".str.strip().str.lower()."
+            )
 
 
 def complete_rows(columns: Columns, n_rows: int, *, drop: bool, advice: str) -> np.ndarray:

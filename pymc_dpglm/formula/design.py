@@ -103,6 +103,16 @@ class Design(NamedTuple):
         """Those of the right side."""
         return [*self.covariates, *self.offsets, *self.groupings]
 
+    @property
+    def notes(self) -> list[str]:
+        """For the reader of a summary: what the coefficients are that mgcv would define otherwise."""
+        pairs = dict.fromkeys((each.term, each.x.text, each.by.expression.text) for each in self.smooths if each.by)
+        return [
+            f"With {term}, a coefficient of {by} is its effect on the curve's straight part at {x} = 0, and not its "
+            "average effect, which .contrast gives."
+            for term, x, by in pairs
+        ]
+
     def offset(self, columns: Columns, n_rows: int, namespace: Namespace) -> Floats:
         return sum((part.numbers(columns, namespace, "An offset") for part in self.offsets), np.zeros(n_rows))
 
@@ -213,10 +223,14 @@ def learn(parsed: Parsed, outcome: Outcome, scope: Scope, columns: Columns, n_ro
         raise ValueError(f"{repeated[0]} twice. Write (0 + x | g) for a slope alone.")
 
     fixed, smooths = terms_of(parsed.terms, MOST_COLUMNS, "The design"), list[Smooth]()
+    curved = {term.x for term in parsed.smooths if term.by is None}  # Covariates in which every row has a curve.
     for term in parsed.smooths:
         room = most_columns(n_rows) - len(fixed.names) - sum(smooth.width for smooth in smooths)
         by = None if term.by is None else factors[term.by]
-        smooths += learn_smooths(term, parsed.variables[term.x], by, columns, namespace, room)
+        by_level = bool(by and by.categories)
+        reduced = by_level and term.x in curved
+        smooths += learn_smooths(term, parsed.variables[term.x], by, columns, namespace, room, reduced=reduced)
+        curved |= {term.x} if by_level else set()
     if repeated := _repeated([smooth.name for smooth in smooths]):
         raise ValueError(f"The formula has {repeated[0]} twice. Leave one out.")
     return Design(outcome, fixed, parsed.offsets, effects, smooths)

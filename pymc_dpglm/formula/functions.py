@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -127,3 +128,50 @@ YIELDING = ("ordered", "cut", "quantile", "round", "ceiling", "interaction")
 """A function of the caller's with one of these names is used in place of ours, which the code calls ``_name``."""
 KNOWN = (*(name for name in FUNCTIONS if not name.startswith("_")), *YIELDING, "as.numeric", "is.na")
 """The functions that a user may type."""
+
+# What to write in place of the terms of mgcv, gamlss, rms, survival and brms.
+_SMOOTH = "For a curve whose smoothness is learned write s(x), or s(x, by=g) for one in each level of g."
+_SURFACE = (
+    "A smooth term has one covariate. Write s(x) + s(z), s(x, by=z) for a coefficient of z that varies with x, or "
+    "ns(x, df=3) * ns(z, df=3) for a surface."
+)
+_RANDOM = "For a random effect write (1 | g), or (1 + x | g) with slopes."
+_CYCLIC = "For a cycle of length p write sin(2 * pi * x / p) + cos(2 * pi * x / p)."
+_OF_OTHER_PACKAGES = {
+    ("rcs", "cr", "nsk", "rcspline"): "A restricted cubic spline with k knots is ns(x, df=k - 1). " + _SMOOTH,
+    ("pb", "pbm", "pbo", "pbz", "ps", "cs", "scs", "pvc", "fp", "lo", "loess", "pspline", "gp", "hsgp"): _SMOOTH,
+    ("te", "ti", "t2"): _SURFACE,
+    ("pbc", "cy", "cc"): _CYCLIC,
+    ("lsp",): "For a linear spline write bs(x, degree=1, knots=c(...)).",
+    ("pol",): "Write poly(x, 2).",
+    ("ln",): "Write log(x).",
+    ("catg", "scored", "mo"): "Write C(x), which has a coefficient for each level.",
+    ("strata", "strat"): (
+        "There is no baseline hazard to stratify. Write g as an ordinary term, and pass sigma='g' if its levels differ "
+        "in spread too."
+    ),
+    ("frailty", "random", "re", "gr", "Error"): _RANDOM,
+    ("cluster",): "For rows that are alike within a cluster write the random effect (1 | g).",
+    ("tt",): "A covariate cannot change with time here, since the model is of the mean time and not of the hazard.",
+}
+_MGCV_BASES = {
+    "re": _RANDOM,
+    "fs": "For a curve in each level of g write s(x, by=g).",
+    "sz": "For a shared curve, and each level's difference from the first, write s(x) + s(x, by=g).",
+    "cc": _CYCLIC,
+    "cp": _CYCLIC,
+}
+
+
+def in_place_of_function(name: str) -> str | None:
+    return next((advice for names, advice in _OF_OTHER_PACKAGES.items() if name.partition(".")[0] in names), None)
+
+
+def in_place_of_smooth(arguments: list[str]) -> str | None:
+    """For ``s(...)`` with arguments that only another package's has."""
+    named = dict(match.groups() for text in arguments if (match := re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", text)))
+    if "bs" in named:
+        return _MGCV_BASES.get(named["bs"].strip("\"'"), "Leave bs out: s(x) is a penalised natural cubic spline.")
+    if named.keys() & {"df", "fx", "sp", "spar"}:
+        return "The smoothness of s(x) is learned. For a fixed number of degrees of freedom write ns(x, df=4)."
+    return None

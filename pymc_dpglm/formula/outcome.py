@@ -109,8 +109,8 @@ class Outcome(NamedTuple):
         part = self.parts[1]
         if isinstance(values := part.evaluate(columns, namespace), pd.Categorical):
             raise ValueError(
-                f"In {self.text}, the event has the labels {list(values.categories[:20])}. Say which of them is the "
-                f"event, as in Surv({self.parts[0].text}, {part.text} == {values.categories[-1]!r})."
+                f"In {self.text}, the event has the labels {list(values.categories[:20])}. Which of them is the "
+                f"event, and not a censored time? Put it in Surv({self.parts[0].text}, {part.text} == '...')."
             )
         return part.numbers(columns, namespace, "The event")
 
@@ -120,8 +120,8 @@ class Outcome(NamedTuple):
             seen = ", ".join(f"{code:g}" for code in np.unique(codes)[:6])
             raise ValueError(
                 f"In {self.text}, the event has the values {seen}, but must be 0 or 1, 1 or 2, or Boolean, in the same "
-                f"way in all data, with the larger for an event. Say which is the event, as in {self.parts[1].text} "
-                '== 1. For the two ends of an interval add type="interval2".'
+                f"way in all data, with the larger for an event. Say which is the event, as in ({self.parts[1].text} "
+                '== ...). For the two ends of an interval add type="interval2".'
             )
         exact = codes == self.event
         if self.censored == "left":

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from pymc_dpglm.formula.algebra import Bar, Expansion, Term, distinct
 from pymc_dpglm.formula.expressions import Expression
+from pymc_dpglm.formula.functions import in_place_of_smooth
 from pymc_dpglm.formula.tokens import Token, as_call, bind, tokenize
 from pymc_dpglm.formula.translation import Scope
 
@@ -94,6 +95,8 @@ class _Variables:
         return [self._expression(self._scope.expression(text))]
 
     def _smooth(self, text: str, arguments: list[str]) -> SmoothTerm:
+        if advice := in_place_of_smooth(arguments):
+            raise ValueError(f"{text} is written for mgcv or gam. {advice}")
         bound = bind(text, arguments, ("x", "by", "k"), _SMOOTH_USAGE)
         if sum(argument in bound.values() for argument in arguments) > 1:  # s(x, z) is a surface in mgcv.
             raise ValueError(f"{text} cannot be read. Write {_SMOOTH_USAGE}.")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from pymc_dpglm.core.callers import warn
 from pymc_dpglm.core.observations import Data
 from pymc_dpglm.formula.algebra import EXAMPLE
-from pymc_dpglm.formula.columns import Columns, Frame, complete_rows, take
+from pymc_dpglm.formula.columns import Columns, Frame, complete_rows, lookalike_levels, take
 from pymc_dpglm.formula.design import Design, learn
 from pymc_dpglm.formula.expressions import Namespace, columns_of
 from pymc_dpglm.formula.outcome import learn_outcome, parse_outcome
@@ -76,6 +76,8 @@ def read(
         _log.warning("Left out %d of %d rows, which have missing values.", n_rows - len(positions), n_rows)
         columns = take(columns, positions)
 
+    for note in lookalike_levels(columns):
+        warn(note)
     outcome = learn_outcome(outcome, scope, columns)
     observations = outcome.observations(columns, namespace)._replace(positions=positions)
     designs = [learn(each, outcome, scope, columns, len(positions)) for each in parsed]

@@ -78,12 +78,22 @@ def _multipliers(by: Factor | None, columns: Columns, n_rows: int, namespace: Na
 
 
 def learn_smooths(
-    term: SmoothTerm, x: Expression, by: Factor | None, columns: Columns, namespace: Namespace, room: int
+    term: SmoothTerm,
+    x: Expression,
+    by: Factor | None,
+    columns: Columns,
+    namespace: Namespace,
+    room: int,
+    *,
+    reduced: bool,
 ) -> list[Smooth]:
     """One smooth for each level of `by`, with knots at quantiles of its own rows, and `room` columns in all.
 
-    On those rows the columns are orthogonal to each other and to the straight line (Demmler and Reinsch 1975), largest
-    first. Their squares sum to 1 a row on average, so sd is the root mean square of the curve's departure from a line.
+    If `reduced`, other terms give the first level its curve, and those of the later levels are differences from that.
+
+    On a level's rows the columns are orthogonal to each other and to the straight line (Demmler and Reinsch 1975),
+    largest first. Their squares sum to 1 a row on average, so sd is the root mean square of the curve's departure from
+    a line.
     """
     values, most = x.numbers(columns, namespace, f"The covariate of {term.text}"), term.n_knots
     if by is not None and by.width:
@@ -91,7 +101,7 @@ def learn_smooths(
     if most is not None and most < FEWEST_KNOTS:
         raise ValueError(f"{term.text} needs k of {FEWEST_KNOTS} or more.")
     smooths = []
-    for level, multiplier in enumerate(_multipliers(by, columns, len(values), namespace).T):
+    for level, multiplier in list(enumerate(_multipliers(by, columns, len(values), namespace).T))[reduced:]:
         own, weights = values[multiplier != 0], multiplier[multiplier != 0, None]
         smooth = Smooth(term.text, x, by, level, np.empty(0), np.empty((0, 0)))
         if len(distinct := pd.unique(own)) < FEWEST_KNOTS:

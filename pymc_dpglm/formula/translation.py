@@ -35,6 +35,8 @@ _COMPARISONS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.G
 _COMPARISONS |= {ast.In: "in", ast.NotIn: "not in"}
 _KEEP_LOGICAL = ("I", "ifelse", "_compare", "_is_na")
 _NUMERIC = (*functions.ONE_ARGUMENT, "logit", "pmin", "pmax", "ns", "bs", "poly", "median", "_round", "_quantile")
+_LEAST_LIKENESS = 0.7
+"""Of a misspelt name. Two letters in three are too few: they would make cos of rcs."""
 _Q = re.compile(r"""\bQ\(\s*(["'])(.*?)\1\s*\)""")
 _LEXEME = re.compile(rf"{QUOTED}|\w+::|\d+:\d+(?![\w.])|[\w.]+|%(?:in|/)?%|&&?|\|\|?|[\^~]|!(?!=)")
 
@@ -84,7 +86,7 @@ class Scope(NamedTuple):
         expression = Expression(columns[0] if code == "_0" and columns else text, code, columns, {}, [])
         calls = set(map(called, ast.walk(tree)))
         for name in expression.foreign_names():
-            if name in calls and name not in self.namespace:
+            if name in calls and not callable(self.namespace.get(name)):
                 raise _unknown_function(text, name)
             if name not in self.namespace or not columns:
                 raise no_column(name, self.frame.names)
@@ -143,8 +145,11 @@ def _unknown_function(text: str, name: str) -> ValueError:
     if name in ("s", "offset", "cbind", "Surv"):
         place = "be a term of its own" if name in ("s", "offset") else "be the whole left side of the formula"
         return ValueError(f"{text} cannot be read: {name}(...) must {place}.")
-    near = "".join(f" Did you mean {word}?" for word in difflib.get_close_matches(name, functions.KNOWN, 1))
-    return ValueError(f"{text} uses the unknown function {name}.{near} The known ones: {', '.join(functions.KNOWN)}.")
+    if advice := functions.in_place_of_function(name):
+        return ValueError(f"{text} uses the unknown function {name}. {advice}")
+    known = ("s", "offset", *functions.KNOWN)
+    near = "".join(f" Did you mean {word}?" for word in difflib.get_close_matches(name, known, 1, _LEAST_LIKENESS))
+    return ValueError(f"{text} uses the unknown function {name}.{near} The known ones: {', '.join(known)}.")
 
 
 def _constant(text: str, name: str, value: Any) -> dict[str, Any]:

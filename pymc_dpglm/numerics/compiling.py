@@ -1,11 +1,13 @@
 """How the numerics are compiled: Numba's options, and its cache on disk."""
 
+import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import serialize
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,6 +20,12 @@ _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 # Unless each caller inlines its own copy of a function, the copy that runs, and so the rounding and the draws for a
 # seed, depend on what was compiled in this process and what was loaded from disk.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "forceinline": True}
+
+# To hand Python an array or a NamedTuple, compiled code looks up its class by calling this Python function. Ctrl-C is
+# raised in the first Python that runs, and Numba then goes on with a null pointer and crashes. The function remembers
+# its results already, but `functools.cache` does so in C, so the interrupt waits until the compiled code has returned.
+if hasattr(serialize, "_numba_unpickle"):
+    serialize._numba_unpickle = functools.cache(serialize._numba_unpickle)
 
 
 def compiled(function: Function) -> Function:

@@ -5,6 +5,7 @@ uncentred ones. The PyMC model and the trace then no longer agree, so every mean
 """
 
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ from pymc_dpglm.posterior.covariates import for_tables
 from pymc_dpglm.posterior.draws import Draws
 from pymc_dpglm.posterior.evaluator import Evaluator
 from pymc_dpglm.posterior.terms import find_term
+
+_SEED = 0
+"""So that two predictions for a new group agree."""
 
 
 def is_bambi_model(model: Any) -> bool:
@@ -60,10 +64,35 @@ def draws_from(model: Any, posterior: xr.Dataset) -> Draws:
     return Draws(term, Evaluator(backend, posterior, {}), shape[1], parameters)
 
 
+def _groupings(model: Any) -> set[str]:
+    """The columns that the formulas use for nothing but to name groups."""
+    groups, others = set[str](), set[str]()
+    for part in model.conditional_parameters.values():
+        formula = part.design.model
+        groups = groups.union(*(term.factor.var_names for term in formula.group_terms))
+        covariates = [*formula.common_terms, *(term.expr for term in formula.group_terms)]
+        others = others.union(*(term.var_names for term in covariates))
+    return groups - others
+
+
+def _new_label(fitted: pd.Series) -> Any:
+    """One of the column's type that it does not hold."""
+    values = np.asarray(fitted.dropna())
+    return values.max() + 1 if values.dtype.kind in "iuf" else max(map(str, values), key=len) + " (new)"
+
+
 def draws_for(model: Any, posterior: xr.Dataset, rows: pd.DataFrame | None) -> Draws:
-    """At new rows, or at the fitted ones. The user's trace is left as it is."""
+    """At new rows, or at the fitted ones. The user's trace is left as it is.
+
+    A group that was not fitted, or whose column is left out, is a new one. In each draw Bambi gives it the effects of
+    a fitted group, chosen at random.
+    """
     trace = trace_from({"posterior": posterior})
-    model.predict(trace, data=rows)
+    if rows is not None:
+        rows = rows.assign(**{name: _new_label(model.data[name]) for name in _groupings(model) if name not in rows})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'sample_new_groups' is deprecated")  # It is still needed.
+        model.predict(trace, data=rows, sample_new_groups=True, random_seed=_SEED)
     return draws_from(model, trace_group(trace, "posterior"))
 
 

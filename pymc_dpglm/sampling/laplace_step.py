@@ -155,7 +155,9 @@ class LaplaceStep(BlockedStep):
 
         factors = log_factors(model, self.vars)
         log_density = pt.sum(list(factors.values()))
-        moments = [moment for term in terms for moment in _moments(model, term)]
+        parents = [model.values_to_rvs[value] for value in self.vars]
+        children = [term for term in terms if depends_on([parameters_of(term).mu], parents)]
+        moments = [moment for term in children for moment in _moments(model, term)]
         held = [pt.dvector() for _ in moments]
         # At the held means, this has the prior's Hessian less the Fisher information, with no second derivative of mu.
         quadratic = pt.sum([factor for var, factor in factors.items() if var not in terms]) - sum(

@@ -12,8 +12,8 @@ from scipy import special
 
 from pymc_dpglm.core import checks
 from pymc_dpglm.core.observations import Data
-from pymc_dpglm.fitting import sampling
 from pymc_dpglm.fitting.fit import fit_design
+from pymc_dpglm.fitting.options import checked_options
 from pymc_dpglm.fitting.result import Fit
 from pymc_dpglm.plots import figures
 from pymc_dpglm.regression.matrices import Matrices
@@ -112,7 +112,7 @@ def assurance(
         raise TypeError("criterion must be a function of a Fit that returns True or False.")
     if np.ndim(sizes) != 1 or not len(sizes):
         raise ValueError(f"sizes must be a list of sample sizes, such as [50, 100], but is {sizes!r}.")
-    sampling.check_options(sample_kwargs.get("step"), sample_kwargs)
+    checked_options(sample_kwargs.get("step"), sample_kwargs)
     sizes, source = sorted({checks.whole("A size", n, 1) for n in sizes}), Pilot.of(pilot)
     largest = source.rows(design, sizes[-1], np.random.default_rng(0)).rows  # A bad design is refused before any work.
     for each in source.specification.designs.values():

@@ -105,6 +105,33 @@ def test_new_groups_are_predicted():
     assert (idata.posterior_predictive["y"] > 0).all()
 
 
+@pytest.mark.parametrize("labels", [DATA["clinic"], np.arange(len(DATA)) % 6])
+def test_a_new_group_or_none_has_the_effect_of_a_fitted_group_in_each_draw(labels):
+    model, idata = sampled("y ~ x + (1 | clinic)", dp.bambi_family(), 4, 4, DATA.assign(clinic=labels))
+    possible = flat(idata, "Intercept")[:, None] + 3 * flat(idata, "x")[:, None] + flat(idata, "1|clinic")
+    for rows in ({"x": [3.0]}, {"x": [3.0], "clinic": ["new" if labels[0] == "a" else 99]}):
+        means = dp.conditional(idata, model=model, data=rows).mean().values.reshape(-1, 1)
+        assert np.isclose(means, possible).any(axis=1).all()
+
+
+def test_plot_priors_leaves_the_baseline_out(monkeypatch):
+    monkeypatch.setattr(bmb.models, "plot_dist", lambda draws, var_names, **options: var_names)
+    for formula, expected in [(["y ~ x"], []), (["y ~ x", "sigma ~ x"], ["sigma_Intercept", "sigma_x"])]:
+        model = bmb.Model(bmb.Formula(*formula), DATA, family=dp.bambi_family("log"))
+        model.build()
+        assert sorted(model.plot_priors(5)) == ["Intercept", *expected, "x"]
+
+
+def test_a_prior_of_sigma_that_is_far_from_the_residuals_brings_a_warning_with_a_better_one(recwarn):
+    """The residuals' standard deviation is 5,000, whose log is 8.5."""
+    formula, data = bmb.Formula("y ~ x", "sigma ~ x"), DATA.assign(y=100 * DATA["y"])
+    priors = {"sigma": {"Intercept": bmb.Prior("Normal", mu=8.5, sigma=1)}}
+    bmb.Model(formula, data, family=dp.bambi_family(), priors=priors).build()
+    assert not [each for each in recwarn if "its prior" in str(each.message)]
+    with pytest.warns(UserWarning, match=r"'Intercept': bambi.Prior\('Normal', mu=8\.[456]"):
+        bmb.Model(formula, data, family=dp.bambi_family()).build()
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [

@@ -21,6 +21,11 @@ DATA = DATA.assign(
     top=np.where(DATA.lo < 4, DATA.lo + 1, DATA.lo + 0.5),
     absent=DATA.s * (DATA.g != "b"),
     end=np.where(DATA.g == "c", DATA.u, np.inf),
+    survey=rng.integers(100_000, 220_000, 60),
+    padded=np.tile(["a", "b", "b "], 20),
+    cased=np.tile(["a", "b", "B"], 20),
+    accented=np.tile(["a", "\u00e9", "e\u0301"], 20),
+    hits=rng.binomial(1_000_000, 1 / (1 + np.exp(-DATA.x))),
 )
 
 
@@ -31,6 +36,14 @@ DATA = DATA.assign(
         ("rounded ~ x", {"weights": "n"}, "frequency weights.*cbind"),
         ("percent ~ x", {"link": "probit", "support": (0, 100), "weights": "n"}, "frequency weights.*cbind"),
         ("3 * s/n ~ x", {"link": "log", "weights": "n"}, r"offset\(log\(n\)\)"),
+        ("u ~ x", {"link": "logit", "weights": "survey"}, "sampling_weights='survey'"),
+        ("coin ~ g", {"link": "logit", "weights": "survey"}, "sampling_weights='survey'"),
+        ("Surv(x, coin) ~ u", {}, "the time is negative"),
+        ("Surv(u - 0.2, coin) ~ x", {"sigma": "1"}, "the time is negative"),
+        ("u ~ padded", {}, "'b' and 'b '"),
+        ("u ~ x + (1 | cased)", {}, "'B' and 'b'"),
+        ("u ~ x", {"sigma": "I(accented == 'é')"}, "differ only in case, spaces or encoding"),
+        ("cbind(hits, 1e6 - hits) ~ x", {}, "1,000,000 trials.*times too wide"),
         ("mid ~ x", {"censoring": ("lo", "hi")}, "No row is censored.*interval2"),
         ("mid ~ x", {"censoring": ("lo", "top")}, "midway between their limits.*interval2"),
         ("I(x > 0) ~ x", {"link": "logit"}, "separation by x:"),
@@ -53,6 +66,8 @@ def test_a_likely_mistake_is_named(formula, options, message):
         ("s ~ x", {"link": "log", "support": "count", "weights": "n"}),
         ("absent ~ x", {"link": "log", "support": "count"}),
         ("pmin(u, 0.7) ~ x + g", {"censoring": (0, 0.7)}),
+        ("Surv(log(u), coin) ~ x", {}),
+        ("cbind(round(hits / 1000), 1000 - round(hits / 1000)) ~ x", {}),
     ],
 )
 def test_ordinary_data_bring_no_warning(formula, options):
@@ -69,3 +84,8 @@ def test_one_row_on_the_wrong_side_of_a_plane_among_many_ends_separation():
 
 def test_a_boolean_outcome_on_the_real_line_is_told_its_link():
     assert any('pass link="logit"' in warning for warning in warnings_before_sampling("I(coin > 0) ~ x", DATA))
+
+
+def test_a_table_of_large_frequencies_is_not_taken_for_a_survey():
+    table = pd.DataFrame({"y": np.arange(60) % 2, "x": np.arange(60) // 2, "copies": DATA.survey})
+    assert not warnings_before_sampling("y ~ x", table, link="logit", weights="copies")

@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import sys
+import typing
 from pathlib import Path
 
 from pymc_dpglm.numerics import compiling
@@ -19,3 +20,14 @@ def test_a_change_to_a_function_in_another_file_reaches_its_cached_caller(tmp_pa
         (tmp_path / "callee.py").write_text(CALLEE.format(number))
         found.append(subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True).stdout)
     assert found == ["1 0\n", "1 1\n", "20 0\n"]
+
+
+def test_no_compiled_function_returns_one_named_tuple_inside_another():
+    """Python builds each, and Numba crashes if an interrupt stops it from building an inner one."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("pymc_dpglm.")]
+    functions = {each.py_func for module in modules for each in vars(module).values() if hasattr(each, "py_func")}
+    results = [each.__annotations__["return"] for each in functions if compiling.SOURCE_DIGEST in each.__qualname__]
+    assert len(results) > 20
+    for result in results:
+        parts = result.__annotations__.values() if hasattr(result, "_fields") else typing.get_args(result)
+        assert not [part for part in parts if hasattr(part, "_fields")], result

@@ -7,12 +7,12 @@ import shutil
 from pathlib import Path
 
 import h5netcdf
+import h5py
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-import xarray as xr
 
 import pymc_dpglm as dp
 from pymc_dpglm.storage import files
@@ -150,17 +150,49 @@ def test_a_copied_or_pickled_fit_is_separate_and_gives_the_same_answers(path, du
     np.testing.assert_array_equal(answers(twin), answers(fit))
 
 
-def test_a_failed_save_leaves_the_old_file_whole(path, monkeypatch):
-    def fail(self, target, **options):
-        Path(target).write_bytes(b"half")
-        raise OSError("No space left on device")
-
-    fit, before = dp.load(path), path.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(OSError, match="No space"):
-        fit.save(path)
+@pytest.mark.parametrize("limit", [0, 3_000, 150_000])
+def test_a_save_that_fails_partway_leaves_the_fit_and_the_folder_as_they_were(path, limit):
+    resource = pytest.importorskip("resource")
+    fit, before, limits = dp.load(path), path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"too large.*fit\.nc"):
+            fit.save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert list(path.parent.iterdir()) == [path]
     assert path.read_bytes() == before
+    fit.save(path)
+
+
+@pytest.fixture(scope="module")
+def newest(tmp_path_factory):
+    """The bytes of a file in today's format."""
+    path = tmp_path_factory.mktemp("newest") / "fit.nc"
+    files.write(path, *files.read(SAVED / "format1_groups_pymc6.nc"))
+    return path.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [('"width": 1.0', '"width": 7.0'), ("n°11", "n°12"), ("sex[T.m]", "sex[T.f]"), ("checksums", "ch3cksums")],
+)
+def test_one_changed_byte_of_text_is_refused(newest, path, old, new):
+    assert old.encode() in newest
+    path.write_bytes(new.encode().join(newest.rsplit(old.encode(), 1)))
+    with pytest.raises(ValueError, match="damaged"):
+        dp.load(path)
+
+
+@pytest.mark.parametrize("is_old", [True, False])
+@pytest.mark.parametrize("part", ["posterior", "posterior/beta", "posterior/y_baseline", "sample_stats", "pymc_dpglm"])
+def test_a_file_with_a_part_removed_is_refused(newest, path, part, is_old):
+    if not is_old:
+        path.write_bytes(newest)
+    with h5py.File(path, "r+") as file:
+        del file[part]
+    with pytest.raises(ValueError, match=rf"damaged \(.*{part}.* is missing"):
+        dp.load(path)
 
 
 def test_a_cut_off_foreign_or_newer_file_is_explained(path):

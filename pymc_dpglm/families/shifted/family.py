@@ -18,7 +18,7 @@ from pymc_dpglm.families.baselines import check_baseline, is_baseline
 from pymc_dpglm.families.distributions import Distributions
 from pymc_dpglm.families.first_fit import FirstFit
 from pymc_dpglm.families.protocol import ByRow, Family, FamilyPrior, Obstacle, Options, Parts, Scale
-from pymc_dpglm.families.shifted import density
+from pymc_dpglm.families.shifted import density, rounding
 from pymc_dpglm.families.shifted.equations import to_line
 from pymc_dpglm.families.shifted.mixtures import ShiftedMixtures
 from pymc_dpglm.families.shifted.prior import ShiftedPrior
@@ -76,7 +76,7 @@ class Shifted(Family):
         if count := int(((outcomes.upper <= support.lower) | (outcomes.lower >= support.upper)).sum()):
             cause = f"{name} has {count} value(s) on a bound of its support, and a point mass cannot be shifted"
             return Obstacle(cause, f"{_TILT} If those values lie below a limit of detection, give it in censoring=.")
-        return None
+        return rounding.obstacle(name, outcomes) if options.baseline is None else None
 
     @classmethod
     def choose(
@@ -96,8 +96,9 @@ class Shifted(Family):
             y, means = outcomes.y, np.full(outcomes.n_rows, outcomes.y.mean())
         else:
             hints.if_gross_outliers(name, outcomes, fit := first_fit(name, outcomes))
+            rounding.warn_if_coarse(name, outcomes, fit)
             y, means = fit.outcomes, fit.means
-        return DefaultErrors(ShiftedPrior.choose(support, y, means, outcomes.weights))
+        return DefaultErrors(ShiftedPrior.choose(support, y, means, outcomes.weights, options.dispersion))
 
     @classmethod
     def assemble(cls, support: Domain, baseline: Any, kernel: Kernel) -> Parts:

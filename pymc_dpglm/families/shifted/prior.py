@@ -36,6 +36,19 @@ _INFORMATION_A_ROW = 0.5
 """A row tells less than a count would about its cell, because neighbouring cells overlap."""
 
 
+def _on_the_line(support: Domain, dispersion: float, mean: float) -> float:
+    """The standard deviation of h(y) for outcomes with this mean and dispersion, by the delta method."""
+    if not isinstance(support, Interval):
+        return dispersion
+    share = (mean - support.lower) / (support.upper - support.lower)
+    return dispersion * math.sqrt(2 * math.pi * share * (1 - share)) * math.exp(special.ndtri(share) ** 2 / 2)
+
+
+def kernel_scale(n_rows: float) -> float:
+    """In standard deviations of the residuals."""
+    return max(_BANDWIDTH * n_rows**-0.2, _NARROWEST_KERNEL)
+
+
 class ShiftedPrior(NamedTuple):
     """The grid of the errors' atoms: even from `lowest` to `highest`, with a tail of a given length on each side.
 
@@ -52,8 +65,13 @@ class ShiftedPrior(NamedTuple):
     damping: float = 0.0
 
     @classmethod
-    def choose(cls, support: Domain, y: Floats, means: Floats, weights: Floats | None = None) -> "ShiftedPrior":
-        """From one value a row and a first fit of its mean. Rows that are not inside the support are skipped."""
+    def choose(
+        cls, support: Domain, y: Floats, means: Floats, weights: Floats | None = None, dispersion: float | None = None
+    ) -> "ShiftedPrior":
+        """From one value a row and a first fit of its mean. Rows that are not inside the support are skipped.
+
+        A `dispersion`, as `DPGLM` takes it, is the unit of length in place of the residuals' own spread.
+        """
         y, means, weights = np.broadcast_arrays(y, means, 1.0 if weights is None else weights)
         usable = interior(support, y) & interior(support, means) & (weights > 0)
         if not usable.any():
@@ -63,13 +81,16 @@ class ShiftedPrior(NamedTuple):
         low, middle, high = np.quantile(residuals, [0.1, 0.5, 0.9], weights=weights, method="inverted_cdf")
         unit = (high - low) / (2 * special.ndtri(0.9)) or residuals.std() or 1.0
         z = (residuals - middle) / unit
+        if dispersion is not None:
+            unit = _on_the_line(support, dispersion, float(means[usable].mean()))
         tails = [_PROBIT_TAIL / unit] * 2 if isinstance(support, Interval) else [_TAIL_LENGTH] * 2
         furthest = damping = 0.0
         if isinstance(support, HalfLine):
             tails[int(support.direction > 0)] = _LOG_TAIL / unit
             furthest, damping = z[np.argmax(support.direction * z)], support.direction * _DAMPING * unit
-        below, above = np.clip(np.array([-z.min(), z.max()]) + _MARGIN, _LEAST_REACH, _MOST_REACH)
-        spacing = _ATOM_SPACING * max(_BANDWIDTH * weights.sum() ** -0.2, _NARROWEST_KERNEL)
+        reach = np.array([middle - residuals.min(), residuals.max() - middle]) / unit
+        below, above = np.clip(reach + _MARGIN, _LEAST_REACH, _MOST_REACH)
+        spacing = _ATOM_SPACING * kernel_scale(weights.sum())
         lengths = spacing, -below, above, *np.minimum(tails, _TAIL_LENGTH)
         return cls(*map(float, (*lengths, weights.sum(), furthest, damping)))
 

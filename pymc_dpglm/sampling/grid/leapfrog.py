@@ -177,9 +177,18 @@ class Trajectory(NamedTuple):
     `log_correction` is the part of that ratio that holds under any target: the kinetic energy and the Jacobian.
     """
 
-    end: Evaluated
+    # The fields of `end` are spelled out, since Ctrl-C crashes Numba as it returns one NamedTuple inside another.
     log_ratio: float
     log_correction: float
+    values: Floats
+    alpha: float
+    log_density: float
+    log_jacobian: float
+    gradient: Floats
+
+    @property
+    def end(self) -> Evaluated:
+        return Evaluated(*self[2:])
 
 
 @compiled
@@ -207,4 +216,6 @@ def leapfrog(
             kinetic += change * (momentum[j] + change / 2)
             momentum[j] += change
             position[j] += step_size * momentum[j] * (step < n_steps)
-    return Trajectory(point, log_ratio + point.log_density - kinetic, log_correction + point.log_jacobian - kinetic)
+    values, alpha, log_density, log_jacobian, gradient = point
+    log_ratio, log_correction = log_ratio + log_density - kinetic, log_correction + log_jacobian - kinetic
+    return Trajectory(log_ratio, log_correction, values, alpha, log_density, log_jacobian, gradient)

@@ -12,6 +12,7 @@ from scipy import integrate, optimize, special
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Domain, HalfLine, Interval, interior
 from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.families import hints
 from pymc_dpglm.families.first_fit import QuasiFit
 from pymc_dpglm.families.tilted.grid import continuous
 from pymc_dpglm.families.tilted.grid.centering import Cells, centered_grid
@@ -76,7 +77,8 @@ def trials(outcomes: Observations, dispersion: float, fit: QuasiFit | None) -> G
     width = min(spread, 1 / math.sqrt(np.quantile(sizes, 0.9)))
     even, whole = continuous.spans(support, outcomes.y, means, math.sqrt(spread**2 + np.mean(1 / sizes)) / 2)
     edges = continuous.cell_edges(support, even, whole, width := max(width, float(np.ptp(even)) / _USUAL_CAP))
-    cells = continuous.classical_cells(support, edges, means, spread := max(spread, width / 2), spread)
+    hints.if_too_many_trials(sizes, spread, spread := max(spread, width / 2))
+    cells = continuous.classical_cells(support, edges, means, spread, spread)
     return centered_grid(cells, np.empty(0), outcomes, support.stabilise)
 
 

@@ -73,6 +73,10 @@ class Grid(NamedTuple):
         shapes = self.shapes(alpha) + self.rows
         return (1 + shapes) ** 0.5 / shapes
 
+    def log_jacobian(self, alpha: TensorVariable) -> TensorVariable:
+        """Of the map from the scaled noises to the noises."""
+        return pt.log(self.noise_scales(alpha)).sum()
+
     def build(self, name: str) -> TensorVariable:
         """Add `{name}_baseline` to the current model, with `{name}_alpha` and `{name}_phi` where they matter."""
         model, alpha, phi = pm.modelcontext(None), pt.constant(1.0, dtype="float64"), pt.zeros(3, dtype="float64")
@@ -148,6 +152,9 @@ class NonCentring(Transform):
     """To a vector on which NUTS does well: each noise over its rough standard deviation, given alpha and phi.
 
     A last element, which is standard Normal, gives the number of turns by which the atoms are rotated.
+
+    `pm.find_MAP` leaves Jacobians out, and the density of the unscaled noises grows without bound with alpha. So the
+    scaling's Jacobian is counted in the density itself. Their sum, which is all that a sampler sees, is the same.
     """
 
     name = "noise"
@@ -166,7 +173,10 @@ class NonCentring(Transform):
         return _rotated(grid, value[:-1] * grid.noise_scales(alpha) + grid.center(phi), value[-1])
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return pt.log(self.op.grid.noise_scales(inputs[1])).sum() - (value[-1] ** 2 + math.log(2 * math.pi)) / 2
+        of_turns = -(value[-1] ** 2 + math.log(2 * math.pi)) / 2
+        if internals.missing(internals.TransformedValue):  # The density cannot tell that it is transformed.
+            return of_turns + self.op.grid.log_jacobian(inputs[1])
+        return of_turns
 
 
 @internals.default_transform.register(GridCRMRV)
@@ -180,6 +190,8 @@ def _logp(op: GridCRMRV, values: list[TensorVariable], *inputs: Any, **kwargs: A
     if value.ndim != 2:
         raise ValueError(ONE_BASELINE)
     logp = _log_noise_density(op.noise(value, phi), op.grid.shapes(alpha)).sum()
+    if value.owner is not None and isinstance(value.owner.op, internals.TransformedValue):
+        logp += op.grid.log_jacobian(alpha)
     on_grid = pt.all(pt.eq(value[0][_slots(op.grid, value)], op.grid.atoms))
     return check_parameters(pt.switch(on_grid & ~pt.isnan(logp), logp, -np.inf), alpha > 0, msg="alpha > 0")
 
