@@ -20,6 +20,8 @@ _MOST_DECIMALS = 6
 _SLACK = 1e-6
 """A linear predictor of unit size that is this near zero counts as zero. The solver's own tolerance is 1e-7."""
 _ROWS_A_ROUND = 200
+_MOSTLY_CENSORED = 0.8
+"""With this share of the rows censored on one side, the data say little of the mean."""
 _SURVEY_ROWS, _SURVEY_WEIGHT = 50, 30
 """Counts of copies have rare rows. Weights look like a survey's if, of this many rows, nine in ten reach this size."""
 
@@ -102,6 +104,18 @@ def _of_censoring(name: str, data: Observations) -> Iterator[str]:
         yield f"{midpoints.sum()} rows lie midway between their limits, and are not censored: {rule}. {advice}"
 
 
+def _of_heavy_censoring(name: str, data: Observations) -> Iterator[str]:
+    """The mean depends on all of the distribution, of which such rows show only one end."""
+    counted = data.take(data.informative)
+    for side, is_open in (("above", counted.upper == np.inf), ("below", counted.lower == -np.inf)):
+        if (share := np.average(is_open, weights=counted.weights)) >= _MOSTLY_CENSORED:
+            yield (
+                f"{name} is censored in {share:.0%} of the rows, which are known only to lie {side} a limit. The means "
+                "and the coefficients then rest on the prior's tail, and their intervals can be far too short. Report "
+                "probabilities at values that were observed, such as the share that exceeds one."
+            )
+
+
 def separating_direction(X: Floats, signs: Floats) -> Floats | None:
     """Coefficients b, if there are any, with X b not all zero, zero where `signs` is, and never of the other sign.
 
@@ -155,4 +169,5 @@ def cautions(choices: Choices, design: Design, data: Observations, X: Floats) ->
     yield from list(_of_weights(choices, name, data)) or _of_survey_weights(choices.weights, data, X)
     yield from _of_negative_times(design.outcome, data)
     yield from _of_censoring(name, data)
+    yield from _of_heavy_censoring(name, data)
     yield from _of_separation(choices.link, name, data, X, terms)

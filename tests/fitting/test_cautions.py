@@ -38,6 +38,8 @@ DATA = DATA.assign(
         ("3 * s/n ~ x", {"link": "log", "weights": "n"}, r"offset\(log\(n\)\)"),
         ("u ~ x", {"link": "logit", "weights": "survey"}, "sampling_weights='survey'"),
         ("coin ~ g", {"link": "logit", "weights": "survey"}, "sampling_weights='survey'"),
+        ("Surv(pmin(u, 0.2), u < 0.2) ~ x", {"link": "log"}, "censored in [89].% of the rows.*above a limit"),
+        ("pmax(u, 0.8) ~ x", {"censoring": (0.8, None)}, "censored in [89].% of the rows.*below a limit"),
         ("Surv(x, coin) ~ u", {}, "the time is negative"),
         ("Surv(u - 0.2, coin) ~ x", {"sigma": "1"}, "the time is negative"),
         ("u ~ padded", {}, "'b' and 'b '"),
