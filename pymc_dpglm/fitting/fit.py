@@ -20,7 +20,7 @@ from pymc_dpglm.families.tilted.descriptions import described
 from pymc_dpglm.fitting import sampling
 from pymc_dpglm.fitting.cautions import cautions
 from pymc_dpglm.fitting.interrupts import interruptible
-from pymc_dpglm.fitting.options import check_steps, checked_options, for_shifting, for_tilting
+from pymc_dpglm.fitting.options import check_sampler, check_steps, checked_options, for_shifting, for_tilting
 from pymc_dpglm.fitting.result import Fit, describe_scores, fitted_of, rebuilt
 from pymc_dpglm.formula import reading
 from pymc_dpglm.formula.design import Design
@@ -214,11 +214,7 @@ def fit(
     choices = Choices(
         formula, formulas, scaled_link, priors_by_name(priors, designs), options, limits, weights, step, algorithm
     )
-    if not (is_auto or choices.family.target_accept) and sample_kwargs.get("nuts_sampler") not in (None, "pymc"):
-        raise ValueError(
-            f"nuts_sampler={sample_kwargs['nuts_sampler']!r} needs a model with sigma=, which NUTS samples whole. "
-            "The tilted model's baseline has a step of its own, so leave nuts_sampler out."
-        )
+    check_sampler(sample_kwargs.get("nuts_sampler"), is_all_nuts=is_auto or bool(choices.family.target_accept))
     namespace = _needed(designs.values(), namespace)
     matrices = matrices_of(designs, rows, namespace)
     spec = prepare(choices, designs, rows, matrices)

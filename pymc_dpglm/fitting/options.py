@@ -27,7 +27,13 @@ def _has_nutpie() -> bool:
     return importlib.util.find_spec("nutpie") is not None
 
 
-def _check_sampler(sampler: Any) -> None:
+def check_sampler(sampler: Any, *, is_all_nuts: bool) -> None:
+    """`is_all_nuts` says that NUTS samples the whole of a model that is to be fitted."""
+    if sampler not in (None, "pymc") and not is_all_nuts:
+        raise ValueError(
+            f"nuts_sampler={sampler!r} needs a model with sigma=, which NUTS samples whole. "
+            "The tilted model's baseline has a step of its own, so leave nuts_sampler out."
+        )
     if sampler not in (None, "pymc", "nutpie"):
         raise ValueError(f'nuts_sampler must be "pymc" or "nutpie", as JAX cannot run the model, but is {sampler!r}.')
     if sampler == "nutpie" and not _has_nutpie():
@@ -73,7 +79,6 @@ def checked_options(step: Any, options: dict[str, Any]) -> dict[str, Any]:
     for name, least in [("chains", 1), ("cores", 1), ("draws", 1), ("tune", 0)]:
         if options.get(name) is not None:
             checks.whole(name, options[name], least)
-    _check_sampler(options.get("nuts_sampler"))
     return _with_nuts_settings(options)
 
 

@@ -193,10 +193,11 @@ def _refuse_numbers_as_text(name: str, column: pd.Categorical) -> None:
     counts = {text: count for text, count in column.value_counts().items() if text.strip().lower() not in _NOTHING}
     if 2 * sum(count for text, count in counts.items() if _NUMBER.fullmatch(text.strip())) > sum(counts.values()):
         numerals = [text for text in column.categories if _NUMBER.fullmatch(text.strip())]
-        odd = [text for text in numerals if not re.fullmatch(r"-?\d+\.?\d*", text)]
-        words = "".join(f", beside {text!r}" for text in column.categories.difference(numerals)[:1])
+        words = [text for text in counts if not _NUMBER.fullmatch(text.strip())][:1]
+        odd = [text for text in (numerals if words else column.categories) if not re.fullmatch(r"-?\d+\.?\d*", text)]
+        beside = "".join(f", beside {text!r}" for text in words)
         raise ValueError(
-            f"The column {name!r} holds numbers as text, such as {[*odd, *numerals][0]!r}{words}. Convert it to "
+            f"The column {name!r} holds numbers as text, such as {[*odd, *numerals][0]!r}{beside}. Convert it to "
             "numbers, with NaN for what is missing. If these are codes of a factor, write C(...) around its name."
         )
 

@@ -109,8 +109,8 @@ class Outcome(NamedTuple):
         part = self.parts[1]
         if isinstance(values := part.evaluate(columns, namespace), pd.Categorical):
             raise ValueError(
-                f"In {self.text}, the event has the labels {list(values.categories[:20])}. Which of them is the "
-                f"event, and not a censored time? Put it in Surv({self.parts[0].text}, {part.text} == '...')."
+                f"In {self.text}, the event has the labels {list(values.categories[:20])}. Say which of them is the "
+                f"event, by putting it in Surv({self.parts[0].text}, {part.text} == '...')."
             )
         return part.numbers(columns, namespace, "The event")
 

@@ -35,8 +35,6 @@ _COMPARISONS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.G
 _COMPARISONS |= {ast.In: "in", ast.NotIn: "not in"}
 _KEEP_LOGICAL = ("I", "ifelse", "_compare", "_is_na")
 _NUMERIC = (*functions.ONE_ARGUMENT, "logit", "pmin", "pmax", "ns", "bs", "poly", "median", "_round", "_quantile")
-_LEAST_LIKENESS = 0.7
-"""Of a misspelt name. Two letters in three are too few: they would make cos of rcs."""
 _Q = re.compile(r"""\bQ\(\s*(["'])(.*?)\1\s*\)""")
 _LEXEME = re.compile(rf"{QUOTED}|\w+::|\d+:\d+(?![\w.])|[\w.]+|%(?:in|/)?%|&&?|\|\|?|[\^~]|!(?!=)")
 
@@ -148,7 +146,7 @@ def _unknown_function(text: str, name: str) -> ValueError:
     if advice := functions.in_place_of_function(name):
         return ValueError(f"{text} uses the unknown function {name}. {advice}")
     known = ("s", "offset", *functions.KNOWN)
-    near = "".join(f" Did you mean {word}?" for word in difflib.get_close_matches(name, known, 1, _LEAST_LIKENESS))
+    near = "".join(f" Did you mean {word}?" for word in difflib.get_close_matches(name, known, 1))
     return ValueError(f"{text} uses the unknown function {name}.{near} The known ones: {', '.join(known)}.")
 
 

@@ -23,7 +23,7 @@ DATA = children().assign(status=np.tile(["dead", "lost"], 48), code=np.tile(["01
         ("score ~ strata(sex)", "ordinary term"),
         ("score ~ frailty.gaussian(child)", r"\(1 \| g\)"),
         ("score ~ wiggle(age)", "The known ones: s, "),
-        ("Surv(score, status) ~ age", r"\['dead', 'lost'\]. Which of them is the event.*status == '\.\.\.'"),
+        ("Surv(score, status) ~ age", r"\['dead', 'lost'\]. Say which of them is the event.*status == '\.\.\.'"),
         ("score ~ code", "such as '01'"),
     ],
 )

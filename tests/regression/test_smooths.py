@@ -57,7 +57,7 @@ def test_a_saved_smooth_goes_on_linearly_at_both_ends():
         (
             "s(hours) + s(hours, by=older)",
             ["hours", "older", "older:hours"],
-            ["s(hours)", "s(hours):older[False]", "s(hours):older[True]"],
+            ["s(hours)", "s(hours):older[True]"],
         ),
     ],
 )

@@ -46,7 +46,7 @@ def test_the_step_and_the_model_agree_on_the_density_and_on_the_baseline(transfo
     reader = dp.CRMStep(model=model, compile_kwargs={"mode": UNCOMPILED})._sweeps[0]
     value = PointFunction(model, model.replace_rvs_by_values([model["y_baseline"]]), mode=UNCOMPILED)
     logp, point = (
-        model.compile_logp(jacobian=False, mode=UNCOMPILED),
+        model.compile_logp(mode=UNCOMPILED),
         model.initial_point(0) | {"beta": np.array([1.0, 2])},
     )
     (start, target), differences = reader.read(point), []
@@ -54,7 +54,10 @@ def test_the_step_and_the_model_agree_on_the_density_and_on_the_baseline(transfo
         noise = RNG.normal(0, (target.grid.shapes(alpha) + 1) ** -0.5)
         baseline = target.baseline_of(noise, alpha, RNG.normal(0, 0.3, 3))
         state, there = target.evaluate(baseline), reader.write(point, baseline, target, RNG)
-        differences.append(logp(there) + np.log(alpha) - state.log_rest - state.log_likelihood)
+        # The transformed model has the noises scaled, and a last standard Normal element. The step has neither.
+        last = there[reader.value.name][-1]
+        further = np.log(target.grid.noise_scales(alpha)).sum() + stats.norm.logpdf(last) if transformed else 0.0
+        differences.append(logp(there) - further - state.log_rest - state.log_likelihood)
         atoms, log_weights = value(there)[0]
         np.testing.assert_allclose(log_weights[atoms.argsort()], target.measure(baseline)[1], atol=1e-9)
         np.testing.assert_allclose(reader.read(there)[0].fixed, baseline.fixed, atol=1e-9)
