@@ -48,7 +48,7 @@ def warn_if_sigma_is_far(model: pm.Model, outcome: TensorVariable) -> None:
     """Bambi scales the priors of the mean alone. That of log sigma is Normal(0, 1), whatever the outcome's units."""
     family, parameters = family_of(outcome), parameters_of(outcome)
     for scale in (each for each in family.scales if is_random(parameters.own[each.name])):
-        y = np.ravel(known_value(model.rvs_to_values[outcome])).astype(float)
+        y = np.asarray(known_value(model.rvs_to_values[outcome]), dtype=float).ravel()
         rows = Observations.of(y, family.domain)
         try:
             means = quasi_fit(model, parameters.mu, y.shape, outcome.name, rows := rows.take(rows.informative)).means

@@ -169,9 +169,12 @@ def in_place_of_function(name: str) -> str | None:
 
 def in_place_of_smooth(arguments: list[str]) -> str | None:
     """For ``s(...)`` with arguments that only another package's has."""
-    named = dict(match.groups() for text in arguments if (match := re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", text)))
+    matches = (re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", text) for text in arguments)
+    named = {match[1]: match[2] for match in matches if match}
     if "bs" in named:
-        return _MGCV_BASES.get(named["bs"].strip("\"'"), "Leave bs out: s(x) is a penalised natural cubic spline.")
+        return _MGCV_BASES.get(
+            named["bs"].strip("\"'"), "Write s(x) with no bs. It is a penalised natural cubic spline."
+        )
     if named.keys() & {"df", "fx", "sp", "spar"}:
         return "The smoothness of s(x) is learned. For a fixed number of degrees of freedom write ns(x, df=4)."
     return None

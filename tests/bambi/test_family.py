@@ -105,6 +105,7 @@ def test_new_groups_are_predicted():
     assert (idata.posterior_predictive["y"] > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [DATA["clinic"], np.arange(len(DATA)) % 6])
 def test_a_new_group_or_none_has_the_effect_of_a_fitted_group_in_each_draw(labels):
     model, idata = sampled("y ~ x + (1 | clinic)", dp.bambi_family(), 4, 4, DATA.assign(clinic=labels))

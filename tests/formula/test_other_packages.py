@@ -18,7 +18,7 @@ DATA = children().assign(status=np.tile(["dead", "lost"], 48), code=np.tile(["01
         ("score ~ pb(age)", r"write s\(x\)"),
         ("score ~ te(age, hours)", r"s\(x\) \+ s\(z\)"),
         ("score ~ s(child, bs='re')", r"\(1 \| g\)"),
-        ("score ~ s(age, bs='cr')", "Leave bs out"),
+        ("score ~ s(age, bs='cr')", "with no bs"),
         ("score ~ s(age, df=4)", r"ns\(x, df=4\)"),
         ("score ~ strata(sex)", "ordinary term"),
         ("score ~ frailty.gaussian(child)", r"\(1 \| g\)"),
