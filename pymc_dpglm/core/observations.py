@@ -185,7 +185,8 @@ def check_weights(weights: Floats) -> None:
     if (bad := ~(np.isfinite(weights) & (weights >= 0) & (weights == np.floor(weights)))).any():
         raise ValueError(
             f"weights count the copies of each row, so they must be whole numbers from 0 up, but {bad.sum()} are not "
-            f"(such as {weights[bad][0]:.6g}). Sampling weights and precision weights are not supported."
+            f"(such as {weights[bad][0]:.6g}). A survey's weights go in sampling_weights= of dp.fit. "
+            "Precision weights are not supported."
         )
 
 

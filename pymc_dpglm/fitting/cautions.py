@@ -1,5 +1,6 @@
 """Warnings about data that can be fitted as given, but that were probably meant otherwise."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,6 +20,10 @@ _MOST_DECIMALS = 6
 _SLACK = 1e-6
 """A linear predictor of unit size that is this near zero counts as zero. The solver's own tolerance is 1e-7."""
 _ROWS_A_ROUND = 200
+_MOSTLY_CENSORED = 0.8
+"""With this share of the rows censored on one side, the data say little of the mean."""
+_SURVEY_ROWS, _SURVEY_WEIGHT = 50, 30
+"""Counts of copies have rare rows. Weights look like a survey's if, of this many rows, nine in ten reach this size."""
 
 
 def _are_ratios(y: Floats, totals: Floats, unit: float) -> bool:
@@ -54,6 +59,36 @@ def _of_weights(choices: Choices, name: str, data: Observations) -> Iterator[str
         )
 
 
+def _is_frequency_table(y: Floats, X: Floats) -> bool:
+    """Whether the rows cross a few outcomes with a few values of the covariates, each pair once."""
+    n_outcomes, n_covariates, n_pairs = (len(np.unique(part, axis=0)) for part in (y, X, np.column_stack([y, X])))
+    return n_pairs == len(y) and 2 * max(n_outcomes, n_covariates) <= len(y)
+
+
+def _of_survey_weights(column: str | None, data: Observations, X: Floats) -> Iterator[str]:
+    counted = data.weights > 0
+    if counted.sum() < _SURVEY_ROWS or np.quantile(data.weights[counted], 0.1) < _SURVEY_WEIGHT:
+        return
+    if not _is_frequency_table(np.column_stack([data.lower, data.upper])[counted], X[counted]):
+        yield (
+            f"weights={column!r} counts the {counted.sum():,} rows as {data.size:,.0f} separate observations, since "
+            "these are frequency weights. If they are a survey's weights, the intervals will be far too short: pass "
+            f"sampling_weights={column!r} instead."
+        )
+
+
+def _of_negative_times(outcome: Outcome, data: Observations) -> Iterator[str]:
+    is_time = outcome.kind == "survival" or (outcome.kind == "number" and outcome.text.startswith("Surv("))
+    if not is_time or re.search(r"\b(log\w*|scale|center)\(", outcome.parts[0].code):
+        return
+    if (negative := (data.recorded < 0) & (data.weights > 0)).any():
+        yield (
+            f"In {outcome.text}, the time is negative in {negative.sum()} row(s), such as "
+            f"{data.recorded[negative][0]:g}, and is fitted as it stands. If that is an error or a code for a missing "
+            'value, correct it or leave the row out. With link="log" times keep above zero.'
+        )
+
+
 def _of_censoring(name: str, data: Observations) -> Iterator[str]:
     if data.limits is None:
         return
@@ -67,6 +102,18 @@ def _of_censoring(name: str, data: Observations) -> Iterator[str]:
         yield f"No row is censored: {rule}, and none does, so every value is fitted as exact. {advice}"
     elif midpoints.sum() > len(midpoints) / 2 and np.ptp(data.recorded[bracketed]) > 0:
         yield f"{midpoints.sum()} rows lie midway between their limits, and are not censored: {rule}. {advice}"
+
+
+def _of_heavy_censoring(name: str, data: Observations) -> Iterator[str]:
+    """The mean depends on all of the distribution, of which such rows show only one end."""
+    counted = data.take(data.informative)
+    for side, is_open in (("above", counted.upper == np.inf), ("below", counted.lower == -np.inf)):
+        if (share := np.average(is_open, weights=counted.weights)) >= _MOSTLY_CENSORED:
+            yield (
+                f"{name} is censored in {share:.0%} of the rows, which are known only to lie {side} a limit. The means "
+                "and the coefficients then rest on the prior's tail, and their intervals can be far too short. Report "
+                "probabilities at values that were observed, such as the share that exceeds one."
+            )
 
 
 def separating_direction(X: Floats, signs: Floats) -> Floats | None:
@@ -119,6 +166,8 @@ def _of_booleans(support: Domain, outcome: Outcome) -> Iterator[str]:
 def cautions(choices: Choices, design: Design, data: Observations, X: Floats) -> Iterator[str]:
     name, terms = design.outcome.text, design.fixed.names
     yield from _of_booleans(data.support, design.outcome)
-    yield from _of_weights(choices, name, data)
+    yield from list(_of_weights(choices, name, data)) or _of_survey_weights(choices.weights, data, X)
+    yield from _of_negative_times(design.outcome, data)
     yield from _of_censoring(name, data)
+    yield from _of_heavy_censoring(name, data)
     yield from _of_separation(choices.link, name, data, X, terms)

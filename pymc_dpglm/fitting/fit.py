@@ -17,11 +17,13 @@ from pymc_dpglm.families.choice import family_for
 from pymc_dpglm.families.protocol import Options
 from pymc_dpglm.families.tilted.descriptions import described
 from pymc_dpglm.fitting.cautions import cautions
+from pymc_dpglm.fitting.interrupts import interruptible
 from pymc_dpglm.fitting.result import Fit, describe_scores, fitted_of, rebuilt
 from pymc_dpglm.formula import reading
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.expressions import Namespace, names_of
-from pymc_dpglm.inference import approximating, running, sampling
+from pymc_dpglm.inference import approximating, running
+from pymc_dpglm.inference.options import check_sampler, checked_options, for_shifting, for_tilting
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.priors import KernelPrior
 from pymc_dpglm.regression.named_priors import priors_by_name
@@ -39,7 +41,8 @@ _log = logging.getLogger("pymc.dpglm")
 
 
 def _fitted(spec: Specification, matrices: dict[str, Matrices], namespace: Namespace, options: dict[str, Any]) -> Fit:
-    return Fit(*running.run(spec, matrices, namespace, options), namespace, progressbar=_shows_progress(options))
+    with interruptible():
+        return Fit(*running.run(spec, matrices, namespace, options), namespace, progressbar=_shows_progress(options))
 
 
 def _shows_progress(options: Mapping[str, Any]) -> bool:
@@ -65,15 +68,13 @@ def _better_model(
     spec: Specification, matrices: dict[str, Matrices], namespace: Namespace, options: dict[str, Any]
 ) -> Fit:
     """Fit the tilted `spec` and, where it applies, the shifted model with the mean's fixed terms. Keep one."""
-    result = _fitted(spec, matrices, namespace, sampling.for_tilting(spec.choices.step, options))
+    result = _fitted(spec, matrices, namespace, for_tilting(spec.choices.step, options))
     terms, observations = like_the_mean(spec.designs["mu"], matrices["mu"].X), spec.data.observations
     choices = spec.choices._replace(step=None, formulas={"sigma": terms_text(terms)})
     if obstacle := obstacle_to(choices, spec.outcome.text, observations.take(observations.informative)):
         selection = Selection("tilted", reason=obstacle.cause)
     else:
-        shifted = fit_design(
-            choices, spec.designs | {"sigma": terms}, spec.data, namespace, sampling.for_shifting(options)
-        )
+        shifted = fit_design(choices, spec.designs | {"sigma": terms}, spec.data, namespace, for_shifting(options))
         scores = [leave_one_out(fitted_of(each).predict().draws, observations) for each in (result, shifted)]
         selection = Selection.between(scores[0], scores[1], observations.weights)
         result = shifted if selection.kept == "shifted" else result
@@ -186,7 +187,6 @@ def fit(
     """
     if algorithm not in ("exact", "paper"):
         raise ValueError(f'algorithm must be "exact" or "paper", but is {algorithm!r}.')
-    sampling.check_options(step, sample_kwargs)
     namespace, limits = names_of(sys._getframe(1)), checked_censoring(censoring)
     is_auto = isinstance(sigma, str) and sigma.strip() == "auto"
     formulas = {} if sigma is None or is_auto else {"sigma": reading.right_side("sigma", sigma)}
@@ -198,6 +198,7 @@ def fit(
     _check_combinations(is_auto, approximate, is_survey, is_imputed, weights)
     if approximate or is_survey:
         approximating.check_options(sample_kwargs, step)
+    sample_kwargs = checked_options(step, sample_kwargs)
     table, n_rows = imputations.one_table(data) if is_imputed else (data, 0)
     designs, rows, named = read_rows(formula, formulas, table, weights, limits, dropna, namespace, design_columns)
     if varying is True:
@@ -223,11 +224,7 @@ def fit(
         step,
         algorithm,
     )
-    if not (is_auto or family.target_accept) and sample_kwargs.get("nuts_sampler") not in (None, "pymc"):
-        raise ValueError(
-            f"nuts_sampler={sample_kwargs['nuts_sampler']!r} needs a model with sigma= or varying=, which NUTS samples "
-            "whole. The tilted model's baseline has a step of its own, so leave nuts_sampler out."
-        )
+    check_sampler(sample_kwargs.get("nuts_sampler"), is_all_nuts=is_auto or bool(family.target_accept))
     namespace = _needed(designs.values(), namespace)
     matrices = matrices_of(designs, rows, namespace)
     spec = prepare(choices, designs, rows, matrices)
@@ -260,4 +257,6 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
                 f"The formula in {path} has {expression.text}, which goes beyond the documented functions and would "
                 "run as code. If you trust the file, define what it uses and pass trusted=True."
             )
-    return rebuilt(spec, idata, namespace, {})
+    result = rebuilt(spec, idata, namespace, {})
+    files.check_posterior(path, result.model, idata)
+    return result

@@ -92,6 +92,7 @@ class Fit:
             lines.append(f"{name if link.name == 'identity' else f'{link.name}({name})'} ~ {choices.formulas[name]}")
         lines.append(textwrap.fill(", ".join(facts), _LINE_WIDTH))
         notes = [spec.outcome.labels and describe_scores(spec.outcome), spec.selection]
+        notes += spec.designs["mu"].notes
         notes += [predictor.in_words(posterior, observations.support) for predictor in spec.predictors]
         lines += [textwrap.fill(str(note), _LINE_WIDTH) for note in notes if note]
         forms = dict.fromkeys(["mean", "sd", "lower", "upper"], "{:.4g}".format)

@@ -10,6 +10,7 @@ import pymc as pm
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.distributions.censoring import family_of
 from pymc_dpglm.inference import checking
+from pymc_dpglm.inference.arguments import sample_arguments
 from pymc_dpglm.inference.density import LogPosterior, direct_posterior, graph_posterior
 from pymc_dpglm.inference.normal import laplace
 from pymc_dpglm.inference.sampling import rough_start
@@ -29,7 +30,9 @@ _IGNORED = {"tune", "cores", "progressbar", "quiet", "compute_convergence_checks
 
 
 def check_options(options: Mapping[str, Any], step: Any) -> None:
-    strays = sorted(options.keys() - _IGNORED - {"draws", "chains", "random_seed"}) + ["step"] * (step is not None)
+    strays = sorted(options.keys() & sample_arguments() - _IGNORED - {"draws", "chains", "random_seed"}) + ["step"] * (
+        step is not None
+    )
     if strays:
         raise ValueError(f"{strays[0]}= is for a sampler, but an approximate fit runs none. Leave it out.")
 

@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_dpglm.core.shims import trace_from, trace_group, trace_groups
 from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.inference import approximating, sampling
+from pymc_dpglm.inference.options import check_steps
 from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.specification import Specification, build, matrices_of
 
@@ -19,6 +20,7 @@ def _once(
 ) -> tuple[Specification, pm.Model, Any]:
     model = build(spec, matrices)
     if spec.approximation is None:
+        check_steps(spec, model, options)
         return spec, model, sampling.sample(spec, model, matrices, options)
     spec, idata = approximating.approximate(spec, model, matrices, options)
     return spec, model, idata

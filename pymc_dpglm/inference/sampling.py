@@ -7,13 +7,12 @@ import numpy as np
 import pymc as pm
 import pytensor
 
-from pymc_dpglm.core import checks
 from pymc_dpglm.core.graphs import UNCOMPILED, depends_on, uncompiled
 from pymc_dpglm.distributions.censoring import family_of, parameters_of
-from pymc_dpglm.inference.arguments import sample_arguments, unknown_argument
 from pymc_dpglm.inference.density import direct_posterior
 from pymc_dpglm.inference.mean_step import MeanNUTS, direct_mean
-from pymc_dpglm.inference.whitened import nuts_options, sample_whitened
+from pymc_dpglm.inference.options import asks_for_nutpie, sample_by_any_nuts
+from pymc_dpglm.inference.whitened import sample_whitened
 from pymc_dpglm.regression.predictor import Predictor
 from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.specification import Specification, double_precision
@@ -33,7 +32,7 @@ _DEFAULTED = ("chains", "draws", "tune", "initvals")
 """For these None means the default."""
 
 
-_OF_PYMCS_OWN_START = {"init", "n_init", "initvals", "start", "compile_kwargs", "backend", "nuts_sampler_kwargs"}
+_OF_PYMCS_OWN_START = {"init", "n_init", "initvals", "start", "compile_kwargs", "backend"}
 """Whoever passes one of these gets PyMC's own start, compiling and adaptation."""
 
 
@@ -73,29 +72,6 @@ def _scattered(values: dict[str, Any], rng: np.random.Generator) -> dict[str, An
     return start
 
 
-def check_options(step: Any, options: dict[str, Any]) -> None:
-    """Refuse, before any work, what `pm.sample` would refuse late or take for the settings of a step."""
-    if step not in (None, "laplace", "nuts"):
-        raise ValueError(f'step must be "laplace" or "nuts", but is {step!r}. For other steps, sample Fit.model.')
-    if refused := options.keys() & {"model", "return_inferencedata", "var_names"}:
-        raise TypeError(f"{refused.pop()} cannot be passed on to pm.sample, since a Fit needs its whole trace.")
-    for name in options.keys() - sample_arguments():
-        raise unknown_argument(name, options[name])
-    for name, least in [("chains", 1), ("draws", 1), ("tune", 0)]:
-        if options.get(name) is not None:
-            checks.whole(name, options[name], least)
-
-
-def for_tilting(step: str | None, options: dict[str, Any]) -> dict[str, Any]:
-    """Of options that are meant for both models, those that the tilted one can take."""
-    others = ("nuts_sampler", "nuts_sampler_kwargs", *(("nuts", "target_accept") if step == "laplace" else ()))
-    return {name: value for name, value in options.items() if name not in others}
-
-
-def for_shifting(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if name not in (CRMStep.name, LaplaceStep.name)}
-
-
 def rough_start(spec: Specification, model: pm.Model) -> dict[str, Any]:
     """One start for all chains."""
     return _at_rough_fit(spec.predictors[1:] if _can_have_zero_density(spec, model) else spec.predictors, model)
@@ -106,12 +82,11 @@ def _sample_by_nuts(
 ) -> Any:
     """NUTS takes the whole model. Where it can, it is started and whitened by the Normal approximation."""
     start = rough_start(spec, model)
-    if not any("target_accept" in (options.get(name) or ()) for name in ("nuts", "nuts_sampler_kwargs")):
-        options = {"target_accept": spec.choices.family.target_accept} | options
-    is_pymcs = options.get("nuts_sampler") in (None, "pymc") and not options.keys() & _OF_PYMCS_OWN_START
+    options = options | {"nuts": {"target_accept": spec.choices.family.target_accept} | options.get("nuts", {})}
+    is_pymcs = not (asks_for_nutpie(options) or options.keys() & _OF_PYMCS_OWN_START)
     if is_pymcs and (posterior := direct_posterior(spec, model, matrices, start)):
         return sample_whitened(posterior, model, options)
-    return pm.sample(model=model, **{"initvals": start} | options)  # With one start, PyMC may choose nutpie.
+    return sample_by_any_nuts(model, {"initvals": start} | options)  # With one start, PyMC may choose nutpie.
 
 
 @double_precision()
@@ -122,7 +97,7 @@ def sample(spec: Specification, model: pm.Model, matrices: Mapping[str, Matrices
         options["nuts"] = dict(options["nuts"])
     if spec.choices.family.target_accept:
         return _sample_by_nuts(spec, model, matrices, options)
-    choice, asks_for_nuts = spec.choices.step, options.keys() & {"target_accept", "nuts"}
+    choice, asks_for_nuts = spec.choices.step, "nuts" in options
     if not _can_have_zero_density(spec, model) and "initvals" not in options:
         start, rng = _at_rough_fit(spec.predictors, model), np.random.default_rng(options.get("random_seed"))
         options["initvals"] = [_scattered(start, rng) for _ in range(options["chains"])]
@@ -140,7 +115,7 @@ def sample(spec: Specification, model: pm.Model, matrices: Mapping[str, Matrices
                 step: Any = LaplaceStep(parents, compile_kwargs={"mode": mode})
             else:
                 values, start = [model.rvs_to_values[var] for var in parents], model.initial_point(0)
-                step = MeanNUTS(values, direct=direct, initial_point=start, **nuts_options(options))
+                step = MeanNUTS(values, direct=direct, initial_point=start, **options.pop("nuts", {}))
             steps = [step, CRMStep(compile_kwargs={"mode": mode}, **options.pop("crm", {}))]
             return pm.sample(step=steps, **{"tune": _SHORT_TUNE} | options)
     with model:

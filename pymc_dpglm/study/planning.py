@@ -14,7 +14,8 @@ from pymc_dpglm.core import checks
 from pymc_dpglm.core.observations import Data
 from pymc_dpglm.fitting.fit import fit_design
 from pymc_dpglm.fitting.result import Fit
-from pymc_dpglm.inference import approximating, sampling
+from pymc_dpglm.inference import approximating
+from pymc_dpglm.inference.options import checked_options
 from pymc_dpglm.plots import figures
 from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.study.future_data import Pilot
@@ -115,9 +116,9 @@ def assurance(
     if np.ndim(sizes) != 1 or not len(sizes):
         raise ValueError(f"sizes must be a list of sample sizes, such as [50, 100], but is {sizes!r}.")
     options = {name: value for name, value in sample_kwargs.items() if name != "approximate"}
-    sampling.check_options(options.get("step"), options)
     if sample_kwargs.get("approximate"):
         approximating.check_options(options, None)
+    checked_options(options.get("step"), options)
     sizes, source = sorted({checks.whole("A size", n, 1) for n in sizes}), Pilot.of(pilot)
     largest = source.rows(design, sizes[-1], np.random.default_rng(0)).rows  # A bad design is refused before any work.
     for each in source.specification.designs.values():

@@ -6,7 +6,7 @@ from typing import Any
 
 from pymc_dpglm import kernels
 from pymc_dpglm.core import checks
-from pymc_dpglm.core.domains import Domain
+from pymc_dpglm.core.domains import Domain, same_domain
 from pymc_dpglm.core.observations import Data
 from pymc_dpglm.distributions.arguments import support_with
 from pymc_dpglm.formula import reading
@@ -68,7 +68,7 @@ def link_support_kernel(outcome: Outcome, link: Any, support: Any, kernel: Any) 
     """Trials and labels have a known support, and so a logit link by default. A Boolean is a number, as in Python."""
     if outcome.kind == "trials" or outcome.labels not in (None, BOOLEAN_LEVELS):
         known = (0.0, 1.0 if outcome.labels is None else len(outcome.labels) - 1.0)
-        if support is not None and checks.domain_from(support) != checks.domain_from(known):
+        if support is not None and not same_domain(checks.domain_from(support), checks.domain_from(known)):
             what = "probability" if outcome.labels is None else "score"
             raise ValueError(f"The {what} of {outcome.text} lies from 0 to {known[1]:g}. Leave support= out.")
         link, support = "logit" if link is None else link, known
