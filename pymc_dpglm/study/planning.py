@@ -40,7 +40,8 @@ def _analyse(
 ) -> dict[str, float]:
     choices, designs, options = pilot.specification.choices, pilot.specification.designs, dict(options)
     choices = choices._replace(step=options.pop("step", choices.step))
-    approximate, options["random_seed"] = options.pop("approximate", False), rng
+    approximate = options.pop("approximate", False)
+    options = checked_options(choices.step, options | {"random_seed": rng})
     found = criterion(fit_design(choices, designs, data, pilot.namespace, options, approximate=approximate))
     named = {name: np.asarray(met) for name, met in (found if isinstance(found, Mapping) else {_ONLY: found}).items()}
     if not named or any(met.dtype != bool or met.size != 1 for met in named.values()):
