@@ -1,1 +1,1 @@
-"""Checks of a fit: its chains, its baseline and its leave-one-out residuals."""
+"""Checks of a fit: its chains, its baseline and its residuals."""

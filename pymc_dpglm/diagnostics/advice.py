@@ -1,91 +1,136 @@
-"""Advice for a tilted fit whose leave-one-out residuals show a spread or a shape that tilting misses.
+"""Advice for a fit whose residuals show a better model, with what to type for it."""
 
-The residuals are the leave-one-out probability integral transforms (PIT), which are uniform, and independent of the
-covariates, if the model is right. The checks are score tests on Legendre polynomials of the PIT, as in Neyman's
-(1937) smooth test. Those are bounded, so that one outlier raises no alarm.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy import stats
 
-from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.core.records import just_below
+from pymc_dpglm.diagnostics.covariates import Covariate
+from pymc_dpglm.diagnostics.mean_check import MissingTerm, missing_terms
+from pymc_dpglm.diagnostics.residuals import Residuals
+from pymc_dpglm.diagnostics.shape_check import Departure, Feature, departures, spread_and_shape
+from pymc_dpglm.families.protocol import Family
+from pymc_dpglm.posterior.draws import Draws
 
-_SPREAD_FALSE_ALARMS, _SHAPE_FALSE_ALARMS = 0.02, 0.02
-"""The chance of each kind of advice if the model is true. Their sum leaves some room, as the tests are approximate."""
-_FEWEST_ROWS = 30
-_FEWEST_IN_A_LEVEL = 5
-"""A level of a factor with fewer rows is too small for the chi-squared approximation."""
-_SMALLEST_SHARE = 0.004
-"""The share of a polynomial's variance that a pattern must explain. With many rows, smaller ones are significant but
-not worth a new fit: a spread that differs by 10% between two halves of the rows explains about this much."""
-
-
-def _legendre(u: Floats, degrees: list[int]) -> Floats:
-    """Polynomials that have mean 0 and variance 1, and are uncorrelated, if u is uniform. One column a degree."""
-    return np.polynomial.legendre.legvander(2 * u - 1, max(degrees))[:, degrees] * np.sqrt(2 * np.array(degrees) + 1)
-
-
-def _patterns(values: np.ndarray) -> Floats:
-    """Columns for the ways in which a residual may depend on a covariate: by level, or as a parabola in its ranks."""
-    if values.dtype.kind in "biuf":
-        return _legendre((stats.rankdata(values) - 0.5) / len(values), [1, 2])
-    _, codes, counts = np.unique(values.astype(str), return_inverse=True, return_counts=True)
-    return (codes[:, None] == np.flatnonzero(counts >= _FEWEST_IN_A_LEVEL)).astype(float)
+FEWEST_ROWS = 30
+_SPREAD_FALSE_ALARMS, _SHAPE_FALSE_ALARMS, _POINT_FALSE_ALARMS = 0.015, 0.01, 0.008
+"""With those of the mean they come to about 5%. Each test errs on the safe side, so the true rate is lower."""
+_FEWEST_AT_A_POINT, _FEWEST_FOR_A_SMOOTH = 5, 5
+_FITTED_MEAN = "the fitted mean"
 
 
-def _log_p_value(scores: Floats, patterns: Floats) -> float:
-    """Of the regression of each column of scores on the patterns, by n R^2 (Koenker 1981). Zero if it is too weak."""
-    scores, patterns = scores - scores.mean(axis=0), patterns - patterns.mean(axis=0)
-    coefficients, _, rank, _ = np.linalg.lstsq(patterns, scores, rcond=1e-8)
-    shares = ((patterns @ coefficients) ** 2).sum(axis=0) / (scores**2).sum(axis=0)
-    return _log_tail(len(scores) * shares.sum(), int(rank) * scores.shape[1], len(scores))
+class Regression(NamedTuple):
+    """How the user wrote the model, so that advice can be given in the same words.
 
-
-def _log_tail(statistic: float, degrees_of_freedom: int, n_rows: int) -> float:
-    if not degrees_of_freedom or statistic - degrees_of_freedom < _SMALLEST_SHARE * n_rows:
-        return 0.0
-    return float(stats.chi2.logsf(statistic, degrees_of_freedom))
-
-
-def _spread_follows(pit: Floats, covariates: Mapping[str, np.ndarray]) -> list[str]:
-    """The covariates that the spread follows, the clearest first, with Bonferroni's correction."""
-    spread = _legendre(pit, [2])
-    log_p = {name: _log_p_value(spread, _patterns(np.asarray(values))) for name, values in covariates.items()}
-    found = [name for name in log_p if log_p[name] < np.log(_SPREAD_FALSE_ALARMS / len(log_p))]
-    return sorted(found, key=log_p.__getitem__)
-
-
-def _shape_is_missed(pit: Floats, means: Floats) -> bool:
-    """Whether the spread, skewness or tails are wrong, in all rows together or in a way that changes with the mean."""
-    scores = _legendre(pit, [2, 3, 4])
-    overall = _log_tail(len(pit) * (scores.mean(axis=0) ** 2).sum(), scores.shape[1], len(pit))
-    return bool(min(overall, _log_p_value(scores, _patterns(means))) < np.log(_SHAPE_FALSE_ALARMS / 2))
-
-
-def advice(pit: Floats, means: Floats, covariates: Mapping[str, np.ndarray], *, has_formula: bool = True) -> list[str]:
-    """A sentence that says which `sigma` to try, or none.
-
-    `pit` has one value for each observed row, whatever its weight, and `means` the fitted means. `covariates` has the
-    rows' values under the names that a formula would use: numbers, or labels for a factor. It may be empty. A model
-    that is written in PyMC has no formula, and takes sigma as an expression.
+    `covariates` has each fitted row's values under the name that the user would type. `smoothed` are those with a
+    smooth in the mean, and `varying` those that the distribution's shape already follows. For a formula,
+    `linearised(rows, means)` gives the derivative of each row's mean by its linear predictor, and the design.
     """
-    if len(pit) < _FEWEST_ROWS:
+
+    interface: Literal["formula", "pymc", "bambi"]
+    covariates: Mapping[str, Any]
+    smoothed: frozenset[str] = frozenset()
+    varying: tuple[str, ...] = ()
+    linearised: Callable[[Ints, Floats], tuple[Floats, Floats]] | None = None
+
+
+def has_varying(family: Family) -> bool:
+    """Whether its rows have a parameter besides the mean and a scale."""
+    return bool(family.parameters.keys() - {scale.name for scale in family.scales})
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def remedy(names: list[str], regression: Regression, family: Family) -> str:
+    """What to type so that the distribution follows these covariates. With none, it is to follow all of the mean's."""
+    new = [name for name in names or regression.covariates if name not in regression.varying]
+    if has_varying(family) and not new:
+        return (
+            "varying= has that already, but follows only smooth changes, along the terms that it is given. Give it a "
+            "curve or an interaction, or fit the groups apart"
+        )
+    terms = [*regression.varying, *new]
+    if regression.interface == "pymc":
+        typed = f"give the DPGLM varying=, a matrix with the columns {_listed(terms) if terms else 'of the covariates'}"
+    elif regression.interface == "bambi":
+        typed = f'use dp.bambi_family(..., varying="{" + ".join(terms) or 1}")'
+    else:
+        typed = f'fit with varying="{" + ".join(terms)}"' if names or regression.varying else "fit with varying=True"
+    return typed + "".join(f" in place of {scale.name}" for scale in family.scales)
+
+
+def _of_term(term: MissingTerm, regression: Regression) -> str:
+    first, name = term.covariates[0], term.covariates[0].name
+    size = f"by about {term.size:.2f} residual standard deviations"
+    if len(term.covariates) == 2:
+        other = term.covariates[1].name
+        typed = f"their product, {name} * {other}, to mu" if regression.interface == "pymc" else f"{name}:{other} to the formula"
+        return f"The mean misses an interaction of {name} and {other}, {size}: add {typed}."
+    if not first.is_number:
+        return f"The mean misses a difference between the levels of {name}, {size}: add {name} to the mean's terms."
+    if regression.interface == "pymc":
+        typed = f"give mu a spline in {name}, as s({name}) does in dp.fit"
+    elif len(first.levels) < _FEWEST_FOR_A_SMOOTH:
+        typed = f"write C({name}) for {name} in the formula"
+    elif name in regression.smoothed:
+        typed = f"give s({name}) more knots with k=, or transform {name}"
+    else:
+        typed = f"write bs({name}, df=5)" if regression.interface == "bambi" else f"write s({name})"
+        typed += f" for {name} in the formula"
+    return f"The mean misses curvature in {name}, {size}: {typed}."
+
+
+def describe(found: list[Departure]) -> str:
+    """Of one covariate, such as "the spread and the shape along age"."""
+    _, covariate, level, _ = max(found, key=lambda each: each.z)
+    features = _listed([f"the {each.feature}" for each in found])
+    if level is None:
+        return f"{features} along {covariate.name}"
+    return f"{features} between the levels of {covariate.name} (most clearly at {level!r})"
+
+
+def _point_masses(draws: Draws, observed: Observations, residuals: Residuals) -> list[Feature]:
+    """The share of outcomes on each bound that can hold some, such as the zeros of a count."""
+    kernel, own, features = draws.term.kernel, residuals.observed, []
+    points = [0.0] if kernel.counts else [each for each in (kernel.lower, kernel.upper) if each in kernel.points]
+    for point in points if len(np.unique(own.y)) > 2 else ():
+        count = own.weights @ ((own.lower == point) & (own.upper == point))
+        if min(count, own.size - count) >= _FEWEST_AT_A_POINT:
+            threshold = np.array([point], float)
+            shares, chances = residuals.of_shares(draws, observed, just_below(threshold) if point == kernel.upper else threshold)
+            name = "share of zeros" if point == 0 else f"share of outcomes at {point:g}"
+            features.append(Feature.of(name, shares, residuals, _POINT_FALSE_ALARMS / len(points), chances))
+    return features
+
+
+def advice(draws: Draws, observed: Observations, regression: Regression) -> list[str]:
+    """A sentence for each term that the mean lacks, and one for all that the distribution around it misses."""
+    if observed.weights @ observed.informative < FEWEST_ROWS:
         return []
-    if names := _spread_follows(pit, covariates):
-        slopes = " + ".join(f"b{k} * {name}" for k, name in enumerate(names, 1))
-        sigma = repr(" + ".join(names)) if has_formula else f"pm.math.exp(b0 + {slopes}), with priors on the b"
-        return [
-            f"The spread of the leave-one-out residuals changes with {' and '.join(names)}, which tilting misses: "
-            f"try sigma={sigma}."
-        ]
-    if not _shape_is_missed(pit, means):
-        return []
-    remedy = "try sigma='1'" if has_formula else "give the DPGLM a sigma, such as one HalfNormal variable"
-    if has_formula and covariates:
-        remedy += f", or sigma={' + '.join(covariates)!r} if the spread changes too"
-    return [
-        "The leave-one-out residuals have a shape that tilting misses, as when a skewed or heavy-tailed error only "
-        f"shifts: {remedy}."
-    ]
+    residuals = Residuals.of(draws, observed)
+    rows, weights, means = residuals.rows, residuals.observed.weights, residuals.means.mean(axis=0)
+    covariates = [Covariate.of(name, values[rows], weights) for name, values in regression.covariates.items()]
+    trials = 1.0 if observed.trials is None else observed.trials[rows]
+    slopes, design = regression.linearised(rows, means / trials) if regression.linearised else (None, None)
+    terms = missing_terms(residuals, covariates, None if slopes is None else slopes * trials, design)
+    sentences = [_of_term(term, regression) for term in terms]
+
+    features = _point_masses(draws, observed, residuals)
+    features += spread_and_shape(residuals, (_SPREAD_FALSE_ALARMS, _SHAPE_FALSE_ALARMS))
+    # What changes with the mean may be too weak along each of many covariates to show there.
+    along_mean, found = Covariate.of(_FITTED_MEAN, means / trials, weights), dict[str, list[Departure]]()
+    for each in sorted(departures(features, [*covariates, along_mean], weights), key=lambda each: -each.z):
+        found.setdefault(each.covariate.name, []).append(each)
+    names = [name for name in found if name != _FITTED_MEAN]
+    if found:
+        changes = "; and in ".join(describe(found[name]) for name in names or found)
+        first = "if that remains once the mean is mended, " * bool(terms)
+        sentences.append(
+            f"The fit misses a change in {changes}: {first}{remedy(names, regression, draws.term.family)}."
+        )
+    return sentences

@@ -1,34 +1,61 @@
-"""Checks of a fit: the mixing of identified quantities, and the faults that a DPGLM can have."""
+"""Checks of a fit: the mixing of identified quantities, the faults that a DPGLM can have, and advice."""
 
+import functools
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.shims import trace_group
-from pymc_dpglm.diagnostics import calibration
-from pymc_dpglm.diagnostics.advice import advice
-from pymc_dpglm.diagnostics.mixing import mixing_problems, mixing_table, scalars
+from pymc_dpglm.diagnostics.advice import Regression, advice, has_varying
+from pymc_dpglm.diagnostics.failures import trapped
+from pymc_dpglm.diagnostics.mixing import divergences, has_mixed, mixing_table, scalars, slow_mixing
+from pymc_dpglm.diagnostics.residuals import at_rows, few_draws, some_rows
 from pymc_dpglm.distributions.censoring import terms_of
 from pymc_dpglm.families.baselines import TYPICAL, is_baseline
 from pymc_dpglm.families.distributions import Distributions
+from pymc_dpglm.families.protocol import ByRow, Findings
+from pymc_dpglm.posterior import from_bambi
 from pymc_dpglm.posterior.conditional import prediction_of
+from pymc_dpglm.posterior.covariates import covariates
 from pymc_dpglm.posterior.draws import Draws, SuccessDraws
 from pymc_dpglm.posterior.evaluator import Evaluator, fitted_data
 from pymc_dpglm.posterior.from_pymc import conditional, pymc_model
 from pymc_dpglm.posterior.prediction import Prediction
 
-_SAMPLED_DRAWS = 200
+T = TypeVar("T")
+
+_SAMPLED_DRAWS = 40
 """The draws that the checks of the baseline look at."""
-_MOST_ROWS = 5000
-"""The rows, evenly spaced, that are enough to follow the log likelihood or to judge the residuals."""
+_SCREENED_DRAWS = 1000
+"""If this many of the draws show that a quantity has mixed, the rest need not be looked at."""
+_LIKELIHOOD_ROWS = 200
+"""The log likelihood of a sample of rows mixes as the whole does."""
+_LOG_LIKELIHOOD = "log likelihood"
+
+
+class _Deferred(Generic[T]):
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            raise AttributeError(self._name)  # So a dataclass learns that the field has no default.
+        if callable(value := vars(instance)[self._name]):
+            value = vars(instance)[self._name] = value()
+        return value
+
+    def __set__(self, instance: Any, value: T | Callable[[], T]) -> None:
+        vars(instance)[self._name] = value
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,79 +63,120 @@ class Diagnosis:
     """The result of `diagnose`, which describes it."""
 
     problems: list[str]
-    mixing: pd.DataFrame
-    rows_beyond: float
-    advice: list[str] = field(default_factory=list)
+    mixing: _Deferred[pd.DataFrame] = _Deferred()
+    rows_beyond: float  # type: ignore[misc]
+    advice: _Deferred[list[str]] = _Deferred()
 
     @property
     def ok(self) -> bool:
         """Whether no problem was found."""
         return not self.problems
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Diagnosis, (self.problems, self.mixing, self.rows_beyond, self.advice)
+
     def __repr__(self) -> str:
-        worst = self.mixing.sort_values("ess_bulk").head(8).to_string(formatters=["{:.3f}".format, "{:.0f}".format])
-        return "\n".join(
-            [
-                f"{len(self.problems)} problem(s):" if self.problems else "No problems found.",
-                *map(_bullet, self.problems),
-                *["\nAdvice:"] * bool(self.advice),
-                *map(_bullet, self.advice),
-                f"\nThe slowest of {len(self.mixing)} quantities:\n{worst}",
-                *[f"\nRows whose mean lies beyond the baseline's atoms, on average: {self.rows_beyond:.2g}"]
-                * bool(self.rows_beyond),
-            ]
-        )
+        lines = [f"{len(self.problems)} problem(s):" if self.problems else "No problems found."]
+        lines += map(_bullet, self.problems)
+        if self.advice:
+            lines += ["\nAdvice:", *map(_bullet, self.advice)]
+        if len(self.mixing):
+            worst = self.mixing.sort_values("ess_bulk").head(8).to_string(formatters=["{:.3f}".format, "{:.0f}".format])
+            lines.append(f"\nThe slowest of {len(self.mixing)} quantities:\n{worst}")
+        if self.rows_beyond:
+            lines.append(f"\nRows whose mean lies beyond the baseline's atoms, on average: {self.rows_beyond:.2g}")
+        return "\n".join(lines)
 
 
 def _bullet(sentence: str) -> str:
     return textwrap.fill(sentence, 100, initial_indent="- ", subsequent_indent="  ")
 
 
-def _some_rows(observed: Observations) -> Ints:
-    present = np.flatnonzero(observed.informative)
-    return present[:: math.ceil(len(present) / _MOST_ROWS)]
+def recorded_log_likelihood(idata: Any, model: pm.Model) -> dict[str, Floats]:
+    """The (chain, draw) values under their name in the report, if the sampler kept them."""
+    stats, sizes = trace_group(idata, "sample_stats"), trace_group(idata, "posterior").sizes
+    recorded = stats.get("dpglm_log_likelihood") if stats is not None and len(terms_of(model)) == 1 else None
+    if recorded is None or recorded.shape != (sizes["chain"], sizes["draw"]) or not recorded.values.any():
+        return {}
+    return {_LOG_LIKELIHOOD: recorded.values}
 
 
-def _log_likelihood(draws: Draws, observed: Observations) -> Floats:
-    """In each draw. Of many rows it takes a sample, which mixes as the whole does."""
-    rows = _some_rows(observed)
-    ends, weights = (observed.lower[rows], observed.upper[rows]), observed.weights[rows]
-    return np.array([weights @ each.take(rows).log_density(*ends) for each in draws.each()])
-
-
-def _typical(draws: Draws, observed: Observations) -> list[Distributions]:
-    """In each draw, the distributions at the lowest, middle and highest fitted mean, with those rows' parameters."""
-    sample, totals = draws.thinned(_SAMPLED_DRAWS), dict[str, Any]()
+def _typical(draws: Draws, observed: Observations) -> ByRow:
+    """The posterior mean parameters of the rows with the lowest, middle and highest fitted mean."""
+    sample, totals = few_draws(draws, draws.n_rows), dict[str, Any]()
     for index in range(sample.n_draws):
         for name, values in sample.parameters(index, slice(0, draws.n_rows)).items():
-            totals[name] = totals.get(name, 0.0) + values[observed.informative]
-    chosen = totals["mu"].argsort()[[0, len(totals["mu"]) // 2, -1]]
-    parameters = {name: values[chosen] / sample.n_draws for name, values in totals.items()}
-    return [draws.at(index, parameters) for index in range(draws.n_draws)]
+            totals[name] = totals.get(name, 0.0) + values
+    rows = np.flatnonzero(observed.informative)
+    chosen = rows[totals["mu"][rows].argsort()[[0, len(rows) // 2, -1]]]
+    return {name: values[chosen] / sample.n_draws for name, values in totals.items()}
 
 
-def _advice(draws: Draws, observed: Observations, covariates: Mapping[str, Any], has_formula: bool) -> list[str]:
-    """Only a continuous outcome with no point masses can take a sigma."""
-    if draws.kernel.discrete or draws.kernel.points or draws.n_draws < calibration.FEWEST_DRAWS:
-        return []
-    rows = _some_rows(observed)
-    left_out = calibration.leave_out(draws.thinned(_SAMPLED_DRAWS), observed, rows, quietly=True)
-    pit = left_out.pit(np.random.default_rng(calibration.SEED))
-    at_rows = {name: np.asarray(values)[rows] for name, values in covariates.items()}
-    return advice(pit, left_out.means, at_rows, has_formula=has_formula)
+class _Derived:
+    """Quantities that are identified, though the atoms are not: the log likelihood, and at each of three `typical`
+    means the CDF there and two thirds of a standard deviation to either side. No draw is computed twice.
+    """
+
+    _OFFSETS = (("mean - 2/3 sd", -2 / 3), ("mean", 0.0), ("mean + 2/3 sd", 2 / 3))
+
+    def __init__(self, draws: Draws, observed: Observations, typical: ByRow, with_likelihood: bool) -> None:
+        self._draws, self._typical, self._known = draws, typical, dict[int, Floats]()
+        self._observed, self._rows = observed, some_rows(observed, _LIKELIHOOD_ROWS) if with_likelihood else None
+        self._successes = None
+        if observed.trials is not None:  # The data tell the distribution of successes, and hardly the latent one.
+            self._successes = SuccessDraws(draws, np.full(len(TYPICAL), np.ceil(np.median(observed.trials))))
+        sample = [self._at_means(index) for index in range(0, draws.n_draws, math.ceil(draws.n_draws / _SAMPLED_DRAWS))]
+        sds = np.mean([each.std() for each in sample], axis=0)
+        self._y = (sample[0].means[:, None] + sds[:, None] * np.array([size for _, size in self._OFFSETS])).ravel()
+        self._names = [f"CDF({offset}) at the {place} mean" for place in TYPICAL for offset, _ in self._OFFSETS]
+
+    def _at_means(self, index: int) -> Distributions:
+        each = self._draws.at(index, self._typical)
+        return each if self._successes is None else self._successes.of(each, self._successes.trials)
+
+    def series(self, indices: np.ndarray) -> dict[str, Floats]:
+        """In a (chain, draw) array of draws. A quantity that is the same in all has nothing to mix, and is left out."""
+        new = [index for index in indices.ravel().tolist() if index not in self._known]
+        owners, places = np.arange(len(TYPICAL)).repeat(len(self._OFFSETS)), np.arange(len(self._y))
+        columns, names = [[self._at_means(index).tail(self._y)[owners, places] for index in new]], self._names
+        if self._rows is not None:
+            own, fitted = self._observed.take(self._rows), at_rows(self._draws, self._observed, self._rows, new)
+            columns.insert(0, [own.weights @ each.log_density(own.lower, own.upper) for each in fitted])
+            names = [_LOG_LIKELIHOOD, *names]
+        self._known.update(zip(new, np.column_stack(columns), strict=True))
+        values = np.array([self._known[index] for index in indices.ravel().tolist()]).T.reshape(-1, *indices.shape)
+        return {name: each for name, each in zip(names, values, strict=True) if np.ptp(each) > 1e-8}
 
 
-def _cdf_values(at_means: Sequence[Distributions]) -> dict[str, Floats]:
-    """At each of the three means, the CDF there and two thirds of a standard deviation to either side."""
-    offsets = {"mean - 2/3 sd": -2 / 3, "mean": 0.0, "mean + 2/3 sd": 2 / 3}
-    sd = np.mean([mixtures.std() for mixtures in at_means[:: 1 + len(at_means) // _SAMPLED_DRAWS]], axis=0)
-    y = at_means[0].means[:, None] + sd[:, None] * np.array(list(offsets.values()))
-    values = np.array([[mixtures.centile(column) for column in y.T] for mixtures in at_means])
-    return {
-        f"CDF({offset}) at the {place} mean": values[:, j, i]
-        for i, place in enumerate(TYPICAL)
-        for j, offset in enumerate(offsets)
-    }
+def _of_chains(
+    idata: Any, parameters: dict[str, Floats], derived: _Derived, trap: str | None
+) -> tuple[list[str], Callable[[], pd.DataFrame]]:
+    """The problems, and a function that gives the table of mixing in all draws."""
+    sizes = trace_group(idata, "posterior").sizes
+    indices = np.arange(sizes["chain"] * sizes["draw"]).reshape(sizes["chain"], -1)
+    own = functools.cache(lambda: mixing_table(parameters))
+    whole = functools.cache(lambda: pd.concat([own(), mixing_table(derived.series(indices))]))
+    problems = ["One chain cannot show that sampling converged: sample with chains=4."] if len(indices) == 1 else []
+    if trap is None:
+        screened = derived.series(indices[:, :: math.ceil(indices.size / _SCREENED_DRAWS)])
+        table = own() if has_mixed(mixing_table(screened)) else whole()
+        trap = None if has_mixed(table) else trapped(screened, idata)
+        problems += () if trap else slow_mixing(table)
+    problems += [trap] if trap else []
+    if count := divergences(idata):
+        problems.append(f"NUTS diverged in {count} draw(s): pass target_accept=0.95, or centre and scale the covariates.")
+    return problems, whole
+
+
+def _of_baseline(draws: Draws, observed: Observations, typical: ByRow, evaluator: Evaluator) -> Findings:
+    present, step = np.flatnonzero(observed.informative), math.ceil(draws.n_draws / _SAMPLED_DRAWS)
+    return draws.term.family.findings(
+        draws.term.baseline,
+        observed.take(present),
+        (each.take(present) for each in few_draws(draws, len(present)).each()),
+        {index: draws.at(index, typical) for index in range(0, draws.n_draws, step)},
+        evaluator.compile,
+    )
 
 
 def diagnose(idata: Any, *, model: Any = None, var_name: str | None = None) -> Diagnosis:
@@ -116,8 +184,9 @@ def diagnose(idata: Any, *, model: Any = None, var_name: str | None = None) -> D
 
     Atoms have no identity, so their R-hat says nothing. This judges every other parameter, the log likelihood,
     and CDF values at the lowest, middle and highest fitted mean. It also looks for a short truncation, atoms on
-    the edge of the default base, a kernel wider than the residuals, and rows beyond the atoms. Where the
-    leave-one-out residuals of a tilted fit show a spread or a shape that it misses, it advises a `sigma`.
+    the edge of the default base, a kernel wider than the residuals, and rows beyond the atoms. Where the residuals
+    show a curve or an interaction that the mean lacks, or a spread, shape or share of zeros that the fit misses, it
+    names the covariate and advises what to type.
 
     Parameters
     ----------
@@ -139,9 +208,14 @@ def diagnose(idata: Any, *, model: Any = None, var_name: str | None = None) -> D
         prediction_of(conditional(idata, model=model, var_name=var_name)),
         trace_group(idata, "posterior"),
     )
-    model, jumps = pymc_model(model), f"{fitted.draws.term.name}_jumps"
+    is_bambi, model, term = from_bambi.is_bambi_model(model), pymc_model(model), fitted.draws.term
     names = [var.name for var in model.free_RVs if var.name in posterior and not is_baseline(var)]
-    return examine(idata, model, fitted, scalars(posterior, [name for name in names if name != jumps]))
+    regression = Regression("bambi" if is_bambi else "pymc", fitted.covariates)
+    if has_varying(term.family) and not is_bambi:
+        used = Evaluator(model, posterior, fitted_data(idata, model)).data_used(*term.own.values())
+        regression = regression._replace(varying=tuple(covariates(model, used, fitted.draws.n_rows)))
+    parameters = scalars(posterior, [name for name in names if name != f"{term.name}_jumps"])
+    return examine(idata, model, fitted, parameters, regression)
 
 
 def examine(
@@ -149,36 +223,27 @@ def examine(
     model: pm.Model,
     fitted: Prediction,
     parameters: dict[str, Floats],
-    covariates: Mapping[str, Any] | None = None,
+    regression: Regression,
+    *,
+    of_coefficients: Callable[[], Iterator[str]] | None = None,
+    independent: bool = False,
 ) -> Diagnosis:
-    """`covariates` are a formula's terms, which the advice may name. Without them it names those of `fitted`."""
-    draws, observed, posterior = fitted.draws, fitted.observations, trace_group(idata, "posterior")
+    """`parameters` has the (chain, draw) values whose mixing is judged, unless the draws are `independent`.
+
+    `of_coefficients` yields more problems, which are not looked for in chains that are trapped. The advice and the
+    whole table of mixing are computed when they are first read.
+    """
+    draws, observed = fitted.draws, fitted.observations
     if observed is None:
         raise ValueError(f"{draws.term.name} is not observed, so there is no fit to diagnose.")
-    stats, shape = trace_group(idata, "sample_stats"), (posterior.sizes["chain"], posterior.sizes["draw"])
-    recorded = stats.get("dpglm_log_likelihood") if stats is not None and len(terms_of(model)) == 1 else None
-    as_recorded = fitted.as_recorded().draws
-    if recorded is None or recorded.shape != shape or not recorded.values.any():
-        recorded = _log_likelihood(as_recorded, observed)
-    at_means = _typical(draws, observed)
-    outcomes: Sequence[Distributions] = at_means
-    if isinstance(as_recorded, SuccessDraws):  # The data tell the distribution of successes, and hardly the latent one.
-        trials = np.full(len(TYPICAL), np.ceil(np.median(as_recorded.trials)))
-        outcomes = [as_recorded.of(each, trials) for each in at_means]
-    derived = {"log likelihood": np.asarray(recorded), **_cdf_values(outcomes)}
-    # A CDF value that is the same in every draw has nothing to mix.
-    table = mixing_table(
-        parameters | {name: each.reshape(shape) for name, each in derived.items() if np.ptp(each) > 1e-8}
-    )
-    problems = list(mixing_problems(table, idata, posterior.sizes["chain"]))
-    family, present = draws.term.family, np.flatnonzero(observed.informative)
-    found = family.findings(
-        draws.term.baseline,
-        observed.take(present),
-        (each.take(present) for each in draws.thinned(_SAMPLED_DRAWS).each()),
-        dict(list(enumerate(at_means))[:: 1 + len(at_means) // _SAMPLED_DRAWS]),
-        Evaluator(model, posterior, fitted_data(idata, model)).compile,
-    )
-    terms = fitted.covariates if covariates is None else covariates
-    advised = _advice(draws, observed, terms, covariates is not None) if family.advises_sigma else []
-    return Diagnosis([*problems, *found.problems], table, found.rows_beyond, advised)
+    typical, trap = _typical(draws, observed), None
+    if independent:
+        problems, mixing = list[str](), lambda: mixing_table({})
+    else:
+        recorded = recorded_log_likelihood(idata, model)
+        derived, parameters = _Derived(draws, observed, typical, not recorded), parameters | recorded
+        problems, mixing = _of_chains(idata, parameters, derived, trap := trapped(parameters, idata))
+    evaluator = Evaluator(model, trace_group(idata, "posterior"), fitted_data(idata, model))
+    found = _of_baseline(draws, observed, typical, evaluator)
+    problems += [*found.problems, *(of_coefficients() if of_coefficients and not trap else ())]
+    return Diagnosis(problems, mixing, found.rows_beyond, lambda: advice(draws, observed, regression))

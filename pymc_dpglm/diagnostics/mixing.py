@@ -9,8 +9,10 @@ import xarray as xr
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.shims import trace_group
+from pymc_dpglm.diagnostics.convergence import r_hat_and_ess
 
 _HIGHEST_R_HAT, _LOWEST_ESS = 1.01, 400
+_QUANTITIES_AT_ONCE = 200
 
 
 def scalars(posterior: xr.Dataset, names: list[str]) -> dict[str, Floats]:
@@ -25,22 +27,22 @@ def scalars(posterior: xr.Dataset, names: list[str]) -> dict[str, Floats]:
 
 
 def mixing_table(series: dict[str, Floats]) -> pd.DataFrame:
-    """A series that never moves is stuck."""
-    import arviz as az  # It takes a second to import, and PyMC 6 puts that off.
-
-    rows = {
-        name: (float(az.rhat(values)) if len(values) > 1 else np.nan, float(az.ess(values)))
-        if np.ptp(values)
-        else (np.inf, 0.0)
-        for name, values in series.items()
-    }
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"])
+    """One row for each (chain, draw) array. One that never moves has an infinite R-hat and no effective draws."""
+    arrays, parts = list(series.values()), [np.empty((0, 2))]
+    for start in range(0, len(arrays), _QUANTITIES_AT_ONCE):
+        values = np.array(arrays[start : start + _QUANTITIES_AT_ONCE], dtype=float)
+        is_constant = np.ptp(values, axis=(1, 2))[:, None] == 0
+        parts.append(np.where(is_constant, [np.inf, 0.0], np.column_stack(r_hat_and_ess(values))))
+    return pd.DataFrame(np.vstack(parts), list(series), ["r_hat", "ess_bulk"])
 
 
-def mixing_problems(table: pd.DataFrame, idata: Any, n_chains: int) -> Iterator[str]:
-    if n_chains == 1:
-        yield "One chain cannot show that sampling converged: sample with chains=4."
-    elif count := int((table.r_hat > _HIGHEST_R_HAT).sum()):
+def has_mixed(table: pd.DataFrame) -> bool:
+    return bool((table.ess_bulk >= _LOWEST_ESS).all() and not (table.r_hat > _HIGHEST_R_HAT).any())
+
+
+def slow_mixing(table: pd.DataFrame) -> Iterator[str]:
+    """The problems that a longer run would mend."""
+    if count := int((table.r_hat > _HIGHEST_R_HAT).sum()):
         yield (
             f"The chains disagree on {count} of the quantities (R-hat is {table.r_hat.max():.3f} for "
             f"{table.r_hat.idxmax()}): raise tune and draws."
@@ -49,6 +51,8 @@ def mixing_problems(table: pd.DataFrame, idata: Any, n_chains: int) -> Iterator[
         ess = table.ess_bulk.fillna(0)
         slowest = f"{ess.min():.0f} for {ess.idxmin()}"
         yield f"There are under {_LOWEST_ESS} effective draws for {count} of the quantities ({slowest}): raise draws."
+
+
+def divergences(idata: Any) -> int:
     stats = trace_group(idata, "sample_stats")
-    if stats is not None and "diverging" in stats and (count := int(stats["diverging"].sum())):
-        yield f"NUTS diverged in {count} draw(s): pass target_accept=0.95, or centre and scale the covariates."
+    return int(stats["diverging"].sum()) if stats is not None and "diverging" in stats else 0

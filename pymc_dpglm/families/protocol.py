@@ -104,8 +104,6 @@ class Family(ABC):
     """Which of baseline, kernel, dispersion, step and algorithm it takes in `dp.fit`."""
     target_accept: ClassVar[float | None] = None
     """If NUTS samples the whole model, its default acceptance rate. None if the baseline has a step of its own."""
-    advises_sigma: ClassVar[bool] = False
-    """Whether `diagnose` should look for a spread or a shape that the family misses."""
     saved_prior: ClassVar[saved.Codec]
 
     @classmethod

@@ -12,9 +12,10 @@ from pymc_dpglm.core.callers import warn
 from pymc_dpglm.core.shims import trace_group
 from pymc_dpglm.diagnostics.diagnosis import Diagnosis, examine
 from pymc_dpglm.diagnostics.mixing import scalars
+from pymc_dpglm.fitting.formula_checks import coefficient_problems, regression_of
 from pymc_dpglm.fitting.new_rows import Predicted, read_new_rows
-from pymc_dpglm.formula.columns import Columns, as_labels
-from pymc_dpglm.formula.expressions import Namespace, columns_of
+from pymc_dpglm.formula.columns import Columns
+from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.kernels.discrete import Exact
 from pymc_dpglm.posterior.covariates import for_tables
 from pymc_dpglm.posterior.evaluator import Evaluator
@@ -67,18 +68,18 @@ class Fitted(NamedTuple):
             )
         return found
 
-    def as_terms(self) -> Columns:
-        """Each covariate, under the term that a formula would have for it."""
-        spec, terms = self.specification, {}
-        for name in columns_of(spec.covariates):
-            column, text = spec.data.columns[name], name if name.isidentifier() else f"`{name}`"
-            is_code = spec.is_coded(name) and not isinstance(column, pd.Categorical)
-            terms[f"C({text})" if is_code else text] = as_labels(column) if is_code else column
-        return terms
-
-    def diagnose(self) -> Diagnosis:
+    def diagnose(self, *, independent: bool = False) -> Diagnosis:
+        """Draws that are `independent` are spared the checks of mixing."""
+        spec, fitted = self.specification, self.predict()
         hyperparameters = ("y_alpha", "y_phi", "y_scale", "y_theta", "y_center_scale")
         others = [var.name for var in self.model.free_RVs if var.name in hyperparameters]
-        others += [name for predictor in self.specification.predictors for name in predictor.unsummarised]
-        parameters = self.summarised() | scalars(self.posterior, others)
-        return examine(self.idata, self.model, self.predict(), parameters, self.as_terms())
+        others += [name for predictor in spec.predictors for name in predictor.unsummarised]
+        return examine(
+            self.idata,
+            self.model,
+            fitted,
+            {} if independent else self.summarised() | scalars(self.posterior, others),
+            regression_of(spec, self.namespace),
+            of_coefficients=lambda: coefficient_problems(spec, self.namespace, self.posterior, fitted.draws),
+            independent=independent,
+        )

@@ -65,7 +65,6 @@ class Tilted(Family):
 
     name = "tilted"
     fit_arguments = frozenset({"baseline", "kernel", "dispersion", "step", "algorithm"})
-    advises_sigma = True
     saved_prior = saved.record(TiltedPrior, baseline=BASELINE, kernel=KERNEL)
 
     @classmethod
