@@ -68,7 +68,11 @@ def tabulated(eta: np.ndarray, data: pd.DataFrame, rng: np.random.Generator) -> 
 def in_groups(eta: np.ndarray, data: pd.DataFrame, rng: np.random.Generator) -> dict[str, Any]:
     """Groups of six rows, within each of which g is constant."""
     site = np.arange(len(eta)) // 6
-    return {"y": rng.normal(eta - 0.1 * data["g"] + rng.normal(0, 0.5, len(eta))[site], 0.5), "site": site, "g": site % 2 > 0}
+    return {
+        "y": rng.normal(eta - 0.1 * data["g"] + rng.normal(0, 0.5, len(eta))[site], 0.5),
+        "site": site,
+        "g": site % 2 > 0,
+    }
 
 
 def more_zeros(eta: np.ndarray, data: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
@@ -91,7 +95,9 @@ TRUE = {
     "weights": Case(tabulated, COUNT | {"weights": "n"}),
     "random effects": Case(in_groups, {}, "y ~ x + z + g + (1 | site)"),
     "smooth": Case(lambda eta, data, rng: rng.normal(eta + np.sin(3 * data["x"]), 0.5), {}, "y ~ s(x) + z + g"),
-    "sigma": Case(lambda eta, data, rng: eta + (0.2 + 0.2 * data["g"]) * (rng.gamma(3, size=len(eta)) - 3), {"sigma": "g"}),
+    "sigma": Case(
+        lambda eta, data, rng: eta + (0.2 + 0.2 * data["g"]) * (rng.gamma(3, size=len(eta)) - 3), {"sigma": "g"}
+    ),
 }
 FALSE = {
     "spread differs by half": Case(lambda eta, data, rng: rng.normal(eta, np.where(data["g"], 0.6, 0.4)), {}),

@@ -69,7 +69,11 @@ def _of_term(term: MissingTerm, regression: Regression) -> str:
     size = f"by about {term.size:.2f} residual standard deviations"
     if len(term.covariates) == 2:
         other = term.covariates[1].name
-        typed = f"their product, {name} * {other}, to mu" if regression.interface == "pymc" else f"{name}:{other} to the formula"
+        typed = (
+            f"their product, {name} * {other}, to mu"
+            if regression.interface == "pymc"
+            else f"{name}:{other} to the formula"
+        )
         return f"The mean misses an interaction of {name} and {other}, {size}: add {typed}."
     if not first.is_number:
         return f"The mean misses a difference between the levels of {name}, {size}: add {name} to the mean's terms."
@@ -102,7 +106,9 @@ def _point_masses(draws: Draws, observed: Observations, residuals: Residuals) ->
         count = own.weights @ ((own.lower == point) & (own.upper == point))
         if min(count, own.size - count) >= _FEWEST_AT_A_POINT:
             threshold = np.array([point], float)
-            shares, chances = residuals.of_shares(draws, observed, just_below(threshold) if point == kernel.upper else threshold)
+            shares, chances = residuals.of_shares(
+                draws, observed, just_below(threshold) if point == kernel.upper else threshold
+            )
             name = "share of zeros" if point == 0 else f"share of outcomes at {point:g}"
             features.append(Feature.of(name, shares, residuals, _POINT_FALSE_ALARMS / len(points), chances))
     return features
@@ -125,7 +131,11 @@ def advice(draws: Draws, observed: Observations, regression: Regression) -> list
     # What changes with the mean may be too weak along each of many covariates to show there.
     along_mean, found = Covariate.of(_FITTED_MEAN, means / trials, weights), dict[str, list[Departure]]()
     for each in sorted(departures(features, [*covariates, along_mean], weights), key=lambda each: -each.z):
-        found.setdefault(each.covariate.name, []).append(each)
+        # A wrong mean widens the residuals where it is wrong. Only a change larger than that misfit is news.
+        name = each.covariate.name
+        related = [term for term in terms if name in (_FITTED_MEAN, *(own.name for own in term.covariates))]
+        if all(each.z**2 > term.size**2 * weights.sum() for term in related):
+            found.setdefault(name, []).append(each)
     names = [name for name in found if name != _FITTED_MEAN]
     if found:
         changes = "; and in ".join(describe(found[name]) for name in names or found)

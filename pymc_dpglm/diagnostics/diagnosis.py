@@ -164,7 +164,9 @@ def _of_chains(
         problems += () if trap else slow_mixing(table)
     problems += [trap] if trap else []
     if count := divergences(idata):
-        problems.append(f"NUTS diverged in {count} draw(s): pass target_accept=0.95, or centre and scale the covariates.")
+        problems.append(
+            f"NUTS diverged in {count} draw(s): pass target_accept=0.95, or centre and scale the covariates."
+        )
     return problems, whole
 
 

@@ -84,7 +84,7 @@ def trapped(series: dict[str, Floats], idata: Any) -> str | None:
     if found := _in_other_modes(list(series), values):
         return (
             f"{found}. A longer run will not mend that. A wrong formula for the mean is a common cause, so read the "
-            "advice of diagnose. Otherwise compare the chains' log likelihoods, and start all from the best by initvals."
+            "advice of diagnose. Otherwise compare the chains' log likelihoods, and set initvals to the best."
         )
     return None
 

@@ -66,14 +66,16 @@ def missing_terms(
 ) -> list[MissingTerm]:
     """The clearest first. Each is tested with those before it added to the model.
 
-    `slopes` are the derivatives of the rows' means by their linear predictors, and `design` the fixed and smooth
+    `slopes` are the derivatives of the rows' means by their linear predictors, and `design` the fixed
     columns of that predictor, where a formula tells them.
     """
     roots, pearson = np.sqrt(residuals.observed.weights), residuals.pearson
     scales = (roots if slopes is None else roots * slopes / residuals.sds)[:, None]
     fitted = _fitted_directions(residuals, roots) if design is None else np.linalg.qr(design * scales)[0]
     errors, variance = pearson.mean(axis=0), np.average((pearson**2).mean(axis=0), weights=roots**2)
-    candidates = [(term, _span(each * scales, 0)) for term, each in _candidates(covariates, residuals.means.mean(axis=0))]
+    candidates = [
+        (term, _span(each * scales, 0)) for term, each in _candidates(covariates, residuals.means.mean(axis=0))
+    ]
     found: list[MissingTerm] = []
     while len(found) < _MOST_TERMS:
         left = errors - fitted @ (fitted.T @ (roots * errors)) / roots

@@ -34,7 +34,9 @@ def few_draws(draws: Draws, n_rows: int) -> Draws:
     return draws.thinned(int(np.clip(_ROWS_TIMES_DRAWS // n_rows, _FEWEST_DRAWS, _MOST_DRAWS)))
 
 
-def at_rows(draws: Draws, observed: Observations, rows: Ints, indices: Iterable[int] | None = None) -> Iterator[Distributions]:
+def at_rows(
+    draws: Draws, observed: Observations, rows: Ints, indices: Iterable[int] | None = None
+) -> Iterator[Distributions]:
     """In each draw, or in some, the distributions of some fitted rows as recorded: with trials, of the successes."""
     successes = None if observed.trials is None else SuccessDraws(draws, observed.trials)
     for index in range(draws.n_draws) if indices is None else indices:
@@ -89,7 +91,9 @@ class Residuals(NamedTuple):
 
         A censored row has no raw residual. If any is censored, all rows have the polynomial of degree 1 in its place.
         """
-        return self.smooth([1])[..., 0] if self.observed.censored.any() else (self.observed.lower - self.means) / self.sds
+        return (
+            self.smooth([1])[..., 0] if self.observed.censored.any() else (self.observed.lower - self.means) / self.sds
+        )
 
     def of_shares(self, draws: Draws, observed: Observations, thresholds: Floats) -> tuple[Floats, Floats]:
         """Whether each outcome is at most each threshold, less the fitted chance of that; and that chance.

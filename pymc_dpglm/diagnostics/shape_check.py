@@ -41,7 +41,9 @@ class Feature(NamedTuple):
         regressor = pearson * np.sqrt(shape)
         freed = by_draw - regressor * (weights @ (by_draw * regressor).sum(axis=0) / (weights @ (regressor**2).sum(0)))
         freed -= weights @ freed.mean(axis=0) / weights.sum()
-        return cls(name, freed.mean(axis=0), shape * (weights @ (freed**2).mean(axis=0) / (weights @ shape)), false_alarms)
+        return cls(
+            name, freed.mean(axis=0), shape * (weights @ (freed**2).mean(axis=0) / (weights @ shape)), false_alarms
+        )
 
 
 class Departure(NamedTuple):
@@ -58,7 +60,7 @@ def spread_and_shape(residuals: Residuals, false_alarms: tuple[float, float]) ->
     observed = residuals.observed
     if len(np.unique(observed.y)) <= 2 and not observed.censored.any():
         return []
-    # Where rows are censored, degree 1 is the Pearson residual's stand-in. Otherwise it sets the median against the mean.
+    # Degree 1 sets the median against the mean. Where rows are censored it stands in for the Pearson residual instead.
     smooth = residuals.smooth([2, 3, 4] if observed.censored.any() else [2, 1, 3, 4])
     return [
         Feature.of("spread", smooth[..., :1], residuals, false_alarms[0]),

@@ -1,4 +1,4 @@
-"""The warnings that an answer carries: that the chains behind it failed, or that the model misses what it asks about."""
+"""The warnings that an answer carries: that its chains failed, or that the model misses what it asks about."""
 
 import weakref
 from dataclasses import dataclass
@@ -62,7 +62,10 @@ def _thresholds(residuals: Residuals, kind: str, at: Any, labels: list[str] | No
         values = np.quantile(observed.y, values, weights=observed.weights, method="inverted_cdf")
     values = np.unique(values)
     values = values[:: -(-len(values) // _MOST_THRESHOLDS)]
-    below, above = observed.weights @ (observed.upper[:, None] <= values), observed.weights @ (observed.lower[:, None] > values)
+    below, above = (
+        observed.weights @ (observed.upper[:, None] <= values),
+        observed.weights @ (observed.lower[:, None] > values),
+    )
     return values[np.minimum(below, above) >= _FEWEST_BEYOND]
 
 
@@ -81,7 +84,11 @@ def warn_if_missed(fitted: Fitted, variable: str, kind: str, at: Any) -> None:
     if features and len(thresholds := _thresholds(residuals, kind, at, draws.term.labels)):
         shares, chances = residuals.of_shares(draws, observed, thresholds)
         features.insert(0, Feature.of("shares", shares, residuals, _SHARE_FALSE_ALARMS, chances))
-    regression, term, weights = regression_of(spec, fitted.namespace), term_for(spec, variable), residuals.observed.weights
+    regression, term, weights = (
+        regression_of(spec, fitted.namespace),
+        term_for(spec, variable),
+        residuals.observed.weights,
+    )
     column = spec.data.columns[variable][residuals.rows]
     covariate = Covariate.of(term, as_labels(column) if spec.is_coded(variable) else column, weights)
     if found := list(departures(features, [covariate], weights, smallest_share=0.0)):

@@ -158,13 +158,18 @@ def coefficient_problems(
     """Of the mean's coefficients. `draws` are at the fitted rows. Censored outcomes have no quasi-likelihood."""
     observed, mean, family = spec.data.observations, spec.predictors[0], draws.term.family
     rows, beta = some_rows(observed, observed.n_rows), flat(posterior, "beta")
-    tested = [k for k, name in enumerate(mean.design.fixed.names) if _is_weak(spec.choices.priors.get(name), beta[:, k])]
+    tested = [
+        k for k, name in enumerate(mean.design.fixed.names) if _is_weak(spec.choices.priors.get(name), beta[:, k])
+    ]
     is_too_small = observed.weights[rows].sum() < max(FEWEST_ROWS, 2 * beta.shape[1]) or len(beta) < _DRAWS_OF_VARIANCES
     if is_too_small or not tested or observed.censored[rows].any():
         return
     names, beta = [mean.design.fixed.names[k] for k in tested], beta[:, tested]
     matrices, sds = Matrices.of(mean.design, spec.data, namespace), beta.std(axis=0)
-    comparison, regression = _Comparison.of(spec, matrices.X[rows][:, tested], draws, rows), regression_of(spec, namespace)
+    comparison, regression = (
+        _Comparison.of(spec, matrices.X[rows][:, tested], draws, rows),
+        regression_of(spec, namespace),
+    )
     is_slope = np.ptp(matrices.X[:, tested], axis=0) > 0
 
     def worst(z: Floats, least: float) -> int | None:
@@ -187,7 +192,9 @@ def coefficient_problems(
         z, errors = comparison.excesses(sds, codes)
         if (k := worst(z, -special.ndtri(_SURE_FALSE_ALARMS / len(sds)))) is not None:
             if grouping is not None:
-                way_out = f"its effect seems to differ by {grouping}, so give it a random slope, as in (1 + x | {grouping})"
+                way_out = (
+                    f"its effect seems to differ by {grouping}, so give it a random slope, as in (1 + x | {grouping})"
+                )
             elif has_varying(family):
                 way_out = "add to varying= any covariate that the advice of .diagnose() names, and look for outliers"
             else:

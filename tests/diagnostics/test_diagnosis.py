@@ -53,12 +53,19 @@ def test_an_outcome_far_past_the_data_gets_about_the_normal_models_density(good)
 
 def test_disagreeing_chains_divergences_and_short_chains_are_found(good):
     model, idata = good[0], copy.deepcopy(good[1])
-    idata.posterior["beta"].values[0, :, 1] += 0.2
+    idata.posterior["beta"].values[0, :, 1] += 0.06
     idata.sample_stats["diverging"].values[1, :3] = True
     report = dp.diagnose(idata, model=model)
     assert not report.ok
     for words in ("chains disagree on", "for beta[1]): raise tune", "under 400 effective draws", "diverged in 3 draw"):
         assert words in " ".join(report.problems)
+
+
+def test_a_chain_in_another_mode_is_not_told_to_run_longer(good):
+    model, idata = good[0], copy.deepcopy(good[1])
+    idata.posterior["beta"].values[3, :, 1] += 0.5
+    (problem,) = dp.diagnose(idata, model=model).problems
+    assert problem.startswith("Chain 3 is in another mode: beta[1]")
 
 
 def test_baselines_that_disagree_are_found_though_beta_mixes(good):

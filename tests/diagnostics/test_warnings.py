@@ -1,0 +1,101 @@
+"""Coefficients that quasi-likelihood contradicts are a problem, and an answer carries its own warning."""
+
+import pickle
+import re
+import warnings
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+from pymc_dpglm.diagnostics import diagnosis
+from pymc_dpglm.diagnostics.leave_one_out import leave_one_out
+from pymc_dpglm.fitting.caveats import warn_if_failed, warn_if_missed
+from pymc_dpglm.fitting.result import fitted_of
+from tests.diagnostics.written import normal_fit
+
+
+def two_groups(sds, sizes=(300, 300)):
+    g = np.repeat([0, 1], sizes)
+    return pd.DataFrame({"y": np.random.default_rng(0).normal(0.5 * g, np.array(sds)[g]), "g": g})
+
+
+def of_coefficients(fit):
+    return [problem for problem in fitted_of(fit).diagnose(independent=True).problems if "quasi-likelihood" in problem]
+
+
+def welch(data):
+    groups = data.groupby("g").y
+    return groups.mean().diff()[1], np.sqrt((groups.var(ddof=0) / groups.size()).sum())
+
+
+def numbers(sentence):
+    return [float(each) for each in re.findall(r"-?\d+\.\d+", sentence)]
+
+
+def test_a_coefficient_far_from_least_squares_is_a_problem_unless_its_prior_put_it_there():
+    data, shift = two_groups((1, 1)), np.array([0, 4])
+    (problem,) = of_coefficients(normal_fit("y ~ g", data, shift=shift))
+    assert "coefficient g" in problem
+    assert "varying=True" in problem
+    np.testing.assert_allclose(numbers(problem)[1:], welch(data), atol=0.02)
+    assert not of_coefficients(normal_fit("y ~ g", data))
+    assert of_coefficients(normal_fit("y ~ g", data, shift=shift, priors={"g": pm.Normal.dist(0, 10)}))
+    strong = {"priors": {"g": pm.Normal.dist(1, 0.05)}, "shift": np.array([-2.8, 4])}  # The overall mean is kept.
+    assert not of_coefficients(normal_fit("y ~ g", data, **strong))
+
+
+def test_a_fit_that_is_too_sure_is_a_problem_and_one_that_is_more_efficient_is_not():
+    data = two_groups((1, 4), (540, 60))
+    (problem,) = of_coefficients(normal_fit("y ~ g", data))
+    assert "interval is too short" in problem
+    assert numbers(problem)[1] == pytest.approx(welch(data)[1], abs=0.01)
+    assert not of_coefficients(normal_fit("y ~ g", two_groups((1, 1)), narrowing=0.3, shift=1.0))
+
+
+def test_independent_draws_get_no_check_of_mixing():
+    fitted = fitted_of(normal_fit("y ~ g", two_groups((1, 1)), shape=(1, 100)))
+    with mock.patch.object(diagnosis, "_Derived", side_effect=AssertionError):
+        report = fitted.diagnose(independent=True)
+    assert report.ok
+    assert report.mixing.empty
+    assert repr(report).startswith("No problems found.")
+    assert not fitted.diagnose().ok
+
+
+@pytest.mark.statistical(false_alarms=0.001)
+@pytest.mark.parametrize(("kind", "at"), [("exceedance", [-1, 1]), ("cdf", 2), ("quantile", 0.9), ("std", None)])
+def test_a_contrast_that_the_model_cannot_follow_warns_once_at_the_users_line(kind, at):
+    with pytest.warns(UserWarning, match='levels of g .* cannot follow.*varying="g"') as caught:
+        warn_if_missed(fitted_of(normal_fit("y ~ g", two_groups((1, 1.6)))), "g", kind, at)
+    assert [each.filename for each in caught] == [__file__]
+
+
+@pytest.mark.statistical(false_alarms=0.02)
+def test_a_contrast_of_means_or_from_a_true_model_does_not_warn():
+    with warnings.catch_warnings(action="error"):
+        warn_if_missed(fitted_of(normal_fit("y ~ g", two_groups((1, 1.6)))), "g", "mean", None)
+        warn_if_missed(fitted_of(normal_fit("y ~ g", two_groups((1, 1)))), "g", "exceedance", [-1, 0, 1, 99])
+
+
+def test_a_stuck_chain_is_not_told_to_run_longer_and_its_tables_warn():
+    fit = normal_fit("y ~ g", two_groups((1, 1)))
+    with warnings.catch_warnings(action="error"):
+        warn_if_failed(fitted_of(fit))
+    fit.idata.posterior["beta"].values[1] = [0.1, 0.9]
+    (problem,) = fit.diagnose().problems
+    assert "Chain 1 is stuck" in problem
+    assert "draws" not in problem
+    for each in (fit, pickle.loads(pickle.dumps(fit))):
+        with pytest.warns(UserWarning, match="cannot be trusted.*Chain 1 is stuck"):
+            warn_if_failed(fitted_of(each))
+
+
+def test_a_high_pareto_k_is_reported():
+    data = two_groups((1, 1), (20, 20))
+    data.loc[7, "y"] = 15.0
+    fitted = fitted_of(normal_fit("y ~ g", data, shape=(2, 500)))
+    with pytest.warns(UserWarning, match=r"Pareto k is above 0.7 for 1 row\(s\) .* row 7"):
+        leave_one_out(fitted.predict().draws, fitted.specification.data.observations)
