@@ -11,7 +11,7 @@ from pymc_dpglm.core.records import just_below
 from pymc_dpglm.diagnostics.covariates import Covariate
 from pymc_dpglm.diagnostics.mean_check import MissingTerm, missing_terms
 from pymc_dpglm.diagnostics.residuals import Residuals
-from pymc_dpglm.diagnostics.shape_check import Departure, Feature, departures, spread_and_shape
+from pymc_dpglm.diagnostics.shape_check import Departure, Feature, departures, has_shape, spread_and_shape
 from pymc_dpglm.families.protocol import Family
 from pymc_dpglm.posterior.draws import Draws
 
@@ -48,19 +48,20 @@ def _listed(words: list[str]) -> str:
 
 def remedy(names: list[str], regression: Regression, family: Family) -> str:
     """What to type so that the distribution follows these covariates. With none, it is to follow all of the mean's."""
-    new = [name for name in names or regression.covariates if name not in regression.varying]
-    if has_varying(family) and not new:
+    terms = names or list(regression.covariates)
+    if has_varying(family):
+        if new := [name for name in terms if name not in regression.varying]:
+            return f"add {_listed(new)} to varying=" + ", if it is not there" * (regression.interface == "bambi")
         return (
-            "varying= has that already, but follows only smooth changes, along the terms that it is given. Give it a "
-            "curve or an interaction, or fit the groups apart"
+            "varying= has that already, but follows only gradual changes of shape along the terms that it is given. "
+            "Give it a curve or an interaction, or fit the groups apart"
         )
-    terms = [*regression.varying, *new]
     if regression.interface == "pymc":
         typed = f"give the DPGLM varying=, a matrix with the columns {_listed(terms) if terms else 'of the covariates'}"
     elif regression.interface == "bambi":
         typed = f'use dp.bambi_family(..., varying="{" + ".join(terms) or 1}")'
     else:
-        typed = f'fit with varying="{" + ".join(terms)}"' if names or regression.varying else "fit with varying=True"
+        typed = f'fit with varying="{" + ".join(names)}"' if names else "fit with varying=True"
     return typed + "".join(f" in place of {scale.name}" for scale in family.scales)
 
 
@@ -89,20 +90,29 @@ def _of_term(term: MissingTerm, regression: Regression) -> str:
     return f"The mean misses curvature in {name}, {size}: {typed}."
 
 
+def _shown(level: Any) -> str:
+    return f"{level:g}" if isinstance(level, float) else repr(level)
+
+
 def describe(found: list[Departure]) -> str:
     """Of one covariate, such as "the spread and the shape along age"."""
-    _, covariate, level, _ = max(found, key=lambda each: each.z)
+    _, covariate, level, _ = max(found, key=lambda each: each.share)
     features = _listed([f"the {each.feature}" for each in found])
     if level is None:
         return f"{features} along {covariate.name}"
-    return f"{features} between the levels of {covariate.name} (most clearly at {level!r})"
+    which = (
+        " and ".join(map(_shown, covariate.levels.tolist()))
+        if len(covariate.levels) == 2
+        else f"most clearly at {_shown(level)}"
+    )
+    return f"{features} between the levels of {covariate.name} ({which})"
 
 
 def _point_masses(draws: Draws, observed: Observations, residuals: Residuals) -> list[Feature]:
     """The share of outcomes on each bound that can hold some, such as the zeros of a count."""
     kernel, own, features = draws.term.kernel, residuals.observed, []
     points = [0.0] if kernel.counts else [each for each in (kernel.lower, kernel.upper) if each in kernel.points]
-    for point in points if len(np.unique(own.y)) > 2 else ():
+    for point in points:
         count = own.weights @ ((own.lower == point) & (own.upper == point))
         if min(count, own.size - count) >= _FEWEST_AT_A_POINT:
             threshold = np.array([point], float)
@@ -110,7 +120,7 @@ def _point_masses(draws: Draws, observed: Observations, residuals: Residuals) ->
                 draws, observed, just_below(threshold) if point == kernel.upper else threshold
             )
             name = "share of zeros" if point == 0 else f"share of outcomes at {point:g}"
-            features.append(Feature.of(name, shares, residuals, _POINT_FALSE_ALARMS / len(points), chances))
+            features.append(Feature.of_shares(name, shares, chances, residuals, _POINT_FALSE_ALARMS / len(points)))
     return features
 
 
@@ -126,15 +136,17 @@ def advice(draws: Draws, observed: Observations, regression: Regression) -> list
     terms = missing_terms(residuals, covariates, None if slopes is None else slopes * trials, design)
     sentences = [_of_term(term, regression) for term in terms]
 
+    if not has_shape(residuals):
+        return sentences
     features = _point_masses(draws, observed, residuals)
     features += spread_and_shape(residuals, (_SPREAD_FALSE_ALARMS, _SHAPE_FALSE_ALARMS))
     # What changes with the mean may be too weak along each of many covariates to show there.
     along_mean, found = Covariate.of(_FITTED_MEAN, means / trials, weights), dict[str, list[Departure]]()
-    for each in sorted(departures(features, [*covariates, along_mean], weights), key=lambda each: -each.z):
+    for each in sorted(departures(features, [*covariates, along_mean], weights), key=lambda each: -each.share):
         # A wrong mean widens the residuals where it is wrong. Only a change larger than that misfit is news.
         name = each.covariate.name
         related = [term for term in terms if name in (_FITTED_MEAN, *(own.name for own in term.covariates))]
-        if all(each.z**2 > term.size**2 * weights.sum() for term in related):
+        if all(each.share > term.size**2 for term in related):
             found.setdefault(name, []).append(each)
     names = [name for name in found if name != _FITTED_MEAN]
     if found:

@@ -35,9 +35,9 @@ def _chains(chosen: np.ndarray) -> str:
     return f"Chain {numbers} is" if chosen.sum() == 1 else f"Chains {numbers} are"
 
 
-def _stuck(names: list[str], values: Floats, idata: Any) -> str | None:
+def _stuck(series: dict[str, Floats], values: Floats, idata: Any) -> str | None:
     # A discrete parameter may rightly keep one value.
-    is_continuous = (values != values.round()).any(axis=(1, 2))[:, None]
+    names, is_continuous = list(series), np.array([[each.dtype.kind == "f"] for each in series.values()])
     sds = values.std(axis=2)
     still = (np.diff(values) != 0).mean(axis=2) < _FEWEST_MOVES
     if (still := is_continuous & (still | (sds < _NARROWEST * np.median(sds, axis=1, keepdims=True)))).any():
@@ -76,7 +76,7 @@ def trapped(series: dict[str, Floats], idata: Any) -> str | None:
     """The problem, if some chain of these (chain, draw) arrays is stuck or in another mode."""
     if (values := _stacked(series)) is None:
         return None
-    if found := _stuck(list(series), values, idata):
+    if found := _stuck(series, values, idata):
         return (
             f"{found}. A longer run will not mend that. Look for gross outliers or extreme offsets in the data, and "
             "sample again from other initvals or with another random_seed."
@@ -94,7 +94,7 @@ def failure(series: dict[str, Floats], idata: Any) -> str | None:
     if (values := _stacked(series)) is None:
         return None
     names, (_, n_chains, n_draws) = list(series), values.shape
-    if found := _stuck(names, values, idata) or _in_other_modes(names, values):
+    if found := _stuck(series, values, idata) or _in_other_modes(names, values):
         return found
     r_hats = np.nan_to_num(scale_reduction(normal_scores(halves(values))))
     if r_hats.max() > _far_above_one(n_draws):

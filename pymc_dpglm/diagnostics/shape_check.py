@@ -18,62 +18,91 @@ from pymc_dpglm.diagnostics.residuals import Residuals
 _SMALLEST_SHARE = 0.004
 """The share of a residual's variance that a pattern must explain. With many rows, smaller ones are significant but
 not worth a new fit: a spread that differs by 10% between two halves of the rows explains about this much."""
+_NEGLIGIBLE = 1e-3
+"""A polynomial with less of its variance left is only the Pearson residual again."""
 
 
 class Feature(NamedTuple):
     """Residuals that respond to one feature of the distribution, with their variances if the model is right.
 
-    Both are (rows, tests). `false_alarms` is the chance that any of the tests speaks if the model is right.
+    Both are (rows, tests). The tests are made one by one, unless they are uncorrelated and `pooled` in a chi-squared.
+    `false_alarms` is the chance that any speaks if the model is right.
     """
 
     name: str
     values: Floats
     variances: Floats
     false_alarms: float
+    pooled: bool
 
     @classmethod
-    def of(
-        cls, name: str, by_draw: Floats, residuals: Residuals, false_alarms: float, chances: Floats | None = None
-    ) -> "Feature":
-        """From (draws, rows, tests) residuals. Those of shares have `chances`, which their variances follow."""
-        weights, pearson = residuals.observed.weights, residuals.pearson[..., None]
-        shape = np.ones(by_draw.shape[1:]) if chances is None else (chances * (1 - chances)).mean(axis=0) + 1e-12
-        regressor = pearson * np.sqrt(shape)
-        freed = by_draw - regressor * (weights @ (by_draw * regressor).sum(axis=0) / (weights @ (regressor**2).sum(0)))
-        freed -= weights @ freed.mean(axis=0) / weights.sum()
+    def of_polynomials(cls, name: str, degrees: list[int], residuals: Residuals, false_alarms: float) -> "Feature":
+        """An outcome with few values has fewer independent polynomials, and one with two values has none."""
+        weights = residuals.observed.weights / residuals.observed.size
+        freed = _freed(residuals.smooth(degrees), residuals.pearson[..., None], weights)
+        variances, directions = np.linalg.eigh((freed.swapaxes(1, 2) * weights @ freed).mean(axis=0))
+        kept = variances > _NEGLIGIBLE
         return cls(
-            name, freed.mean(axis=0), shape * (weights @ (freed**2).mean(axis=0) / (weights @ shape)), false_alarms
+            name, freed.mean(0) @ directions[:, kept], np.tile(variances[kept], (len(weights), 1)), false_alarms, True
         )
+
+    @classmethod
+    def of_shares(
+        cls, name: str, by_draw: Floats, chances: Floats, residuals: Residuals, false_alarms: float
+    ) -> "Feature":
+        """From the results of `Residuals.of_shares`. A row's variance is taken to follow that of its own event."""
+        weights, binomial = (
+            residuals.observed.weights / residuals.observed.size,
+            (chances * (1 - chances)).mean(0) + 1e-12,
+        )
+        freed = _freed(by_draw, residuals.pearson[..., None] * np.sqrt(binomial), weights)
+        variances = binomial * (weights @ (freed**2).mean(axis=0) / (weights @ binomial))
+        return cls(name, freed.mean(axis=0), variances, false_alarms, False)
+
+
+def _freed(by_draw: Floats, regressor: Floats, weights: Floats) -> Floats:
+    """(draws, rows, tests) residuals, less their regression on another and a constant. The weights sum to one."""
+    by_draw, regressor = by_draw - weights @ by_draw.mean(axis=0), regressor - weights @ regressor.mean(axis=0)
+    slopes = weights @ (by_draw * regressor).mean(axis=0) / (weights @ (regressor**2).mean(axis=0) + 1e-300)
+    return by_draw - slopes * regressor
 
 
 class Departure(NamedTuple):
-    """`level` is the one that stands out, or None for a number. `z` is the test statistic."""
+    """`level` is the one that stands out, or None for a number.
+
+    `share` is that of the residual's variance which the covariate explains.
+    """
 
     feature: str
     covariate: Covariate
     level: Any
-    z: float
+    share: float
+
+
+def has_shape(residuals: Residuals) -> bool:
+    """An outcome with two values has no spread or shape apart from its mean."""
+    return len(np.unique(residuals.observed.y)) > 2 or bool(residuals.observed.censored.any())
 
 
 def spread_and_shape(residuals: Residuals, false_alarms: tuple[float, float]) -> list[Feature]:
-    """An outcome with two values has neither, apart from its mean."""
-    observed = residuals.observed
-    if len(np.unique(observed.y)) <= 2 and not observed.censored.any():
-        return []
-    # Degree 1 sets the median against the mean. Where rows are censored it stands in for the Pearson residual instead.
-    smooth = residuals.smooth([2, 3, 4] if observed.censored.any() else [2, 1, 3, 4])
+    """The polynomial of degree 1, once freed of the Pearson residual, sets the median against the mean."""
     return [
-        Feature.of("spread", smooth[..., :1], residuals, false_alarms[0]),
-        Feature.of("shape", smooth[..., 1:], residuals, false_alarms[1]),
+        Feature.of_polynomials("spread", [2], residuals, false_alarms[0]),
+        Feature.of_polynomials("shape", [1, 3, 4], residuals, false_alarms[1]),
     ]
 
 
-def statistics(feature: Feature, patterns: Floats, weights: Floats) -> Floats:
-    """One z for each pattern and test, by the larger of the sandwich's variance and the model's."""
+def _chi_squares(feature: Feature, patterns: Floats, weights: Floats) -> tuple[Floats, int]:
+    """A row of statistics for each pattern, and their degrees of freedom.
+
+    The sandwich's variance is too small in a level with few events, and the model's where rows differ, so each test
+    takes the larger.
+    """
     centred = patterns - weights @ patterns / weights.sum()
     squares = weights * centred.T**2
     variances = np.maximum(squares @ feature.values**2, squares @ feature.variances)
-    return (weights * centred.T) @ feature.values / np.sqrt(variances + 1e-12)
+    each = ((weights * centred.T) @ feature.values) ** 2 / (variances + 1e-12)
+    return (each.sum(axis=1, keepdims=True), each.shape[1]) if feature.pooled else (each, 1)
 
 
 def departures(
@@ -82,8 +111,8 @@ def departures(
     """For each covariate, the features that change along it, with Bonferroni's correction."""
     for covariate in covariates:
         patterns, levels = covariate.patterns()
-        for feature in features if levels else ():
-            z = np.abs(statistics(feature, patterns, weights))
-            is_clear = 2 * special.ndtr(-z.max()) < feature.false_alarms / (z.size * len(covariates))
-            if is_clear and z.max() ** 2 - 1 > smallest_share * weights.sum():
-                yield Departure(feature.name, covariate, levels[z.max(axis=1).argmax()], float(z.max()))
+        for feature in (each for each in features if levels and each.values.size):
+            statistics, degrees = _chi_squares(feature, patterns, weights)
+            share, p = (statistics.max() - degrees) / weights.sum(), special.chdtrc(degrees, statistics.max())
+            if p < feature.false_alarms / (statistics.size * len(covariates)) and share > smallest_share:
+                yield Departure(feature.name, covariate, levels[statistics.max(axis=1).argmax()], float(share))

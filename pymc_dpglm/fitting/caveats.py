@@ -14,14 +14,15 @@ from pymc_dpglm.diagnostics.covariates import Covariate
 from pymc_dpglm.diagnostics.diagnosis import recorded_log_likelihood
 from pymc_dpglm.diagnostics.failures import failure
 from pymc_dpglm.diagnostics.residuals import Residuals
-from pymc_dpglm.diagnostics.shape_check import Feature, departures, spread_and_shape
+from pymc_dpglm.diagnostics.shape_check import Feature, departures, has_shape
 from pymc_dpglm.fitting.fitted import Fitted
 from pymc_dpglm.fitting.formula_checks import regression_of, term_for
 from pymc_dpglm.formula.columns import as_labels
 from pymc_dpglm.posterior.labels import scores_of
 from pymc_dpglm.posterior.prediction import numbers_in
 
-_SHARE_FALSE_ALARMS, _SPREAD_FALSE_ALARMS, _SHAPE_FALSE_ALARMS = 0.01, 0.006, 0.004
+_SMOOTH_FALSE_ALARMS, _SHARE_FALSE_ALARMS, _TAIL_FALSE_ALARMS = 0.014, 0.005, 0.001
+"""They come to 2%. Real groups mostly differ smoothly, so that test has the most power and gets the most."""
 _MOST_THRESHOLDS, _FEWEST_BEYOND = 9, 5
 
 
@@ -80,10 +81,15 @@ def warn_if_missed(fitted: Fitted, variable: str, kind: str, at: Any) -> None:
         return
     known, draws = _findings(fitted), fitted.predict().draws
     residuals = known.residuals = known.residuals or Residuals.of(draws, observed)
-    features = spread_and_shape(residuals, (_SPREAD_FALSE_ALARMS, _SHAPE_FALSE_ALARMS))
-    if features and len(thresholds := _thresholds(residuals, kind, at, draws.term.labels)):
+    if not has_shape(residuals):
+        return
+    features = [
+        Feature.of_polynomials("spread or skewness", [1, 2], residuals, _SMOOTH_FALSE_ALARMS),
+        Feature.of_polynomials("tails", [3, 4], residuals, _TAIL_FALSE_ALARMS),
+    ]
+    if len(thresholds := _thresholds(residuals, kind, at, draws.term.labels)):
         shares, chances = residuals.of_shares(draws, observed, thresholds)
-        features.insert(0, Feature.of("shares", shares, residuals, _SHARE_FALSE_ALARMS, chances))
+        features.insert(0, Feature.of_shares("shares", shares, chances, residuals, _SHARE_FALSE_ALARMS))
     regression, term, weights = (
         regression_of(spec, fitted.namespace),
         term_for(spec, variable),

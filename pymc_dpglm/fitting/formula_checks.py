@@ -177,7 +177,7 @@ def coefficient_problems(
         return int(np.argmax(np.where(z > least, z + is_slope * z.max(), 0))) if z.max() > least else None
 
     if (k := worst(comparison.gaps(sds), -special.ndtri(_FAR_FALSE_ALARMS / 2 / len(sds)))) is not None:
-        estimate, others = beta[:, k].mean(), f"{remedy([], regression, family)}"
+        estimate, others = beta[:, k].mean(), remedy([], regression, family)
         if has_varying(family):
             others = "for inference on the mean leave out varying="
         yield (

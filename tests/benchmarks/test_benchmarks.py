@@ -47,7 +47,7 @@ def measured_here(*arguments, **environment):
 
 
 RUNS = {
-    "accuracy.advice": Run("Normal --replicates 1", ["Normal 1 0 #"]),
+    "accuracy.advice": Run("Normal --replicates 1", ["Normal: advice #, coefficients #, contrast #, 1 fits"]),
     "accuracy.changing_spread": Run(
         "log --replicates 1", ["log, rises: the truth gains #, DPGLM #, a share of #"], {"TRENDS": {"rises": 0.7}}
     ),

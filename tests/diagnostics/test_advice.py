@@ -135,7 +135,7 @@ def test_the_remedy_is_in_the_users_own_words():
     assert typed("formula", tilted, ()) == "fit with varying=True"
     assert typed("bambi", tilted) == 'use dp.bambi_family(..., varying="x + g")'
     assert typed("pymc", tilted).endswith("a matrix with the columns x and g")
-    assert typed("formula", varying, ["g"], ("x",)) == 'fit with varying="x + g"'
+    assert typed("formula", varying, ["x", "g"], ("x",)) == "add g to varying="
     assert "has that already" in typed("formula", varying, ["x"], ("x",))
 
 
@@ -157,5 +157,5 @@ def test_the_arm_with_more_zeros_is_named(uncompiled, support):
     amounts = rng.poisson(4 / kept) if support == "count" else rng.gamma(4, 1 / kept)
     data = {"y": amounts * (rng.random(600) < kept), "arm": np.array(["control", "treated"])[arm]}
     (sentence,) = short_fit("y ~ arm", data, 60, link="log", support=support, step="laplace").diagnose().advice
-    for words in ("share of zeros", "levels of arm", 'varying="arm"'):
+    for words in ("share of zeros", "arm ('control' and 'treated')", 'varying="arm"'):
         assert words in sentence

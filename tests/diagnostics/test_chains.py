@@ -57,6 +57,6 @@ def test_chains_that_are_only_slow_fail_but_are_not_trapped():
 
 
 def test_good_chains_and_a_settled_discrete_parameter_have_not_failed():
-    series = {"b": autoregression(0.9), "switch": np.ones((4, 1000))}
+    series = {"b": autoregression(0.9), "switch": np.ones((4, 1000), int)}
     assert failure(series, with_stats(diverging=np.eye(4, 1000, dtype=bool))) is None
     assert "diverged in 50%" in failure(series, with_stats(diverging=np.resize([True, False], (4, 1000))))
