@@ -11,7 +11,14 @@ from pymc_dpglm.core.records import just_below
 from pymc_dpglm.diagnostics.covariates import Covariate
 from pymc_dpglm.diagnostics.mean_check import MissingTerm, missing_terms
 from pymc_dpglm.diagnostics.residuals import Residuals
-from pymc_dpglm.diagnostics.shape_check import Departure, Feature, departures, has_shape, spread_and_shape
+from pymc_dpglm.diagnostics.shape_check import (
+    Departure,
+    Feature,
+    departures,
+    has_shape,
+    is_missed_overall,
+    spread_and_shape,
+)
 from pymc_dpglm.families.protocol import Family
 from pymc_dpglm.posterior.draws import Draws
 
@@ -154,5 +161,13 @@ def advice(draws: Draws, observed: Observations, regression: Regression) -> list
         first = "if that remains once the mean is mended, " * bool(terms)
         sentences.append(
             f"The fit misses a change in {changes}: {first}{remedy(names, regression, draws.term.family)}."
+        )
+    elif not terms and is_missed_overall(residuals, _SHAPE_FALSE_ALARMS):
+        family = draws.term.family
+        way_out = (
+            "look for heaped values with dp.plot_calibration" if has_varying(family) else remedy([], regression, family)
+        )
+        sentences.append(
+            f"The fit misses the residuals' shape in all rows, as when a heavy-tailed error only shifts: {way_out}."
         )
     return sentences

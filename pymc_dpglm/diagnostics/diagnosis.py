@@ -161,7 +161,7 @@ def _of_chains(
         screened = derived.series(indices[:, :: math.ceil(indices.size / _SCREENED_DRAWS)])
         table = own() if has_mixed(mixing_table(screened)) else whole()
         trap = None if has_mixed(table) else trapped(screened, idata)
-        problems += () if trap else slow_mixing(table)
+        problems += () if trap else slow_mixing(table, len(indices))
     problems += [trap] if trap else []
     if count := divergences(idata):
         problems.append(

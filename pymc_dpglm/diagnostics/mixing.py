@@ -40,9 +40,9 @@ def has_mixed(table: pd.DataFrame) -> bool:
     return bool((table.ess_bulk >= _LOWEST_ESS).all() and not (table.r_hat > _HIGHEST_R_HAT).any())
 
 
-def slow_mixing(table: pd.DataFrame) -> Iterator[str]:
+def slow_mixing(table: pd.DataFrame, n_chains: int) -> Iterator[str]:
     """The problems that a longer run would mend."""
-    if count := int((table.r_hat > _HIGHEST_R_HAT).sum()):
+    if n_chains > 1 and (count := int((table.r_hat > _HIGHEST_R_HAT).sum())):
         yield (
             f"The chains disagree on {count} of the quantities (R-hat is {table.r_hat.max():.3f} for "
             f"{table.r_hat.idxmax()}): raise tune and draws."

@@ -92,6 +92,19 @@ def spread_and_shape(residuals: Residuals, false_alarms: tuple[float, float]) ->
     ]
 
 
+def is_missed_overall(residuals: Residuals, false_alarms: float) -> bool:
+    """Whether the spread, the skewness or the tails are wrong in all rows together.
+
+    Fitting the baseline takes most of the variance out of these sums: as much as they have among the draws. That is
+    estimated roughly, so a quarter is always left.
+    """
+    weights, size, smooth = residuals.observed.weights, residuals.observed.size, residuals.smooth([2, 3, 4])
+    sums, whole = weights @ smooth, weights @ (smooth**2).mean(axis=0) + 1e-12
+    statistic = np.max(sums.mean(axis=0) ** 2 / np.maximum(whole - sums.var(axis=0), whole / 4))
+    is_large = np.max(sums.mean(axis=0) ** 2 / whole) > _SMALLEST_SHARE * size
+    return bool(is_large and special.chdtrc(1, statistic) < false_alarms / smooth.shape[2])
+
+
 def _chi_squares(feature: Feature, patterns: Floats, weights: Floats) -> tuple[Floats, int]:
     """A row of statistics for each pattern, and their degrees of freedom.
 

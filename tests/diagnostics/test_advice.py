@@ -97,6 +97,14 @@ def test_the_covariate_that_the_distribution_follows_is_named(outcome, name, wor
     assert f'varying="{name}"' in sentence
 
 
+@pytest.mark.statistical(false_alarms=0.04)
+def test_heavy_tails_fitted_as_normal_are_missed_in_all_rows():
+    """The false alarm is that a covariate is named instead."""
+    (sentence,) = advised(lambda data, rng: data.x + rng.laplace(size=len(data)))
+    assert "in all rows" in sentence
+    assert "varying=True" in sentence
+
+
 def test_a_clear_but_trifling_misfit_gets_no_advice():
     rng, n = np.random.default_rng(0), 50_000
     x, ones = rng.uniform(-1, 1, n), np.ones(n)
