@@ -5,6 +5,10 @@
 A gain is the mean log density of the held-out third of the rows, less that of gamlss, which chose its family and its
 regressions by BIC. --out also has the score itself and the gain over a classical GLM. The seconds are those of the CPU
 in `dp.fit`, with compiling and checking. The mean and the number ahead leave out `gifts`: see cases/real.py.
+
+--beside fits a second model with the same mean, such as the first one's approximation. It gives that fit's gain,
+whether it warns, and the largest gap between the two fits' coefficients, in the first one's posterior standard
+deviations.
 """
 
 import re
@@ -17,6 +21,7 @@ from benchmarks import command, models, scoring
 from benchmarks.cases import real
 
 _FIRST_WORDS = 7
+_DRAWS = ("chain", "draw")
 
 
 def first_words(warned: list[str]) -> str:
@@ -25,7 +30,7 @@ def first_words(warned: list[str]) -> str:
     return "; ".join(" ".join(sentence.split()[:_FIRST_WORDS]) for sentence in sentences)
 
 
-def measure(name: str, model: str, options: dict[str, Any]) -> dict[str, Any]:
+def measure(name: str, model: str, beside: str | None, options: dict[str, Any]) -> dict[str, Any]:
     table, row = real.load(name), {"case": name, "model": model}
     train, test, terms = table[~table["test"]], table[table["test"]], list(table.filter(regex="^x"))
     start = command.cpu_seconds()
@@ -36,6 +41,13 @@ def measure(name: str, model: str, options: dict[str, Any]) -> dict[str, Any]:
     seconds, score, rivals = command.cpu_seconds() - start, scoring.held_out_score(fit, test), real.rivals().loc[name]
     row |= {"refused": False, "score": score, "gain": score - rivals["gamlss"], "gain_over_glm": score - rivals["glm"]}
     row |= scoring.convergence(fit)
+    if beside:
+        start, kind = command.cpu_seconds(), real.OPTIONS[real.CASES[name].kind]
+        other, also_warned = models.fit(beside, terms, train, **kind, random_seed=options["random_seed"])
+        row |= {"other_seconds": command.cpu_seconds() - start, "other_problems": first_words(also_warned)}
+        ours, others = (each.idata.posterior["beta"] for each in (fit, other))
+        gaps = (others.mean(_DRAWS) - ours.mean(_DRAWS)) / ours.std(_DRAWS)
+        row |= {"gap": float(abs(gaps).max()), "other_gain": scoring.held_out_score(other, test) - rivals["gamlss"]}
     return row | {"seconds": seconds, "warned": bool(warned), "problems": first_words(warned)}
 
 
@@ -43,7 +55,11 @@ def line(row: dict[str, Any]) -> str:
     if row["refused"]:
         return f"{row['case']:17} refused: {row['problems']}"
     figures = "{case:17} gain {gain:+.3f}, R-hat {r_hat:.3f}, ESS {ess:.0f}, {divergences} divergences, {seconds:.0f} s"
-    return figures.format(**row) + (f", warned: {row['problems']}" if row["warned"] else ", no warning")
+    figures += ", warned: {problems}" if row["warned"] else ", no warning"
+    if "gap" in row:
+        figures += "\n    beside it: gain {other_gain:+.3f}, gap {gap:.2f}, {other_seconds:.1f} s"
+        figures += ", warned: {other_problems}" if row["other_problems"] else ", no warning"
+    return figures.format(**row)
 
 
 def summary(rows: list[dict[str, Any]]) -> str:
@@ -58,10 +74,13 @@ def summary(rows: list[dict[str, Any]]) -> str:
 def main() -> None:
     parser = command.parser(__doc__, names=True)
     models.add_arguments(parser)
+    parser.add_argument("--beside", choices=models.MODELS, help="a second model to compare with the first")
     arguments, rows = parser.parse_args(), []
     options = models.sampling(arguments) | {"random_seed": arguments.seed}
     names = command.chosen(real.CASES, arguments.names)
-    for row in command.each(partial(measure, model=arguments.model, options=options), names, arguments.jobs):
+    for row in command.each(
+        partial(measure, model=arguments.model, beside=arguments.beside, options=options), names, arguments.jobs
+    ):
         rows.append(row)
         print(line(row), flush=True)
         if arguments.out:

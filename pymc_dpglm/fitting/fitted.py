@@ -1,6 +1,6 @@
 """The parts of a `Fit`, and the work that its methods, the plots and the studies share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +13,22 @@ from pymc_dpglm.core.callers import warn
 from pymc_dpglm.core.shims import trace_from, trace_group, trace_groups
 from pymc_dpglm.diagnostics.diagnosis import Diagnosis, examine
 from pymc_dpglm.diagnostics.mixing import mixing_table, scalars
+from pymc_dpglm.fitting.formula_checks import coefficient_problems, regression_of
 from pymc_dpglm.fitting.new_rows import Predicted, read_new_rows
-from pymc_dpglm.formula.columns import Columns, as_labels
-from pymc_dpglm.formula.expressions import Namespace, columns_of
+from pymc_dpglm.formula.columns import Columns
+from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.kernels.discrete import Exact
 from pymc_dpglm.posterior.covariates import for_tables
 from pymc_dpglm.posterior.evaluator import Evaluator
 from pymc_dpglm.posterior.prediction import Prediction
 from pymc_dpglm.posterior.terms import find_term
 from pymc_dpglm.regression.specification import Specification, build, matrices_of
+
+
+def _pooled(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """Imputed copies have different posteriors, so R-hat is the worst within a copy, and ESS is the copies' total."""
+    by_name = pd.concat(tables).groupby(level=0, sort=False)
+    return pd.DataFrame({"r_hat": by_name["r_hat"].max(), "ess_bulk": by_name["ess_bulk"].sum(min_count=1)})
 
 
 class Fitted(NamedTuple):
@@ -40,28 +47,30 @@ class Fitted(NamedTuple):
     def by_imputation(self) -> Iterator["Fitted"]:
         """The fit to each imputed copy of the data alone, or else this one."""
         spec = self.specification
-        if not spec.imputations:
-            yield self
-            return
-        for number, data in enumerate([spec.data, *spec.imputations]):
+        for number, (data, idata) in enumerate(zip([spec.data, *spec.imputations], self.traces(), strict=True)):
             own = spec._replace(data=data, imputations=[])
             model = build(own, matrices_of(own.designs, data, self.namespace)) if number else self.model
-            groups, chains = trace_groups(self.idata), self._chains(number)
-            drawn = {name: group.isel(chain=chains) for name, group in groups.items() if "chain" in group.dims}
-            yield self._replace(specification=own, model=model, idata=trace_from(drawn))
+            yield self._replace(specification=own, model=model, idata=idata)
 
-    def _chains(self, imputation: int) -> slice:
-        size = self.posterior.sizes["chain"] // (1 + len(self.specification.imputations))
-        return slice(imputation * size, (imputation + 1) * size)
+    def traces(self) -> list[Any]:
+        """That of each imputed copy."""
+        if not self.specification.imputations:
+            return [self.idata]
+        drawn = {name: group for name, group in trace_groups(self.idata).items() if "chain" in group.dims}
+        return [
+            trace_from({name: group.isel(chain=chains) for name, group in drawn.items()}) for chains in self._chains()
+        ]
+
+    def _chains(self) -> list[slice]:
+        """Those of each imputed copy."""
+        total = self.posterior.sizes["chain"]
+        size = total // (1 + len(self.specification.imputations))
+        return [slice(start, start + size) for start in range(0, total, size)]
 
     def mixing(self, parameters: Mapping[str, Floats]) -> pd.DataFrame:
-        """Imputed copies have different posteriors, so this is the worst R-hat within a copy, and the copies' total
-        ESS."""
-        tables = [
-            mixing_table({name: values[self._chains(number)] for name, values in parameters.items()})
-            for number in range(1 + len(self.specification.imputations))
-        ]
-        return pd.concat(tables).groupby(level=0, sort=False).agg({"r_hat": "max", "ess_bulk": "sum"})
+        return _pooled(
+            mixing_table({name: values[chains] for name, values in parameters.items()}) for chains in self._chains()
+        )
 
     def summarised(self) -> dict[str, Floats]:
         """The (chain, draw) values of each row of the summary."""
@@ -101,18 +110,34 @@ class Fitted(NamedTuple):
             )
         return found
 
-    def as_terms(self) -> Columns:
-        """Each covariate, under the term that a formula would have for it."""
-        spec, terms = self.specification, {}
-        for name in columns_of(spec.covariates):
-            column, text = spec.data.columns[name], name if name.isidentifier() else f"`{name}`"
-            is_code = spec.is_coded(name) and not isinstance(column, pd.Categorical)
-            terms[f"C({text})" if is_code else text] = as_labels(column) if is_code else column
-        return terms
-
     def diagnose(self) -> Diagnosis:
+        """Each imputed copy is judged by itself. The advice is that on the first."""
+        first, *others = reports = [each._diagnose_one() for each in self.by_imputation()]
+        problems = [*(self.specification.approximation or ())]
+        if not others:
+            return Diagnosis(
+                [*problems, *first.problems], lambda: first.mixing, first.rows_beyond, lambda: first.advice
+            )
+        if faulty := [number for number, report in enumerate(reports) if report.problems]:
+            where = f"In {len(faulty)} of {len(reports)} imputed copies, such as copy {faulty[0]}"
+            problems += [f"{where}: {problem}" for problem in reports[faulty[0]].problems]
+        return Diagnosis(
+            problems, lambda: _pooled(each.mixing for each in reports), first.rows_beyond, lambda: first.advice
+        )
+
+    def _diagnose_one(self) -> Diagnosis:
+        spec, fitted = self.specification, self.predict()
+        if spec.survey is not None:  # The checks of residuals take the rows as a simple random sample.
+            return Diagnosis([], mixing_table({}), 0.0, [])
         hyperparameters = ("y_alpha", "y_phi", "y_scale", "y_theta", "y_center_scale")
         others = [var.name for var in self.model.free_RVs if var.name in hyperparameters]
-        others += [name for predictor in self.specification.predictors for name in predictor.unsummarised]
-        parameters = self.summarised() | scalars(self.posterior, others)
-        return examine(self.idata, self.model, self.predict(), parameters, self.as_terms())
+        others += [name for predictor in spec.predictors for name in predictor.unsummarised]
+        return examine(
+            self.idata,
+            self.model,
+            fitted,
+            self.summarised() | scalars(self.posterior, others),
+            regression_of(spec, self.namespace),
+            of_coefficients=lambda: coefficient_problems(spec, self.namespace, self.posterior, fitted.draws),
+            independent=spec.approximation is not None,
+        )

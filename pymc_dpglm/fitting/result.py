@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from pymc_dpglm.core import checks
 from pymc_dpglm.core.shims import add_group, trace_group
 from pymc_dpglm.diagnostics.diagnosis import Diagnosis
+from pymc_dpglm.fitting.caveats import warn_if_failed, warn_if_missed
 from pymc_dpglm.fitting.contrast import scenarios
 from pymc_dpglm.fitting.fitted import Fitted
 from pymc_dpglm.fitting.ratios import as_ratios
@@ -112,6 +113,7 @@ class Fit:
         of spreads. Standard deviations and correlations stay on the link's scale.
         """
         checks.probability(prob)
+        warn_if_failed(fitted_of(self))
         parameters = fitted_of(self).summarised()
         shown = as_ratios(self._specification, parameters) if exponentiate else parameters
         draws = np.array([values.ravel() for values in shown.values()])
@@ -134,7 +136,9 @@ class Fit:
         trials : int or array_like, optional
             For ``cbind(successes, failures)``: predict the successes in this many, and not the probability of one.
         """
-        return Conditional(fitted_of(self).predict(new_data, new_groups=new_groups).with_trials(trials))
+        prediction = fitted_of(self).predict(new_data, new_groups=new_groups).with_trials(trials)
+        warn_if_failed(fitted_of(self))
+        return Conditional(prediction)
 
     def score(self, new_data: Any, *, kind: str = "log", new_groups: bool = False) -> pd.Series:
         """Each row's score under the posterior predictive distribution, the average of the draws' distributions.
@@ -153,7 +157,9 @@ class Fit:
         new_groups : bool, default False
             As in `conditional`, which also tells how random effects are treated.
         """
-        return score(fitted_of(self), new_data, kind, new_groups=new_groups)
+        scores = score(fitted_of(self), new_data, kind, new_groups=new_groups)
+        warn_if_failed(fitted_of(self))
+        return scores
 
     def contrast(
         self,
@@ -208,7 +214,10 @@ class Fit:
             for `at`.
         """
         found = scenarios(fitted_of(self), variable, values, data, by, weights)
-        return found.draws(kind, at, ratio) if draws else found.compare(kind, at, ratio, prob)
+        answer = found.draws(kind, at, ratio) if draws else found.compare(kind, at, ratio, prob)
+        warn_if_failed(fitted_of(self))
+        warn_if_missed(fitted_of(self), variable, kind, at)
+        return answer
 
     def diagnose(self) -> Diagnosis:
         """Check the fit, as `pymc_dpglm.diagnose` does."""
