@@ -59,12 +59,9 @@ register_for_numba = _Missing.register if missing(numba_njit, _register_funcify)
 
 
 class DensityForNUTS:
-    """Stands for PyMC's `ValueGradFunction`, with a plain function from a vector to a log density and its gradient.
-
-    `others` gives it the values of variables that other steps move.
-    """
+    """Stands for PyMC's `ValueGradFunction`, with a plain function from a vector to a log density and its gradient."""
 
     dtype, _raveled_inputs = "float64", True
 
-    def __init__(self, function: Callable[..., Any], others: dict[str, Any] | None = None) -> None:
-        self._pytensor_function, self._extra_vars_shared = function, others or {}
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._pytensor_function, self._extra_vars_shared = function, dict[str, Any]()

@@ -51,7 +51,8 @@ class MeanNUTS(pm.NUTS):
 
     def step(self, point: Point) -> Any:
         self._likelihood = self._term.given_baseline(point)
-        return super().step(point)
+        moved, stats = super().step({name: point[name] for name in self._layout.places})
+        return point | moved, stats
 
 
 def direct_mean(spec: Specification, matrices: Mapping[str, Matrices]) -> DirectMean | None:

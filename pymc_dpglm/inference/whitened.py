@@ -34,7 +34,7 @@ def sample_whitened(posterior: LogPosterior, model: pm.Model, options: dict[str,
         value, gradient, _ = posterior(vector)
         return np.asarray(value), gradient
 
-    with model, uncompiled():
+    with model, uncompiled(), np.errstate(invalid="ignore", over="ignore"):  # NUTS reports these as divergences.
         step = pm.NUTS(
             model.value_vars,
             potential=QuadPotentialFull(normal.root @ normal.root.T),

@@ -36,6 +36,7 @@ KINDS = CONTINUOUS | {
 FAMILIES = {
     "tilted": ({"step": "laplace"}, KINDS),
     "shifted": ({"sigma": "x"}, CONTINUOUS),
+    "varying": ({"varying": True}, KINDS),
 }
 """The arguments of `fit`, and the kinds of outcome that the family takes."""
 LEVELS = np.array([0.001, 0.1, 0.5, 0.9, 0.999])
@@ -62,7 +63,7 @@ class Wander(ArrayStep):
 
 def without_nuts(*, model=None, sample=pm.sample, **options):
     if "step" not in options:
-        options.pop("target_accept", None)
+        options.pop("nuts", None)
         with model:
             options["step"] = Wander(model.value_vars, [], rng=0)
     return sample(model=model, **options)
