@@ -115,19 +115,21 @@ def describe(found: list[Departure]) -> str:
     return f"{features} between the levels of {covariate.name} ({which})"
 
 
-def _point_masses(draws: Draws, observed: Observations, residuals: Residuals) -> list[Feature]:
-    """The share of outcomes on each bound that can hold some, such as the zeros of a count."""
+def point_masses(
+    draws: Draws, observed: Observations, residuals: Residuals, false_alarms: float, fewest: float
+) -> list[Feature]:
+    """The share of outcomes on each bound that holds at least the `fewest`, such as the zeros of a count."""
     kernel, own, features = draws.term.kernel, residuals.observed, []
     points = [0.0] if kernel.counts else [each for each in (kernel.lower, kernel.upper) if each in kernel.points]
     for point in points:
         count = own.weights @ ((own.lower == point) & (own.upper == point))
-        if min(count, own.size - count) >= _FEWEST_AT_A_POINT:
+        if count >= fewest and own.size - count >= _FEWEST_AT_A_POINT:
             threshold = np.array([point], float)
             shares, chances = residuals.of_shares(
                 draws, observed, just_below(threshold) if point == kernel.upper else threshold
             )
             name = "share of zeros" if point == 0 else f"share of outcomes at {point:g}"
-            features.append(Feature.of_shares(name, shares, chances, residuals, _POINT_FALSE_ALARMS / len(points)))
+            features.append(Feature.of_shares(name, shares, chances, residuals, false_alarms / len(points)))
     return features
 
 
@@ -145,7 +147,7 @@ def advice(draws: Draws, observed: Observations, regression: Regression) -> list
 
     if not has_shape(residuals):
         return sentences
-    features = _point_masses(draws, observed, residuals)
+    features = point_masses(draws, observed, residuals, _POINT_FALSE_ALARMS, _FEWEST_AT_A_POINT)
     features += spread_and_shape(residuals, (_SPREAD_FALSE_ALARMS, _SHAPE_FALSE_ALARMS))
     # What changes with the mean may be too weak along each of many covariates to show there.
     along_mean, found = Covariate.of(_FITTED_MEAN, means / trials, weights), dict[str, list[Departure]]()
@@ -162,7 +164,8 @@ def advice(draws: Draws, observed: Observations, regression: Regression) -> list
         sentences.append(
             f"The fit misses a change in {changes}: {first}{remedy(names, regression, draws.term.family)}."
         )
-    elif not terms and is_missed_overall(residuals, _SHAPE_FALSE_ALARMS):
+    # A discrete baseline follows any shape, down to its kernel's own spread, which no other model could pass either.
+    elif not (terms or draws.term.kernel.discrete) and is_missed_overall(residuals, _SHAPE_FALSE_ALARMS):
         family = draws.term.family
         way_out = (
             "look for heaped values with dp.plot_calibration" if has_varying(family) else remedy([], regression, family)

@@ -9,7 +9,7 @@ import pymc as pm
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.callers import warn
-from pymc_dpglm.diagnostics.advice import FEWEST_ROWS, describe, remedy
+from pymc_dpglm.diagnostics.advice import FEWEST_ROWS, describe, point_masses, remedy
 from pymc_dpglm.diagnostics.covariates import Covariate
 from pymc_dpglm.diagnostics.diagnosis import recorded_log_likelihood
 from pymc_dpglm.diagnostics.failures import failure
@@ -23,6 +23,8 @@ from pymc_dpglm.posterior.prediction import numbers_in
 
 _SMOOTH_FALSE_ALARMS, _SHARE_FALSE_ALARMS, _TAIL_FALSE_ALARMS = 0.015, 0.006, 0.001
 """The tests overlap, so together they come to under 2%. Real groups mostly differ smoothly, so that one gets most."""
+_LARGE_POINT, _POINT_FALSE_ALARMS, _LEFT_BY_A_POINT = 0.25, 0.013, 0.4
+"""Where this share of the outcomes is on a bound, that share is the likeliest to differ, and its test gets most."""
 _MOST_THRESHOLDS, _FEWEST_BEYOND = 9, 5
 
 
@@ -83,13 +85,15 @@ def warn_if_missed(fitted: Fitted, variable: str, kind: str, at: Any) -> None:
     residuals = known.residuals = known.residuals or Residuals.of(draws, observed)
     if not has_shape(residuals):
         return
-    features = [
-        Feature.of_polynomials("spread or skewness", [1, 2], residuals, _SMOOTH_FALSE_ALARMS),
-        Feature.of_polynomials("tails", [3, 4], residuals, _TAIL_FALSE_ALARMS),
+    features = point_masses(draws, observed, residuals, _POINT_FALSE_ALARMS, _LARGE_POINT * residuals.observed.size)
+    left = _LEFT_BY_A_POINT if features else 1.0
+    features += [
+        Feature.of_polynomials("spread or skewness", [1, 2], residuals, left * _SMOOTH_FALSE_ALARMS),
+        Feature.of_polynomials("tails", [3, 4], residuals, left * _TAIL_FALSE_ALARMS),
     ]
     if len(thresholds := _thresholds(residuals, kind, at, draws.term.labels)):
         shares, chances = residuals.of_shares(draws, observed, thresholds)
-        features.insert(0, Feature.of_shares("shares", shares, chances, residuals, _SHARE_FALSE_ALARMS))
+        features.append(Feature.of_shares("shares", shares, chances, residuals, left * _SHARE_FALSE_ALARMS))
     regression, term, weights = (
         regression_of(spec, fitted.namespace),
         term_for(spec, variable),
