@@ -16,7 +16,8 @@ def bambi_family(link: Literal["identity", "log", "logit", "probit", "cloglog"] 
     link : {"identity", "log", "logit", "probit", "cloglog"}, default "identity"
         As in `fit`, it implies the support, and the last three are scaled to one that is given.
     **options
-        `support`, `kernel` and `dispersion`, as in `DPGLM`, and `censoring` as a pair of numbers or None.
+        `support`, `kernel` and `dispersion`, as in `DPGLM`, and `censoring` as a pair of numbers or None. `varying` is
+        the right side of a formula in Bambi's language, with no group effects, or True for the mean's common terms.
 
     Examples
     --------

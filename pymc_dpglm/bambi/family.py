@@ -10,16 +10,17 @@ import xarray as xr
 from bambi.families.univariate import Gaussian
 
 from pymc_dpglm.bambi.priors import mark_as_baseline, warn_if_sigma_is_far
+from pymc_dpglm.bambi.varying import varying_columns
 from pymc_dpglm.core.graphs import UNCOMPILED
 from pymc_dpglm.core.observations import censored_ends
 from pymc_dpglm.distributions.dpglm import DPGLM
 from pymc_dpglm.posterior.from_bambi import draws_from
 from pymc_dpglm.regression.links import link_and_support
 
-_OPTIONS = ("support", "kernel", "dispersion", "censoring")
+_OPTIONS = ("support", "kernel", "dispersion", "censoring", "varying")
 _WRAPPERS = {
     "censored": "Give fixed limits to bambi_family as censoring=(lower, upper), or use dp.fit with Surv(time, event).",
-    "truncated": "Give the limits to bambi_family as support=(lower, upper).",
+    "truncated": "Use dp.fit with truncation=, or give the limits to bambi_family as support=(lower, upper).",
     "constrained": "Give the limits to bambi_family as support=(lower, upper).",
     "weighted": "Use dp.fit with weights=.",
 }
@@ -48,6 +49,8 @@ class DPGLMFamily(bmb.Family):
         if not (np.shape(np.array(limits, object)) == (2,) and all(isinstance(x, numbers.Real | None) for x in limits)):
             raise TypeError("censoring must be a pair of numbers or None. For limits that vary by row, use dp.fit.")
         self._limits = [none if limit is None else limit for limit, none in zip(limits, (-np.inf, np.inf), strict=True)]
+        if not isinstance(options.get("varying"), str | bool | None):
+            raise TypeError('varying must be True, or the right side of a formula such as "x + g".')
         scaled, support = link_and_support(link, options.get("support"))
         # With an identity link and no support, a kernel keeps its own.
         self._options = options | ({} if link == "identity" else {"support": support})
@@ -73,8 +76,10 @@ class DPGLMFamily(bmb.Family):
         if self.link["mu"].name != self._mean_link.name:
             raise ValueError("Give the link to bambi_family and not to bambi.Model, as it also sets the support.")
         model = pm.modelcontext(None)
+        terms = self._options.get("varying")
+        options = self._options | {"varying": varying_columns(terms) if terms else None}
         before = set(model.named_vars)
-        outcome = DPGLM(name, mu, sigma=None if isinstance(sigma, _NoSigma) else sigma, **self._options, **kwargs)
+        outcome = DPGLM(name, mu, sigma=None if isinstance(sigma, _NoSigma) else sigma, **options, **kwargs)
         # Bambi drops from the trace each variable with a dimension that the model has not named.
         for added in [each for each in model.named_vars if each not in before and each != name]:
             dims = {
@@ -89,7 +94,7 @@ class DPGLMFamily(bmb.Family):
 
     def posterior_predictive(self, model: Any, posterior: Any, random_seed: Any, **kwargs: Any) -> xr.DataArray:
         """Outcomes as they would be recorded, and so within any censoring limits."""
-        rng, draws = np.random.default_rng(random_seed), draws_from(model, posterior.to_dataset())
+        rng, draws = np.random.default_rng(random_seed), draws_from(model, posterior.to_dataset(), kwargs.get("data"))
         outcomes = np.array([draws.outcomes(index, rng) for index in range(draws.n_draws)])
         outcomes = outcomes.clip(self._limits[0], self._limits[1])
         return _by_row(outcomes.astype(int) if draws.term.kernel.counts else outcomes, posterior)
@@ -97,7 +102,7 @@ class DPGLMFamily(bmb.Family):
     def log_likelihood(self, model: Any, posterior: Any, data: Any, **kwargs: Any) -> xr.DataArray:
         response = model.response_term
         y = np.ravel(response.data if data is None else response.evaluate_new_data(data)).astype(float)
-        draws = draws_from(model, posterior.to_dataset())
+        draws = draws_from(model, posterior.to_dataset(), data)
         if len(y) != draws.n_rows:
             raise ValueError(f"{response.name} has {len(y)} values for {draws.n_rows} rows. Drop the missing ones.")
         ends = censored_ends(y, self._limits[0], self._limits[1])

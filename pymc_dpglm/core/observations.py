@@ -25,7 +25,7 @@ class Observations(NamedTuple):
     `recorded` is the outcome as the user has it: a value or its censoring limit, a number of successes, or the middle
     of an interval. It is NaN where missing. A value on one of the `limits` lies there or beyond. The `intervals` mean
     (lower, upper], and are exact where their ends are equal. `weights` are frequency weights, and `positions` place the
-    rows in the user's data.
+    rows in the user's data. Under `truncation` a row was seen only because its outcome lay in that closed interval.
 
     The rest follows. The outcome lies in the closed interval from `lower` to `upper`. `y` is a finite value that stands
     for it in a first fit: the outcome itself, the finite end or the middle of its interval, or its share of successes.
@@ -38,6 +38,7 @@ class Observations(NamedTuple):
     trials: Floats | None
     limits: Pair | None
     intervals: Pair | None
+    truncation: Pair | None
     lower: Floats
     upper: Floats
     y: Floats
@@ -53,6 +54,7 @@ class Observations(NamedTuple):
         trials: Floats | None = None,
         limits: Pair | None = None,
         intervals: Pair | None = None,
+        truncation: Pair | None = None,
     ) -> "Observations":
         lower, upper = (recorded, recorded) if limits is None else censored_ends(recorded, *limits)
         if intervals is not None:
@@ -60,9 +62,11 @@ class Observations(NamedTuple):
         with np.errstate(invalid="ignore", divide="ignore"):
             y = np.where(np.isinf(lower), upper, np.where(np.isinf(upper), lower, lower + (upper - lower) / 2))
             y = y if trials is None else y / trials
+        if truncation is not None:
+            truncation = _closed_window(*truncation, support, y)
         weights = np.ones(len(y)) if weights is None else weights
         positions = np.arange(len(y)) if positions is None else positions
-        return cls(support, recorded, weights, positions, trials, limits, intervals, lower, upper, y)
+        return cls(support, recorded, weights, positions, trials, limits, intervals, truncation, lower, upper, y)
 
     @classmethod
     def between(cls, lower: Floats, upper: Floats) -> "Observations":
@@ -95,6 +99,19 @@ class Observations(NamedTuple):
     def records(self) -> Records:
         """The three arrays that a kernel needs."""
         return Records(self.lower, self.upper, self.trials)
+
+    def with_windows(self) -> "Observations":
+        """These rows, and after them their windows of truncation as censored rows.
+
+        A truncated row's likelihood is that of the first, within its window, over that of the second.
+        """
+        assert self.truncation is not None
+        inner, twice = (
+            in_window(self.lower, self.upper, *self.truncation),
+            self.take(np.tile(np.arange(self.n_rows), 2)),
+        )
+        lower, upper = map(np.concatenate, zip(inner, self.truncation, strict=True))
+        return twice._replace(lower=lower, upper=upper, truncation=None)
 
     @property
     def censored(self) -> np.ndarray:
@@ -129,6 +146,7 @@ class Observations(NamedTuple):
             if self.limits is not None:
                 raise ValueError(f"{name} has both trials and censoring, which cannot be combined.")
         _check_values(name, informative := self.take(self.informative))
+        check_truncation(name, self)
         return informative
 
 
@@ -142,6 +160,22 @@ class Data(NamedTuple):
 def censored_ends(y: Any, lower: Any, upper: Any, xp: Any = np) -> tuple[Any, Any]:
     """The ends of each row's record, for arrays or tensors. A value on a limit lies there or beyond."""
     return xp.where(y <= lower, -np.inf, y), xp.where(y >= upper, np.inf, y)
+
+
+def in_window(lower: Any, upper: Any, start: Any, stop: Any, xp: Any = np) -> tuple[Any, Any]:
+    """The part of each record that lies in its window of truncation. The ends cross where none does."""
+    return xp.maximum(lower, start), xp.minimum(upper, stop)
+
+
+def _closed_window(lower: Floats, upper: Floats, support: Domain, y: Floats) -> Pair:
+    """A limit on a bound that no outcome takes leaves that bound out, so (0, None) means counts that cannot be zero."""
+    if np.isfinite(support.lower) and (lower == support.lower).all() and not (y <= support.lower).any():
+        lower = np.nextafter(lower, np.inf)
+    if np.isfinite(support.upper) and (upper == support.upper).all() and not (y >= support.upper).any():
+        upper = np.nextafter(upper, -np.inf)
+    if isinstance(support, Counts):
+        lower, upper = np.ceil(lower), np.floor(upper)
+    return np.where(lower <= support.lower, -np.inf, lower), np.where(upper >= support.upper, np.inf, upper)
 
 
 def closed_ends(lower: Floats, upper: Floats, support: Domain) -> Pair:
@@ -202,6 +236,22 @@ def check_limits(name: str, y: Floats, lower: Floats, upper: Floats) -> None:
         raise ValueError(
             f"{name} has {_count(int(outside.sum()))} beyond its censoring limits (such as {y[outside][0]:.6g}). "
             "Record a censored outcome as its limit."
+        )
+
+
+def check_truncation(name: str, rows: Observations) -> None:
+    if rows.truncation is None:
+        return
+    if rows.trials is not None:
+        raise ValueError(f"{name} has both trials and truncation, which cannot be combined.")
+    if np.isnan(rows.recorded[rows.weights > 0]).any() and rows.intervals is None:
+        raise ValueError(f"{name} has missing values, which cannot be imputed under truncation. Leave those rows out.")
+    (start, stop), (lower, upper) = rows.truncation, in_window(rows.lower, rows.upper, *rows.truncation)
+    if (bad := ((lower > upper) | ~(start < stop)) & (rows.weights > 0)).any():
+        raise ValueError(
+            f"{name} has {_count(int(bad.sum()))} outside the limits of truncation, such as {rows.y[bad][0]:.6g} with "
+            f"limits {start[bad][0]:.6g} and {stop[bad][0]:.6g}. Such a row could not have been seen. If values past a "
+            "limit were recorded as that limit, pass censoring=."
         )
 
 

@@ -135,7 +135,7 @@ def point_masses(
 
 def advice(draws: Draws, observed: Observations, regression: Regression) -> list[str]:
     """A sentence for each term that the mean lacks, and one for all that the distribution around it misses."""
-    if observed.weights @ observed.informative < FEWEST_ROWS:
+    if observed.weights @ observed.informative < FEWEST_ROWS or observed.truncation:
         return []
     residuals = Residuals.of(draws, observed)
     rows, weights, means = residuals.rows, residuals.observed.weights, residuals.means.mean(axis=0)

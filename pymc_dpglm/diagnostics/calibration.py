@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.callers import warn
-from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.core.observations import Observations, in_window
 from pymc_dpglm.core.records import just_below
 from pymc_dpglm.core.shims import leave_one_out_weights
 from pymc_dpglm.families.distributions import Distributions
@@ -21,11 +21,16 @@ SEED = 2502_17827
 """Not a small number, whose stream simulated covariates might share."""
 
 
-def _by_draw(mixtures: Distributions, lower: Floats, upper: Floats, steps: bool) -> list[Floats]:
+def _by_draw(mixtures: Distributions, rows: Observations, steps: bool) -> list[Floats]:
     """Each row's log likelihood and mean, and the CDF just below and at its record. `steps` says if the CDF has any."""
+    lower, upper = in_window(rows.lower, rows.upper, *rows.truncation) if rows.truncation else (rows.lower, rows.upper)
     at = mixtures.centile(upper)
     below = mixtures.centile(just_below(lower)) if steps or (lower < upper).any() else at
-    return [mixtures.log_density(lower, upper), mixtures.means, below, at]
+    if rows.truncation is None:
+        return [mixtures.log_density(lower, upper), mixtures.means, below, at]
+    seen, before = mixtures.log_density(*rows.truncation), mixtures.centile(just_below(rows.truncation[0]))
+    centiles = ((np.array([below, at]) - before) / np.exp(seen)).clip(0, 1)
+    return [mixtures.log_density(lower, upper) - seen, mixtures.means, *centiles]
 
 
 class LeftOut(NamedTuple):
@@ -51,10 +56,10 @@ def leave_out(draws: Draws, observed: Observations, rows: Ints, *, quietly: bool
     blocks = np.array_split(rows, math.ceil(len(rows) / _BLOCK_ROWS))
     with progress("Leaving out each row", len(blocks) * draws.n_draws, quietly=quietly) as advance:
         for block in blocks:
-            span, parts = slice(block[0], block[-1] + 1), []
+            span, records, parts = slice(block[0], block[-1] + 1), observed.take(block), []
             for each in draws.each(span):
                 own = each if len(block) == len(each.means) else each.take(block - block[0])
-                parts.append(_by_draw(own, observed.lower[block], observed.upper[block], steps))
+                parts.append(_by_draw(own, records, steps))
                 advance()
             log_likelihood, means, *centiles = np.transpose(parts, (1, 2, 0))
             weights, pareto_k = leave_one_out_weights(np.ascontiguousarray(log_likelihood))

@@ -39,6 +39,7 @@ _SCREENED_DRAWS = 1000
 _LIKELIHOOD_ROWS = 200
 """The log likelihood of a sample of rows mixes as the whole does."""
 _LOG_LIKELIHOOD = "log likelihood"
+_MUCH_UNSEEN = 0.05
 
 
 class _Deferred(Generic[T]):
@@ -181,6 +182,20 @@ def _of_baseline(draws: Draws, observed: Observations, typical: ByRow, evaluator
     )
 
 
+def _of_truncation(draws: Draws, observed: Observations) -> Iterator[str]:
+    """No row tells how much of the distribution lies outside every window."""
+    if observed.truncation is None:
+        return
+    start, stop = (np.full(draws.n_rows, end) for end in (observed.truncation[0].min(), observed.truncation[1].max()))
+    seen = np.mean([np.exp(each.log_density(start, stop)) for each in few_draws(draws, draws.n_rows).each()], axis=0)
+    if (unseen := 1 - np.average(seen, weights=observed.weights)) > _MUCH_UNSEEN:
+        yield (
+            f"About {unseen:.0%} of the fitted distribution lies outside {start[0]:.6g} to {stop[0]:.6g}, where "
+            "truncation hides every outcome. That share, and so the mean and its coefficients, rest on the prior's "
+            "shape: report ratios of probabilities within those limits, such as survival given entry."
+        )
+
+
 def diagnose(idata: Any, *, model: Any = None, var_name: str | None = None) -> Diagnosis:
     """Check a DPGLM fit, and say what to change.
 
@@ -247,5 +262,9 @@ def examine(
         problems, mixing = _of_chains(idata, parameters, derived, trap := trapped(parameters, idata))
     evaluator = Evaluator(model, trace_group(idata, "posterior"), fitted_data(idata, model))
     found = _of_baseline(draws, observed, typical, evaluator)
-    problems += [*found.problems, *(of_coefficients() if of_coefficients and not trap else ())]
+    problems += [
+        *found.problems,
+        *_of_truncation(draws, observed),
+        *(of_coefficients() if of_coefficients and not trap else ()),
+    ]
     return Diagnosis(problems, mixing, found.rows_beyond, lambda: advice(draws, observed, regression))

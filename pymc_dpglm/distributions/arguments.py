@@ -123,6 +123,22 @@ def observations(
     return found.updated(support=support, limits=pair or None, **of_rows), shape
 
 
+def truncated(rows: Observations, truncation: Any, shape: tuple[int, ...]) -> Observations:
+    if truncation is None:
+        return rows
+    if not (isinstance(truncation, tuple | list) and len(truncation) == 2):
+        raise TypeError("truncation must be a pair (lower, upper), with None for a side that has no limit.")
+    if any(isinstance(limit, Variable) for limit in truncation):
+        raise TypeError("The limits of truncation must be numbers or arrays. pm.set_data could not change them.")
+    lower, upper = (
+        one_a_row("The limits of truncation", as_numbers("The limits of truncation", limit), shape).ravel()
+        for limit in (np.nan if limit is None else limit for limit in truncation)
+    )
+    return rows.updated(
+        truncation=(np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper))
+    )
+
+
 def check_imputable(name: str, outcomes: Observations, baseline: Any, kernel: Kernel | None) -> None:
     if is_baseline(baseline):
         has_points = baseline.owner.op.fixed.points.any() or (kernel is None and not baseline.owner.op.n_free)

@@ -94,7 +94,7 @@ def _logp(op: _CensoredDPGLM, values: list[TensorVariable], base: TensorVariable
 @internals.truncated.register(outcome_rv.DPGLMRV)
 def _refuse_truncation(op: outcome_rv.DPGLMRV, *args: Any, **kwargs: Any) -> None:
     raise TypeError(
-        "pm.Truncated cannot take a DPGLM: its mean depends on the part that was cut off, of which the data say "
-        "nothing. To model the mean of what can be seen, pass the limits as the DPGLM's support. If values past a "
-        "limit were recorded as that limit, use pm.Censored."
+        "pm.Truncated cannot take a DPGLM, since it would miss weights and any mass on a limit. Pass "
+        "truncation=(lower, upper) to DPGLM itself. To model the mean of what can be seen, pass the limits as its "
+        "support. If values past a limit were recorded as that limit, use pm.Censored."
     )

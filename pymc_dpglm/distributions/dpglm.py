@@ -56,6 +56,9 @@ class DPGLM(Distribution):
     censoring : (lower, upper), optional
         Limits, each a number, one value a row, or None. The DPGLM is then wrapped in `pm.Censored`: an outcome
         equal to a limit is known only to lie there or beyond, and `mu` is the mean before censoring.
+    truncation : (lower, upper), optional
+        Limits, each a number, one value a row, or None. A row was seen only because its outcome lay within them, ends
+        included. `mu` is the mean before truncation, and NUTS samples the default baseline.
     intervals : (lower, upper), optional
         In place of `observed`, for interval censoring. Outcome i is above ``lower[i]`` and at most ``upper[i]``. Equal
         ends are an exact outcome, and an end that is NaN or infinite is open.
@@ -100,6 +103,7 @@ class DPGLM(Distribution):
         dispersion: float | None = None,
         weights: Any = None,
         censoring: tuple[Any, Any] | None = None,
+        truncation: tuple[Any, Any] | None = None,
         intervals: tuple[Any, Any] | None = None,
         trials: Any = None,
         sigma: Any = None,
@@ -113,6 +117,8 @@ class DPGLM(Distribution):
         if observed is None and intervals is None:
             if varying is not None:
                 raise ValueError("varying needs observed outcomes, from which its grid and its center are set.")
+            if truncation is not None:
+                raise ValueError("truncation says which outcomes could be observed, so it needs some.")
             parts = {"support": support, "baseline": baseline, "kernel": kernel, "weights": weights, "trials": trials}
             if limits:
                 return pm.Censored(name, cls.dist(mu, **parts, **own), *limits, **kwargs)
@@ -120,6 +126,7 @@ class DPGLM(Distribution):
         kernel = kernel if trials is None else arguments.kernel_of_trials(kernel)
         model, mu, domain = pm.modelcontext(None), pt.as_tensor(mu), arguments.support_with(support, kernel)
         observations, shape = arguments.observations(name, domain, observed, intervals, limits, weights, trials)
+        observations = arguments.truncated(observations, truncation, shape)
         outcomes, matrices = observations.checked(name), {key: own[key] for key in own if family.parameters[key]}
         columns = {key: [arguments.with_intercept(key, X, shape)[outcomes.positions]] for key, X in matrices.items()}
         options = Options(baseline, kernel, dispersion, columns)

@@ -22,8 +22,8 @@ from pymc_dpglm.core import internals
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Line
 from pymc_dpglm.core.graphs import known_value
-from pymc_dpglm.core.observations import Observations
-from pymc_dpglm.families.ops import DrawOutcomes
+from pymc_dpglm.core.observations import Observations, in_window
+from pymc_dpglm.families.ops import WINDOW, DrawOutcomes
 from pymc_dpglm.families.protocol import ByRow, Family
 
 
@@ -31,7 +31,8 @@ class Parameters(NamedTuple):
     """A DPGLM's parameters, without the leading axes that PyTensor adds. Those after `scale` have a value a row.
 
     `own` holds the family's. `lower` and `upper` are the ends of interval-censored records, which the likelihood then
-    takes in place of the variable's value. Draws ignore those two and the frequency `weights`.
+    takes in place of the variable's value. Draws ignore those two and the frequency `weights`. A truncated outcome lies
+    from `seen_from` to `seen_to`.
     """
 
     mu: TensorVariable
@@ -42,6 +43,13 @@ class Parameters(NamedTuple):
     trials: TensorVariable | None = None
     lower: TensorVariable | None = None
     upper: TensorVariable | None = None
+    seen_from: TensorVariable | None = None
+    seen_to: TensorVariable | None = None
+
+    @property
+    def window(self) -> ByRow:
+        """The two limits of truncation, if there are any."""
+        return {} if self.seen_from is None else dict(zip(WINDOW, (self.seen_from, self.seen_to), strict=True))
 
     @property
     def others(self) -> ByRow:
@@ -97,7 +105,7 @@ class DPGLMRV(RandomVariable):
             raise ValueError("A DPGLM takes one baseline and one kernel scale for all its rows.")
         named = dict(zip(self.extras, extras, strict=True))
         shape = np.broadcast_shapes(*map(np.shape, (mu, *self._one_a_row(named)))) if size is None else tuple(size)
-        used = {name: values for name, values in named.items() if name in ("trials", *self.family.parameters)}
+        used = {name: values for name, values in named.items() if name in ("trials", *WINDOW, *self.family.parameters)}
         means, *others = flattened(self.family, {"mu": mu, **used}, shape, np).values()
         inputs = means, baseline.reshape(2, -1), scale.item(), rng.random(), *others
         return DrawOutcomes(self.family, tuple(used)).run(inputs).reshape(shape)
@@ -109,7 +117,7 @@ def _draw_all_rows_at_once(fgraph: FunctionGraph, node: Apply) -> list[Variable]
     """The Numba backend draws a random variable one element at a time, which would prepare the baseline for each."""
     op, parameters = node.op, node.op.parameters(node.inputs)
     next_rng, uniform = pm.Uniform.dist(rng=node.inputs[0]).owner.outputs
-    others = flattened(op.family, parameters.others, tuple(parameters.mu.shape))
+    others = flattened(op.family, parameters.others | parameters.window, tuple(parameters.mu.shape))
     draw = DrawOutcomes(op.family, tuple(others))
     draws = draw(parameters.mu.ravel(), parameters.baseline, parameters.scale, uniform, *others.values())
     draws = draws.astype(op.dtype).reshape(parameters.mu.shape, ndim=parameters.mu.ndim)
@@ -158,9 +166,20 @@ def _log_probability(op: DPGLMRV, inputs: Any, lower: Any, upper: Any, *, open_b
     )
 
 
+def _log_seen(op: DPGLMRV, inputs: Any, lower: Any, upper: Any, *, open_below: bool = False) -> TensorVariable:
+    """The same, given that each outcome lies in any window of truncation."""
+    if not (window := list(op.parameters(inputs).window.values())):
+        return _log_probability(op, inputs, lower, upper, open_below=open_below)
+    first = pt.floor(lower) + 1 if open_below and op.kernel.counts else lower
+    start, stop = in_window(first, upper, window[0], window[1], pt)
+    ends = (lower, upper) if lower is upper else (pt.minimum(start, stop), stop)
+    logp = _log_probability(op, inputs, *ends, open_below=open_below and not op.kernel.counts)
+    return pt.switch(start > stop, -np.inf, logp - _log_probability(op, inputs, *window))
+
+
 def weighted_logp(op: DPGLMRV, inputs: Any, lower: TensorVariable, upper: TensorVariable) -> TensorVariable:
     """The log likelihood of all copies of each row."""
-    logp, weights = _log_probability(op, inputs, lower, upper), op.parameters(inputs).weights
+    logp, weights = _log_seen(op, inputs, lower, upper), op.parameters(inputs).weights
     if weights is None:
         return logp
     whole = (weights >= 0) & pt.eq(weights, pt.floor(weights))
@@ -194,12 +213,12 @@ def _logp(op: DPGLMRV, values: list[TensorVariable], *inputs: Any, **kwargs: Any
 
 @internals.logcdf.register(DPGLMRV)
 def _lower_tail(op: DPGLMRV, value: TensorVariable, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    return pt.minimum(_log_probability(op, inputs, -np.inf, value), 0.0)
+    return pt.minimum(_log_seen(op, inputs, -np.inf, value), 0.0)
 
 
 @internals.logccdf.register(DPGLMRV)
 def _upper_tail(op: DPGLMRV, value: TensorVariable, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    return pt.minimum(_log_probability(op, inputs, value, np.inf, open_below=True), 0.0)
+    return pt.minimum(_log_seen(op, inputs, value, np.inf, open_below=True), 0.0)
 
 
 @internals.support_point.register(DPGLMRV)

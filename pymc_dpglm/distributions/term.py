@@ -17,6 +17,7 @@ from pymc_dpglm.core.observations import Observations, one_a_row
 from pymc_dpglm.distributions.arguments import as_tensor
 from pymc_dpglm.distributions.censoring import check_available
 from pymc_dpglm.distributions.outcome_rv import DPGLMRV
+from pymc_dpglm.families.ops import WINDOW
 from pymc_dpglm.families.protocol import ByRow, FamilyPrior, Parts
 
 
@@ -69,6 +70,7 @@ def add_term(
     seen["weights"] = None if (observations.weights == 1).all() else observations.weights
     if observations.intervals is not None:
         seen |= {"observed": _stand_ins(observations), "lower": observations.lower, "upper": observations.upper}
+    seen |= dict(zip(WINDOW, observations.truncation or (), strict=False))
     seen = {key: values.reshape(shape) for key, values in seen.items() if values is not None}
     seen |= {"limits": [end.reshape(shape) for end in observations.limits or ()], **(symbolic or {})}
     observed, limits, extras = seen.pop("observed"), seen.pop("limits"), seen | rows

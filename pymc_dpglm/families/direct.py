@@ -6,6 +6,8 @@ They spare `dp.fit` all compiling by PyTensor. Each has the PyMC model itself as
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
+import numpy as np
+
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import Point
 
@@ -42,3 +44,15 @@ class GivenBaseline(Protocol):
 
     def given_baseline(self, point: Point) -> Callable[[Floats], tuple[Floats, Floats]]:
         """The function from the means to each row's log likelihood and its slope, at this point's baseline."""
+
+
+def truncated_term(term: DirectTerm) -> DirectTerm:
+    """`term` is of `Observations.with_windows`, whose second half counts negatively."""
+
+    def at(point: Point, rows: dict[str, Floats], weights: Floats) -> TermDensity:
+        n, twice = len(weights), {name: np.concatenate([values, values]) for name, values in rows.items()}
+        logp, log_prior, gradients = term(point, twice, np.append(weights, -weights))
+        summed = {name: gradients[name][:n] + gradients[name][n:] for name in rows}
+        return TermDensity(logp[:n] - logp[n:], log_prior, gradients | summed)
+
+    return at

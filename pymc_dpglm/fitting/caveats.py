@@ -88,7 +88,7 @@ def warn_if_missed(fitted: Fitted, variable: str, kind: str, at: Any) -> None:
     the shape. However small a clear misfit is, the contrast's interval is too short to hold it.
     """
     spec, observed = fitted.specification, fitted.specification.data.observations
-    if kind == "mean" or observed.size < FEWEST_ROWS or spec.survey is not None:
+    if kind == "mean" or observed.size < FEWEST_ROWS or spec.survey is not None or observed.truncation:
         return
     known, draws = _findings(fitted), fitted.predict().draws
     residuals = known.residuals = known.residuals or Residuals.of(draws, observed)

@@ -30,7 +30,7 @@ from pymc_dpglm.regression.named_priors import priors_by_name
 from pymc_dpglm.regression.preparing import obstacle_to, prepare
 from pymc_dpglm.regression.rows import imputations
 from pymc_dpglm.regression.rows.matrices import Matrices
-from pymc_dpglm.regression.rows.reading import checked_censoring, link_support_kernel, read_rows
+from pymc_dpglm.regression.rows.reading import checked_limits, link_support_kernel, read_rows
 from pymc_dpglm.regression.rows.survey import Survey
 from pymc_dpglm.regression.selection import Selection
 from pymc_dpglm.regression.shrunken import like_the_mean, terms_text, with_offsets_as_terms
@@ -118,6 +118,7 @@ def fit(
     dispersion: float | None = None,
     weights: str | None = None,
     censoring: tuple[float | str | None, float | str | None] | None = None,
+    truncation: tuple[float | str | None, float | str | None] | None = None,
     dropna: bool = False,
     step: Literal["laplace", "nuts"] | None = None,
     algorithm: Literal["exact", "paper"] = "exact",
@@ -134,7 +135,7 @@ def fit(
     formula : str
         As in R and lme4, such as ``"score ~ ns(age, df=3) + sex + (1 + age | child)"``. ``s(age)`` and
         ``s(age, by=sex)`` are curves whose smoothness is learned. The outcome may be a number, a yes/no or ordered
-        categorical column, ``cbind(successes, failures)``, ``Surv(time, event)`` or
+        categorical column, ``cbind(successes, failures)``, ``Surv(time, event)``, ``Surv(start, stop, event)`` or
         ``Surv(lower, upper, type="interval2")``.
     data : pandas or Polars DataFrame, or dict of columns
         Or a list of them: imputed copies of one data set, whose draws are pooled.
@@ -163,6 +164,9 @@ def fit(
     censoring : (lower, upper), optional
         Each a number, the name of a column, or None. An outcome equal to a limit lies there or beyond. NaN
         in a column means no limit.
+    truncation : (lower, upper), optional
+        Given like `censoring`. A row was seen only because its outcome lay within these limits, ends included. The
+        mean, and every answer, is that before truncation. ``(1, None)`` gives counts that cannot be zero.
     dropna : bool, default False
         Leave out rows with a missing value in any column used. Otherwise they are an error.
     step : {"laplace", "nuts"}, optional
@@ -187,7 +191,8 @@ def fit(
     """
     if algorithm not in ("exact", "paper"):
         raise ValueError(f'algorithm must be "exact" or "paper", but is {algorithm!r}.')
-    namespace, limits = names_of(sys._getframe(1)), checked_censoring(censoring)
+    namespace, limits = names_of(sys._getframe(1)), checked_limits("censoring", censoring)
+    window = checked_limits("truncation", truncation)
     is_auto = isinstance(sigma, str) and sigma.strip() == "auto"
     formulas = {} if sigma is None or is_auto else {"sigma": reading.right_side("sigma", sigma)}
     if varying is not None and varying is not False:
@@ -200,12 +205,16 @@ def fit(
         approximating.check_options(sample_kwargs, step)
     sample_kwargs = checked_options(step, sample_kwargs)
     table, n_rows = imputations.one_table(data) if is_imputed else (data, 0)
-    designs, rows, named = read_rows(formula, formulas, table, weights, limits, dropna, namespace, design_columns)
+    designs, rows, named = read_rows(
+        formula, formulas, table, weights, limits, dropna, namespace, design_columns, window
+    )
     if varying is True:
         designs["varying"] = with_offsets_as_terms(designs["mu"], rows, namespace)
         formulas["varying"] = terms_text(designs["varying"])
     scaled_link, domain, kernel = link_support_kernel(outcome := designs["mu"].outcome, link, support, kernel)
     rows = rows._replace(observations=rows.observations.updated(support=domain))
+    if rows.observations.truncation and (is_auto or step == "laplace" or algorithm == "paper"):
+        raise ValueError('Truncated outcomes are sampled by NUTS, so they cannot have sigma="auto", step or algorithm.')
     rows, *others = imputations.apart(rows, len(data), n_rows) if is_imputed else [rows]
     survey = Survey.of(named, rows.observations.n_rows, sampling_weights, clusters, strata) if is_survey else None
     options = Options(
@@ -223,12 +232,13 @@ def fit(
         weights,
         step,
         algorithm,
+        window,
     )
-    check_sampler(sample_kwargs.get("nuts_sampler"), is_all_nuts=is_auto or bool(family.target_accept))
     namespace = _needed(designs.values(), namespace)
     matrices = matrices_of(designs, rows, namespace)
     spec = prepare(choices, designs, rows, matrices)
     spec = spec._replace(survey=survey, approximation=[] if approximate or is_survey else None, imputations=others)
+    check_sampler(sample_kwargs.get("nuts_sampler"), is_all_nuts=is_auto or bool(spec.target_accept))
     for caution in cautions(choices, designs["mu"], rows.observations, matrices["mu"].X):
         warn(caution)
     if outcome.labels:

@@ -155,14 +155,17 @@ class _Comparison(NamedTuple):
 def coefficient_problems(
     spec: Specification, namespace: Namespace, posterior: xr.Dataset, draws: Draws
 ) -> Iterator[str]:
-    """Of the mean's coefficients. `draws` are at the fitted rows. Censored outcomes have no quasi-likelihood."""
+    """Of the mean's coefficients.
+
+    `draws` are at the fitted rows. Censored or truncated outcomes have no quasi-likelihood.
+    """
     observed, mean, family = spec.data.observations, spec.predictors[0], draws.term.family
     rows, beta = some_rows(observed, observed.n_rows), flat(posterior, "beta")
     tested = [
         k for k, name in enumerate(mean.design.fixed.names) if _is_weak(spec.choices.priors.get(name), beta[:, k])
     ]
     is_too_small = observed.weights[rows].sum() < max(FEWEST_ROWS, 2 * beta.shape[1]) or len(beta) < _DRAWS_OF_VARIANCES
-    if is_too_small or not tested or observed.censored[rows].any():
+    if is_too_small or not tested or observed.censored[rows].any() or observed.truncation:
         return
     names, beta = [mean.design.fixed.names[k] for k in tested], beta[:, tested]
     matrices, sds = Matrices.of(mean.design, spec.data, namespace), beta.std(axis=0)

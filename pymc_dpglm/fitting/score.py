@@ -9,12 +9,12 @@ import pandas as pd
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.callers import warn
-from pymc_dpglm.core.observations import Observations, check_limits, check_weights
+from pymc_dpglm.core.observations import Observations, check_limits, check_truncation, check_weights
 from pymc_dpglm.fitting.fitted import Fitted
 from pymc_dpglm.formula.columns import Frame, complete_rows
 from pymc_dpglm.formula.outcome import Outcome, read_outcomes
 from pymc_dpglm.posterior.prediction import Prediction
-from pymc_dpglm.regression.rows.recording import limit_columns, limits_from, numbers_from
+from pymc_dpglm.regression.rows.recording import limit_columns, limits_from, numbers_from, truncated
 from pymc_dpglm.regression.rows.survey import check_sampling_weights
 
 _KINDS = ("log", "crps", "z_score")
@@ -48,13 +48,18 @@ def outcomes_in(fit: Fitted, frame: Frame) -> Observations:
     limits = limits_from(censoring, frame.read(limit_columns(censoring), ()), frame.n_rows)
     if limits is not None:
         check_limits(outcome.text, found.recorded, *limits)
-    return found.updated(
-        support=fit.specification.data.observations.support, weights=weights_in(fit, frame), limits=limits
+    window, support = fit.specification.choices.truncation, fit.specification.data.observations.support
+    found = truncated(found, window, frame.read(limit_columns(window), ()))
+    check_truncation(
+        outcome.text, found := found.updated(support=support, weights=weights_in(fit, frame), limits=limits)
     )
+    return found
 
 
 def _check_censoring(kind: str, name: str, rows: Observations) -> None:
     """Limits that are known for every row, censored or not, leave a proper CRPS. Censoring times alone do not."""
+    if kind != "log" and rows.truncation:
+        raise ValueError(f'The {kind} would compare {name} with its distribution before truncation. Use kind="log".')
     if kind != "log" and rows.censored.any() and not (kind == "crps" and rows.intervals is None):
         raise ValueError(
             f"The {kind} needs exact outcomes, but {name} is censored in {rows.censored.sum()} row(s), and leaving "
@@ -97,7 +102,7 @@ def score(fit: Fitted, new_data: Any, kind: str, *, new_groups: bool) -> pd.Seri
         values = prediction.predictive_z_scores(rows.lower)
     else:
         per_copy = (
-            prediction.log_predictive(rows.lower, rows.upper)
+            prediction.log_predictive(rows.lower, rows.upper, rows.truncation)
             if kind == "log"
             else prediction.predictive_crps(rows.recorded, rows.limits)
         )

@@ -15,12 +15,14 @@ from pymc_dpglm.formula.tokens import as_call, bind, split, tokenize
 from pymc_dpglm.formula.translation import Scope
 
 _TRIALS = "cbind(successes, failures)"
-_SURVIVAL = 'Surv(time, event), or Surv(lower, upper, type="interval2") for intervals'
+_SURVIVAL = 'Surv(time, event), Surv(start, stop, event) for late entry, or Surv(lower, upper, type="interval2")'
 _OTHER_PACKAGES = {
     **dict.fromkeys(("trials", "p", "prop", "proportion"), "For s successes in n trials write cbind(s, n - s) ~ ..."),
     **dict.fromkeys(("cens", "censored"), f"Write {_SURVIVAL}. The event is 1 where the time is not censored."),
     "weights": 'Pass the column of frequency weights as weights="w".',
-    **dict.fromkeys(("trunc", "truncated"), "For an outcome with bounds pass support=(lower, upper)."),
+    **dict.fromkeys(
+        ("trunc", "truncated"), "For rows that were seen only between limits pass truncation=(lower, upper)."
+    ),
     "rate": 'For an exposure add offset(log(exposure)) to the right side, with link="log".',
     **dict.fromkeys(("se", "mi", "subset", "thres", "mvbind"), "This package has nothing like it."),
 }
@@ -28,7 +30,8 @@ _OTHER_PACKAGES = {
 
 
 class Outcome(NamedTuple):
-    """`parts` are by `kind`: the value; successes and failures; time and event; or the two ends of an interval.
+    """`parts` are by `kind`: the value; successes and failures; time, event and any entry; or the two ends of an
+    interval.
 
     `labels` are scored 0, 1, 2 and so on. A time is exact where its event has the code `event`, and is otherwise
     `censored` on the right or the left.
@@ -76,7 +79,18 @@ class Outcome(NamedTuple):
                 f"{self.text} has {bad.sum()} empty interval(s), such as from {lower[bad][0]:g} to {upper[bad][0]:g}. "
                 "The lower end comes first, and an open end is NaN."
             )
-        return Observations.between(lower, upper)
+        found = Observations.between(lower, upper)
+        return found if len(self.parts) < 3 else found._replace(truncation=self._after_entry(lower, columns, namespace))
+
+    def _after_entry(self, times: Floats, columns: Columns, namespace: Namespace) -> tuple[Floats, Floats]:
+        entry = self.parts[2].numbers(columns, namespace, "The start")
+        if (early := times <= entry).any():
+            raise ValueError(
+                f"In {self.text}, {early.sum()} row(s) do not stop after they start, such as one from "
+                f"{entry[early][0]:g} to {times[early][0]:g}. They were never at risk, so correct them or leave them "
+                "out."
+            )
+        return np.nextafter(entry, np.inf), np.full(len(entry), np.inf)
 
     def _scores(self, columns: Columns, namespace: Namespace) -> Floats:
         values = as_labels(self.parts[0].evaluate(columns, namespace))
@@ -133,8 +147,10 @@ def _parse_survival(text: str, arguments: list[str], scope: Scope) -> Outcome:
     bound = bind(text, arguments, ("time", "time2", "event", "type"), _SURVIVAL)
     kind = bound.pop("type", "right").strip("\"'")
     parts = [scope.expression(bound[name]) for name in ("time", "time2", "event") if name in bound]
+    if len(parts) == 3 and kind in ("right", "counting"):
+        return Outcome(text, "survival", [*parts[1:], parts[0]])
     if len(parts) == 3 or kind not in ("right", "left", "interval2") or (kind, len(parts)) == ("interval2", 1):
-        raise ValueError(f"{text} is not supported, nor is late entry of any form. Write {_SURVIVAL}.")
+        raise ValueError(f"{text} is not supported. Write {_SURVIVAL}.")
     if len(parts) == 1:
         return Outcome(text, "number", parts)
     return Outcome(text, "interval", parts) if kind == "interval2" else Outcome(text, "survival", parts, censored=kind)

@@ -10,7 +10,7 @@ _OF_STEPS = ("target_accept", "nuts", "crm")
 """What `pm.sample` reads from its own ``**kwargs``."""
 _OF_FIT = (
     *("link", "support", "sigma", "varying", "priors", "baseline", "kernel", "dispersion"),
-    *("weights", "censoring", "dropna", "step", "algorithm", "approximate"),
+    *("weights", "censoring", "truncation", "dropna", "step", "algorithm", "approximate"),
     *("sampling_weights", "clusters", "strata"),
 )
 

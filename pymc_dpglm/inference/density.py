@@ -12,6 +12,7 @@ from pymc.initial_point import make_initial_point_fn
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import UNCOMPILED, Point, PointFunction
+from pymc_dpglm.families.direct import truncated_term
 from pymc_dpglm.inference import predictors
 from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.specification import Specification
@@ -69,15 +70,16 @@ def direct_posterior(
     counts = spec.data.observations.weights if weights is None else weights
     found = {each.parameter: predictors.in_numpy(each, matrices[each.parameter]) for each in spec.predictors}
     regressions = {name: each for name, each in found.items() if each is not None}
-    if len(regressions) < len(found) or not (
-        term := spec.choices.family.in_numpy("y", spec.prior, spec.data.observations)
-    ):
+    rows = spec.data.observations
+    term = spec.choices.family.in_numpy("y", spec.prior, rows.with_windows() if rows.truncation else rows)
+    if len(regressions) < len(found) or term is None:
         return None
+    of_rows = truncated_term(term) if rows.truncation else term
     uncounted = np.flatnonzero(counts == 0)
 
     def evaluate(point: Point) -> tuple[Any, Point, Floats]:
         parts = {name: regression(point) for name, regression in regressions.items()}
-        by_row, total, gradients = term(point, {name: part.values for name, part in parts.items()}, counts)
+        by_row, total, gradients = of_rows(point, {name: part.values for name, part in parts.items()}, counts)
         by_row[uncounted] = 0.0
         for name, part in parts.items():
             total += part.log_prior

@@ -90,9 +90,9 @@ def checked_options(step: Any, options: dict[str, Any]) -> dict[str, Any]:
 def check_steps(spec: Specification, model: pm.Model, options: dict[str, Any]) -> None:
     """Refuse, before anything is compiled, the settings of a step that this model does not use."""
     choices = spec.choices
-    if CRMStep.name in options and (choices.family.target_accept or choices.algorithm == "paper"):
+    if CRMStep.name in options and (spec.target_accept or choices.algorithm == "paper"):
         raise TypeError("crm= has settings for the tilted model's step, whose only one is algorithm=. Leave crm= out.")
-    if choices.family.target_accept or "nuts" not in options:
+    if spec.target_accept or "nuts" not in options:
         return
     _check_for_pymc(options["nuts"])
     with model:

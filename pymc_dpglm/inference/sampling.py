@@ -82,7 +82,7 @@ def _sample_by_nuts(
 ) -> Any:
     """NUTS takes the whole model. Where it can, it is started and whitened by the Normal approximation."""
     start = rough_start(spec, model)
-    options = options | {"nuts": {"target_accept": spec.choices.family.target_accept} | options.get("nuts", {})}
+    options = options | {"nuts": {"target_accept": spec.target_accept} | options.get("nuts", {})}
     is_pymcs = not (asks_for_nutpie(options) or options.keys() & _OF_PYMCS_OWN_START)
     if is_pymcs and (posterior := direct_posterior(spec, model, matrices, start)):
         return sample_whitened(posterior, model, options)
@@ -95,7 +95,7 @@ def sample(spec: Specification, model: pm.Model, matrices: Mapping[str, Matrices
     options = {"chains": 4, "compute_convergence_checks": False} | options
     if "nuts" in options:  # PyMC writes target_accept into this dict, which is the caller's.
         options["nuts"] = dict(options["nuts"])
-    if spec.choices.family.target_accept:
+    if spec.target_accept:
         return _sample_by_nuts(spec, model, matrices, options)
     choice, asks_for_nuts = spec.choices.step, "nuts" in options
     if not _can_have_zero_density(spec, model) and "initvals" not in options:
@@ -103,7 +103,11 @@ def sample(spec: Specification, model: pm.Model, matrices: Mapping[str, Matrices
         options["initvals"] = [_scattered(start, rng) for _ in range(options["chains"])]
     baseline, compiling = parameters_of(model["y"]).baseline, {"compile_kwargs": options.get("compile_kwargs")}
     parents = [var for var in model.free_RVs if not depends_on([baseline], [var])]
-    is_plain = spec.choices.algorithm == "exact" and not options.keys() & {"compile_kwargs", "backend"}
+    is_plain = (
+        not spec.data.observations.truncation
+        and spec.choices.algorithm == "exact"
+        and not options.keys() & {"compile_kwargs", "backend"}
+    )
     direct = direct_mean(spec, matrices) if is_plain else None
     by_laplace = choice == "laplace" or (
         choice is None and not asks_for_nuts and _suits_laplace(spec, options, bool(direct))

@@ -9,6 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.replace import vectorize_graph
+from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.core.graphs import UNCOMPILED, Point, known_value
 from pymc_dpglm.core.shims import trace_from
@@ -25,14 +26,18 @@ def _dataset(model: pm.Model, arrays: Mapping[str, Any], leading: dict[str, Any]
     return xr.Dataset(variables, coords)
 
 
-def as_trace(model: pm.Model, draws: Point, chains: int) -> Any:
-    """`draws` has one row a draw. They are dealt out to this many chains, so that the trace has its usual shape."""
-    variables, size = [*model.free_RVs, *model.deterministics], len(next(iter(draws.values())))
+def values_at(model: pm.Model, variables: list[TensorVariable], draws: Point) -> Point:
+    """From draws of the value variables, one a row, those of these variables."""
     stacked = {var: pt.tensor(dtype=var.dtype, shape=(None, *var.type.shape)) for var in model.value_vars}
     outputs = vectorize_graph(model.replace_rvs_by_values(variables), stacked)
     function = pytensor.function(list(stacked.values()), outputs, mode=UNCOMPILED, on_unused_input="ignore")
-    found = zip(variables, function(*(draws[var.name] for var in stacked)), strict=True)
-    posterior = {var.name: values.reshape(chains, size // chains, *values.shape[1:]) for var, values in found}
+    return dict(zip((var.name for var in variables), function(*(draws[var.name] for var in stacked)), strict=True))
+
+
+def as_trace(model: pm.Model, draws: Point, chains: int) -> Any:
+    """`draws` has one row a draw. They are dealt out to this many chains, so that the trace has its usual shape."""
+    found, size = values_at(model, [*model.free_RVs, *model.deterministics], draws), len(next(iter(draws.values())))
+    posterior = {name: values.reshape(chains, size // chains, *values.shape[1:]) for name, values in found.items()}
     groups = {
         "posterior": _dataset(model, posterior, {"chain": np.arange(chains), "draw": np.arange(size // chains)}),
         "observed_data": _dataset(

@@ -124,6 +124,8 @@ def plot_rootogram(fit: Source, by: Any = None, *, ax: "Axes | None" = None) -> 
     prediction = prediction_of(fit if isinstance(fit, Conditional) else checked_fit(fit).conditional())
     if (fitted := prediction.observations) is None or (fitted.trials is not None and not prediction.is_of_probability):
         raise ValueError("A rootogram is of the fitted rows. Give it conditional(idata), with no mu, data or trials.")
+    if fitted.truncation:
+        raise ValueError("A rootogram cannot show truncated outcomes. Check them with plot_calibration.")
     prediction, present = prediction.as_recorded(), np.flatnonzero(fitted.informative)
     title, groups, codes = "", {"Observed": np.ones(len(present), bool)}, np.zeros(fitted.n_rows, np.intp)
     if by is not None:

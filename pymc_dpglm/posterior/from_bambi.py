@@ -6,7 +6,7 @@ uncentred ones. The PyMC model and the trace then no longer agree, so every mean
 
 import sys
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,28 @@ from pymc_dpglm.posterior.terms import find_term
 
 _SEED = 0
 """So that two predictions for a new group agree."""
+
+
+VARYING = "varying_columns"
+"""The name of the model's `pm.Data` for `varying`, whose tag holds the `VaryingColumns`."""
+
+
+class VaryingColumns(NamedTuple):
+    """A design matrix of the package formulae, and which of its columns are `kept`, as they are not constant."""
+
+    design: Any
+    kept: np.ndarray
+
+    def at(self, rows: pd.DataFrame | None) -> Floats:
+        found = self.design if rows is None else self.design.evaluate_new_data(rows)
+        if np.isnan(matrix := np.asarray(found.design_matrix, dtype=float)[:, self.kept]).any():
+            raise ValueError("The columns of varying have missing values. Fill them in, or leave those rows out.")
+        return matrix
+
+
+def _varying_of(model: Any) -> VaryingColumns | None:
+    backend = pymc_model_of(model)
+    return backend[VARYING].tag.columns if VARYING in backend.named_vars else None
 
 
 def is_bambi_model(model: Any) -> bool:
@@ -52,16 +74,20 @@ def _draws_of(model: Any, posterior: xr.Dataset, parameter: str) -> Floats:
     return posterior[name].transpose("chain", "draw", ...).values.reshape(n_draws, -1)
 
 
-def draws_from(model: Any, posterior: xr.Dataset) -> Draws:
-    """At the rows for which Bambi has put the mean into the posterior."""
+def draws_from(model: Any, posterior: xr.Dataset, data: pd.DataFrame | None) -> Draws:
+    """At the rows for which Bambi has put the mean into the posterior: those of `data`, or else the fitted ones."""
     backend, shape = pymc_model_of(model), _draws_of(model, posterior, "mu").shape
-    term = find_term(backend, None)
-    values = {name: np.broadcast_to(_draws_of(model, posterior, name), shape) for name in ("mu", *term.own)}
+    term, columns = find_term(backend, None), _varying_of(model)
+    evaluator = Evaluator(backend, posterior, {} if columns is None else {VARYING: columns.at(data)})
+    ours = {name: evaluator.compile(each) for name, each in term.own.items() if name not in model.parameters}
+    bambis = [name for name in ("mu", *term.own) if name not in ours]
+    values = {name: np.broadcast_to(_draws_of(model, posterior, name), shape) for name in bambis}
 
     def parameters(index: int, rows: slice) -> ByRow:
-        return {name: draws[index, rows] for name, draws in values.items()}
+        found = {name: draws[index, rows] for name, draws in values.items()}
+        return found | {name: of_draw(index)[rows] for name, of_draw in ours.items()}
 
-    return Draws(term, Evaluator(backend, posterior, {}), shape[1], parameters)
+    return Draws(term, evaluator, shape[1], parameters)
 
 
 def _groupings(model: Any) -> set[str]:
@@ -93,13 +119,21 @@ def draws_for(model: Any, posterior: xr.Dataset, rows: pd.DataFrame | None) -> D
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'sample_new_groups' is deprecated")  # It is still needed.
         model.predict(trace, data=rows, sample_new_groups=True, random_seed=_SEED)
-    return draws_from(model, trace_group(trace, "posterior"))
+    return draws_from(model, trace_group(trace, "posterior"), rows)
+
+
+def _used(model: Any) -> set[str]:
+    return set().union(*(part.design.model.var_names for part in model.conditional_parameters.values()))
+
+
+def fitted_rows(model: Any) -> pd.DataFrame:
+    """Bambi leaves out those that are incomplete."""
+    return model.data.dropna(subset=[name for name in model.data if name in _used(model)])
 
 
 def covariates_of(model: Any, rows: pd.DataFrame | None) -> dict[str, Any]:
-    """The columns that the formulas use. Of the fitted rows, Bambi has left out those that are incomplete."""
-    used = set().union(*(part.design.model.var_names for part in model.conditional_parameters.values()))
-    if rows is None:
-        rows = model.data.dropna(subset=[name for name in model.data if name in used])
-    used -= model.response_term.term.var_names
+    """The columns that the formulas use."""
+    used, rows = _used(model) - model.response_term.term.var_names, fitted_rows(model) if rows is None else rows
+    if columns := _varying_of(model):
+        used = used.union(*(term.var_names for term in columns.design.terms.values()))
     return for_tables({name: rows[name].array for name in rows if name in used})

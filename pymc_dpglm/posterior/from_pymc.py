@@ -107,6 +107,7 @@ def _observed(term: ModelTerm, model: pm.Model, evaluator: Evaluator) -> Data:
         return None if part is None else np.broadcast_to(evaluator.once(part), y.shape).astype(float).ravel()
 
     found = Observations.of(y.ravel(), term.kernel.support, weights=by_row(term.weights), trials=by_row(term.trials))
+    found = found._replace(truncation=tuple(map(by_row, term.window)) or None)
     if term.records is not None:
         found = found._replace(lower=by_row(term.records[0]), upper=by_row(term.records[1]))
     return Data(covariates(model, evaluator.data_used(term.mu, *term.own.values()), y.size), found)

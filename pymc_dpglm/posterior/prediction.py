@@ -17,7 +17,7 @@ from scipy import sparse, special, stats
 from pymc_dpglm.core import checks
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.callers import warn
-from pymc_dpglm.core.observations import Data, Observations, Pair, check_trials
+from pymc_dpglm.core.observations import Data, Observations, Pair, check_trials, in_window
 from pymc_dpglm.families.distributions import Distributions
 from pymc_dpglm.numerics.quadrature import Quadrature, Rule
 from pymc_dpglm.posterior import cautions, functionals
@@ -203,7 +203,7 @@ class Prediction:
 
     def _of_own_outcomes(self, kind: str, y: Floats) -> Question:
         if kind == "log_likelihood":
-            return _likelihood_of(y, None)
+            return Question(kind, lambda mixtures, rows: mixtures.log_density(y[rows], None)[:, None], y)
         if kind == "centile":
             return Question(kind, lambda mixtures, rows: mixtures.centile(y[rows])[:, None], y)
         if kind == "z_score":
@@ -285,9 +285,17 @@ class Prediction:
         totals = [special.logsumexp(values, axis=0) for _, values in self.blocks(question)]
         return np.concatenate(totals) - np.log(self.draws.n_draws)
 
-    def log_predictive(self, y: Floats, upper: Floats | None) -> Floats:
-        """The log of each row's likelihood averaged over the draws."""
-        return self._log_average(_likelihood_of(y, upper))[:, 0]
+    def log_predictive(self, y: Floats, upper: Floats, window: Pair | None = None) -> Floats:
+        """The log of each row's likelihood, given any window of truncation, averaged over the draws."""
+
+        def answer(mixtures: Distributions, rows: slice) -> Floats:
+            if window is None:
+                return mixtures.log_density(y[rows], upper[rows])[:, None]
+            start, stop = window[0][rows], window[1][rows]
+            inside = mixtures.log_density(*in_window(y[rows], upper[rows], start, stop))
+            return (inside - mixtures.log_density(start, stop))[:, None]
+
+        return self._log_average(Question("log_likelihood", answer, y))[:, 0]
 
     def predictive_z_scores(self, y: Floats) -> Floats:
         """Under the posterior predictive distribution, which is the average of the draws' distributions."""
@@ -318,13 +326,6 @@ class Prediction:
         for caution in cautions.of_means_beyond_atoms(beyond / draws.n_draws):
             warn(caution)
         return np.concatenate(scores)
-
-
-def _likelihood_of(y: Floats, upper: Floats | None) -> Question:
-    def answer(mixtures: Distributions, rows: slice) -> Floats:
-        return mixtures.log_density(y[rows], None if upper is None else upper[rows])[:, None]
-
-    return Question("log_likelihood", answer, y)
 
 
 def summarise(values: Floats, prob: float) -> Floats:

@@ -22,7 +22,7 @@ class ModelTerm(NamedTuple):
     """A DPGLM term. `mu` is as the user wrote it, and `outcomes` is NaN where missing, or None if unobserved.
 
     `records` holds the lower and upper end of each outcome, unless all are exact. `own` has the family's parameters.
-    `labels` name the outcomes 0, 1, 2 and so on, where a formula scored them so.
+    `window` has any limits of truncation. `labels` name the outcomes 0, 1, 2 and so on, where a formula scored them so.
     """
 
     name: str
@@ -36,6 +36,7 @@ class ModelTerm(NamedTuple):
     weights: TensorVariable | None
     trials: TensorVariable | None
     own: dict[str, TensorVariable]
+    window: list[TensorVariable]
     labels: list[str] | None = None
 
     @property
@@ -80,8 +81,9 @@ def find_term(model: pm.Model, var_name: str | None) -> ModelTerm:
     shape = size if isinstance(size, TensorVariable) else None
     family, (weights, trials, *values) = censoring.family_of(variable), of_rows
     own = dict(zip(parameters.own, values, strict=True))
+    window = list(parameters.window.values())
     return ModelTerm(
-        name, family, mu, parameters.baseline, parameters.scale, outcomes, shape, records, weights, trials, own
+        name, family, mu, parameters.baseline, parameters.scale, outcomes, shape, records, weights, trials, own, window
     )
 
 

@@ -21,7 +21,7 @@ from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.regression.links import Link
 from pymc_dpglm.regression.predictor import Predictor
 from pymc_dpglm.regression.rows.matrices import Matrices
-from pymc_dpglm.regression.rows.recording import Censoring
+from pymc_dpglm.regression.rows.recording import Limits
 from pymc_dpglm.regression.rows.survey import Survey
 from pymc_dpglm.regression.selection import Selection
 
@@ -38,10 +38,11 @@ class Choices(NamedTuple):
     link: Link
     priors: dict[str, Prior | float]
     options: Options
-    censoring: Censoring | None
+    censoring: Limits | None
     weights: str | None
     step: str | None
     algorithm: str
+    truncation: Limits | None = None
 
     @property
     def family(self) -> type[Family]:
@@ -68,6 +69,12 @@ class Specification(NamedTuple):
     def weighted_by(self) -> str | None:
         """The column of frequency weights, or else that of sampling weights."""
         return self.choices.weights or (self.survey.weighted_by if self.survey else None)
+
+    @property
+    def target_accept(self) -> float | None:
+        """That of NUTS, if it samples the whole model. The baseline's own step cannot steer by truncated rows."""
+        has_grid = self.data.observations.truncation and self.choices.options.baseline is None
+        return self.choices.family.target_accept or (0.85 if has_grid else None)
 
     @property
     def pooled(self) -> Data:

@@ -15,7 +15,8 @@ from rich.table import Column
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.callers import warn
-from pymc_dpglm.core.graphs import Point, PointFunction
+from pymc_dpglm.core.graphs import Point, PointFunction, depends_on
+from pymc_dpglm.distributions.censoring import parameters_of, terms_of
 from pymc_dpglm.families.baselines import is_baseline
 from pymc_dpglm.families.tilted.grid.prior import AlphaRV, PhiRV, is_grid
 from pymc_dpglm.families.tilted.truncated import crm
@@ -180,7 +181,8 @@ class CRMStep(BlockedStep):
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        ours = _is_ours(var, pm.Model.get_context(error_if_none=False))
+        model = pm.Model.get_context(error_if_none=False)
+        ours = _is_ours(var, model) and not (model and _is_left_to_nuts(var, model))
         return Competence.IDEAL if ours else Competence.INCOMPATIBLE
 
     @staticmethod
@@ -199,6 +201,12 @@ def _is_ours(variable: TensorVariable, model: pm.Model | None) -> bool:
         return True
     baselines = [var for var in (model.free_RVs if model else ()) if is_baseline(var) and not is_grid(var)]
     return any(crm.CRMInputs(*var.owner.inputs).alpha is variable for var in baselines)
+
+
+def _is_left_to_nuts(variable: TensorVariable, model: pm.Model) -> bool:
+    """The moves cannot steer by truncated rows, but NUTS can, if the atoms are fixed."""
+    baselines = [parameters.baseline for parameters in map(parameters_of, terms_of(model)) if parameters.window]
+    return any(is_grid(each) and (each is variable or depends_on([each], [variable])) for each in baselines)
 
 
 def _chosen(variables: Any, model: pm.Model) -> list[TensorVariable]:

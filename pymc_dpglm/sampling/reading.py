@@ -80,7 +80,8 @@ class Sweep(ABC):
 
     def __init__(self, model: pm.Model, baseline: TensorVariable) -> None:
         self.name, self.value = baseline.name, model.rvs_to_values[baseline]
-        terms = [_TermReader(model, term) for term in terms_of(model) if parameters_of(term).baseline is baseline]
+        plain = [term for term in terms_of(model) if not parameters_of(term).window]
+        terms = [_TermReader(model, term) for term in plain if parameters_of(term).baseline is baseline]
         # A term whose mean or scale is itself made from the baseline is no plain one, and joins the other factors.
         self.terms = [term for term in terms if not depends_on(term.inputs.values(), [self.value])]
         self.inputs_of_terms = [part for term in self.terms for part in term.inputs.values()]
@@ -88,8 +89,8 @@ class Sweep(ABC):
         self.moved = [self.value]
         self.has_others = self.has_hidden_terms = False
         fixed, n_free = baseline.owner.op.fixed, baseline.owner.op.n_free
-        plain = all(len(term.inputs) == 3 for term in self.terms) and not fixed.points.any()
-        self._plain = bool(self.terms) and plain and not (n_free and len(fixed.values))
+        is_simple = all(len(term.inputs) == 3 for term in self.terms) and not fixed.points.any()
+        self._plain = bool(self.terms) and is_simple and not (n_free and len(fixed.values))
 
     @property
     def as_in_the_paper(self) -> bool:

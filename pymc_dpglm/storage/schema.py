@@ -31,6 +31,7 @@ _OBSERVATIONS = saved.record(
     support=saved.DOMAIN,
     limits=("censoring", saved.TUPLE),
     intervals=saved.TUPLE,
+    truncation=saved.TUPLE,
 )
 _CALL = saved.record(
     Choices,
@@ -43,6 +44,7 @@ _CALL = saved.record(
     priors=saved.named("prior", SCALAR),
     options=saved.record(Options, "dispersion", baseline=BASELINE, kernel=KERNEL),
     censoring=saved.TUPLE,
+    truncation=saved.TUPLE,
 )
 _DATA = saved.record(
     Data,

@@ -49,6 +49,8 @@ class Pilot(NamedTuple):
     def of(cls, fit: Fit) -> "Pilot":
         fitted, term = fitted_of(fit), find_term(fit.model, "y")
         spec, evaluator = fitted.specification, Evaluator(fit.model, fitted.posterior, {})
+        if spec.data.observations.truncation:
+            raise ValueError("A study cannot be planned from a truncated pilot, as its rows' entry is not modelled.")
         chosen = np.arange(0, evaluator.n_draws, -(-evaluator.n_draws // _MOST_DRAWS))
         baselines, scales = (
             np.array(list(map(evaluator.compile(part), chosen))) for part in (term.baseline, term.scale)

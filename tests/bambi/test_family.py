@@ -146,3 +146,20 @@ def test_a_prior_of_sigma_that_is_far_from_the_residuals_brings_a_warning_with_a
 def test_what_the_family_cannot_do_is_refused(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.parametrize("varying", [True, "clinic + bs(x, df=4)"])
+def test_varying_gives_the_same_likelihood_at_fitted_rows_as_at_new_ones_and_as_pymc(varying):
+    model, idata = sampled("y ~ x", dp.bambi_family(varying=varying), 3, 5)
+    model.compute_log_likelihood(idata)
+    fitted = idata.log_likelihood["y"].values
+    again = dp.conditional(idata, model=model, data=DATA[::-7]).log_likelihood(DATA.y[::-7])
+    np.testing.assert_allclose(again, fitted[..., ::-7])
+    point = {var.name: idata.posterior[var.name].values[0, 0] for var in model.backend.model.free_RVs}
+    point["Intercept"] = point["Intercept"] + point["x"] * DATA.x.mean()  # Bambi's model has centred x.
+    logp = pm.logp(model.backend.model["y"], DATA.y.to_numpy())
+    np.testing.assert_allclose(
+        logp.eval({model.backend.model[name]: point[name] for name in point}, on_unused_input="ignore"), fitted[0, 0]
+    )
+    model.predict(idata, kind="response", data=DATA[:4])
+    assert idata.posterior_predictive["y"].shape == (1, 3, 4)

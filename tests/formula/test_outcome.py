@@ -108,7 +108,7 @@ def test_labels_are_scored_in_their_order_in_fitted_and_new_rows(text, labels, s
         ("cbind(s, n, x)", "needs two columns"),
         ("Surv(time, s)", "the event has the values 0, 1, 3, 5"),
         ("Surv(time, smokes)", "Say which of them is the event"),
-        ("Surv(x, time, dead)", "nor is late entry"),
+        ("Surv(time, time, dead)", "never at risk"),
         ("Surv(upper, lower, type='interval2')", "1 empty interval.* from 5 to 3"),
         ("Surv(sqrt(lower - 2), upper, type='interval2')", "undefined in 1 row"),
         ("log(Surv(time, dead))", "whole left side"),

@@ -64,7 +64,12 @@ def row_findings(outcomes: Observations, fitted: Iterable[Mixtures]) -> Findings
         variances = mixtures.kernel.variance(mixtures.means).clip(min=1e-200)
         squares.append(np.average((outcomes.y - mixtures.means) ** 2 / variances, weights=outcomes.weights))
     # Censored residuals are too small, and a discrete kernel cannot be narrower than whole numbers allow.
-    judged = not (outcomes.censored.any() or outcomes.trials is not None or isinstance(mixtures.kernel, Count))
+    judged = not (
+        outcomes.censored.any()
+        or outcomes.truncation
+        or outcomes.trials is not None
+        or isinstance(mixtures.kernel, Count)
+    )
     if judged and (ratio := np.mean(squares) ** -0.5) > 1.05:
         problems.append(
             f"The kernel is {ratio:.1f} times as wide as the residuals, so intervals are too wide: "

@@ -95,6 +95,8 @@ class CenterRegressions(NamedTuple):
     def build(self, prefix: str, dim: str | None) -> TensorVariable:
         model, levelled, units = pm.modelcontext(None), self._levelled, self._level_units
         model.add_coord(of_parameters := f"{prefix}parameter", [NAMES[k] for k in self.sloped])
+        if dim is None:
+            model.add_coord(dim := f"{prefix}column", range(len(self.matrix)))
         raw = pm.Normal(f"{prefix}level_raw", 0.0, _LEVEL_SDS[levelled] / units)
         levels = self.levels + pt.dot(units * raw, np.eye(N_PARAMETERS)[levelled])
         beta = self.matrix[:, :1] * levels[self.sloped]
@@ -103,7 +105,7 @@ class CenterRegressions(NamedTuple):
             gains = pt.sqrt(1 + self.information[1:, self.sloped] * taus**2)
             raw = pm.Normal(f"{prefix}slopes_raw", 0.0, gains, shape=(len(self.blocks), len(self.sloped)))
             beta += pt.dot(self.matrix[:, 1:], raw * taus / gains)
-        beta = pm.Deterministic(f"{prefix}beta", beta, dims=(dim or f"{prefix}column", of_parameters))
+        beta = pm.Deterministic(f"{prefix}beta", beta, dims=(dim, of_parameters))
         return self._completed(beta, pm.Deterministic(f"{prefix}tails", levels[SKEW:]), pt)
 
     def in_numpy(self, prefix: str) -> Callable[[Point], Differentiated]:

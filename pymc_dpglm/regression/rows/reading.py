@@ -16,17 +16,17 @@ from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.formula.factors import BOOLEAN_LEVELS
 from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.regression.links import Link, link_and_support
-from pymc_dpglm.regression.rows.recording import Censoring, limit_columns, limits_from, numbers_from
+from pymc_dpglm.regression.rows.recording import Limits, limit_columns, limits_from, numbers_from, truncated
 
 
-def checked_censoring(censoring: Any) -> Censoring | None:
-    limits = (None, None) if censoring is None else censoring
+def checked_limits(argument: str, given: Any) -> Limits | None:
+    limits = (None, None) if given is None else given
     if not (
         isinstance(limits, tuple | list)
         and len(limits) == 2
         and all(isinstance(limit, str | numbers.Real | None) for limit in limits)
     ):
-        raise TypeError("censoring must be a pair (lower, upper), each a number, the name of a column or None.")
+        raise TypeError(f"{argument} must be a pair (lower, upper), each a number, the name of a column or None.")
     lower, upper = (limit if isinstance(limit, str | None) else float(limit) for limit in limits)
     return None if lower is None and upper is None else (lower, upper)
 
@@ -36,10 +36,11 @@ def read_rows(
     formulas: dict[str, str],
     data: Any,
     weights: Any,
-    censoring: Censoring | None,
+    censoring: Limits | None,
     dropna: bool,
     namespace: Namespace,
     survey: Mapping[str, Any] | None = None,
+    truncation: Limits | None = None,
 ) -> tuple[dict[str, Design], Data, Columns]:
     """The design of each parameter, the rows, and the columns that the arguments in `survey` name."""
     for argument, name in {"weights": weights, **(survey or {})}.items():
@@ -53,7 +54,7 @@ def read_rows(
         namespace,
         others=formulas,
         required=required,
-        optional=limit_columns(censoring),
+        optional=[*limit_columns(censoring), *limit_columns(truncation)],
         codes=codes,
         dropna=dropna,
     )
@@ -61,7 +62,7 @@ def read_rows(
         raise ValueError(f"censoring= cannot be combined with {designs['mu'].outcome.text}. Leave censoring= out.")
     frequencies = None if weights is None else numbers_from(weights, named, found.n_rows)
     observations = found.updated(weights=frequencies, limits=limits_from(censoring, named, found.n_rows))
-    return designs, Data(columns, observations), named
+    return designs, Data(columns, truncated(observations, truncation, named)), named
 
 
 def link_support_kernel(outcome: Outcome, link: Any, support: Any, kernel: Any) -> tuple[Link, Domain, Any]:

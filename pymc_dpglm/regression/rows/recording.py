@@ -1,4 +1,4 @@
-"""Weights and censoring limits, from the columns that the arguments of `fit` name."""
+"""Weights, and limits of censoring and truncation, from the columns that the arguments of `fit` name."""
 
 from typing import TypeAlias
 
@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.core.observations import Observations, in_window
 from pymc_dpglm.formula.columns import Columns
 
-Censoring: TypeAlias = tuple[float | str | None, float | str | None]
+Limits: TypeAlias = tuple[float | str | None, float | str | None]
 """The lower and the upper limit, each a number or the name of a column."""
 
 
@@ -20,7 +20,7 @@ def numbers_from(source: float | str, columns: Columns, n_rows: int) -> Floats:
     return values.astype(float)
 
 
-def limits_from(censoring: Censoring | None, columns: Columns, n_rows: int) -> tuple[Floats, Floats] | None:
+def limits_from(censoring: Limits | None, columns: Columns, n_rows: int) -> tuple[Floats, Floats] | None:
     """A missing limit is no limit."""
     if censoring is None:
         return None
@@ -28,11 +28,18 @@ def limits_from(censoring: Censoring | None, columns: Columns, n_rows: int) -> t
     return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
 
 
-def limit_columns(censoring: Censoring | None) -> list[str]:
+def truncated(observations: Observations, truncation: Limits | None, columns: Columns) -> Observations:
+    """Within these limits, and within any window that they have from late entry."""
+    if (window := limits_from(truncation, columns, observations.n_rows)) is None:
+        return observations
+    return observations._replace(truncation=in_window(*window, *observations.truncation or window))
+
+
+def limit_columns(censoring: Limits | None) -> list[str]:
     return [limit for limit in censoring or () if isinstance(limit, str)]
 
 
-def check_not_indicators(name: str, censoring: Censoring | None, observations: Observations) -> None:
+def check_not_indicators(name: str, censoring: Limits | None, observations: Observations) -> None:
     """Refuse a column of events that was passed as one of limits."""
     y, (lower, upper) = observations.recorded, observations.limits or (-np.inf, np.inf)
     for column, limits in zip(censoring or (), (lower, upper), strict=False):
