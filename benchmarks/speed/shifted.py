@@ -1,10 +1,11 @@
 """The shifted model's effective draws a second, as a ratio to PyMC's Student t regression with the same sigma terms.
 
-    python -m benchmarks.speed.shifted [ROWS ...] [--chains 2] [--by-hand]
+    python -m benchmarks.speed.shifted [ROWS ...] [--chains 2] [--by-hand] [--varying]
 
 The errors are Student t. The shifted model is fitted by `dp.fit`, or with `--by-hand` it is put in the Student t
 regression's own PyMC model. The rate is the smallest bulk ESS of a coefficient of the mean or of sigma, over the CPU
-time of 1,000 tuning steps and 1,000 draws a chain. Compiling is timed apart.
+time of 1,000 tuning steps and 1,000 draws a chain. Compiling is timed apart. `--varying` fits those terms by
+`varying=` in place of `sigma=`, with its own shorter warm-up, and its rate is that of the mean's coefficients.
 """
 
 import time
@@ -38,8 +39,8 @@ def in_pymc(X: np.ndarray, y: np.ndarray, *, shifted: bool, **options: Any) -> A
         return pm.sample(compute_convergence_checks=False, **options)
 
 
-def by_formula(X: np.ndarray, y: np.ndarray, **options: Any) -> Any:
-    return dp.fit("y ~ x + g", {"y": y, "x": X[:, 1], "g": X[:, 2]}, sigma="x + g", **options).idata
+def by_formula(X: np.ndarray, y: np.ndarray, *, argument: str, **options: Any) -> Any:
+    return dp.fit("y ~ x + g", {"y": y, "x": X[:, 1], "g": X[:, 2]}, **{argument: "x + g"} | options).idata
 
 
 def measure(sample: Callable[..., Any], chains: int) -> dict[str, float]:
@@ -49,8 +50,9 @@ def measure(sample: Callable[..., Any], chains: int) -> dict[str, float]:
         clock.append(time.process_time())
 
     idata = sample(chains=chains, cores=1, random_seed=0, progressbar=False, nuts_sampler="pymc", callback=note_time)
-    ess, seconds = az.ess(idata, var_names=COEFFICIENTS), clock[-1] - clock[1]
-    least = min(float(ess[name].min()) for name in COEFFICIENTS)
+    names = [name for name in COEFFICIENTS if name in idata.posterior]
+    ess, seconds = az.ess(idata, var_names=names), clock[-1] - clock[1]
+    least = min(float(ess[name].min()) for name in names)
     return {
         "compiling": clock[1] - clock[0],
         "sampling": seconds,
@@ -66,12 +68,14 @@ def main() -> None:
     parser.add_argument("rows", nargs="*", type=int, default=[500, 50_000])
     parser.add_argument("--chains", type=int, default=2)
     parser.add_argument("--by-hand", action="store_true", help="write the shifted model in PyMC")
+    parser.add_argument("--varying", action="store_true")
     options = parser.parse_args()
     command.quieten(ignored="")
-    ours = partial(in_pymc, shifted=True) if options.by_hand else by_formula
+    argument, label = ("varying", "varying") if options.varying else ("sigma", "shifted")
+    ours = partial(in_pymc, shifted=True) if options.by_hand else partial(by_formula, argument=argument)
     for n_rows in options.rows:
         rates = []
-        for name, method in {"Student t": partial(in_pymc, shifted=False), "shifted": ours}.items():
+        for name, method in {"Student t": partial(in_pymc, shifted=False), label: ours}.items():
             figures = measure(partial(method, *simulate(n_rows)), options.chains)
             print(f"{n_rows} rows, {name}:", *(f"{key} {value:.1f}," for key, value in figures.items()), flush=True)
             rates.append(figures["rate"])

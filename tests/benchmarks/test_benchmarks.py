@@ -88,6 +88,9 @@ RUNS = {
         {"SPREADS": {"even": np.zeros(3)}},
         needs="nutpie",
     ),
+    "coverage.surveys": Run(
+        "--replicates 1", ["design-based, mean: covers #, bias #", "unweighted, difference in median"], {"DRAWS": 10}
+    ),
     "paper.speech_means": Run(
         "speech.csv", [r"defaults, NUTS: \[\s*#", r"paper's model, LaplaceStep: \[\s*#.*sd \[\s*#"]
     ),
@@ -105,6 +108,9 @@ RUNS = {
         ["all moves # # # # #", "without jumps.move_mass # # # # #"],
         {"MOVES": ["jumps.move_mass"]},
     ),
+    "sampler.varying_calibration": Run("zeros --replicates 2", ["zeros: intercept #,.* a jump #"]),
+    "speed.approximate": Run("80 --fits 0", ["grows by # MB a fit", "80 rows: # s, # times the GLM's, peak # MB"]),
+    "speed.whole_call": Run("approximate --rows 60 --chains 1", ["Gamma GLM on .*: # s", "approximate: # s, ratio #"]),
     "speed.hierarchical": Run("sleepstudy", [r"\nx # # # # # # #", "Seconds: peer #, DPGLM #, ratio #"]),
     "speed.large_table": Run(
         "--rows 50", ["50 rows and # atoms: # s of CPU, # times", "peaked at # MB"], {"DRAWS": 200}

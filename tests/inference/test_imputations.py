@@ -31,7 +31,7 @@ def test_the_pooled_draws_follow_rubins_rules():
 
 def test_mixing_is_judged_within_copies_and_the_fit_is_saved_whole(tmp_path):
     data = children()
-    copies = [data, data.assign(age=data.age + 100)]  # Their intercepts are far apart.
+    copies = [data, data.assign(age=120 - data.age)]  # Their slopes have opposite signs.
     short_fit("score ~ age", copies, 40, chains=2).save(tmp_path / "fit.nc")
     fit = dp.load(tmp_path / "fit.nc")
     assert fit.idata.posterior.sizes["chain"] == 4 and "pooled over 2 imputations" in " ".join(repr(fit).split())
@@ -52,7 +52,7 @@ def test_knots_come_from_all_copies_together():
     [
         (lambda data: data[1:], "same rows"),
         (lambda data: data.drop(columns="hours"), "same columns"),
-        (lambda data: data.assign(age=data.age.astype(str)), "another type"),
+        (lambda data: data.assign(age=data.sex), "another type"),
         (lambda data: data.assign(site=data.site.replace("east", "west")), "level 'east'"),
         (lambda data: data.assign(age=data.age.where(data.index > 0)), "missing"),
     ],

@@ -30,7 +30,6 @@ def test_estimates_and_errors_are_near_those_of_svyglm_svymean_and_svyquantile(s
         population.quantile([0.25, 0.5, 0.75]),
     )
     draws = np.hstack([answer.values.reshape(400, -1) for answer in answers])
-    print(np.c_[draws.mean(0), draws.std(0)].round(3), expected)
     np.testing.assert_allclose((draws.mean(axis=0) - expected["value"]) / expected["error"], 0, atol=1)
     np.testing.assert_allclose(np.log(draws.std(axis=0) / expected["error"]), 0, atol=np.log(1.5))
 
