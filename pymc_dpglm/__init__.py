@@ -28,7 +28,7 @@ from pymc_dpglm.posterior.from_pymc import conditional
 from pymc_dpglm.sampling.crm_step import CRMStep
 from pymc_dpglm.sampling.laplace_step import LaplaceStep
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "DPGLM",
     "CRMStep",

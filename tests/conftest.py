@@ -8,6 +8,7 @@ import pytest
 from pymc_dpglm.core.graphs import UNCOMPILED
 
 matplotlib.use("agg")
+pytensor.config.traceback__limit = 0  # Noting where each variable was made is a large part of building a graph.
 gc.set_threshold(100_000)  # Compiling makes millions of objects that live on, and each collection walks them.
 
 

@@ -1,4 +1,4 @@
-"""Steps 2 to 4 of the paper's sampler, as printed. They do not keep the posterior: see docs/paper-sampler.md."""
+"""Steps 2 to 4 of the paper's sampler, as printed. They do not keep the posterior: see docs/sampler.md."""
 
 import math
 from collections.abc import Callable

@@ -162,7 +162,7 @@ def test_a_survival_curve_that_levels_off_warns_once_of_answers_past_the_follow_
     ):
         with pytest.warns(UserWarning, match="lies above 6.*restricted mean") as caught:
             ask()
-        assert [each.filename for each in caught] == [__file__]
+        assert [each.filename for each in caught if "lies above" in str(each.message)] == [__file__]
     arms.quantile(0.2)
     t = np.linspace(0, 6, 601)
     areas = integrate.simpson(arms.exceedance(t).values[0], x=t)

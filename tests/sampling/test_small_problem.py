@@ -1,4 +1,4 @@
-"""The paper's printed acceptance ratio lacks a constant, and the exact sampler does not. See docs/paper-sampler.md."""
+"""The paper's printed acceptance ratio lacks a constant, and the exact sampler does not. See docs/sampler.md."""
 
 import numpy as np
 import pytest

@@ -49,6 +49,14 @@ SAVED_ONLY = {
         {"link": "log", "sigma": "s(age, k=4) + sex + offset(log(hours))", "weights": "copies"} | SHALLOW,
     ),
     "auto": ('Surv(lo, hi, type="interval2") ~ age', {"link": "logit", "support": (0, 9), "sigma": "auto"} | SHALLOW),
+    "varying": (
+        f"pmin(score, 5) ~ age + (1 | `{GROUP}`)",
+        {"support": (0, 5), "link": "logit", "varying": "sex + (1 | site)"} | SHALLOW,
+    ),
+    "survey": (
+        "visits ~ s(age, k=4)",
+        {"link": "log", "support": "count", "varying": True, "sampling_weights": "hours", "truncation": (1, None)},
+    ),
     "trials": ("cbind(lo, child) ~ s(age, k=4)", SHALLOW),
     "labels": ("grade ~ poly(age, 2) + C(site, Sum) + C(day) + died", {}),
     "truncated": (

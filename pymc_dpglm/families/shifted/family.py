@@ -71,7 +71,8 @@ class Shifted(Family):
     @classmethod
     def obstacle(cls, name: str, outcomes: Observations, options: Options) -> Obstacle | None:
         support, kernel = outcomes.support, options.plain_kernel
-        if isinstance(support, Counts) or outcomes.trials is not None or (kernel is not None and kernel.discrete):
+        is_binary = outcomes.on_bounds.all()
+        if isinstance(support, Counts) or is_binary or outcomes.trials is not None or (kernel and kernel.discrete):
             return Obstacle(f"{name} is discrete, and whole numbers cannot be shifted or stretched", _TILT)
         if count := int(((outcomes.upper <= support.lower) | (outcomes.lower >= support.upper)).sum()):
             cause = f"{name} has {count} value(s) on a bound of its support, and a point mass cannot be shifted"
