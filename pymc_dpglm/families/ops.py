@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar
 
+import cloudpickle
 import numba
 import numpy as np
 import pytensor.tensor as pt
@@ -73,6 +74,9 @@ def _for_numba(op: NumPyOp, *args: Any, **kwargs: Any) -> tuple[Callable[..., An
         value.key() if isinstance(value, Kernel | Family) else getattr(value, "digest", value) for value in properties
     ]
     text = f"{type(op)} {properties}".encode() + b"".join(path.read_bytes() for path in sources)
+    # A kernel of the user's own script is pickled whole, so its code is part of the key too.
+    owners = op, getattr(op, "family", None)
+    text += cloudpickle.dumps([type(getattr(owner, "kernel", None)) for owner in owners])
     return call_python, hashlib.sha256(text).hexdigest()
 
 
