@@ -127,13 +127,9 @@ def stacked(copies: list[Data]) -> Data:
     def joined(*parts: Any) -> Any:
         if isinstance(parts[0], pd.Categorical):
             return pd.Categorical.from_codes(np.concatenate([part.codes for part in parts]), dtype=parts[0].dtype)
-        return (
-            None
-            if parts[0] is None
-            else tuple(map(joined, *parts))
-            if isinstance(parts[0], tuple)
-            else np.concatenate(parts)
-        )
+        if isinstance(parts[0], tuple):
+            return tuple(map(joined, *parts))
+        return None if parts[0] is None else np.concatenate(parts)
 
     columns = {name: joined(*(each.columns[name] for each in copies)) for name in copies[0].columns}
     fields = map(joined, *(each.observations[1:] for each in copies))

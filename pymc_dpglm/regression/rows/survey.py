@@ -38,9 +38,8 @@ class Survey(NamedTuple):
     @classmethod
     def of(cls, named: Columns, n_rows: int, weights: str | None, clusters: str | None, strata: str | None) -> "Survey":
         """From the columns with these names. A cluster's label counts within its stratum, as with nest=TRUE in R."""
-        named = {
-            name: column[:n_rows] for name, column in named.items()
-        }  # Imputed copies follow, and share the design.
+        # Any imputed copies follow, and share the design.
+        named = {name: column[:n_rows] for name, column in named.items()}
         values = np.ones(n_rows) if weights is None else numbers_from(weights, named, n_rows)
         check_sampling_weights(weights, values)
         of_strata = as_labels(np.zeros(n_rows) if strata is None else named[strata])
