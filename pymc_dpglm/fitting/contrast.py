@@ -216,11 +216,12 @@ def scenarios(fit: Fitted, variable: str, values: Any, data: Any, by: Any, weigh
 
     def averaged(shares: Floats) -> list[Prediction]:
         totals = np.bincount(codes.ravel(), shares[counted]).astype(float)
-        if data is not None or (survey := specification.survey) is None:
+        if data is not None or specification.survey is None:
             return [prediction.average(groups[rows], totals) for prediction in predictions]
+        of_draw = fit.population()
 
         def in_population(draw: int) -> Floats:
-            return np.bincount(codes.ravel(), (shares * survey.weights_in(draw))[counted]).astype(float)
+            return np.bincount(codes.ravel(), (shares * np.resize(of_draw(draw), len(shares)))[counted]).astype(float)
 
         return [prediction.average(groups[rows], totals, in_population) for prediction in predictions]
 

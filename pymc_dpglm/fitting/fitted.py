@@ -1,6 +1,6 @@
 """The parts of a `Fit`, and the work that its methods, the plots and the studies share."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,6 +72,13 @@ class Fitted(NamedTuple):
             mixing_table({name: values[chains] for name, values in parameters.items()}) for chains in self._chains()
         )
 
+    def population(self) -> Callable[[int], Floats]:
+        """From a draw of a survey's fit to the rows' weights in it. Each imputed copy went through the same ones."""
+        survey, sizes = self.specification.survey, self.posterior.sizes
+        assert survey is not None
+        size = sizes["chain"] * sizes["draw"] // len(self._chains())
+        return lambda draw: survey.weights_in(draw % size)
+
     def summarised(self) -> dict[str, Floats]:
         """The (chain, draw) values of each row of the summary."""
         parts = (predictor.summarised(self.posterior) for predictor in self.specification.predictors)
@@ -93,7 +100,7 @@ class Fitted(NamedTuple):
             spec.data._replace(columns=for_tables(spec.data.columns)),
             fitted,
             self.quietly,
-            spec.survey.weights_in if spec.survey else None,
+            self.population() if spec.survey else None,
         )
 
     def predict(self, new_data: Any = None, *, new_groups: bool = False) -> Prediction:

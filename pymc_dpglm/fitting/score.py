@@ -56,6 +56,12 @@ def outcomes_in(fit: Fitted, frame: Frame) -> Observations:
     return found
 
 
+def _check_bounds(name: str, rows: Observations, fitted: Observations) -> None:
+    """A limit of truncation on a bound leaves that bound out only if no row lies on it, which held in the fit."""
+    if fitted.truncation and rows.on_bounds.any() and not fitted.on_bounds.any():
+        raise ValueError(f"{name} lies on a bound of its support in some rows, which the truncated fit never saw.")
+
+
 def _check_censoring(kind: str, name: str, rows: Observations) -> None:
     """Limits that are known for every row, censored or not, leave a proper CRPS. Censoring times alone do not."""
     if kind != "log" and rows.truncation:
@@ -93,6 +99,7 @@ def score(fit: Fitted, new_data: Any, kind: str, *, new_groups: bool) -> pd.Seri
         raise ValueError(f"kind must be one of {', '.join(_KINDS)}, but is {kind!r}.")
     rows, outcome = outcomes_in(fit, Frame(new_data)), fit.specification.outcome
     _check_censoring(kind, outcome.name, rows)
+    _check_bounds(outcome.name, rows, fit.specification.data.observations)
     with warnings.catch_warnings():
         # Cross-validation holds out each covariate's extremes in some fold, and the score itself shows any harm.
         warnings.filterwarnings("ignore", ".* lie outside the fitted range")

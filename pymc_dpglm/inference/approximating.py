@@ -84,6 +84,5 @@ def approximate(
     if survey is None:
         draws = normal.draws(size, rng)
     else:
-        survey = survey._replace(seed=int(rng.integers(2**31)))
         draws = design_based_draws(posterior, under(0 * weights), normal, survey, weights, size, rng)
-    return spec._replace(survey=survey, approximation=problems), as_trace(model, posterior.layout.point(draws), chains)
+    return spec._replace(approximation=problems), as_trace(model, posterior.layout.point(draws), chains)

@@ -39,6 +39,9 @@ def run(
     The draws of imputed copies are pooled (Gelman et al. 2013, Bayesian Data Analysis, section 18.2), with each copy's
     chains after the last one's. The model, and the trace's data, are the first copy's.
     """
+    if spec.survey is not None:  # All copies share its replicates.
+        seed = int(np.random.default_rng(options.get("random_seed")).integers(2**31))
+        spec = spec._replace(survey=spec.survey._replace(seed=seed))
     if not spec.imputations:
         return _once(spec, matrices, options)
     copies, name = [spec._replace(data=data) for data in (spec.data, *spec.imputations)], spec.outcome.text

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("uncompiled")
 def late_entries(n, seed=0):
     """Gamma lifetimes with the mean 10 exp(0.4 arm). Those who die before they would enter are never seen."""
     rng = np.random.default_rng(seed)
-    arm, start = rng.integers(2, size=3 * n), rng.uniform(0, 12, 3 * n)
+    arm, start = rng.integers(2, size=3 * n), rng.uniform(-1, 12, 3 * n).clip(min=0)
     life, end = rng.gamma(4, 10 * np.exp(0.4 * arm) / 4), start + rng.uniform(5, 30, 3 * n)
     data = pd.DataFrame({"arm": arm, "start": start, "stop": np.minimum(life, end), "died": life < end})
     return data[life > start].head(n)
@@ -75,6 +75,8 @@ def test_a_limit_of_zero_or_of_one_leaves_out_the_zeros_and_a_mean_that_rests_on
     counts = pd.DataFrame({"y": np.random.default_rng(0).poisson(1.5, 300)}).query("y > 0")
     fits = [short_fit("y ~ 1", counts, approximate=True, truncation=(limit, None), **COUNT) for limit in (0, 1)]
     pd.testing.assert_frame_equal(*(fit.summary() for fit in fits))
+    with pytest.raises(ValueError, match="never saw"):
+        fits[0].score({"y": [0, 2]})
     assert any("truncation hides every outcome" in problem for problem in fits[0].diagnose().problems)
 
 

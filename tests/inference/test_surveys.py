@@ -20,7 +20,7 @@ DESIGNS = {"apistrat": {"strata": "stype"}, "apiclus2": {"clusters": "dnum"}}
 def test_estimates_and_errors_are_near_those_of_svyglm_svymean_and_svyquantile(sample, tmp_path):
     """R's estimators use no model of the distribution, so ours may differ by part of an error, and be surer."""
     options = {"varying": True, "sampling_weights": "pw", **DESIGNS[sample]}
-    short_fit("api00 ~ ell + meals", SCHOOLS.loc[sample], 400, **options).save(tmp_path / "fit.nc")
+    short_fit("api00 ~ ell + meals", SCHOOLS.loc[sample], 1000, **options).save(tmp_path / "fit.nc")
     fit, expected = dp.load(tmp_path / "fit.nc"), OF_R.loc[sample]
     population = fit.conditional().average()
     answers = (
@@ -29,9 +29,10 @@ def test_estimates_and_errors_are_near_those_of_svyglm_svymean_and_svyquantile(s
         population.exceedance(700),
         population.quantile([0.25, 0.5, 0.75]),
     )
-    draws = np.hstack([answer.values.reshape(400, -1) for answer in answers])
+    draws = np.hstack([answer.values.reshape(1000, -1) for answer in answers])
     np.testing.assert_allclose((draws.mean(axis=0) - expected["value"]) / expected["error"], 0, atol=1)
-    np.testing.assert_allclose(np.log(draws.std(axis=0) / expected["error"]), 0, atol=np.log(1.5))
+    errors = np.ptp(np.quantile(draws, [0.025, 0.975], axis=0), axis=0) / 4  # As R finds that of a quantile.
+    np.testing.assert_allclose(np.log(errors / expected["error"]), 0, atol=np.log(1.5))
 
 
 @pytest.mark.statistical(false_alarms=0.001)
@@ -68,3 +69,12 @@ def test_a_design_that_gives_no_variance_is_refused(changes, options, message):
 def test_few_clusters_bring_a_warning():
     with pytest.warns(UserWarning, match="only 3 clusters"):
         unsampled("api00 ~ meals", SCHOOLS.loc["apistrat"], clusters="stype")
+
+
+def test_identical_imputed_copies_of_a_survey_give_its_own_answers():
+    """They share their replicates, so only the prior's part of the draws differs."""
+    rows = SCHOOLS.loc["apistrat"]
+    fits = [short_fit("api00 ~ meals", data, 200, sampling_weights="pw") for data in (rows, [rows, rows])]
+    one, two = (fit.conditional().average().mean().values.reshape(-1, 200) for fit in fits)
+    assert np.corrcoef(np.vstack([one, two])).min() > 0.9
+    assert fits[1].contrast("meals")["mean"].item() == pytest.approx(fits[0].contrast("meals")["mean"].item(), rel=0.02)

@@ -36,6 +36,9 @@ def one_table(copies: Sequence[Any]) -> tuple[Any, int]:
     if all(type(each).__module__.startswith("polars.") for each in copies):
         return sys.modules["polars"].concat([each.lazy() for each in copies], how="diagonal_relaxed"), first.n_rows
     tables = [each.to_pandas() if hasattr(each, "to_pandas") else pd.DataFrame(each) for each in copies]
+    numeric = [set(table.select_dtypes(["number", "bool"])) for table in tables]
+    if mixed := set.union(*numeric) - set.intersection(*numeric):
+        raise ValueError(f"The column {mixed.pop()!r} has numbers in some copies and another type in others.")
     return pd.concat(tables, ignore_index=True), first.n_rows
 
 
