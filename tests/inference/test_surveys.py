@@ -18,7 +18,10 @@ DESIGNS = {"apistrat": {"strata": "stype"}, "apiclus2": {"clusters": "dnum"}}
 @pytest.mark.statistical(false_alarms=0.01)
 @pytest.mark.parametrize("sample", DESIGNS)
 def test_estimates_and_errors_are_near_those_of_svyglm_svymean_and_svyquantile(sample, tmp_path):
-    """R's estimators use no model of the distribution, so ours may differ by part of an error, and be surer."""
+    """R's estimators use no model of the distribution, so ours may differ by part of an error, and be surer.
+
+    R's error of one quantile rests on two order statistics, and is itself noisy. So the three are judged together.
+    """
     options = {"varying": True, "sampling_weights": "pw", **DESIGNS[sample]}
     short_fit("api00 ~ ell + meals", SCHOOLS.loc[sample], 1000, **options).save(tmp_path / "fit.nc")
     fit, expected = dp.load(tmp_path / "fit.nc"), OF_R.loc[sample]
@@ -32,7 +35,8 @@ def test_estimates_and_errors_are_near_those_of_svyglm_svymean_and_svyquantile(s
     draws = np.hstack([answer.values.reshape(1000, -1) for answer in answers])
     np.testing.assert_allclose((draws.mean(axis=0) - expected["value"]) / expected["error"], 0, atol=1)
     errors = np.ptp(np.quantile(draws, [0.025, 0.975], axis=0), axis=0) / 4  # As R finds that of a quantile.
-    np.testing.assert_allclose(np.log(errors / expected["error"]), 0, atol=np.log(1.5))
+    ratios = np.log(errors / expected["error"].to_numpy())
+    np.testing.assert_allclose([*ratios[:5], ratios[5:].mean()], 0, atol=np.log(1.5))
 
 
 @pytest.mark.statistical(false_alarms=0.001)
