@@ -27,7 +27,8 @@ class Covariate(NamedTuple):
         values = np.asarray(values) if not isinstance(values, pd.Categorical) else values
         is_number = isinstance(values, np.ndarray) and values.dtype.kind in "biuf"
         codes, levels = pd.factorize(values, sort=is_number, use_na_sentinel=False)
-        return cls(name, np.asarray(levels), codes, np.bincount(codes, weights), is_number and len(levels) > 2)
+        sizes = np.bincount(codes, weights).astype(float)
+        return cls(name, np.asarray(levels), codes, sizes, is_number and len(levels) > 2)
 
     @property
     def large_levels(self) -> np.ndarray:
