@@ -186,7 +186,7 @@ def test_what_cannot_be_sampled_is_refused():
     with pm.Model():
         baseline = dp.TiltedGammaCRM("baseline", 1.0, base=pm.Uniform.dist(0, 1), n_atoms=9, point_masses=[0])
         parts = {"baseline": baseline, "kernel": dp.kernels.Beta(0.1)}
-        with pytest.raises(TypeError, match="pass the limits as the DPGLM's support"):
+        with pytest.raises(TypeError, match="Pass truncation="):
             pm.Truncated("y", dp.DPGLM.dist(0.5, **parts), upper=0.8)
         dp.DPGLM("y", 0.5, observed=[0, 0.3, 0.8], **parts)
         with pytest.raises(ValueError, match="no fixed atoms"):
