@@ -19,7 +19,11 @@ from tests.frames import short_fit, unsampled
 from tests.models import flat, trace_of
 from tests.posterior.test_kinds import ATOMS, NORMAL
 
-pytestmark = [pytest.mark.usefixtures("uncompiled"), pytest.mark.filterwarnings("error::UserWarning:tests")]
+pytestmark = [
+    pytest.mark.usefixtures("uncompiled"),
+    # These data's zeros and cures do not follow the mean, as the default model assumes.
+    pytest.mark.filterwarnings("error::UserWarning:tests", "ignore:The data show a change"),
+]
 RNG, N = np.random.default_rng(0), 120
 DATA = pd.DataFrame({"x": RNG.uniform(0, 1, N), "g": np.tile(["a", "b"], N // 2), "shop": np.arange(N) // 60})
 DATA["y"] = np.exp(DATA.x + 0.4 * (DATA.g == "b")) * RNG.gamma(4, 1 / 4, N)

@@ -147,8 +147,11 @@ class CenterRegressions(NamedTuple):
     def in_words(self, draws: Floats, terms: Mapping[str, list[int]], support: Domain) -> str:
         ends = {LOWER: support.lower, UPPER: support.upper}
         aspects = {"the spread": [SPREAD], "the shape": [SHIFT, *range(UPPER + 1, len(NAMES))]}
+        # With the mean held, a shift of the rest is paid for by the point mass, so the two coefficients trade off.
         aspects |= {
-            f"the share {'of zeros' if end == 0 else f'at {end:g}'}": [k] for k, end in ends.items() if k in self.sloped
+            f"the share {'of zeros' if end == 0 else f'at {end:g}'}": [k, SHIFT]
+            for k, end in ends.items()
+            if k in self.sloped
         }
 
         def changes(columns: list[int], parameters: Any) -> bool:
