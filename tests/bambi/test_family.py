@@ -83,6 +83,7 @@ def test_the_fit_can_be_compared_and_interpreted(line):
         (("y ~ x", "sigma ~ 0 + x"), {"link": "log"}),
     ],
 )
+@pytest.mark.slow
 def test_the_log_likelihood_is_that_of_the_pymc_model(formula, options):
     data = DATA.assign(
         x=DATA["x"] - DATA["x"].mean(), y=DATA["y"].round().clip(upper=1250)

@@ -125,6 +125,7 @@ numpy.save(sys.argv[2], draws.posterior_predictive["y"].values)
 """
 
 
+@pytest.mark.slow
 def test_a_trace_in_netcdf_predicts_the_same_in_a_new_process(fitted, tmp_path):
     fitted[1].to_netcdf(tmp_path / "trace.nc")
     command = [sys.executable, "-c", PREDICT, tmp_path / "trace.nc", tmp_path / "draws.npy"]
@@ -201,6 +202,7 @@ def test_alpha_keeps_its_prior_when_do_fixes_the_baseline(fitted):
 
 @pytest.mark.statistical(false_alarms=0.002)
 @pytest.mark.filterwarnings("ignore:.*contains missing values")
+@pytest.mark.slow
 def test_missing_outcomes_are_imputed_from_their_means():
     """With 150 effective draws, each tolerance is over 3.5 Monte Carlo errors."""
     missing = [int(X.argmin()), int(X.argmax())]
@@ -235,6 +237,7 @@ def test_random_effects_and_another_likelihood_share_a_model():
 
 @pytest.mark.statistical(false_alarms=0.005)
 @pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.slow
 def test_two_terms_may_have_one_baseline_or_two(shared):
     """A fitted spread differs from its own residuals' by about 9%."""
     (x, y), (w, z) = line(seed=1), line(seed=2)
@@ -251,6 +254,7 @@ def test_two_terms_may_have_one_baseline_or_two(shared):
 
 
 @pytest.mark.statistical(false_alarms=0.002)
+@pytest.mark.slow
 def test_units_change_only_the_units_of_the_answer():
     """With 180 effective draws in each fit, the tolerances are four Monte Carlo errors."""
     x, y = line()

@@ -73,7 +73,9 @@ def made_by():
 
 
 @pytest.mark.filterwarnings("error:.*replicates failed")
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize(
+    "page", [page if page == "README" else pytest.param(page, marks=pytest.mark.slow) for page in PAGES]
+)
 def test_a_pages_snippets_give_finite_results_and_plots_that_draw(page, made_by):
     for made in made_by(page).values():
         for name, value in made.values.items():
@@ -117,6 +119,7 @@ def test_the_manual_names_every_public_object_and_every_function_of_a_formula():
 
 
 @pytest.mark.statistical(false_alarms=0.001)
+@pytest.mark.slow
 def test_the_growth_chart_finds_the_height_of_girls_of_twelve(made_by):
     """The CDC's charts of 2000 have a median of 151 cm. Ours has a posterior sd of 1.2."""
     [*_, last] = made_by("growth-chart").values()

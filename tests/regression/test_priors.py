@@ -5,8 +5,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_dpglm.core.priors import Prior
-from pymc_dpglm.families.choice import FAMILIES
+from pymc_dpglm.core.priors import PRIOR_FAMILIES, Prior
 from pymc_dpglm.regression.specification import build
 from tests.frames import children, unsampled
 
@@ -22,7 +21,7 @@ def assert_follows(draws, cdf):
     assert stats.kstest(draws, cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", PRIOR_FAMILIES)
 def test_a_prior_keeps_its_density_through_its_description(family):
     arguments = {"TruncatedNormal": {"mu": 0.3, "sigma": 2.0, "lower": 0.1}, "StudentT": {"nu": 3, "mu": 1, "sigma": 2}}
     values = [0.3] if family in ("HalfNormal", "HalfCauchy", "Exponential") else [0.3, 1.7]

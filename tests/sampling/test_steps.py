@@ -21,6 +21,7 @@ def paper_model():
 
 
 @pytest.mark.statistical(false_alarms=0.002)
+@pytest.mark.slow
 def test_the_papers_model_gives_like_coefficients_by_nuts_and_by_the_papers_steps():
     """With 30 effective draws in each fit, one posterior sd is four Monte Carlo errors of their difference."""
     with paper_model() as model:

@@ -46,6 +46,7 @@ def test_measures_and_their_errors_are_the_textbooks():
     assert table.loc[(4, "largest"), ["bias", "coverage"]].isna().all()
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_executor_or_on_the_other_scenarios(capsys):
     from distributed import Client, LocalCluster
 
