@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import special, stats
 
 import pymc_dpglm as dp
 
@@ -32,6 +32,12 @@ def covers(lower: Any, upper: Any, truth: Any) -> Any:
 def draws_cover(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """Whether the equal-tailed 95% interval over the first axis holds the truth."""
     return covers(*np.quantile(draws, [0.025, 0.975], axis=0), truth)
+
+
+def uniformity(ranks: Any, n_draws: int, n_bins: int) -> list[float]:
+    """For each column of the truth's ranks among `n_draws` draws, the p-value of a chi-squared test on equal bins."""
+    counts = (np.bincount(column * n_bins // (n_draws + 1), minlength=n_bins) for column in np.transpose(ranks))
+    return [stats.chisquare(each).pvalue for each in counts]
 
 
 def held_out_score(fit: dp.Fit, test: pd.DataFrame) -> float:

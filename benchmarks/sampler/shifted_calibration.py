@@ -11,9 +11,9 @@ chi-squared tests of that. The log likelihood is among the quantities, as it sho
 import numpy as np
 import nutpie
 import pymc as pm
-from scipy import special, stats
+from scipy import special
 
-from benchmarks import command
+from benchmarks import command, scoring
 from pymc_dpglm.core.domains import Domain, HalfLine, Interval, Line
 from pymc_dpglm.core.graphs import UNCOMPILED
 from pymc_dpglm.families.shifted import density as shifted
@@ -64,8 +64,7 @@ def p_values(kind: str, replicates: int) -> dict[str, float]:
         draws = zip(*(trace.posterior[name].values[0, ::THINNING] for name in NAMES), strict=True)
         true = quantities(support, truth, ends)
         ranks.append(sum(np.less([*quantities(support, draw, ends).values()], [*true.values()]) for draw in draws))
-    counts = (np.bincount(column * N_BINS // (N_DRAWS + 1), minlength=N_BINS) for column in np.transpose(ranks))
-    return {name: stats.chisquare(each).pvalue for name, each in zip(true, counts, strict=True)}
+    return dict(zip(true, scoring.uniformity(ranks, N_DRAWS, N_BINS), strict=True))
 
 
 def main() -> None:

@@ -13,10 +13,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
-from scipy import stats
 
 import pymc_dpglm as dp
-from benchmarks import command
+from benchmarks import command, scoring
 from pymc_dpglm.core.graphs import UNCOMPILED
 from pymc_dpglm.fitting.result import fitted_of
 from pymc_dpglm.inference import running
@@ -54,8 +53,7 @@ def p_values(kind: str, replicates: int) -> dict[str, float]:
         posterior = running.run(spec._replace(data=rows), matrices, {}, options)[2].posterior
         drawn = quantities({name: posterior[name].values[0, ::THINNING] for name in NAMES})
         ranks.append([(drawn[name] < true[name][number]).sum() for name in true])
-    counts = (np.bincount(column * N_BINS // (N_DRAWS + 1), minlength=N_BINS) for column in np.transpose(ranks))
-    return {name: stats.chisquare(each).pvalue for name, each in zip(true, counts, strict=True)}
+    return dict(zip(true, scoring.uniformity(ranks, N_DRAWS, N_BINS), strict=True))
 
 
 def main() -> None:

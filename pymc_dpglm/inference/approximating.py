@@ -30,9 +30,9 @@ _IGNORED = {"tune", "cores", "progressbar", "quiet", "compute_convergence_checks
 
 
 def check_options(options: Mapping[str, Any], step: Any) -> None:
-    strays = sorted(options.keys() & sample_arguments() - _IGNORED - {"draws", "chains", "random_seed"}) + ["step"] * (
-        step is not None
-    )
+    strays = sorted((options.keys() & sample_arguments()) - _IGNORED - {"draws", "chains", "random_seed"})
+    if step is not None:
+        strays.append("step")
     if strays:
         raise ValueError(f"{strays[0]}= is for a sampler, but an approximate fit runs none. Leave it out.")
 

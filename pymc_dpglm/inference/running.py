@@ -45,7 +45,7 @@ def run(
     if not spec.imputations:
         return _once(spec, matrices, options)
     copies, name = [spec._replace(data=data) for data in (spec.data, *spec.imputations)], spec.outcome.text
-    all_matrices = [matrices_of(spec.designs, each.data, namespace) for each in copies]
+    all_matrices = [matrices, *(matrices_of(spec.designs, data, namespace) for data in spec.imputations)]
     for each, own in zip(copies, all_matrices, strict=True):  # All are checked before any is sampled.
         each.data.observations.checked(name)
         for parameter, design in spec.designs.items():
