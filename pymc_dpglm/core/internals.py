@@ -52,6 +52,10 @@ CensoredRV = _borrow("pymc.distributions.censored", "CensoredRV")
 MeasurableClip = _borrow("pymc.logprob.censoring", "MeasurableClip")
 measurable_rewrites = _borrow("pymc.logprob.rewriting", "measurable_ir_rewrites_db")
 
+# What a Hamiltonian step returns.
+HMCStepData = _borrow("pymc.step_methods.hmc.base_hmc", "HMCStepData")
+DivergenceInfo = _borrow("pymc.step_methods.hmc.base_hmc", "DivergenceInfo")
+
 # PyTensor's Numba backend. Without these it runs an Op's Python, with a warning.
 numba_njit = _borrow("pytensor.link.numba.dispatch.basic", "numba_njit")
 _register_funcify = _borrow("pytensor.link.numba.dispatch.basic", "register_funcify_and_cache_key")

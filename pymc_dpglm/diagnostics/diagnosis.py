@@ -11,23 +11,22 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_dpglm.convergence.failures import trapped
+from pymc_dpglm.convergence.mixing import divergences, has_mixed, mixing_table, scalars, slow_mixing
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.shims import trace_group
 from pymc_dpglm.diagnostics.advice import Regression, advice, has_varying
-from pymc_dpglm.diagnostics.failures import trapped
-from pymc_dpglm.diagnostics.mixing import divergences, has_mixed, mixing_table, scalars, slow_mixing
 from pymc_dpglm.diagnostics.residuals import at_rows, few_draws, some_rows
 from pymc_dpglm.distributions.censoring import terms_of
 from pymc_dpglm.families.baselines import TYPICAL, is_baseline
 from pymc_dpglm.families.distributions import Distributions
 from pymc_dpglm.families.protocol import ByRow, Findings
 from pymc_dpglm.posterior import from_bambi
-from pymc_dpglm.posterior.conditional import prediction_of
 from pymc_dpglm.posterior.covariates import covariates
 from pymc_dpglm.posterior.draws import Draws, SuccessDraws
 from pymc_dpglm.posterior.evaluator import Evaluator, fitted_data
-from pymc_dpglm.posterior.from_pymc import conditional, pymc_model
+from pymc_dpglm.posterior.from_pymc import predict, pymc_model
 from pymc_dpglm.posterior.prediction import Prediction
 
 T = TypeVar("T")
@@ -221,10 +220,7 @@ def diagnose(idata: Any, *, model: Any = None, var_name: str | None = None) -> D
         there is none. `mixing` is a table of R-hat and bulk ESS. `rows_beyond` is the posterior mean number of rows
         whose mean lies beyond the atoms. `advice` suggests a better model, if any, and has no bearing on `ok`.
     """
-    fitted, posterior = (
-        prediction_of(conditional(idata, model=model, var_name=var_name)),
-        trace_group(idata, "posterior"),
-    )
+    fitted, posterior = predict(idata, model, var_name), trace_group(idata, "posterior")
     is_bambi, model, term = from_bambi.is_bambi_model(model), pymc_model(model), fitted.draws.term
     names = [var.name for var in model.free_RVs if var.name in posterior and not is_baseline(var)]
     regression = Regression("bambi" if is_bambi else "pymc", fitted.covariates)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.domains import HalfLine, Interval, Line, interior
+from pymc_dpglm.core.domains import interior
 from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.families.imputation import completed
 
-_IMPUTATIONS = 25
 _LEAST_LEFT = 0.02
 """The share of the degrees of freedom that must be left to the residuals."""
 
@@ -48,40 +48,15 @@ def root_mean_square(values: Floats) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def _completed(outcomes: Observations, mu: Floats, dispersion: float) -> Floats:
-    """The outcomes, with each censored one drawn from its interval under the support's classical family."""
-    from scipy import stats  # It is slow to import, and PyMC 6 puts that off.
-
-    support, y, rows = outcomes.support, outcomes.y.copy(), np.flatnonzero(outcomes.censored)
-    direction, origin = (support.direction, support.bound) if isinstance(support, HalfLine) else (1.0, 0.0)
-    means, variances = direction * (mu[rows] - origin), (dispersion * support.spread(mu[rows])) ** 2
-    if isinstance(support, Interval):
-        width, precision = support.upper - support.lower, max(dispersion**-2 - 1, 0.5)
-        share = (means - support.lower) / width
-        family = stats.beta(share * precision, (1 - share) * precision, support.lower, width)
-    elif isinstance(support, Line):
-        family = stats.norm(means, dispersion)
-    else:
-        family = stats.gamma(means**2 / variances, scale=variances / means)
-    levels = np.random.default_rng([2, 2502]).permutation(np.arange(len(rows)) + 0.5) / len(rows)
-    low, high = np.sort(direction * (np.array([outcomes.lower[rows], outcomes.upper[rows]]) - origin), axis=0)
-    from_above = family.isf(levels * family.sf(low) + (1 - levels) * family.sf(high))
-    from_below = family.ppf(levels * family.cdf(high) + (1 - levels) * family.cdf(low))
-    draws = origin + direction * np.where(low > means, from_above, from_below)
-    y[rows] = np.where(interior(support, draws), draws, y[rows])
-    return y
-
-
+@np.errstate(all="ignore")
 def with_imputation(name: str, refit: Callable[[Floats], Floats], outcomes: Observations) -> QuasiFit:
-    """Stochastic EM (Celeux and Diebolt 1985) for the censored rows. `refit` takes outcomes to their fitted means."""
-    support, y, previous = outcomes.support, outcomes.y, np.inf
-    for remaining in reversed(range(_IMPUTATIONS if outcomes.censored.any() else 1)):
-        if not interior(support, fitted := refit(y)).all():
-            raise DispersionError(name, "a first fit put mu outside the support (a link would keep it inside)")
-        spread = root_mean_square(residuals := (y - fitted) / support.spread(fitted))
-        if not remaining or abs(spread / previous - 1) < 0.003:
-            break
-        y, previous = _completed(outcomes, fitted, spread), spread
+    """`refit` takes outcomes to their fitted means."""
+    support, y, fitted = outcomes.support, outcomes.y, refit(outcomes.y)
+    if not interior(support, fitted).all():
+        raise DispersionError(name, "a first fit put mu outside the support (a link would keep it inside)")
+    if outcomes.censored.any():
+        fitted, y = completed(refit, outcomes, fitted)
+    spread = root_mean_square(residuals := (y - fitted) / support.spread(fitted))
     exact = not spread > 1e-9 * root_mean_square((y - y.mean()) / support.spread(y.mean()))
     return QuasiFit(0.0 if exact else spread, fitted, residuals, y)
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_dpglm.convergence.failures import failure
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.callers import warn
 from pymc_dpglm.diagnostics.advice import FEWEST_ROWS, describe, point_masses, remedy
 from pymc_dpglm.diagnostics.covariates import Covariate
 from pymc_dpglm.diagnostics.diagnosis import recorded_log_likelihood
-from pymc_dpglm.diagnostics.failures import failure
 from pymc_dpglm.diagnostics.residuals import Residuals
 from pymc_dpglm.diagnostics.shape_check import Feature, departures, has_shape
 from pymc_dpglm.fitting.fitted import Fitted

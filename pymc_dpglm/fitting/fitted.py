@@ -8,11 +8,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_dpglm.convergence.mixing import mixing_table, scalars
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.callers import warn
 from pymc_dpglm.core.shims import trace_from, trace_group, trace_groups
 from pymc_dpglm.diagnostics.diagnosis import Diagnosis, examine
-from pymc_dpglm.diagnostics.mixing import mixing_table, scalars
 from pymc_dpglm.fitting.formula_checks import coefficient_problems, regression_of
 from pymc_dpglm.fitting.new_rows import Predicted, read_new_rows
 from pymc_dpglm.formula.columns import Columns

@@ -11,16 +11,13 @@ from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.distributions.censoring import family_of
 from pymc_dpglm.inference import checking
 from pymc_dpglm.inference.arguments import sample_arguments
-from pymc_dpglm.inference.density import LogPosterior, direct_posterior, graph_posterior
-from pymc_dpglm.inference.normal import laplace
+from pymc_dpglm.inference.direct.density import LogPosterior, direct_posterior, graph_posterior
+from pymc_dpglm.inference.normal import MOST_PARAMETERS, laplace
 from pymc_dpglm.inference.sampling import rough_start
 from pymc_dpglm.inference.sandwich import design_based_draws
 from pymc_dpglm.inference.trace import as_trace
 from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.specification import Specification, double_precision
-
-_MOST_PARAMETERS = 1500
-"""The curvature is a dense matrix, and each of its columns costs a pass over the rows."""
 
 _FEWEST_IN_A_GROUP = 5
 """The joint mode of random effects is biased if a group's rows say little, as a few or discrete outcomes do."""
@@ -69,18 +66,18 @@ def approximate(
         return direct_posterior(spec, model, matrices, start, weights) or graph_posterior(spec, model, start, weights)
 
     weights = spec.data.observations.weights * (1.0 if survey is None else survey.scaled_weights)
-    if len((posterior := under(weights)).start) > _MOST_PARAMETERS:
+    if len((posterior := under(weights)).start) > MOST_PARAMETERS:
         raise ValueError(
             f"The model has {len(posterior.start):,} parameters, but the Normal approximation takes at most "
-            f"{_MOST_PARAMETERS:,}. {way_out}"
+            f"{MOST_PARAMETERS:,}. {way_out}"
         )
     if not math.isfinite(posterior(posterior.start).value):
         raise ValueError(
             "Some outcomes have zero density at the first fit of the mean. Use a link that keeps it inside the support."
         )
-    normal, chains = laplace(posterior, posterior.start), options.get("chains") or 4
+    normal, chains = laplace(posterior), options.get("chains") or 4
     size = chains * (options.get("draws") or 1000)
-    problems = checking.problems(posterior, normal, rng)
+    problems = checking.problems(posterior, normal, weights.sum(), rng)
     if survey is None:
         draws = normal.draws(size, rng)
     else:

@@ -7,7 +7,7 @@ of that average is the first correction to the posterior mean (Tierney, Kass and
 
 import numpy as np
 
-from pymc_dpglm.inference.density import LogPosterior
+from pymc_dpglm.inference.direct.density import LogPosterior
 from pymc_dpglm.inference.normal import Normal
 
 _PAIRS = 30
@@ -22,6 +22,9 @@ Further out it is ruled by the skew of the jumps in empty cells, which hardly mo
 _LARGEST_SHIFT = 0.5
 """Of a coefficient, in standard deviations."""
 
+_ROWS_A_COEFFICIENT = 5
+"""As under maximum likelihood, the intervals are too short by the factor sqrt(1 - p / n), here by a tenth."""
+
 
 def largest_shift(posterior: LogPosterior, normal: Normal, rng: np.random.Generator) -> float:
     """How far a coefficient's posterior mean is from its mode, to first order and in standard deviations."""
@@ -30,15 +33,17 @@ def largest_shift(posterior: LogPosterior, normal: Normal, rng: np.random.Genera
         [posterior(normal.mean + step).gradient + posterior(normal.mean - step).gradient for step in steps]
     )
     averages = (pairs / 2 - posterior(normal.mean).gradient) / _NEARNESS**2
-    rows = np.vstack([normal.root[place] for name, place in posterior.layout.places.items() if name.startswith("beta")])
+    rows = normal.root[posterior.layout.of_coefficients]
     directions = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     return float(np.abs(np.median(averages @ normal.root @ directions.T, axis=0)).max())
 
 
-def problems(posterior: LogPosterior, normal: Normal, rng: np.random.Generator) -> list[str]:
+def problems(posterior: LogPosterior, normal: Normal, n_rows: float, rng: np.random.Generator) -> list[str]:
     """A sentence on why the approximation should not be trusted, or none."""
     if not normal.converged:
         fault = "the search found no clear mode"
+    elif (count := posterior.layout.of_coefficients.sum()) * _ROWS_A_COEFFICIENT > n_rows:
+        fault = f"its mode understates the spread when there are {count} coefficients for {n_rows:.0f} rows"
     elif not (shift := largest_shift(posterior, normal, rng)) < _LARGEST_SHIFT:
         fault = f"the exact posterior is skewed, and would move a coefficient by about {shift:.1f} standard deviations"
     else:

@@ -11,9 +11,9 @@ from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.core.internals import DensityForNUTS
 from pymc_dpglm.families.direct import GivenBaseline
-from pymc_dpglm.inference import predictors
-from pymc_dpglm.inference.density import Layout
-from pymc_dpglm.inference.predictors import DirectPredictor
+from pymc_dpglm.inference.direct import predictors
+from pymc_dpglm.inference.direct.density import Layout
+from pymc_dpglm.inference.direct.predictors import DirectPredictor
 from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.specification import Specification
 

@@ -5,16 +5,16 @@ conditional standard deviation, so the joint mode of a tau is near that of its m
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.inference.density import Evaluation
+from pymc_dpglm.inference.direct.density import LogPosterior
 
-Density: TypeAlias = Callable[[Floats], Evaluation]
+MOST_PARAMETERS = 1500
+"""The curvature is a dense matrix, and each of its columns costs a pass over the rows."""
 
 _ROUNDS, _ITERATIONS = 8, 60
 """Each round finds the curvature, and then takes this many quasi-Newton steps at most."""
@@ -25,8 +25,11 @@ _AT_THE_MODE = 0.5
 DIFFERENCE = 1e-3
 """The step of finite differences, in standard deviations."""
 
-_WIDEST = 4.0
-"""The model's coordinates have standard deviations near one. No direction is taken to be wider than this."""
+_WIDEST, _WIDEST_COEFFICIENT = 4.0, 100.0
+"""The model's coordinates have standard deviations near one, and no direction is taken to be wider than the first.
+
+The coefficients may be far wider, as under heavy censoring, and their priors keep their curvature from vanishing.
+"""
 
 
 class Normal(NamedTuple):
@@ -40,23 +43,24 @@ class Normal(NamedTuple):
         return self.mean + rng.standard_normal((size, len(self.mean))) @ self.root.T
 
 
-def gradient_changes(density: Density, position: Floats, gradient: Floats, root: Floats) -> Floats:
+def gradient_changes(density: LogPosterior, position: Floats, gradient: Floats, root: Floats) -> Floats:
     """`root.T` times minus the Hessian, by differences of the gradient along the root's columns."""
     changes = np.array([gradient - density(position + DIFFERENCE * column).gradient for column in root.T])
     return np.nan_to_num(changes, posinf=0.0, neginf=0.0) / DIFFERENCE
 
 
-def _root_at(density: Density, position: Floats, gradient: Floats, root: Floats) -> Floats:
+def _root_at(density: LogPosterior, position: Floats, gradient: Floats, root: Floats) -> Floats:
     """A square root of the inverse curvature. `root` is an earlier guess at it.
 
     Where the density is not concave, a direction counts by the size of its curvature.
     """
     hessian = np.linalg.solve(root.T, gradient_changes(density, position, gradient, root))
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    return vectors / np.sqrt(np.maximum(np.abs(values), _WIDEST**-2))
+    widest = np.where(density.layout.of_coefficients, _WIDEST_COEFFICIENT, _WIDEST)
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(widest, widest))
+    return widest[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1.0))
 
 
-def _climb(density: Density, start: Floats, value: float, root: Floats) -> Floats:
+def _climb(density: LogPosterior, start: Floats, value: float, root: Floats) -> Floats:
     """L-BFGS in the coordinates that `root` whitens."""
 
     def loss(steps: Floats) -> tuple[float, Floats]:
@@ -70,9 +74,9 @@ def _climb(density: Density, start: Floats, value: float, root: Floats) -> Float
     return start + root @ optimize.minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options).x
 
 
-def laplace(density: Density, start: Floats, root: Floats | None = None) -> Normal:
-    """The Normal at the mode, with the curvature there. `root` is that of an earlier guess at it."""
-    position, root = start, np.eye(len(start)) if root is None else root
+def laplace(density: LogPosterior) -> Normal:
+    """The Normal at the mode, with the curvature there."""
+    position, root = density.start, np.eye(len(density.start))
     value, gradient, _ = density(position)
     for _ in range(_ROUNDS if math.isfinite(value) else 0):
         position = _climb(density, position, value, root)

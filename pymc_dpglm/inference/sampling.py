@@ -9,9 +9,11 @@ import pytensor
 
 from pymc_dpglm.core.graphs import UNCOMPILED, depends_on, uncompiled
 from pymc_dpglm.distributions.censoring import family_of, parameters_of
-from pymc_dpglm.inference.density import direct_posterior
+from pymc_dpglm.inference.direct.density import direct_posterior
 from pymc_dpglm.inference.mean_step import MeanNUTS, direct_mean
+from pymc_dpglm.inference.normal import MOST_PARAMETERS
 from pymc_dpglm.inference.options import asks_for_nutpie, sample_by_any_nuts
+from pymc_dpglm.inference.trace import recording
 from pymc_dpglm.inference.whitened import sample_whitened
 from pymc_dpglm.regression.predictor import Predictor
 from pymc_dpglm.regression.rows.matrices import Matrices
@@ -84,7 +86,8 @@ def _sample_by_nuts(
     start = rough_start(spec, model)
     options = options | {"nuts": {"target_accept": spec.target_accept} | options.get("nuts", {})}
     is_pymcs = not (asks_for_nutpie(options) or options.keys() & _OF_PYMCS_OWN_START)
-    if is_pymcs and (posterior := direct_posterior(spec, model, matrices, start)):
+    posterior = direct_posterior(spec, model, matrices, start) if is_pymcs else None
+    if posterior and len(posterior.start) <= MOST_PARAMETERS:
         return sample_whitened(posterior, model, options)
     return sample_by_any_nuts(model, {"initvals": start} | options)  # With one start, PyMC may choose nutpie.
 
@@ -121,7 +124,7 @@ def sample(spec: Specification, model: pm.Model, matrices: Mapping[str, Matrices
                 values, start = [model.rvs_to_values[var] for var in parents], model.initial_point(0)
                 step = MeanNUTS(values, direct=direct, initial_point=start, **options.pop("nuts", {}))
             steps = [step, CRMStep(compile_kwargs={"mode": mode}, **options.pop("crm", {}))]
-            return pm.sample(step=steps, **{"tune": _SHORT_TUNE} | options)
+            return pm.sample(step=steps, **{"tune": _SHORT_TUNE} | recording(model, options))
     with model:
         steps = [CRMStep(algorithm="paper", **compiling)] if spec.choices.algorithm == "paper" else []
         if by_laplace:

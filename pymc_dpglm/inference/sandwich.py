@@ -7,7 +7,7 @@ score, they have the covariance A^-1 (B + P) A^-1 (Binder 1983; Williams and Sav
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.inference.density import LogPosterior
+from pymc_dpglm.inference.direct.density import LogPosterior
 from pymc_dpglm.inference.normal import DIFFERENCE, Normal, gradient_changes
 from pymc_dpglm.regression.rows.survey import Survey
 

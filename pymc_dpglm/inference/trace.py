@@ -1,6 +1,6 @@
 """Draws of a model's value variables, as the trace that `pm.sample` would return."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.backends.ndarray import NDArray
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 
@@ -26,12 +27,53 @@ def _dataset(model: pm.Model, arrays: Mapping[str, Any], leading: dict[str, Any]
     return xr.Dataset(variables, coords)
 
 
+def _for_all_draws(model: pm.Model, outputs: list[TensorVariable]) -> Callable[[Point], list[np.ndarray]]:
+    """The function from draws of the value variables, one a row, to those of these expressions in them."""
+    stacked = {var: pt.tensor(dtype=var.dtype, shape=(None, *var.type.shape)) for var in model.value_vars}
+    function = pytensor.function(
+        list(stacked.values()), vectorize_graph(outputs, stacked), mode=UNCOMPILED, on_unused_input="ignore"
+    )
+    return lambda draws: function(*(draws[var.name] for var in stacked))
+
+
 def values_at(model: pm.Model, variables: list[TensorVariable], draws: Point) -> Point:
     """From draws of the value variables, one a row, those of these variables."""
-    stacked = {var: pt.tensor(dtype=var.dtype, shape=(None, *var.type.shape)) for var in model.value_vars}
-    outputs = vectorize_graph(model.replace_rvs_by_values(variables), stacked)
-    function = pytensor.function(list(stacked.values()), outputs, mode=UNCOMPILED, on_unused_input="ignore")
-    return dict(zip((var.name for var in variables), function(*(draws[var.name] for var in stacked)), strict=True))
+    values = _for_all_draws(model, model.replace_rvs_by_values(variables))(draws)
+    return dict(zip((var.name for var in variables), values, strict=True))
+
+
+class _Deferred(NDArray):
+    """A chain's record that keeps only the value variables, and finds all the others at once when the chain ends."""
+
+    samples: Point
+    complete: Callable[[Point], list[np.ndarray]] | None = None
+
+    def __copy__(self) -> "_Deferred":
+        """PyMC makes a copy for each chain."""
+        other = _Deferred(
+            None, self.model, self.vars, fn=self.fn, var_shapes=self.var_shapes, var_dtypes=self.var_dtypes
+        )
+        other.complete = self.complete
+        return other
+
+    def record(self, point: Point, *args: Any, **kwargs: Any) -> None:
+        super().record({name: point[name] for name in self.varnames}, *args, **kwargs)
+
+    def close(self) -> None:
+        super().close()
+        if self.complete is not None and len(self):
+            self.vars = self.model.unobserved_value_vars
+            self.varnames = [var.name for var in self.vars]
+            self.samples, self.complete = dict(zip(self.varnames, self.complete(self.samples), strict=True)), None
+
+
+def recording(model: pm.Model, options: dict[str, Any]) -> dict[str, Any]:
+    """Options of `pm.sample` for a model that is not compiled, whose variables are slow to find draw by draw."""
+    if options.keys() & {"trace", "callback"}:
+        return options
+    trace = _Deferred(model=model, vars=model.value_vars)
+    trace.complete = _for_all_draws(model, model.unobserved_value_vars)
+    return options | {"trace": trace}
 
 
 def as_trace(model: pm.Model, draws: Point, chains: int) -> Any:

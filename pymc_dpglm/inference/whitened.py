@@ -1,20 +1,42 @@
-"""PyMC's NUTS on a log posterior in NumPy, started and whitened by the Normal approximation."""
+"""Hamiltonian Monte Carlo on a log posterior in NumPy, started and whitened by the Normal approximation."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import uncompiled
 from pymc_dpglm.core.internals import DensityForNUTS
-from pymc_dpglm.inference.density import LogPosterior
+from pymc_dpglm.inference.direct.density import LogPosterior
+from pymc_dpglm.inference.metric import CorrectedPotential
 from pymc_dpglm.inference.normal import Normal, laplace
-from pymc_dpglm.inference.trace import values_at
+from pymc_dpglm.inference.trace import recording, values_at
+from pymc_dpglm.inference.trajectories import LearnedPaths
 
 _TUNE = 200
-"""Only the step size is learned, so the warm-up can be short."""
+"""The chains start in the posterior with a fair metric, so the warm-up can be short."""
+
+_REMEMBERED = 32
+
+
+def _remembering(posterior: LogPosterior) -> Callable[[Floats], tuple[Floats, Floats]]:
+    """The value and the gradient. PyMC asks again for those at a path's start, which was a point of the last path.
+
+    `functools.lru_cache` would not pass to a spawned process.
+    """
+    known: dict[bytes, tuple[Floats, Floats]] = {}
+
+    def at(vector: Floats) -> tuple[Floats, Floats]:
+        if (key := vector.tobytes()) not in known:
+            value, gradient, _ = posterior(vector)
+            known[key] = np.asarray(value), gradient
+            if len(known) > _REMEMBERED:
+                del known[next(iter(known))]
+        return known[key]
+
+    return at
 
 
 def _chain_start(posterior: LogPosterior, normal: Normal, rng: np.random.Generator) -> Floats:
@@ -26,23 +48,19 @@ def _chain_start(posterior: LogPosterior, normal: Normal, rng: np.random.Generat
 
 def sample_whitened(posterior: LogPosterior, model: pm.Model, options: dict[str, Any]) -> Any:
     """`options` are those of `pm.sample`."""
-    options, normal = {"tune": _TUNE} | options, laplace(posterior, posterior.start)
+    options, normal = {"tune": _TUNE} | options, laplace(posterior)
     nuts = options.pop("nuts", {})
     rng = np.random.default_rng(options.get("random_seed"))
     vectors = np.array([_chain_start(posterior, normal, rng) for _ in range(options["chains"])])
     values = values_at(model, model.free_RVs, posterior.layout.point(vectors))
     starts = [{name: each[chain] for name, each in values.items()} for chain in range(len(vectors))]
 
-    def value_and_gradient(vector: Floats) -> tuple[Floats, Floats]:
-        value, gradient, _ = posterior(vector)
-        return np.asarray(value), gradient
-
     with model, uncompiled(), np.errstate(invalid="ignore", over="ignore"):  # NUTS reports these as divergences.
-        step = pm.NUTS(
+        step = LearnedPaths(
             model.value_vars,
-            potential=QuadPotentialFull(normal.root @ normal.root.T),
-            logp_dlogp_func=DensityForNUTS(value_and_gradient),
+            potential=CorrectedPotential(normal.root, options["tune"]),
+            logp_dlogp_func=DensityForNUTS(_remembering(posterior)),
             initial_point=posterior.layout.point(vectors[0]),
             **{"step_scale": 1.0} | nuts,
         )
-        return pm.sample(step=step, initvals=starts, **options)
+        return pm.sample(step=step, initvals=starts, **recording(model, options))

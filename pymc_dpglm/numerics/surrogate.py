@@ -90,21 +90,21 @@ def log_likelihood(log_weights: Floats, surrogate: Surrogate) -> Evaluation:
     """A node that the atoms have left beyond them puts all its weight on the nearest."""
     atoms, kernel, first, last, nodes, (bin_nodes, records, shares, sizes), thetas = surrogate
     n_nodes, n_atoms = len(nodes), len(atoms)
-    probabilities, pulls = np.empty((n_nodes, n_atoms)), np.empty((n_nodes, n_atoms))
-    variances, densities = np.empty(n_nodes), np.empty(len(sizes))
-    in_weights, in_atoms = np.empty(n_atoms), np.empty(n_atoms)
+    probabilities, pulls = np.zeros((n_nodes, n_atoms)), np.zeros((n_nodes, n_atoms))
+    variances, densities, windows = np.zeros(n_nodes), np.empty(len(sizes)), np.zeros((n_nodes, 2), np.uintp)
+    in_weights, in_atoms, heights = np.zeros(n_atoms), np.zeros(n_atoms), tilting.majorant(atoms, log_weights)
     change = 0.0  # Since the last call, theta has changed by about as much as at the node before.
     for g in range(n_nodes):
         if not tilting.inside(atoms, nodes[g]):
-            for h in range(n_atoms):
-                probabilities[g, h] = pulls[g, h] = variances[g] = 0.0
             probabilities[g, 0 if nodes[g] <= atoms[0] else n_atoms - 1] = 1.0
             continue
-        theta, log_total, variances[g] = tilting.solve(atoms, log_weights, nodes[g], thetas[g] + change)
+        tilt, windows[g, 0], windows[g, 1] = tilting.solve_nearby(
+            atoms, log_weights, heights, nodes[g], thetas[g] + change
+        )
+        theta, log_total, variances[g] = tilt
         thetas[g], change = theta, theta - thetas[g]
-        for h in range(n_atoms):
+        for h in range(windows[g, 0], windows[g, 1]):
             probabilities[g, h] = vector_math.exp(log_weights[h] + theta * (atoms[h] - nodes[g]) - log_total)
-            pulls[g, h] = 0.0
 
     # pulls[g, h] collects the derivative in probabilities[g, h].
     total = 0.0
@@ -122,15 +122,13 @@ def log_likelihood(log_weights: Floats, surrogate: Surrogate) -> Evaluation:
             pulls[above, h] += factor * share * kernel[r, h]
 
     # The total and the mean at a node stay as they are, so only the part of its pulls that is not linear in z acts.
-    for h in range(n_atoms):
-        in_weights[h] = in_atoms[h] = 0.0
     for g in range(n_nodes):
         level = covariance = 0.0
-        for h in range(n_atoms):
+        for h in range(windows[g, 0], windows[g, 1]):
             level += probabilities[g, h] * pulls[g, h]
             covariance += probabilities[g, h] * pulls[g, h] * (atoms[h] - nodes[g])
         slope = covariance / variances[g] if variances[g] > 0 else 0.0
-        for h in range(n_atoms):
+        for h in range(windows[g, 0], windows[g, 1]):
             force = probabilities[g, h] * (pulls[g, h] - level - slope * (atoms[h] - nodes[g]))
             in_weights[h] += force
             in_atoms[h] += thetas[g] * force - slope * probabilities[g, h]

@@ -21,6 +21,9 @@ _KNOTS_A_ROW, _MOST_KNOTS = 3, 8192
 _DEGREE = 6
 _CLOSE, _CONVERGED = 0.5, 2e-3
 """In the units of a step between knots. The error after a step is about its fourth power."""
+_SHORT_GRID = 80
+"""On a longer one, a sum takes only the atoms whose tilted log weights may be within `_DEPTH` of the largest."""
+_DEPTH = 60.0
 
 
 class Tilt(NamedTuple):
@@ -140,9 +143,67 @@ def solve(atoms: Floats, log_weights: Floats, mu: float, theta: float) -> Tilt:
 
 
 @inlined
-def _knot(atoms: Floats, log_weights: Floats, theta: float, near: float) -> _Knot:
+def majorant(atoms: Floats, log_weights: Floats) -> Floats:
+    """The least concave majorant of the log weights, by Andrew's (1979) monotone chain. A short grid gets none."""
+    size = len(atoms) if len(atoms) > _SHORT_GRID else 0
+    corners, count, heights = np.empty(size, np.intp), 0, np.empty(size)
+    for h in range(size):
+        while count > 1:
+            a, b = corners[count - 2], corners[count - 1]
+            rise, run = log_weights[b] - log_weights[a], atoms[b] - atoms[a]
+            if rise * (atoms[h] - atoms[a]) > (log_weights[h] - log_weights[a]) * run:
+                break
+            count -= 1
+        corners[count], count, heights[h] = h, count + 1, log_weights[h]
+    for k in range(count - 1):
+        a, b = corners[k], corners[k + 1]
+        for h in range(a + 1, b):
+            line = log_weights[a] + (log_weights[b] - log_weights[a]) * (atoms[h] - atoms[a]) / (atoms[b] - atoms[a])
+            heights[h] = line if line > heights[h] else heights[h]
+    return heights
+
+
+@inlined
+def _window(
+    atoms: Floats, log_weights: Floats, heights: Floats, mu: float, theta: float, depth: float
+) -> tuple[int, int]:
+    """The start and stop of the atoms that matter under this tilt, with one on each side of mu if there are any.
+
+    The tilted majorant `heights` is concave, so once it is `depth` under the weight of an atom at mu it stays so.
+    """
+    size = len(atoms)
+    if not len(heights):
+        return 0, size
+    middle = min(count_below(atoms, size, mu), size - 1)
+    floor, start, stop = log_weights[middle] + theta * (atoms[middle] - mu) - depth, middle, middle
+    while start > 0 and heights[start] + theta * (atoms[start] - mu) > floor:
+        start -= 1
+    while stop < size - 1 and (heights[stop] + theta * (atoms[stop] - mu) > floor or atoms[stop] <= mu):
+        stop += 1
+    return start, stop + 1
+
+
+@inlined
+def solve_nearby(atoms: Floats, log_weights: Floats, heights: Floats, mu: float, theta: float) -> tuple[Tilt, int, int]:
+    """`solve` on just the atoms that matter, with their start and stop. `heights` is the `majorant`."""
+    if len(heights):  # Under a strong signal theta is far from zero, and the majorant's slope is the safer guess.
+        above = count_below(atoms, len(atoms), mu)
+        level = (heights[above - 1] - heights[above]) / (atoms[above] - atoms[above - 1])
+        theta = theta if abs(theta - level) * (atoms[above] - atoms[above - 1]) < 1 else level
+    start, stop = _window(atoms, log_weights, heights, mu, theta, _DEPTH + 10)
+    while True:
+        tilt = solve(atoms[start:stop], log_weights[start:stop], mu, theta)
+        low, high = _window(atoms, log_weights, heights, mu, tilt.theta, _DEPTH)
+        if start <= low and high <= stop:
+            return tilt, start, stop
+        theta, start, stop = tilt.theta, min(start, low), max(stop, high)
+
+
+@inlined
+def _knot(atoms: Floats, log_weights: Floats, heights: Floats, theta: float, near: float) -> _Knot:
     """The knot at theta. Moments are taken about a value `near` its mean, lest E z^2 - (E z)^2 cancel."""
-    peak, total, first, second, third, fourth = _moments(atoms, log_weights, np.intp(0), len(atoms), near, theta)
+    start, stop = _window(atoms, log_weights, heights, near, theta, _DEPTH)
+    peak, total, first, second, third, fourth = _moments(atoms, log_weights, start, stop, near, theta)
     shift = first / total
     variance = second / total - shift * shift
     skew = third / total - shift * (3 * variance + shift * shift)
@@ -192,12 +253,13 @@ def tilts(atoms: Floats, log_weights: Floats, means: Floats) -> Tilts:
     capacity = min(_KNOTS_A_ROW * len(means), _MOST_KNOTS)
     edges, levels, errors = np.empty(capacity + 1), np.empty(capacity), np.empty(capacity)
     pieces = np.empty((capacity, _DEGREE + 1))
-    tilt = solve(atoms, log_weights, lowest, 0.0)
-    knot, count, step = _knot(atoms, log_weights, tilt.theta, lowest), 0, _LONGEST_STEP / 2
+    heights = majorant(atoms, log_weights)
+    tilt = solve_nearby(atoms, log_weights, heights, lowest, 0.0)[0]
+    knot, count, step = _knot(atoms, log_weights, heights, tilt.theta, lowest), 0, _LONGEST_STEP / 2
     edges[0] = knot.mean
     while knot.mean < highest and count < capacity:
         change = step / knot.reach
-        following = _knot(atoms, log_weights, knot.theta + change, knot.mean + change / knot.slope)
+        following = _knot(atoms, log_weights, heights, knot.theta + change, knot.mean + change / knot.slope)
         if not following.mean > knot.mean:  # All the weight is on one atom.
             break
         levels[count], errors[count] = knot.log_total, _fit_piece(knot, following, pieces[count])
@@ -221,7 +283,7 @@ def tilts(atoms: Floats, log_weights: Floats, means: Floats) -> Tilts:
                 integral = (integral + pieces[k, power] / (power + 1)) * t
             tilt = Tilt(theta, levels[k] - width * integral, width / slope)
         elif i == 0 or mu != means[i - 1]:
-            tilt = solve(atoms, log_weights, mu, pieces[k, 0] if k < count else knot.theta)
+            tilt = solve_nearby(atoms, log_weights, heights, mu, pieces[k, 0] if k < count else knot.theta)[0]
         thetas[i], log_totals[i], variances[i] = tilt
     return Tilts(thetas, log_totals, variances)
 

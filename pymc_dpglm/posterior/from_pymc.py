@@ -1,5 +1,6 @@
 """From a model and its trace to a `Conditional`."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,10 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
+from pymc_dpglm.convergence.failures import failure
+from pymc_dpglm.convergence.mixing import scalars
+from pymc_dpglm.core.callers import warn
+from pymc_dpglm.core.graphs import depends_on
 from pymc_dpglm.core.observations import Data, Observations
 from pymc_dpglm.core.shims import trace_group
 from pymc_dpglm.families.protocol import ByRow
@@ -20,6 +25,9 @@ from pymc_dpglm.posterior.draws import draws_at
 from pymc_dpglm.posterior.evaluator import Evaluator, fitted_data, with_new_data
 from pymc_dpglm.posterior.prediction import Prediction, numbers_in
 from pymc_dpglm.posterior.terms import ModelTerm, context_model, find_term, posterior_of
+
+_MOST_JUDGED = 50
+"""Elements of a variable."""
 
 
 def pymc_model(model: Any) -> pm.Model:
@@ -60,6 +68,22 @@ def conditional(
         with model:
             dp.conditional(idata, data={"X": X_new}).table("quantile", [0.05, 0.5, 0.95])
     """
+    prediction = predict(idata, model, var_name, mu, data)
+    _warn_if_failed(idata, pymc_model(model), prediction.draws.term)
+    return Conditional(prediction.with_trials(trials))
+
+
+def _warn_if_failed(idata: Any, model: pm.Model, term: ModelTerm) -> None:
+    """The chains are judged by the small variables on which the mean depends, and by the sampler's statistics."""
+    posterior = trace_group(idata, "posterior")
+    parents = [var.name for var in model.free_RVs if var.name in posterior and depends_on([term.mu], [var])]
+    small = [name for name in parents if math.prod(posterior[name].shape[2:]) <= _MOST_JUDGED]
+    if found := failure(scalars(posterior, small), idata):
+        warn(f"This answer cannot be trusted, as the chains failed. {found}. dp.diagnose says what to do.")
+
+
+def predict(idata: Any, model: Any, var_name: str | None, mu: Any = None, data: Any = None) -> Prediction:
+    """The work of `conditional`."""
     if mu is not None and data is not None:
         raise ValueError("Pass mu= or data=, not both.")
     bambi_model, model = model if from_bambi.is_bambi_model(model) else None, pymc_model(model)
@@ -97,7 +121,7 @@ def conditional(
     labels = _fitted_labels(idata, model, dims[0]) if fitted and len(dims) == 1 else None
     obs = labels if labels is not None and len(labels) == draws.n_rows else np.arange(draws.n_rows)
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": obs}
-    return Conditional(Prediction(draws, coords, columns, observed, fitted).with_trials(trials))
+    return Prediction(draws, coords, columns, observed, fitted)
 
 
 def _observed(term: ModelTerm, model: pm.Model, evaluator: Evaluator) -> Data:

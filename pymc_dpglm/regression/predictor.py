@@ -1,6 +1,7 @@
 """One parameter's regression: its fixed, smooth and group terms. The mean and every other parameter has one."""
 
 import itertools
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -115,13 +116,21 @@ class Predictor(NamedTuple):
     def _build_vector(self, regression: VectorRegression, matrices: Matrices, dim: str) -> TensorVariable:
         pm.modelcontext(None).add_coord(dim, [name for _, name in self.design.dense_names])
         eta = pt.dot(pm.Data(f"{self.prefix}X", matrices.dense, dims=("row", dim)), regression.build(self.prefix, dim))
+        for column, priors, no_columns, rough in self.effects_by_element(matrices):
+            eta = eta[:, column].inc(random_effects.build(self.design.effects, priors, no_columns, pt.zeros(1), rough))
+        return eta
+
+    def effects_by_element(
+        self, matrices: Matrices
+    ) -> Iterator[tuple[int, list[EffectPrior], Matrices, Linearisation]]:
+        """For each element of a vector that has random effects: those, with a rough fit that has no coefficients."""
         n_rows, no_columns = len(matrices.X), matrices._replace(X=np.zeros((len(matrices.X), 1)), smooths=[])
-        for column, _, scale, information in regression.with_groups if self.effects else ():
+        elements = self.fixed.with_groups if isinstance(self.fixed, VectorRegression) and self.effects else []
+        for column, _, scale, information in elements:
             priors = [prior for prior in self.effects if prior.column == column]
             spreads = np.full(sum(len(prior.sds) for prior in priors), scale)
             rough = Linearisation(np.zeros(n_rows), np.full(n_rows, information / n_rows), spreads)
-            eta = eta[:, column].inc(random_effects.build(self.design.effects, priors, no_columns, pt.zeros(1), rough))
-        return eta
+            yield column, priors, no_columns, rough
 
     def initial_values(self, model: pm.Model) -> dict[str, Any]:
         """The model's variables at the rough fit."""

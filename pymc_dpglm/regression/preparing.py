@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.domains import Domain, domain_between
+from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.core.domains import Domain, domain_between, interior
 from pymc_dpglm.core.observations import Data, Observations
 from pymc_dpglm.core.standardising import standardising
 from pymc_dpglm.distributions.dispersion import quasi_fit
-from pymc_dpglm.families.first_fit import DispersionError, QuasiFit
+from pymc_dpglm.families.first_fit import DispersionError, QuasiFit, with_imputation
 from pymc_dpglm.families.protocol import Obstacle, Scale, VectorRegression
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.regression import random_effects
@@ -122,6 +122,14 @@ def _fit_within_support(mean: Predictor, matrices: Matrices, name: str, outcomes
         return quasi_fit(model, mean.build(matrices), (len(matrices.X),), name, outcomes)
 
 
+def _uncensored_level(name: str, rows: Observations, link: Link, offset: Floats, positions: Ints) -> Level | None:
+    """Censored outcomes pile up at their limits, so the priors that they would set as recorded are too narrow."""
+    if not interior(rows.support, rows.y.mean()):
+        return None
+    y, ones = with_imputation(name, lambda y: np.full(len(y), y.mean()), rows).outcomes, np.ones(rows.n_rows)
+    return Level.of(Response(y, ones, ones), link, offset[positions.searchsorted(rows.positions)])
+
+
 def prepare(
     choices: Choices, designs: Mapping[str, Design], data: Data, matrices: Mapping[str, Matrices]
 ) -> Specification:
@@ -140,6 +148,8 @@ def prepare(
         raise obstacle.error(family)
 
     level = Level.of(response, link, of_mean.offset)
+    if outcomes.censored.any():
+        level = _uncensored_level(name, outcomes.repeated(), link, of_mean.offset, observations.positions) or level
     effects, centred = _effects("", design, of_mean, observations.weights, level.scale, priors)
     first = FormulaFit(response, link, support, level, centred, observations.positions)
 

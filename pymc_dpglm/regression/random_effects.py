@@ -153,6 +153,37 @@ def _report(
     return sum(Z[:, k] * column[index] for k, column in enumerate(columns))
 
 
+class RoughConditional(NamedTuple):
+    """What the rough fit says of effect `k` of the set at `place`, in each group. `design` has a column a group.
+
+    The log likelihood has the curvature `information`. Its slope at zero is `score`, less `coupling` times the dense
+    coefficients and each of `couplings` times an earlier effect.
+    """
+
+    place: int
+    k: int
+    design: sparse.csr_array
+    information: Floats
+    score: Floats
+    coupling: Floats
+    couplings: list[sparse.csr_array]
+
+
+def rough_conditionals(priors: list[EffectPrior], matrices: Matrices, rough: Linearisation) -> list[RoughConditional]:
+    """In the order in which the effects are built: the set with the fewest groups first."""
+    (working, all_precisions, spreads), found = rough, list[RoughConditional]()
+    centred = [prior.centred(grouped) for prior, grouped in zip(priors, matrices.grouped, strict=True)]
+    finer = list(zip(centred, np.split(spreads, np.cumsum([len(prior.sds) for prior in priors])), strict=False))
+    for place in np.argsort([grouped.size for grouped in centred], kind="stable"):
+        precisions = _net_precisions(centred[place], finer, all_precisions)
+        for k, design in enumerate(effect_columns([centred[place]])):
+            weighted = design.T.multiply(precisions).tocsr()
+            information, couplings = (weighted @ design).diagonal(), [weighted @ each.design for each in found]
+            parts = information, weighted @ working, weighted @ matrices.dense, couplings
+            found.append(RoughConditional(int(place), k, design, *parts))
+    return found
+
+
 def build(
     all_effects: list[Effects],
     priors: list[EffectPrior],
@@ -161,26 +192,18 @@ def build(
     rough: Linearisation,
 ) -> Any:
     """The random part of the linear predictor. `coefficients` are those of `matrices.dense`."""
-    (working, all_precisions, spreads), total = rough, 0.0
-    centred = [prior.centred(grouped) for prior, grouped in zip(priors, matrices.grouped, strict=True)]
-    finer = list(zip(centred, np.split(spreads, np.cumsum([len(prior.sds) for prior in priors])), strict=False))
-    built: list[tuple[sparse.csr_array, TensorVariable]] = []
-    for place in np.argsort([grouped.size for grouped in centred], kind="stable"):
-        prior, precisions = priors[place], _net_precisions(centred[place], finer, all_precisions)
-        root, columns = _covariance_root(prior), []
-        innovations: list[TensorVariable] = []
-        for k, design in enumerate(effect_columns([centred[place]])):
-            weighted, spread = design.T.multiply(precisions).tocsr(), root[k][k]
-            information = (weighted @ design).diagonal()
-            expected = sum(root[k][j] * innovations[j] for j in range(k))
-            pull = weighted @ working - pt.dot(weighted @ matrices.dense, coefficients) - information * expected
-            pull -= sum(_times(weighted @ earlier, values) for earlier, values in built)
-            gain = pt.sqrt(1 + information * spread**2)
-            shift = spread * pull / gain
-            innovations.append(
-                (pm.Normal(f"{prior.prefix}_raw_{k}", -shift, gain, shape=design.shape[1]) + shift) / gain
-            )
-            columns.append(expected + spread * innovations[k])
-            built.append((design, columns[k]))
-        total += _report(prior, root, columns, all_effects[place], matrices.grouped[place])
+    total, built = 0.0, list[TensorVariable]()
+    for place, k, _, information, score, coupling, couplings in rough_conditionals(priors, matrices, rough):
+        prior = priors[place]
+        if k == 0:
+            root, innovations = _covariance_root(prior), list[TensorVariable]()
+        spread, expected = root[k][k], sum(root[k][j] * innovations[j] for j in range(k))
+        pull = score - pt.dot(coupling, coefficients) - information * expected
+        pull -= sum(_times(matrix, values) for matrix, values in zip(couplings, built, strict=True))
+        gain = pt.sqrt(1 + information * spread**2)
+        shift = spread * pull / gain
+        innovations.append((pm.Normal(f"{prior.prefix}_raw_{k}", -shift, gain, shape=len(score)) + shift) / gain)
+        built.append(expected + spread * innovations[k])
+        if k == len(root) - 1:
+            total += _report(prior, root, built[-len(root) :], all_effects[place], matrices.grouped[place])
     return total

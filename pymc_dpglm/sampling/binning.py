@@ -144,7 +144,10 @@ def bin_terms(terms: tuple[Rows, ...], low: float, high: float, inner_nodes: Flo
     for rows in terms:
         records.append(count + rows.likelihood.bins[1])
         count += len(rows.likelihood.bins[0].lower)
-    return nodes, bin_rows(nodes, means, _joined(records, np.intp), _joined([rows.copies for rows in terms]), count)
+    bins = bin_rows(nodes, means, _joined(records, np.intp), _joined([rows.copies for rows in terms]), count)
+    needed = np.zeros(len(nodes), bool)  # Under a strong signal most nodes have no row on either side.
+    needed[[0, -1]] = needed[bins.nodes] = needed[bins.nodes + 1] = True
+    return nodes[needed], bins._replace(nodes=needed.cumsum()[bins.nodes] - 1)
 
 
 def build_surrogate(terms: tuple[Rows, ...], atoms: Floats, inner_nodes: Floats) -> Surrogate:

@@ -70,8 +70,8 @@ class CRMStep(BlockedStep):
     -----
     It adds to ``sample_stats`` the ``occupied_atoms``, the ``rows_beyond_atoms``, the ``dpglm_log_likelihood``
     and an ``accept_*`` probability for each main move, which is NaN where the move is not used. With several
-    baselines the first three are sums, and the last are means. With many rows the first two are counted afresh
-    only in the sweeps that draw z.
+    baselines the first three are sums, and the last are means. For a default baseline the first two are counted
+    afresh only in the sweeps that draw z.
 
     References
     ----------

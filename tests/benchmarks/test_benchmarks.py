@@ -82,6 +82,10 @@ RUNS = {
         "stay --rows 80 --replicates 1 --covariate --out out.csv",
         ["stay_procedure, 80 rows: mean #, share #, quantile #, mean width #, share width #, silent misses 0.000"],
     ),
+    "coverage.shapes": Run(
+        "--replicates 1 --model approximate",
+        ["skews: covered in [01] of 1, bias #, sd #", r"zeros, plan 95: observed # \(#\), fitted #"],
+    ),
     "coverage.shifted_errors": Run(
         "--replicates 1 --errors Gumbel",
         ["Gumbel, even: gain #, truth's gain #, coefficients #, 5% quantile #"],
@@ -94,6 +98,7 @@ RUNS = {
     "paper.speech_means": Run(
         "speech.csv", [r"defaults, NUTS: \[\s*#", r"paper's model, LaplaceStep: \[\s*#.*sd \[\s*#"]
     ),
+    "paper.speech_quantiles": Run("speech.csv", ["paper's model: elpd", "varying: elpd #"]),
     "paper.study": Run(
         "study --replicates 1 --sizes 50 --methods defaults Beta",
         ["Failed replicates: {'defaults': 0, 'Beta': 0}", "regression 50 defaults #", "Distances from the true"],
@@ -110,7 +115,9 @@ RUNS = {
     ),
     "sampler.varying_calibration": Run("zeros --replicates 2", ["zeros: intercept #,.* a jump #"]),
     "speed.approximate": Run("80 --fits 0", ["grows by # MB a fit", "80 rows: # s, # times the GLM's, peak # MB"]),
-    "speed.whole_call": Run("approximate --rows 60 --chains 1", ["Gamma GLM on .*: # s", "approximate: # s, ratio #"]),
+    "speed.whole_call": Run(
+        "approximate --rows 60 --chains 1", ["Gamma GLM on .*: # s", "approximate: # s, ratio #, checks #%"]
+    ),
     "speed.hierarchical": Run("sleepstudy", [r"\nx # # # # # # #", "Seconds: peer #, DPGLM #, ratio #"]),
     "speed.large_table": Run(
         "--rows 50", ["50 rows and # atoms: # s of CPU, # times", "peaked at # MB"], {"DRAWS": 200}

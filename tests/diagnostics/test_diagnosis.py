@@ -76,6 +76,7 @@ def test_baselines_that_disagree_are_found_though_beta_mixes(good):
     assert mixing.r_hat["beta[1]"] < 1.01 < mixing.r_hat["CDF(mean + 2/3 sd) at the middle mean"]
 
 
+@pytest.mark.slow
 def test_a_short_truncation_is_found():
     found = problems(lambda: own(pm.Uniform.dist(-3, 5), 10, 0.25))
     assert "truncation is too short" in found

@@ -10,11 +10,13 @@ import pandas as pd
 import pymc as pm
 import pytest
 
+import pymc_dpglm as dp
 from pymc_dpglm.diagnostics import diagnosis
 from pymc_dpglm.diagnostics.leave_one_out import leave_one_out
 from pymc_dpglm.fitting.caveats import warn_if_failed, warn_if_missed
 from pymc_dpglm.fitting.result import fitted_of
 from tests.diagnostics.written import normal_fit
+from tests.models import trace_of
 
 
 def two_groups(sds, sizes=(300, 300)):
@@ -91,6 +93,17 @@ def test_a_stuck_chain_is_not_told_to_run_longer_and_its_tables_warn():
     for each in (fit, pickle.loads(pickle.dumps(fit))):
         with pytest.warns(UserWarning, match="cannot be trusted.*Chain 1 is stuck"):
             warn_if_failed(fitted_of(each))
+
+
+def test_a_table_from_the_users_own_model_warns_of_a_stuck_chain_too():
+    with pm.Model():
+        dp.DPGLM("y", pm.Normal("level"), observed=np.random.default_rng(0).normal(size=30))
+        prior = pm.sample_prior_predictive(100, var_names=["level", "y_baseline"], random_seed=0).prior
+        levels, baselines = (prior[name].values for name in ("level", "y_baseline"))
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            dp.conditional(trace_of(level=levels, y_baseline=baselines), mu=0.0)
+        with pytest.warns(UserWarning, match="cannot be trusted.*stuck: level"):
+            dp.conditional(trace_of(level=0 * levels, y_baseline=baselines), mu=0.0)
 
 
 def test_a_high_pareto_k_is_reported():

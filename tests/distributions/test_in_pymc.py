@@ -136,6 +136,7 @@ def test_a_trace_in_netcdf_predicts_the_same_in_a_new_process(fitted, tmp_path):
 
 
 @pytest.mark.parametrize(("start_method", "mode"), [("fork", None), ("spawn", UNCOMPILED)], ids=["fork", "spawn"])
+@pytest.mark.slow
 def test_the_seed_fixes_the_draws_on_any_cores_and_chains_differ(fitted, start_method, mode):
     """A spawned chain loads PyTensor's Numba code from disk, which may round otherwise than code just compiled."""
     options = {"tune": 50, "chains": 2, "random_seed": 5, "compile_kwargs": {} if mode is None else {"mode": mode}}

@@ -43,6 +43,7 @@ def test_a_binary_outcome_gives_the_posterior_of_logistic_regression():
 
 
 @pytest.mark.statistical(false_alarms=0.01)
+@pytest.mark.slow
 def test_an_intercept_on_a_finite_scale_with_much_data_gives_the_empirical_distribution():
     """With 50 effective draws, the tolerances are five Monte Carlo errors and three."""
     scores, counts = np.arange(11), np.array([900, 50, 300, 10, 0, 4000, 700, 2500, 40, 200, 1300]) * 10
@@ -89,6 +90,7 @@ def test_the_likelihood_leads_a_far_start_down_to_outcomes_with_a_point_mass(sup
 
 
 @pytest.mark.statistical(false_alarms=0.01)
+@pytest.mark.slow
 def test_underdispersed_counts_with_exposure_and_a_missing_one():
     """The sd has a standard error of 6%. A Poisson's would be 80% too large."""
     exposure = 1 + np.arange(300) % 2

@@ -112,13 +112,13 @@ def test_plots_hold_the_other_covariates_at_typical_values(grouped):
 def test_covariates_in_any_units_mix_well_and_give_the_same_answer():
     """The two models differ by about 0.3 standard errors."""
     data = DATA.assign(year=1990 + DATA.age / 3, cents=1e7 * DATA.hours)
-    table = short_fit("score ~ year + I(year^2) + cents", data, 150, step="nuts").summary()
+    table = short_fit("score ~ year + I(year^2) + cents", data, 600, step="nuts").summary()
     expected = smf.ols("score ~ I(year - 2010) + I((year - 2010) ** 2) + hours", data).fit()
     for ours, theirs, unit in [(2, 2, 1), (3, 3, 1e7)]:
         assert unit * table["mean"].iloc[ours] == pytest.approx(
             expected.params.iloc[theirs], abs=expected.bse.iloc[theirs]
         )
-    assert table["ess_bulk"].min() > 75
+    assert table["ess_bulk"].min() > 300
 
 
 @pytest.mark.parametrize(

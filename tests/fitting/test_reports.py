@@ -123,7 +123,7 @@ def test_scores_are_of_the_posterior_predictive_with_half_of_a_point_mass_below(
     rows = DATA[:3].assign(cost=[0, 0.7, 3]).set_index(pd.Index([7, 8, 9]))
     conditional, scores = costs.conditional(rows), costs.score(rows, kind="crps")
     for k, (y, copies) in enumerate(rows[["cost", "copies"]].to_numpy()):
-        below, above = np.linspace(0, y, 1001), y + np.sinh(np.linspace(0, 7, 2001))
+        below, above = np.linspace(0, y, 1001), y + np.sinh(np.linspace(0, 12, 3501))
         expected = integrate.simpson(conditional.cdf(below)[0, :, k].mean("draw") ** 2, x=below) if y else 0
         expected += integrate.simpson(conditional.exceedance(above)[0, :, k].mean("draw") ** 2, x=above)
         assert scores[7 + k] == pytest.approx(copies * expected, rel=1e-4)

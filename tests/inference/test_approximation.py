@@ -1,15 +1,13 @@
 """`approximate=True`: the Normal at the mode, its check, and the fit that it gives."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import pymc_dpglm as dp
 from pymc_dpglm.inference import checking
-from pymc_dpglm.inference.density import Evaluation
+from pymc_dpglm.inference.direct.density import Evaluation, Layout
 from pymc_dpglm.inference.normal import laplace
 from tests.frames import children, short_fit
 from tests.kinds import KINDS, outcomes
@@ -21,25 +19,48 @@ class Gammas:
     """The logs of independent Gamma variables, whose modes are log(shape) and whose skew grows as the shape falls."""
 
     def __init__(self, *shapes):
-        self.shapes, self.layout = np.array(shapes), SimpleNamespace(places={"beta": slice(0, 1)})
+        self.shapes, self.start, self.layout = np.array(shapes), np.zeros(2), Layout({"beta": 0.0, "other": 0.0})
 
     def __call__(self, x):
         return Evaluation(self.shapes @ x - np.exp(x).sum(), self.shapes - np.exp(x), np.empty(0))
 
 
 def test_it_has_the_mode_and_the_curvature():
-    normal = laplace(Gammas(400.0, 3.0), np.zeros(2))
+    normal = laplace(Gammas(400.0, 3.0))
     assert normal.converged
     np.testing.assert_allclose(normal.mean, np.log([400, 3]), atol=0.01)
     np.testing.assert_allclose(normal.root @ normal.root.T, np.diag([1 / 400, 1 / 3]), rtol=0.02, atol=1e-6)
 
 
 def test_the_check_fails_for_a_skewed_coefficient_but_not_for_another_skewed_variable():
-    def problems(posterior):
-        return checking.problems(posterior, laplace(posterior, np.zeros(2)), np.random.default_rng(0))
+    def problems(posterior, n_rows=100):
+        return checking.problems(posterior, laplace(posterior), n_rows, np.random.default_rng(0))
 
     assert "not to be trusted" in problems(Gammas(0.07, 100.0))[0]
     assert not problems(Gammas(100.0, 0.07))
+    assert "understates the spread" in problems(Gammas(100.0, 100.0), n_rows=4)[0]
+
+
+@pytest.mark.statistical(false_alarms=0.002)
+@pytest.mark.parametrize("side", [-1, 1])
+def test_heavy_censoring_leaves_the_coefficients_near_those_of_a_tobit_model(side):
+    rng = np.random.default_rng(0)
+    y = 0.5 * (x := rng.normal(size=1000)) + rng.normal(size=1000)
+    limit = np.quantile(y, 0.95)
+    data = pd.DataFrame({"x": side * x, "y": side * np.maximum(y, limit)})
+
+    def loss(values):
+        means, sd = values[0] + values[1] * x, np.exp(values[2])
+        return -np.where(y > limit, stats.norm.logpdf(y, means, sd), stats.norm.logcdf(limit, means, sd)).sum()
+
+    tobit = optimize.minimize(loss, [0.0, 0.0, 0.0])
+    with pytest.warns(UserWarning) as caught:
+        fit = dp.fit("y ~ x", data, censoring=(limit, None) if side == 1 else (None, -limit), approximate=True)
+        found = fit.summary()
+    assert "censored in 95%" in str(caught[0].message)
+    errors = np.sqrt(np.diag(tobit.hess_inv))[:2]
+    assert (np.abs(found["mean"] * [side, 1] - tobit.x[:2]) < 1.5 * errors).all()
+    assert (found["sd"] > 0.7 * errors).all()
 
 
 @pytest.mark.parametrize("varying", [None, True])

@@ -1,9 +1,11 @@
 """The log posterior in NumPy is that of the PyMC model."""
 
 import numpy as np
+import pandas as pd
+import pymc as pm
 import pytest
 
-from pymc_dpglm.inference.density import direct_posterior, graph_posterior
+from pymc_dpglm.inference.direct.density import direct_posterior, graph_posterior
 from pymc_dpglm.inference.sampling import rough_start
 from pymc_dpglm.regression.specification import build
 from tests.frames import unsampled
@@ -26,7 +28,27 @@ QUICK = ("smooths", "zeros, weighted", "binary")
 )
 def test_it_has_the_models_gradient_and_differs_from_its_density_by_a_constant(kind, varying):
     formula, options = KINDS[kind]
-    (spec, matrices), rng = unsampled(formula, outcomes(), varying=varying, **options), np.random.default_rng(0)
+    assert_twins(*unsampled(formula, outcomes(), varying=varying, **options))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ s(x) + (1 + x + z | g) + (1 | h)", {}),
+        ("y ~ x + (1 + x || h)", {"varying": "z + (1 | g)"}),
+        ("y ~ x + z + (1 | g)", {"priors": {"x": pm.Normal.dist(1, 0.5), "sd(Intercept | g)": pm.HalfNormal.dist(2)}}),
+        ("y ~ 0 + x + z", {"priors": {"x": pm.Normal.dist(1, 0.5), "z": pm.Normal.dist(0, 3)}}),
+    ],
+)
+def test_so_it_does_with_random_effects_and_the_users_priors(formula, options):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.normal(1, 1, (90, 3)), columns=["x", "z", "y"])
+    data = data.assign(g=rng.integers(9, size=90), h=rng.integers(5, size=90))
+    assert_twins(*unsampled(formula, data.assign(y=data.eval("y + x + g / 4")), **options))
+
+
+def assert_twins(spec, matrices):
+    rng = np.random.default_rng(0)
     start = rough_start(spec, model := build(spec, matrices))
     direct, graph = direct_posterior(spec, model, matrices, start), graph_posterior(spec, model, start)
     point, step = direct.start + rng.normal(0, 0.3, len(direct.start)), rng.normal(0, 1e-5, len(direct.start))

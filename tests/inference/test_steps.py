@@ -7,7 +7,7 @@ shown of the mean's conditional density, and the whitened chains are set against
 import numpy as np
 import pytest
 
-from pymc_dpglm.inference.density import graph_posterior
+from pymc_dpglm.inference.direct.density import graph_posterior
 from pymc_dpglm.inference.mean_step import MeanNUTS, direct_mean
 from pymc_dpglm.inference.sampling import rough_start
 from pymc_dpglm.regression.specification import build

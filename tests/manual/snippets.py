@@ -93,3 +93,12 @@ def check_sound(name, value):
         value.figure.canvas.draw()
     elif isinstance(getattr(value, "posterior", None), xr.Dataset | xr.DataTree):
         assert not any(draws.isnull().any() for draws in value.posterior.data_vars.values()), name
+
+
+def without_prints(code):
+    """Snippets that are equal in this make the same values."""
+    tree = ast.parse(code)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Expr) and ast.unparse(node.value).startswith("print(") and len(node.value.args) == 1:
+            node.value = node.value.args[0]
+    return ast.dump(tree)

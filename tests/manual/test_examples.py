@@ -19,7 +19,7 @@ import pymc_dpglm as dp
 from pymc_dpglm.study import runner
 from tests.frames import SHALLOW
 from tests.manual.record import one_chain, twice
-from tests.manual.snippets import check_sound, describe, pages_under, run_snippet
+from tests.manual.snippets import check_sound, describe, pages_under, run_snippet, without_prints
 
 ROOT = Path(__file__).parents[2]
 PAGES = pages_under(ROOT)
@@ -94,9 +94,13 @@ def test_each_releases_manual_still_gives_its_tables_and_estimates(release, page
     for entry in RELEASED[release, page]:
         code = "\n".join(entry["code"]) + "\n"
         # A snippet need not run again if a page still has it, and has all those that led up to it.
-        homes = [name for name in homes if code in PAGES[name]]
+        homes = [name for name in homes if without_prints(code) in map(without_prints, PAGES[name])]
         home = page if page in homes else next(iter(homes), None)
-        made = run_snippet(code, names) if home is None else made_by(home)[code]
+        made = (
+            run_snippet(code, names)
+            if home is None
+            else {without_prints(key): each for key, each in made_by(home).items()}[without_prints(code)]
+        )
         names |= made.bound
         for name, then in entry["made"].items():
             check_sound(name, made.values[name])
@@ -150,6 +154,7 @@ def test_renewing_a_page_rewrites_its_output_and_saves_its_picture(tmp_path):
 
 
 @pytest.mark.statistical(false_alarms=0.005)
+@pytest.mark.slow
 def test_the_copula_example_finds_the_correlation(run):
     """The correlation has a standard error of about 0.04."""
     printed, _ = run("copula.py")

@@ -74,3 +74,12 @@ def test_atoms_that_span_many_orders_of_magnitude_are_solved():
     probabilities = np.exp(tilting.log_probabilities(atoms, log_weights, means, tilted))
     np.testing.assert_allclose(probabilities.sum(axis=1), 1, rtol=1e-8)
     np.testing.assert_allclose(probabilities @ atoms, means, rtol=1e-8)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(seed=st.integers(0, 10**6), noise=st.sampled_from([0.0, 3, 100]), n_means=st.sampled_from([5, 400]))
+def test_a_long_grid_under_a_strong_signal_matches_bisection_over_all_its_atoms(seed, noise, n_means):
+    """With much noise a tilted baseline has modes far from its mean, which the windows must not leave out."""
+    rng = np.random.default_rng(seed)
+    atoms = np.sort(rng.uniform(-100, 100, 250))
+    assert_matches_bisection(atoms, noise * rng.normal(size=250) - atoms**2 / 2, rng.uniform(-90, 90, n_means))

@@ -123,6 +123,7 @@ def test_calibration_stays_in_the_band_for_a_good_fit(at):
     assert max(found.values()) < special.kolmogi(0.05)
 
 
+@pytest.mark.slow
 def test_calibration_shows_a_spread_that_does_not_follow_the_mean():
     arm = np.arange(200) % 2
     conditional = fit(1 + 2 * X + (Y - 1 - 2 * X) * np.where(arm, 2.0, 0.3), arm=arm.astype(float))()

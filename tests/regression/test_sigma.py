@@ -99,6 +99,7 @@ def test_the_better_model_is_kept_and_a_tie_goes_to_tilting(gain, kept, words):
     assert words in str(selection)
 
 
+@pytest.mark.slow
 def test_auto_gives_sigma_the_means_fixed_terms_and_keeps_the_better(monkeypatch, tmp_path):
     def favouring_shifts(draws, data):
         return np.full(len(data.y), 0.1 * ("sigma" in draws.term.own))

@@ -23,8 +23,12 @@ from pymc_dpglm.families.varying.sums import LOWER, N_PARAMETERS, UPPER, Cells, 
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import Binomial, CountVariance
 
-_NEAREST_WALL = 2.5
-"""In standard deviations of the residuals. Otherwise the wall starts at the furthest residual."""
+_NEAREST_WALL, _NEAREST_IN_LOGS = 2.5, 1.5
+"""A wall starts at the furthest residual, but no nearer than this many of their standard deviations.
+
+Where the outcome grows exponentially, that least distance is at most the second, in its log. Otherwise a tail past all
+the data would hold much of the mean, whose intervals would be far too long.
+"""
 
 _STRAIGHT = 1e-4
 """The growth of a wall that needs none."""
@@ -210,13 +214,14 @@ def choose_center(grid: Grid, kernel: Kernel, outcomes: Observations, y: Floats,
         middle, unit = 0.0, np.median(np.sqrt(np.interp(means, cells, variances)) * t.slope(means, t(means)))
     unit = float(max(unit, np.median(spacings) / 2))
     distances, ordered = (residuals - middle) / unit, np.sort(y)
+    below, above = (min(_NEAREST_WALL, _NEAREST_IN_LOGS / max(unit * growth, _STRAIGHT)) for growth in t.growths)
     return dataclasses.replace(
         center,
         transformation=t,
         middle=float(middle),
         unit=unit,
         centiles=(ordered.searchsorted(atoms) + ordered.searchsorted(atoms, "right")) / (2 * len(y)),
-        walls=(float(max(-distances.min(), _NEAREST_WALL)), float(max(distances.max(), _NEAREST_WALL))),
+        walls=(float(max(-distances.min(), below)), float(max(distances.max(), above))),
         floor=float(_FLOOR * np.median(spacings) / unit),
     )
 

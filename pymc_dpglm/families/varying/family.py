@@ -34,6 +34,7 @@ from pymc_dpglm.families.tilted.components import Components
 from pymc_dpglm.families.tilted.faults import edge_problems, row_findings
 from pymc_dpglm.families.tilted.grid import direct
 from pymc_dpglm.families.tilted.grid.defaults import choose_defaults
+from pymc_dpglm.families.tilted.grid.normalising import from_normal
 from pymc_dpglm.families.tilted.grid.prior import GRID, Grid
 from pymc_dpglm.families.tilted.likelihood import Likelihood, check_means
 from pymc_dpglm.families.varying.center import CENTER, Center, choose_center
@@ -48,6 +49,9 @@ from pymc_dpglm.kernels.priors import KERNEL, KernelPrior
 
 _INFORMATION_A_ROW = 0.5
 """A row tells less than a count would about its cell's jump, since kernels overlap and the center takes its share."""
+
+_USUAL_SLOPES = 4
+"""The scales of tau are for this many columns. Others are rescaled, so that all together they may vary as much."""
 
 
 class VaryingPrior(NamedTuple):
@@ -73,9 +77,9 @@ class VaryingPrior(NamedTuple):
         grid, kernel = self.jumps, self.smoothing(support)
         alpha = pm.InverseGamma(f"{name}_alpha", np.float64(1.0), np.float64(grid.alpha_scale))
         raw = pm.modelcontext(None).register_rv(
-            shims.random_variable(RawJumps(), grid.shapes(alpha), grid.noise_scales(alpha)), f"{name}_jumps"
+            shims.random_variable(RawJumps(), grid.shapes(alpha), grid.posterior_shapes(alpha)), f"{name}_jumps"
         )
-        log_jumps = pm.Deterministic(f"{name}_log_jumps", raw * grid.noise_scales(alpha))
+        log_jumps = pm.Deterministic(f"{name}_log_jumps", from_normal(raw, grid.posterior_shapes(alpha), pt))
         scale = pt.constant(kernel.scale, dtype="float64")
         return Parts(Varying(kernel.at(1.0), self.center), pt.stack([grid.atoms, log_jumps]), scale)
 
@@ -83,7 +87,9 @@ class VaryingPrior(NamedTuple):
 def _standardised(columns: list[Floats], weights: Floats) -> tuple[Floats, Floats, Ints]:
     """The matrix from the level and slopes to coefficients, the columns that they multiply, and each slope's block."""
     fixed, *smooths = columns
-    matrix = linalg.block_diag(standardising("varying", fixed, weights), *(np.eye(each.shape[1]) for each in smooths))
+    of_fixed = standardising("varying", fixed, weights)
+    of_fixed[:, 1:] *= (_USUAL_SLOPES / max(of_fixed.shape[1] - 1, 1)) ** 0.5
+    matrix = linalg.block_diag(of_fixed, *(np.eye(each.shape[1]) for each in smooths))
     widths = [each.shape[1] for each in smooths]
     widths = [width for width in (matrix.shape[1] - 1 - sum(widths), *widths) if width]
     return matrix, np.hstack(columns) @ matrix, np.repeat(np.arange(len(widths)), widths)
@@ -98,7 +104,7 @@ class Varying(Family):
     name = "varying"
     parameters = {"varying": 1}
     fit_arguments = frozenset({"kernel", "dispersion"})
-    target_accept = 0.85
+    target_accept = 0.9  # At 0.85, a third of real data sets give a divergence or two.
     saved_prior = saved.record(VaryingPrior, grid=("jumps", GRID), kernel=KERNEL, center=CENTER)
     saved_regression = REGRESSIONS
 

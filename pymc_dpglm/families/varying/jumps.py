@@ -9,28 +9,30 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_dpglm.core import internals
 from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.families.tilted.grid.normalising import from_normal, log_slope, to_normal
 from pymc_dpglm.families.tilted.grid.prior import log_noise_density
 
 
 class RawJumps(RandomVariable):
-    """log(J / k) / scale, where J is Gamma(k, 1)."""
+    """log(J / k), where J is Gamma(k, 1), normalised as if its shape were the second parameter."""
 
     name, signature, dtype = "log_gamma", "(),()->()", "float64"
     _print_name = ("LogGamma", "\\operatorname{LogGamma}")
 
     @classmethod
-    def rng_fn(cls, rng: np.random.Generator, shapes: Floats, scales: Floats, size: Any) -> Floats:
+    def rng_fn(cls, rng: np.random.Generator, shapes: Floats, assumed: Floats, size: Any) -> Floats:
         # A gamma draw of small shape may underflow, so its log is built from one of a larger shape.
         gammas = rng.standard_gamma(shapes + 1, size) / shapes
-        return (np.log(gammas) - rng.standard_exponential(np.shape(gammas)) / shapes) / scales
+        return to_normal(np.log(gammas) - rng.standard_exponential(np.shape(gammas)) / shapes, assumed)
 
 
 @internals.logprob.register(RawJumps)
 def _logp(op: RawJumps, values: list[TensorVariable], *inputs: Any, **kwargs: Any) -> TensorVariable:
-    shapes, scales = inputs[2:]
-    return log_noise_density(values[0] * scales, shapes) + pt.log(scales)
+    shapes, assumed = inputs[2:]
+    noise = from_normal(values[0], assumed, pt)
+    return log_noise_density(noise, shapes) + log_slope(noise, assumed, pt)
 
 
 @internals.support_point.register(RawJumps)
-def _at_their_means(op: RawJumps, rv: TensorVariable, *inputs: Any) -> TensorVariable:
+def _at_their_medians(op: RawJumps, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     return pt.zeros_like(inputs[2])

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy import special
 
@@ -41,6 +42,28 @@ _OWN_SHARE = 0.5
 
 _CLEAR = 0.05
 """A change is reported if zero lies outside the posterior's 95% ellipsoid."""
+
+
+class _Softplus(Transform):
+    """tau is its scale times log(1 + exp(u)).
+
+    Near a Normal center a shift is just a tilt, so the data leave its tau free until the wall. On the log scale one
+    leapfrog step can overshoot far into that wall, and diverges.
+    """
+
+    name = "softplus"
+
+    def __init__(self, scales: Floats) -> None:
+        self.scales = scales
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return value / self.scales + pt.log1mexp(-value / self.scales)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self.scales * pt.softplus(value)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return np.log(self.scales) - pt.softplus(-value)
 
 
 class CenterRegressions(NamedTuple):
@@ -101,7 +124,8 @@ class CenterRegressions(NamedTuple):
         levels = self.levels + pt.dot(units * raw, np.eye(N_PARAMETERS)[levelled])
         beta = self.matrix[:, :1] * levels[self.sloped]
         if len(self.blocks):
-            taus = pm.HalfStudentT(f"{prefix}tau", nu=_TAU_DF, sigma=self._tau_scales)[self.blocks]
+            scales = self._tau_scales
+            taus = pm.HalfStudentT(f"{prefix}tau", _TAU_DF, scales, default_transform=_Softplus(scales))[self.blocks]
             gains = pt.sqrt(1 + self.information[1:, self.sloped] * taus**2)
             raw = pm.Normal(f"{prefix}slopes_raw", 0.0, gains, shape=(len(self.blocks), len(self.sloped)))
             beta += pt.dot(self.matrix[:, 1:], raw * taus / gains)
@@ -112,28 +136,29 @@ class CenterRegressions(NamedTuple):
         levelled, units, sloped, scales = self._levelled, self._level_units, self.sloped, self._tau_scales
         information, level_precisions = self.information[1:, sloped], (units / _LEVEL_SDS[levelled]) ** 2
         members = 1.0 * (np.arange(len(scales))[:, None] == self.blocks)
-        names = f"{prefix}level_raw", f"{prefix}tau_log__", f"{prefix}slopes_raw"
+        names = f"{prefix}level_raw", f"{prefix}tau_softplus__", f"{prefix}slopes_raw"
 
         def at(point: Point) -> Differentiated:
             level_raw, standardised = point[names[0]], np.zeros(self.information.shape)
-            log_taus, raw = (point.get(name, information) for name in names[1:])  # With no slopes these are empty.
+            free, raw = (point.get(name, information) for name in names[1:])  # With no slopes these are empty.
             standardised[0] = self.levels
             standardised[0, levelled] += units * level_raw
-            sizes = np.exp(2 * log_taus) / (_TAU_DF * scales**2)
-            variances = np.exp(2 * log_taus)[self.blocks]
+            ratios, slopes = np.logaddexp(0.0, free), special.expit(free)
+            sizes, variances = ratios**2 / _TAU_DF, (scales * ratios)[self.blocks] ** 2
             shares = 1 / (1 + information * variances)
             sds, squares = np.sqrt(variances * shares), raw**2 * shares
             standardised[1:, sloped] = sds * raw
-            of_taus = (log_taus - (_TAU_DF + 1) / 2 * np.log1p(sizes)).sum()
+            of_taus = (np.log(slopes) - (_TAU_DF + 1) / 2 * np.log1p(sizes)).sum()
             log_prior = of_taus + ((np.log(shares) - squares).sum() - level_precisions @ level_raw**2) / 2
 
             def pullback(cotangent: Floats) -> Point:
                 cotangent = self.matrix.T @ cotangent
                 in_raw = cotangent[1:, sloped] * sds
                 in_log_taus = members @ (in_raw * raw * shares + (1 - shares) * (squares - 1))
+                in_log_taus -= (_TAU_DF + 1) * sizes / (1 + sizes)
                 return {
                     names[0]: units * cotangent[0, levelled] - level_precisions * level_raw,
-                    names[1]: in_log_taus + 1 - (_TAU_DF + 1) * sizes / (1 + sizes),
+                    names[1]: in_log_taus * slopes / ratios + 1 - slopes,
                     names[2]: in_raw - raw * shares,
                 }
 

@@ -292,7 +292,8 @@ def _score(cells: Cells, work: Any, rows: Any, lanes: Any, start: int, stop: int
 def _room(n_atoms: int, n_rows: int) -> tuple[Any, Any, Any]:
     """The records of a batch and of each atom, and the range of a batch's rows, whose length the compiler cannot know.
 
-    If it knew, it would unroll the loops before it came to vectorise them.
+    If it knew, it would unroll the loops before it came to vectorise them. A record does not keep its array alive,
+    so take `batch[0]` inside the loop that uses it. Otherwise Numba frees the array first.
     """
     return np.zeros(1, _ROWS), np.zeros(n_atoms, _ATOM), range(np.uintp(_BATCH * min(n_rows, 1)))
 
@@ -305,8 +306,9 @@ def probabilities(cells: Cells, log_jumps: Floats, means: Floats, locations: Flo
         _room(len(log_jumps), len(means)),
         np.arange(len(means)),
     )
-    rows, start, stop = batch[0], 0, 0
+    start = stop = 0
     for first in range(0, len(means), _BATCH):
+        rows = batch[0]
         chosen = order[first : first + _BATCH]
         if _load(rows, chosen, means, locations, parameters) or not first:
             start, stop = _window(cells, rows)
@@ -347,8 +349,9 @@ def log_likelihood(
         np.zeros(size),
         _room(size, len(order)),
     )
-    rows, start, stop = batch[0], 0, 0
+    start = stop = 0
     for first in range(0, len(order), _BATCH):
+        rows = batch[0]
         chosen, low, high, is_whole = order[first : first + _BATCH], size, 0, False
         for i in chosen:
             r = records[i]

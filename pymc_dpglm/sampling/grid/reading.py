@@ -10,6 +10,7 @@ from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.core.graphs import Point, PointFunction
+from pymc_dpglm.families.tilted.grid.normalising import from_normal, to_normal
 from pymc_dpglm.families.tilted.grid.prior import AlphaRV, NonCentring, PhiRV
 from pymc_dpglm.numerics import tilting
 from pymc_dpglm.sampling.grid import paper, sweep
@@ -50,7 +51,7 @@ class GridSweep(Sweep):
             target.log_others = lambda baseline: float(log_others(self.write(point, baseline, target))[0])
         alpha, phi, value = float(given_alpha), np.array(phi, dtype=float), point[self.value.name]
         if self._transformed:
-            noise = value[:-1] * self._grid.noise_scales(alpha)
+            noise = from_normal(value[:-1], self._grid.posterior_shapes(alpha))
         else:
             noise = tilting.ascending(value)[1] - target.center(phi)
         return target.baseline_of(noise, alpha, phi), target
@@ -62,7 +63,7 @@ class GridSweep(Sweep):
         point, value, size = dict(point), np.array(point[self.value.name]), len(self._grid.atoms)
         turns = None if rng is None or self.has_others else rng.standard_normal()
         if self._transformed:
-            value[:-1] = target.noise(baseline) / self._grid.noise_scales(baseline.alpha)
+            value[:-1] = to_normal(target.noise(baseline), self._grid.posterior_shapes(baseline.alpha))
             value[-1] = value[-1] if turns is None else turns
         else:
             value = np.roll(target.measure(baseline), value[0].argmin() if turns is None else int(turns * size), axis=1)

@@ -18,8 +18,8 @@ from pymc_dpglm.sampling.target import Baseline, SweepResult
 _NEWTON_STEPS = 15
 _DURATION, _MOST_STEPS = 2.8, 64
 """Of a trajectory. A quarter turn would give an independent draw if the posterior were Normal, but alpha needs more."""
-_ROWS_ALWAYS_LABELLED = 5000
-"""With n rows past this, the moves given z cost more than they gain, and run in a share 5000 / n of the sweeps."""
+_LABELLED_SHARE, _LABELLED_ROWS = 0.25, 5000
+"""The moves given z cost more than they gain. They run in this share of the sweeps, or in 5000 / n if that is less."""
 _LEAPFROG_ACCEPTANCE, _CONJUGATE_ACCEPTANCE = 0.87, 0.35
 _WINDOW_GROWTH, _EXPANSIONS_A_WINDOW = 1.5, 12
 """The metric is renewed after windows of sweeps that grow by this factor, from about this many expansions in each."""
@@ -82,7 +82,8 @@ def sweep(baseline: Baseline, target: GridTarget, tuning: Tuning, rng: np.random
     """The paper's updates of z, u and the jumps, and then one of all the jumps, phi and alpha with z summed out."""
     surrogate = build_surrogate(target.terms, target.grid.atoms, tuning.nodes)
     acceptances, counts = {}, None
-    if rng.random() * sum(len(rows.means) for rows in target.terms) < _ROWS_ALWAYS_LABELLED:
+    n_rows = sum(len(rows.means) for rows in target.terms)
+    if not tuning.sweeps or rng.random() < min(_LABELLED_SHARE, _LABELLED_ROWS / max(n_rows, 1)):
         labelling, groups = draw_labels(baseline, target, rng), Groups.of(surrogate.nodes, surrogate.bins)
         window = rng.random(len(baseline.fixed)) < tuning.share * rng.uniform(0.3, 1.7)
         given_z, acceptance = conjugate_fixed(labelling.evaluate(baseline), target, labelling, groups, window, rng)

@@ -12,6 +12,7 @@ from scipy import stats
 
 import pymc_dpglm as dp
 from pymc_dpglm.core.graphs import UNCOMPILED, PointFunction
+from pymc_dpglm.families.tilted.grid.normalising import log_slope
 from tests.models import flat, linear, sample
 from tests.sampling.world import small_grid
 
@@ -54,10 +55,10 @@ def test_the_step_and_the_model_agree_on_the_density_and_on_the_baseline(transfo
         noise = RNG.normal(0, (target.grid.shapes(alpha) + 1) ** -0.5)
         baseline = target.baseline_of(noise, alpha, RNG.normal(0, 0.3, 3))
         state, there = target.evaluate(baseline), reader.write(point, baseline, target, RNG)
-        # The transformed model has the noises scaled, and a last standard Normal element. The step has neither.
+        # The transformed model has the noises normalised, and a last standard Normal element. The step has neither.
         last = there[reader.value.name][-1]
-        further = np.log(target.grid.noise_scales(alpha)).sum() + stats.norm.logpdf(last) if transformed else 0.0
-        differences.append(logp(there) - further - state.log_rest - state.log_likelihood)
+        further = log_slope(noise, target.grid.posterior_shapes(alpha)).sum() + stats.norm.logpdf(last)
+        differences.append(logp(there) - further * transformed - state.log_rest - state.log_likelihood)
         atoms, log_weights = value(there)[0]
         np.testing.assert_allclose(log_weights[atoms.argsort()], target.measure(baseline)[1], atol=1e-9)
         np.testing.assert_allclose(reader.read(there)[0].fixed, baseline.fixed, atol=1e-9)
@@ -107,6 +108,7 @@ def test_a_frozen_model_gets_the_same_steps():
 
 
 @pytest.mark.statistical(false_alarms=0.005)
+@pytest.mark.slow
 def test_the_printed_sampler_runs_on_the_default_baseline():
     """The slope differs from that of weighted least squares by about 0.05."""
     with line_model():

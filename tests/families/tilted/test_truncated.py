@@ -17,6 +17,7 @@ def unit_base():
 
 
 @pytest.mark.statistical(false_alarms=0.004)
+@pytest.mark.slow
 def test_draws_are_the_largest_jumps_of_a_gamma_process_in_random_order():
     draws = pm.draw(dp.TiltedGammaCRM.dist(3.0, base=pm.Gamma.dist(2, 1), n_atoms=60), 3000, random_seed=0)
     atoms, jumps = draws[:, 0], np.exp(draws[:, 1])

@@ -36,6 +36,8 @@ _FURTHEST_LOG, _WIDEST_LOG = 2.5, math.log(2)
 _FEWEST_CELLS, _USUAL_CELLS, _MOST_CELLS = 8, 250, 1000
 _WIDEST_TO_SAVE_CELLS = 0.65
 """To keep to the usual number of cells, the kernel may widen to this share of the residuals."""
+_CELLS_FOR_LOGS = 70
+"""With `varying` on a half-line, it may widen to what suits the outcomes' logs, to keep to this many."""
 
 
 def _smoothness(residuals: Floats) -> float:
@@ -61,6 +63,15 @@ def bandwidth(n: float, residuals: Floats | None = None, places: Floats | None =
     # Features sharper than a Normal's call for more than the plug-in rule's narrowing: hence the power.
     plug_in = _BANDWIDTH * _smoothness(residuals) ** 1.5 * n**-0.2
     return min(plug_in, _WIDEST, _WIDEST_LOCALLY * _smallest_spread(residuals, places, columns))
+
+
+def _width_for_logs(n: float, support: HalfLine, fit: QuasiFit, places: Floats, columns: Floats) -> float:
+    """The kernel's width for a center on the log scale, where skewed outcomes are smoother than their residuals."""
+    inside = interior(support, fit.outcomes)
+    logs = support.stabilise(fit.outcomes[inside]) - support.stabilise(fit.means[inside])
+    if not (len(logs) == len(places) and logs.std() > 0):
+        return 0.0
+    return logs.std() * bandwidth(n, logs - logs.mean(), places, columns)
 
 
 def _overhang(y: Floats, means: Floats, support: Domain) -> float:
@@ -175,11 +186,11 @@ def choose(
         whole = np.array([np.min(starts - math.pi, initial=whole[0]), np.max(starts + math.pi, initial=whole[1])])
 
     places = standardised_places(support.stabilise(means), support.stabilise(y))
-    share = bandwidth(n, None if fit is None else fit.residuals, places, columns)
+    wanted = dispersion * bandwidth(n, None if fit is None else fit.residuals, places, columns)
     length = float(np.ptp(even)) / _CELL_WIDTH
-    scale = max(
-        share * dispersion, min(length / _USUAL_CELLS, _WIDEST_TO_SAVE_CELLS * dispersion), length / _MOST_CELLS
-    )
+    if columns is not None and fit is not None and isinstance(support, HalfLine):
+        wanted = max(wanted, min(length / _CELLS_FOR_LOGS, _width_for_logs(n, support, fit, places, columns)))
+    scale = max(wanted, min(length / _USUAL_CELLS, _WIDEST_TO_SAVE_CELLS * dispersion), length / _MOST_CELLS)
 
     # The kernel adds its own variance to the baseline's. The center must also leave a far outlier some weight.
     center_scale = math.sqrt(max(dispersion**2 - scale**2, scale**2))

@@ -10,6 +10,7 @@ from scipy import special
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.families.direct import Differentiated, TermDensity
+from pymc_dpglm.families.tilted.grid.normalising import LINEAR_BELOW, LOG_AT_ONE, SHARPNESS
 from pymc_dpglm.families.tilted.grid.prior import PHI_SDS, STIRLING_FROM, Grid, variance_features
 from pymc_dpglm.families.tilted.likelihood import Likelihood
 from pymc_dpglm.numerics.compiling import compiled
@@ -17,20 +18,31 @@ from pymc_dpglm.numerics.compiling import compiled
 
 @compiled
 def _jumps(shapes: Floats, rows: Floats, raw: Floats) -> tuple[Floats, float, Floats]:
-    """The noise, its log density, and four rows from which the gradients follow."""
+    """`from_normal` of the raw values, and their log density.
+
+    Then four rows of derivatives: of the noise in the raw value and in the shape, and of the log density in the same,
+    but for a digamma function in the last.
+    """
     noise, log_prior, parts = np.empty(len(raw)), 0.0, np.empty((4, len(raw)))
     for h in range(len(raw)):
-        shape, total = shapes[h], shapes[h] + rows[h]
-        scale, log_shape = math.sqrt(1 + total) / total, math.log(shape)
-        noise[h] = scale * raw[h]
+        shape, total, log_shape = shapes[h], shapes[h] + rows[h], math.log(shapes[h])
+        root_in_raw = SHARPNESS / (3 * math.sqrt(total))
+        root = SHARPNESS * (1 - 1 / (9 * total)) + root_in_raw * raw[h]
+        root_in_shape = SHARPNESS / (9 * total**2) - root_in_raw * raw[h] / (2 * total)
+        bounded = max(root, LINEAR_BELOW)
+        softplus = max(bounded, 0.0) + math.log1p(math.exp(-abs(bounded)))
+        sigmoid = -math.expm1(-softplus)
+        noise[h], in_root = 3 * (math.log(softplus) + root - bounded - LOG_AT_ONE), 3 * sigmoid / softplus
         growth = math.expm1(noise[h])
         if shape > STIRLING_FROM:
             constant = (log_shape - math.log(2 * math.pi)) / 2 - 1 / (12 * shape)
         else:
             constant = shape * (log_shape - 1) - math.lgamma(shape)
-        log_prior += shape * (noise[h] - growth) + constant + math.log(scale)
-        parts[0, h], parts[1, h], parts[2, h] = scale, -shape * growth, 0.5 / (1 + total) - 1 / total
-        parts[3, h] = noise[h] - growth + parts[2, h] + log_shape
+        log_prior += shape * (noise[h] - growth) + constant + math.log(in_root * root_in_raw)
+        density_in_root = 1 - sigmoid - in_root / 3 - shape * growth * in_root
+        parts[0, h], parts[1, h] = in_root * root_in_raw, in_root * root_in_shape
+        parts[2, h] = density_in_root * root_in_raw
+        parts[3, h] = density_in_root * root_in_shape + noise[h] - growth + log_shape - 1 / (2 * total)
     return noise, log_prior, parts
 
 
@@ -41,14 +53,13 @@ def jumps(grid: Grid, log_alpha: float | None, raw: Floats, names: tuple[str, st
     matter, the gradient in alpha is that of its prior alone.
     """
     alpha = math.exp(min(max(log_alpha or 0.0, -300.0), 300.0))
-    noise, log_prior, (scales, in_noise, in_log_scales, in_shapes) = _jumps(
-        shapes := grid.shapes(alpha), grid.rows, raw
-    )
+    shapes = grid.shapes(alpha)
+    noise, log_prior, (noise_in_raw, noise_in_shapes, in_raw, in_shapes) = _jumps(shapes, grid.rows, raw)
 
     def pullback(cotangent: Floats) -> Point:
-        total = cotangent + in_noise
-        of_shapes = (in_shapes - special.digamma(shapes) + total * noise * in_log_scales) * (shapes < 1e6)
-        return {names[0]: alpha * (grid.shares @ of_shapes) - 1 + grid.alpha_scale / alpha, names[1]: total * scales}
+        of_shapes = (in_shapes - special.digamma(shapes) + cotangent * noise_in_shapes) * (shapes < 1e6)
+        in_log_alpha = alpha * (grid.shares @ of_shapes) - 1 + grid.alpha_scale / alpha
+        return {names[0]: in_log_alpha, names[1]: in_raw + cotangent * noise_in_raw}
 
     of_alpha = 0.0 if log_alpha is None else -log_alpha - grid.alpha_scale / alpha
     return Differentiated(noise, log_prior + of_alpha, pullback)

@@ -18,6 +18,7 @@ from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.families.baselines import CRMRV, ONE_BASELINE
 from pymc_dpglm.families.fixed_atoms import FixedAtoms
 from pymc_dpglm.families.tilted.faults import edge_problems
+from pymc_dpglm.families.tilted.grid.normalising import from_normal, log_slope, to_normal
 
 PHI_SDS = np.array([0.4, 0.4, 0.25])
 """Of the Normal prior on the level, slope and curvature of the log variance function."""
@@ -68,14 +69,13 @@ class Grid(NamedTuple):
     def shapes(self, alpha: Any) -> Any:
         return alpha * self.shares + self.masses
 
-    def noise_scales(self, alpha: Any) -> Any:
-        """Roughly the posterior standard deviation of each log jump."""
-        shapes = self.shapes(alpha) + self.rows
-        return (1 + shapes) ** 0.5 / shapes
+    def posterior_shapes(self, alpha: Any) -> Any:
+        """Roughly those of the jumps' gamma posteriors."""
+        return self.shapes(alpha) + self.rows
 
-    def log_jacobian(self, alpha: TensorVariable) -> TensorVariable:
-        """Of the map from the scaled noises to the noises."""
-        return pt.log(self.noise_scales(alpha)).sum()
+    def log_jacobian(self, noise: TensorVariable, alpha: TensorVariable) -> TensorVariable:
+        """Of the map from the normalised noises to the noises."""
+        return log_slope(noise, self.posterior_shapes(alpha), pt).sum()
 
     def build(self, name: str) -> TensorVariable:
         """Add `{name}_baseline` to the current model, with `{name}_alpha` and `{name}_phi` where they matter."""
@@ -149,12 +149,12 @@ def is_grid(variable: Any) -> bool:
 
 
 class NonCentring(Transform):
-    """To a vector on which NUTS does well: each noise over its rough standard deviation, given alpha and phi.
+    """To a vector on which NUTS does well: each noise made nearly standard Normal, given alpha and phi.
 
     A last element, which is standard Normal, gives the number of turns by which the atoms are rotated.
 
-    `pm.find_MAP` leaves Jacobians out, and the density of the unscaled noises grows without bound with alpha. So the
-    scaling's Jacobian is counted in the density itself. Their sum, which is all that a sampler sees, is the same.
+    `pm.find_MAP` leaves Jacobians out, and the density of the noises themselves grows without bound with alpha. So
+    this map's Jacobian is counted in the density itself. Their sum, which is all that a sampler sees, is the same.
     """
 
     name = "noise"
@@ -166,16 +166,18 @@ class NonCentring(Transform):
         _, alpha, phi = inputs
         noise, size = self.op.noise(value, phi), len(self.op.grid.atoms)
         turns = pt.stack([0.5 - pt.argmin(value[0])]) / size
-        return pt.specify_shape(pt.concatenate([noise / self.op.grid.noise_scales(alpha), turns]), (size + 1,))
+        raw = to_normal(noise, self.op.grid.posterior_shapes(alpha), pt)
+        return pt.specify_shape(pt.concatenate([raw, turns]), (size + 1,))
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         (_, alpha, phi), grid = inputs, self.op.grid
-        return _rotated(grid, value[:-1] * grid.noise_scales(alpha) + grid.center(phi), value[-1])
+        return _rotated(grid, from_normal(value[:-1], grid.posterior_shapes(alpha), pt) + grid.center(phi), value[-1])
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         of_turns = -(value[-1] ** 2 + math.log(2 * math.pi)) / 2
         if internals.missing(internals.TransformedValue):  # The density cannot tell that it is transformed.
-            return of_turns + self.op.grid.log_jacobian(inputs[1])
+            (_, alpha, _), grid = inputs, self.op.grid
+            return of_turns + grid.log_jacobian(from_normal(value[:-1], grid.posterior_shapes(alpha), pt), alpha)
         return of_turns
 
 
@@ -189,9 +191,9 @@ def _logp(op: GridCRMRV, values: list[TensorVariable], *inputs: Any, **kwargs: A
     [value], (_, alpha, phi) = values, inputs
     if value.ndim != 2:
         raise ValueError(ONE_BASELINE)
-    logp = log_noise_density(op.noise(value, phi), op.grid.shapes(alpha)).sum()
+    logp = log_noise_density(noise := op.noise(value, phi), op.grid.shapes(alpha)).sum()
     if value.owner is not None and isinstance(value.owner.op, internals.TransformedValue):
-        logp += op.grid.log_jacobian(alpha)
+        logp += op.grid.log_jacobian(noise, alpha)
     on_grid = pt.all(pt.eq(value[0][_slots(op.grid, value)], op.grid.atoms))
     return check_parameters(pt.switch(on_grid & ~pt.isnan(logp), logp, -np.inf), alpha > 0, msg="alpha > 0")
 

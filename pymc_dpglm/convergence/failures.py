@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from pymc_dpglm.convergence.mixing import divergences
+from pymc_dpglm.convergence.statistics import effective_size, halves, normal_scores, scale_reduction
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.shims import trace_group
-from pymc_dpglm.diagnostics.convergence import effective_size, halves, normal_scores, scale_reduction
-from pymc_dpglm.diagnostics.mixing import divergences
 
 _FEWEST_DRAWS = 20
 """Of a chain that can be judged."""

@@ -13,7 +13,7 @@ from pymc.initial_point import make_initial_point_fn
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import UNCOMPILED, Point, PointFunction
 from pymc_dpglm.families.direct import truncated_term
-from pymc_dpglm.inference import predictors
+from pymc_dpglm.inference.direct import predictors
 from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.specification import Specification
 
@@ -33,6 +33,12 @@ class Layout:
         ends = np.cumsum([0, *(np.size(value) for value in point.values())]).tolist()
         self.places = {name: slice(*ends[k : k + 2]) for k, name in enumerate(point)}
         self._shapes = {name: np.shape(value) for name, value in point.items()}
+
+    @property
+    def of_coefficients(self) -> np.ndarray:
+        """Whether each element of the vector belongs to the mean's fixed coefficients."""
+        sizes = [place.stop - place.start for place in self.places.values()]
+        return np.repeat([name.startswith("beta") for name in self.places], sizes)
 
     def vector(self, point: Point) -> Floats:
         return np.concatenate([point[name] for name in self.places], axis=None)

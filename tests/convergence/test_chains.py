@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 from scipy import signal
 
+from pymc_dpglm.convergence.failures import failure, trapped
+from pymc_dpglm.convergence.mixing import mixing_table
 from pymc_dpglm.core.shims import trace_from
-from pymc_dpglm.diagnostics.failures import failure, trapped
-from pymc_dpglm.diagnostics.mixing import mixing_table
 
 
 def autoregression(correlation, shape=(4, 1000), seed=0):

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_dpglm.convergence.statistics import r_hat_and_ess
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.shims import trace_group
-from pymc_dpglm.diagnostics.convergence import r_hat_and_ess
 
 _HIGHEST_R_HAT, _LOWEST_ESS = 1.01, 400
 _QUANTITIES_AT_ONCE = 200

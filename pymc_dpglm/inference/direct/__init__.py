@@ -1,0 +1,1 @@
+"""A fit's log posterior in NumPy, with gradients by hand, so that nothing need be compiled."""
