@@ -7,14 +7,12 @@ Dutch Growth Study in gamlss.data. Both methods smooth over the same function of
 score, and the percentage of held-out rows under each centile.
 """
 
-import io
-import subprocess
-
 import numpy as np
 import pandas as pd
 
 import pymc_dpglm as dp
 from benchmarks import command
+from benchmarks.rivals.in_r import in_r
 
 LEVELS = np.array([0.004, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 0.996])
 BCT = """
@@ -26,13 +24,6 @@ invisible(capture.output({
 at <- function(f, ...) f(test$y, p$mu, p$sigma, p$nu, p$tau, ...)
 write.csv(data.frame(score = at(dBCTo, log = TRUE), centile = at(pBCTo)), row.names = FALSE)
 """
-
-
-def in_r(rscript: str, code: str, table: pd.DataFrame | None = None) -> pd.DataFrame:
-    command = [rscript, "-e", f"suppressMessages(library(gamlss)); {code}"]
-    given = "" if table is None else table.to_csv(index=False)
-    finished = subprocess.run(command, input=given, stdout=subprocess.PIPE, text=True, check=True)
-    return pd.read_csv(io.StringIO(finished.stdout))
 
 
 def shifted(table: pd.DataFrame) -> pd.DataFrame:

@@ -2,8 +2,8 @@
 
     python -m benchmarks.speed.hierarchical [NAME ...]
 
-Four chains of 1,000 + 1,000 draws, one after another. The time is that of the CPU, with compiling and checking. The
-reference is statsmodels' linear mixed model, on the link's scale.
+Four chains of 1,000 draws, one after another, each after its method's own warm-up. The time is that of the CPU, with
+compiling and checking. The reference is statsmodels' linear mixed model, on the link's scale.
 """
 
 import time
@@ -19,6 +19,8 @@ from benchmarks.cases import timed
 
 CASES = {
     "sleepstudy": timed.sleepstudy,
+    "Oxboys": timed.oxboys,
+    "pbcseq": timed.pbcseq,
     "strong groups": timed.strong_groups,
     "repeated shares": timed.repeated_shares,
 }
@@ -29,7 +31,7 @@ def report(problem: timed.Problem) -> None:
     start = time.process_time()
     idata = pm.sample(model=timed.peer(problem), nuts_sampler="pymc", **options)
     middle = time.process_time()
-    fit = dp.fit(problem.formula, problem.data, link=problem.link, **options)
+    fit = dp.fit(problem.formula, problem.data, link=problem.link, sigma=problem.sigma, **options)
     seconds = middle - start, time.process_time() - middle
     linked = problem.data.assign(y=timed.LINKS[problem.link](problem.data["y"]))
     mixed = smf.mixedlm("y ~ x", linked, groups="g", re_formula="x").fit(method="powell")

@@ -1,10 +1,10 @@
 """The shifted model's effective draws a second, as a ratio to PyMC's Student t regression with the same sigma terms.
 
-    python -m benchmarks.speed.shifted [ROWS ...] [--chains 2] [--by-hand] [--varying]
+    python -m benchmarks.speed.shifted [ROWS ...] [--chains 2] [--draws 1000] [--by-hand] [--varying]
 
 The errors are Student t. The shifted model is fitted by `dp.fit`, or with `--by-hand` it is put in the Student t
 regression's own PyMC model. The rate is the smallest bulk ESS of a coefficient of the mean or of sigma, over the CPU
-time of 1,000 tuning steps and 1,000 draws a chain. Compiling is timed apart. `--varying` fits those terms by
+time of 1,000 tuning steps and the draws of each chain. Compiling is timed apart. `--varying` fits those terms by
 `varying=` in place of `sigma=`, with its own shorter warm-up, and its rate is that of the mean's coefficients.
 """
 
@@ -43,13 +43,14 @@ def by_formula(X: np.ndarray, y: np.ndarray, *, argument: str, **options: Any) -
     return dp.fit("y ~ x + g", {"y": y, "x": X[:, 1], "g": X[:, 2]}, **{argument: "x + g"} | options).idata
 
 
-def measure(sample: Callable[..., Any], chains: int) -> dict[str, float]:
+def measure(sample: Callable[..., Any], chains: int, draws: int) -> dict[str, float]:
     clock = [time.process_time()]
 
     def note_time(**_: Any) -> None:
         clock.append(time.process_time())
 
-    idata = sample(chains=chains, cores=1, random_seed=0, progressbar=False, nuts_sampler="pymc", callback=note_time)
+    options = {"cores": 1, "random_seed": 0, "progressbar": False, "nuts_sampler": "pymc", "callback": note_time}
+    idata = sample(chains=chains, draws=draws, **options)
     names = [name for name in COEFFICIENTS if name in idata.posterior]
     ess, seconds = az.ess(idata, var_names=names), clock[-1] - clock[1]
     least = min(float(ess[name].min()) for name in names)
@@ -67,6 +68,7 @@ def main() -> None:
     parser = command.parser(__doc__)
     parser.add_argument("rows", nargs="*", type=int, default=[500, 50_000])
     parser.add_argument("--chains", type=int, default=2)
+    parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--by-hand", action="store_true", help="write the shifted model in PyMC")
     parser.add_argument("--varying", action="store_true")
     options = parser.parse_args()
@@ -76,7 +78,7 @@ def main() -> None:
     for n_rows in options.rows:
         rates = []
         for name, method in {"Student t": partial(in_pymc, shifted=False), label: ours}.items():
-            figures = measure(partial(method, *simulate(n_rows)), options.chains)
+            figures = measure(partial(method, *simulate(n_rows)), options.chains, options.draws)
             print(f"{n_rows} rows, {name}:", *(f"{key} {value:.1f}," for key, value in figures.items()), flush=True)
             rates.append(figures["rate"])
         print(f"Ratio on PyMC {pm.__version__}: {rates[1] / rates[0]:.2f}", flush=True)

@@ -4,7 +4,8 @@
 
 Each method first fits another formula, so the caches are warm as after a first fit on a machine. The time then holds
 all else: reading the formula, compiling, the method's own default warm-up, 1,000 draws a chain, and its checks. The
-peer is Bambi's gamma GLM, or the same model in plain PyMC where Bambi is not installed, as under PyMC 5.
+peer is Bambi's gamma GLM, or the same model in plain PyMC where Bambi is not installed, as under PyMC 5. PyTensor
+keeps the peer's compiled code on disk, so only a first run counts its compiling.
 """
 
 import importlib.util
@@ -38,17 +39,19 @@ def gamma_glm(terms: list[str], data: pd.DataFrame, **options: Any) -> None:
         pm.sample(**options)
 
 
-def seconds(model: str | None, n_rows: int, chains: int) -> float:
-    """None is the peer."""
+def seconds(model: str | None, n_rows: int, chains: int) -> tuple[float, float]:
+    """Of the whole call, and of its checks alone. None is the peer."""
 
-    def call(terms: list[str], n_rows: int, **options: Any) -> None:
+    def call(terms: list[str], n_rows: int, **options: Any) -> Any:
         data, options = simulate(n_rows, terms), options | {"random_seed": 0}
-        gamma_glm(terms, data, **options) if model is None else models.fit(model, terms, data, link="log", **options)
+        return models.fit(model, terms, data, link="log", **options)[0] if model else gamma_glm(terms, data, **options)
 
-    call(["a", "b"], n_rows // 2, chains=1, draws=5, tune=5)
+    call(["a", "b"], min(n_rows // 2, 250), chains=1, draws=5, tune=5)
     start = command.cpu_seconds()
-    call(["u", "v", "w"], n_rows, chains=chains)
-    return command.cpu_seconds() - start
+    fit, end = call(["u", "v", "w"], n_rows, chains=chains), command.cpu_seconds()
+    if fit is not None:
+        fit.diagnose()
+    return end - start, command.cpu_seconds() - end
 
 
 def main() -> None:
@@ -57,11 +60,11 @@ def main() -> None:
     parser.add_argument("--chains", type=int, default=4)
     arguments = parser.parse_args()
     command.quieten(ignored="")
-    peer = seconds(None, arguments.rows, arguments.chains)
+    peer, _ = seconds(None, arguments.rows, arguments.chains)
     print(f"Gamma GLM on PyMC {pm.__version__}: {peer:.1f} s", flush=True)
     for model in command.chosen(dict.fromkeys(TIMED), arguments.names):
-        ours = seconds(model, arguments.rows, arguments.chains)
-        print(f"{model}: {ours:.1f} s, ratio {ours / peer:.2f}", flush=True)
+        ours, checks = seconds(model, arguments.rows, arguments.chains)
+        print(f"{model}: {ours:.1f} s, ratio {ours / peer:.2f}, checks {checks / ours:.0%}", flush=True)
 
 
 if __name__ == "__main__":
