@@ -8,16 +8,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.inference.direct.density import LogPosterior
+from pymc_dpglm.numerics.climbing import climb
 
 MOST_PARAMETERS = 1500
 """The curvature is a dense matrix, and each of its columns costs a pass over the rows."""
 
-_ROUNDS, _ITERATIONS = 8, 60
-"""Each round finds the curvature, and then takes this many quasi-Newton steps at most."""
+_ROUNDS = 8
+"""Each takes some quasi-Newton steps, and then finds the curvature."""
 
 _AT_THE_MODE = 0.5
 """The length of a Newton step, in standard deviations, under which the curvature is not found again."""
@@ -60,26 +60,12 @@ def _root_at(density: LogPosterior, position: Floats, gradient: Floats, root: Fl
     return widest[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1.0))
 
 
-def _climb(density: LogPosterior, start: Floats, value: float, root: Floats) -> Floats:
-    """L-BFGS in the coordinates that `root` whitens."""
-
-    def loss(steps: Floats) -> tuple[float, Floats]:
-        found, gradient, _ = density(start + root @ steps)
-        # The line search backs off from a high plateau, but gives up at an infinite value.
-        if not (found > value - 1e3 and np.isfinite(gradient).all()):
-            return 1e3, np.zeros(len(steps))
-        return value - found, -gradient @ root
-
-    options = {"maxiter": _ITERATIONS, "maxcor": 30, "gtol": 0.02, "ftol": 0.0}
-    return start + root @ optimize.minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options).x
-
-
 def laplace(density: LogPosterior) -> Normal:
     """The Normal at the mode, with the curvature there."""
     position, root = density.start, np.eye(len(density.start))
     value, gradient, _ = density(position)
     for _ in range(_ROUNDS if math.isfinite(value) else 0):
-        position = _climb(density, position, value, root)
+        position = climb(density, position, root)
         value, gradient, _ = density(position)
         root = _root_at(density, position, gradient, root)
         if np.linalg.norm(gradient @ root) < _AT_THE_MODE:

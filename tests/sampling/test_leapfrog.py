@@ -73,7 +73,6 @@ def test_with_a_node_at_every_mean_the_integrator_sees_the_real_posterior(name):
     np.testing.assert_allclose(
         target.baseline_at(*point_at(start, *given)[:2], baseline).fixed, baseline.fixed, atol=1e-8
     )
-    np.testing.assert_allclose(target.baseline_from(start, baseline, metric).fixed, baseline.fixed, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["grid", "grid, counts, weighted"])

@@ -13,7 +13,7 @@ from pymc_dpglm.core.graphs import Point, PointFunction
 from pymc_dpglm.families.tilted.grid.normalising import from_normal, to_normal
 from pymc_dpglm.families.tilted.grid.prior import AlphaRV, NonCentring, PhiRV
 from pymc_dpglm.numerics import tilting
-from pymc_dpglm.sampling.grid import paper, sweep
+from pymc_dpglm.sampling.grid import paper, start, sweep
 from pymc_dpglm.sampling.grid.target import GridTarget, prior_of
 from pymc_dpglm.sampling.reading import Sweep
 from pymc_dpglm.sampling.target import Baseline
@@ -22,7 +22,7 @@ from pymc_dpglm.sampling.target import Baseline
 class GridSweep(Sweep):
     """For a default baseline. One call of PyTensor gives the means, and the sweep needs no other."""
 
-    chain_start = staticmethod(sweep.chain_start)
+    chain_start = staticmethod(start.chain_start)
     initial_tuning = staticmethod(sweep.initial_tuning)
     run = staticmethod(sweep.sweep)
     adapted = staticmethod(sweep.adapted)

@@ -15,7 +15,6 @@ from pymc_dpglm.sampling.integrator import Integrator
 from pymc_dpglm.sampling.labels import draw_labels
 from pymc_dpglm.sampling.target import Baseline, SweepResult
 
-_NEWTON_STEPS = 15
 _DURATION, _MOST_STEPS = 2.8, 64
 """Of a trajectory. A quarter turn would give an independent draw if the posterior were Normal, but alpha needs more."""
 _LABELLED_SHARE, _LABELLED_ROWS = 0.25, 5000
@@ -46,27 +45,6 @@ class Tuning(NamedTuple):
     window_end: int = 4
     expansions: tuple[TaylorExpansion, ...] = ()
     history: tuple[tuple[float, ...], ...] = ()
-
-
-def chain_start(baseline: Baseline, target: GridTarget, rng: np.random.Generator) -> Baseline:
-    """A random start for one chain, since PyMC gives compound steps no jitter: about the mode at a random alpha.
-
-    With many rows the center is far out in the posterior's tail, and trajectories from there would throw alpha off.
-    """
-    alpha = baseline.alpha * math.exp(rng.uniform(-1, 1) * target.learns_alpha)
-    state = target.evaluate(target.baseline_of(target.noise(baseline), alpha, baseline.phi))
-    for _ in range(_NEWTON_STEPS):
-        metric = initial_tuning(state.baseline, target).metric
-        position = target.position(state.baseline, metric)
-        steps = (
-            target.evaluate(target.baseline_from(left * position, state.baseline, metric)) for left in (0, 0.5, 0.9)
-        )
-        if (better := next((step for step in steps if sum(step[1:]) > sum(state[1:]) + 1), None)) is None:
-            break
-        state = better
-    position = target.position(state.baseline, metric)
-    start = target.baseline_from(position + rng.uniform(-1, 1, len(position)), state.baseline, metric)
-    return start if math.isfinite(target.evaluate(start).log_likelihood) else state.baseline
 
 
 def initial_tuning(baseline: Baseline, target: GridTarget) -> Tuning:

@@ -37,6 +37,10 @@ class Metric(NamedTuple):
     whitening: Whitening
     inverse: Floats
 
+    def root(self, alpha: float) -> Floats:
+        """A square root of the Normal approximation's covariance."""
+        return self.whitening.basis * _moments(self.whitening, alpha)[1]
+
 
 def _moments(whitening: Whitening, alpha: float) -> tuple[Floats, Floats]:
     """The means and standard deviations of the Normal approximation, in its own basis."""
@@ -94,12 +98,31 @@ class GridTarget(Target):
         total = self._weighed(baseline).log_prior
         return total if self.log_others is None else total + self.log_others(baseline)
 
-    def _vector(self, baseline: Baseline) -> Floats:
+    def vector(self, baseline: Baseline) -> Floats:
+        """The noises, and phi if it is learned."""
         return self._weighed(baseline).vector if self.learns_phi else self.noise(baseline)
+
+    def binned_density(self, baseline: Baseline, nodes: Floats) -> Callable[[Floats], tuple[float, Floats]]:
+        """From a `vector` to the log of its prior times the binned rows' likelihood, and the gradient of that.
+
+        Unlike the surrogate it works in logs, so it can be climbed from where some rows have next to no density.
+        """
+        prior, atoms = self.prior_given(baseline), self.grid.atoms
+        terms = [rows.binned(nodes) for rows in self.terms]
+
+        def at(vector: Floats) -> tuple[float, Floats]:
+            log_weights, factors, value, _ = weigh(vector, baseline.alpha, prior, gradient := np.empty(len(vector)))
+            for rows in terms:
+                logp, _, in_weights = rows.likelihood.with_weight_gradient(atoms, log_weights, rows.means, rows.copies)
+                value += logp @ rows.copies
+                gradient += np.append(in_weights, (in_weights @ prior.ramps * factors) @ prior.features)
+            return value, gradient
+
+        return at
 
     def quadratic(self, baseline: Baseline, nodes: Floats) -> TaylorExpansion:
         """The likelihood's expansion about a baseline. Its curvature is the outer product of the rows' scores."""
-        (atoms, log_weights), vector, prior = self.measure(baseline), self._vector(baseline), self.prior
+        (atoms, log_weights), vector, prior = self.measure(baseline), self.vector(baseline), self.prior
         in_phi = (prior.ramps * np.exp(-prior.features @ baseline.phi)) @ prior.features
         information, score = np.zeros((len(vector), len(vector))), np.zeros(len(vector))
         for binned in (rows.binned(nodes) for rows in self.terms):
@@ -134,12 +157,7 @@ class GridTarget(Target):
     def position(self, baseline: Baseline, metric: Metric) -> Floats:
         """A baseline in the integrator's whitened coordinates."""
         means, sds = _moments(metric.whitening, baseline.alpha)
-        return np.append((metric.inverse @ self._vector(baseline) - means) / sds, 0.0)
-
-    def baseline_from(self, position: Floats, start: Baseline, metric: Metric) -> Baseline:
-        """The inverse of `position`, at the alpha of `start`."""
-        means, sds = _moments(metric.whitening, start.alpha)
-        return self.baseline_at(metric.whitening.basis @ (means + sds * position[:-1]), start.alpha, start)
+        return np.append((metric.inverse @ self.vector(baseline) - means) / sds, 0.0)
 
     def baseline_at(self, vector: Floats, alpha: float, start: Baseline) -> Baseline:
         """From the noises and any phi that is learned. One that is not is taken from `start`."""
