@@ -14,7 +14,7 @@ _FEWEST_DRAWS = 20
 _FEWEST_MOVES = 0.02
 """The share of its draws in which a chain must move."""
 _NARROWEST = 0.02
-"""A chain whose standard deviation is under this share of the median chain's is taking steps too small to count."""
+"""Steps under this share of the median chain's are too small to count. A spread would mislead beside a drifting one."""
 _SETTLED_ESS = 25
 """A chain with this many effective draws of its own has settled where it is."""
 _CLEAR_GAP = 8.0
@@ -38,9 +38,9 @@ def _chains(chosen: np.ndarray) -> str:
 def _stuck(series: dict[str, Floats], values: Floats, idata: Any) -> str | None:
     # A discrete parameter may rightly keep one value.
     names, is_continuous = list(series), np.array([[each.dtype.kind == "f"] for each in series.values()])
-    sds = values.std(axis=2)
-    still = (np.diff(values) != 0).mean(axis=2) < _FEWEST_MOVES
-    if (still := is_continuous & (still | (sds < _NARROWEST * np.median(sds, axis=1, keepdims=True)))).any():
+    steps = np.abs(np.diff(values))
+    still, sizes = (steps > 0).mean(axis=2) < _FEWEST_MOVES, steps.mean(axis=2)
+    if (still := is_continuous & (still | (sizes < _NARROWEST * np.median(sizes, axis=1, keepdims=True)))).any():
         return f"{_chains(still.any(axis=0))} stuck: {names[still.any(axis=1).argmax()]} hardly moves"
     stats = trace_group(idata, "sample_stats")
     if stats is not None and "accept_hamiltonian" in stats:

@@ -31,6 +31,8 @@ _LEAST_GAP = 1.5
 """In posterior and in robust standard deviations. A smaller gap is of little account, however clear."""
 _LEAST_RATIO = 1.4
 """A 95% interval that is too short by this factor covers 84% of the time."""
+_AVERAGE_ERRORS = 3.0
+"""The rows' average is far from the fit's if it is this many of its standard errors outside the 95% interval."""
 _WEAK_PULL = 0.25
 """A prior that can move a coefficient by less than this many standard deviations is taken as flat."""
 _FEWEST_CLUSTERS = 10
@@ -85,7 +87,8 @@ class _Comparison(NamedTuple):
     """A step of Fisher scoring for the quasi-likelihood, from the fit's own means: `influence @ (weights * residuals)`.
 
     Smooths, random effects and coefficients with strong priors are held where the fit has them. `steps` has the step
-    from each of some draws, (draws, coefficients). `variances` are the model's own, of each row's outcome.
+    from each of some draws, (draws, coefficients), and `averages` their average residuals. `variances` are the model's
+    own, of each row's outcome.
     """
 
     influence: Floats
@@ -93,6 +96,7 @@ class _Comparison(NamedTuple):
     residuals: Floats
     variances: Floats
     steps: Floats
+    averages: Floats
 
     @classmethod
     def of(cls, spec: Specification, X: Floats, draws: Draws, rows: Ints) -> "_Comparison":
@@ -108,12 +112,13 @@ class _Comparison(NamedTuple):
         Q, R = np.linalg.qr(X * roots[:, None])
         sizes = np.linalg.norm(R, axis=0) + 1e-300
         influence = np.linalg.pinv(R / sizes) / sizes[:, None] @ (Q.T / (spreads * np.sqrt(own.weights * trials)))
-        total, steps = np.zeros(len(rows)), []
+        total, steps, averages = np.zeros(len(rows)), [], []
         for index in range(sample.n_draws):
             residuals = own.recorded - trials * sample.parameters(index, slice(0, draws.n_rows))["mu"][rows]
             total += residuals
             steps.append(influence @ (own.weights * residuals))
-        return cls(influence, own.weights, total / sample.n_draws, variances, np.array(steps))
+            averages.append(np.average(residuals, weights=own.weights))
+        return cls(influence, own.weights, total / sample.n_draws, variances, np.array(steps), np.array(averages))
 
     @property
     def expected(self) -> Floats:
@@ -133,6 +138,19 @@ class _Comparison(NamedTuple):
         gaps, within, whole = np.abs(self.steps.mean(0)), self.steps.var(0), np.maximum(self.robust, self.expected)
         variances = np.maximum(whole - within, whole / 4) + within / len(self.steps)
         return gaps / np.sqrt(variances + 1e-300) * (gaps > _LEAST_GAP * np.maximum(sds, np.sqrt(self.robust)))
+
+    @property
+    def average_error(self) -> float:
+        """The standard error of the average residual.
+
+        The model's own variances play no part, since a fit that hides its mean in a far tail makes them huge.
+        """
+        return float(np.sqrt(self.weights @ self.residuals**2) / self.weights.sum())
+
+    @property
+    def misses_the_average(self) -> bool:
+        low, high = np.quantile(self.averages, [0.025, 0.975])
+        return bool(max(low, -high) > _AVERAGE_ERRORS * self.average_error)
 
     def excesses(self, sds: Floats, clusters: Ints | None) -> tuple[Floats, Floats]:
         """The z by which each sandwich variance exceeds the model's own, and the robust standard errors.
@@ -179,15 +197,23 @@ def coefficient_problems(
         """A slope is of more interest than the intercept."""
         return int(np.argmax(np.where(z > least, z + is_slope * z.max(), 0))) if z.max() > least else None
 
+    others = "for inference on the mean leave out varying=" if has_varying(family) else remedy([], regression, family)
+    cause = (
+        "So the mean's formula or the distribution around it is wrong, and has biased it: follow any advice of "
+        f".diagnose() on the formula, or {others}."
+    )
     if (k := worst(comparison.gaps(sds), -special.ndtri(_FAR_FALSE_ALARMS / 2 / len(sds)))) is not None:
-        estimate, others = beta[:, k].mean(), remedy([], regression, family)
-        if has_varying(family):
-            others = "for inference on the mean leave out varying="
+        estimate = beta[:, k].mean()
         yield (
             f"The coefficient {names[k]} is {estimate:.4g}, far from the plain GLM's by quasi-likelihood, which is "
             f"about {estimate + comparison.steps[:, k].mean():.4g} with a robust standard error of "
-            f"{comparison.robust[k] ** 0.5:.2g}. So the mean's formula or the distribution around it is wrong, and has "
-            f"biased it: follow any advice of .diagnose() on the formula, or {others}."
+            f"{comparison.robust[k] ** 0.5:.2g}. {cause}"
+        )
+    elif len(tested) == len(mean.design.fixed.names) and comparison.misses_the_average:
+        average = np.average(observed.recorded[rows], weights=comparison.weights)
+        yield (
+            f"The average fitted mean is {average - comparison.averages.mean():.4g}, far from the average outcome, "
+            f"which is {average:.4g} with a standard error of {comparison.average_error:.2g}. {cause}"
         )
     groupings = zip(mean.design.effects, matrices.grouped, strict=True)
     clusters = {each.name: grouped.codes[rows] for each, grouped in groupings if grouped.size >= _FEWEST_CLUSTERS}

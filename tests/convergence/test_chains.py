@@ -38,6 +38,12 @@ def test_a_chain_that_hardly_moves_is_stuck(size):
     assert trapped({"a": autoregression(0), "b": values}, None).startswith("Chain 2 is stuck: b")
 
 
+def test_a_sound_chain_beside_one_that_drifts_far_is_not_called_stuck():
+    values = autoregression(0.5)[:2]
+    values[1] += np.linspace(0, 1000, values.shape[1])
+    assert "stuck" not in (trapped({"a": values}, None) or "")
+
+
 def test_a_baseline_whose_moves_are_all_refused_is_stuck():
     series, rates = {"b": autoregression(0.5)}, np.full((4, 1000), 1e-9)
     assert trapped(series, with_stats(accept_hamiltonian=rates)).startswith("Every chain is stuck")

@@ -49,6 +49,15 @@ def test_a_coefficient_far_from_least_squares_is_a_problem_unless_its_prior_put_
     assert not of_coefficients(normal_fit("y ~ g", data, **strong))
 
 
+def test_an_average_mean_far_from_the_average_outcome_is_a_problem_though_no_coefficient_is():
+    """Each of 30 levels is too high by 1.2 of its own standard errors, and so their average by 6.6 of its own."""
+    data = pd.DataFrame({"y": np.random.default_rng(0).normal(size=600), "g": np.arange(600) % 30})
+    found = [normal_fit("y ~ 0 + C(g)", data, shift=shift).diagnose().problems for shift in (0, 1.2)]
+    assert not any("average" in problem for problem in found[0])
+    (problem,) = (problem for problem in found[1] if "far from" in problem)
+    np.testing.assert_allclose(numbers(problem), [data.y.mean() + 1.2 / 20**0.5, data.y.mean(), 600**-0.5], atol=0.02)
+
+
 def test_a_fit_that_is_too_sure_is_a_problem_and_one_that_is_more_efficient_is_not():
     data = two_groups((1, 4), (540, 60))
     (problem,) = of_coefficients(normal_fit("y ~ g", data))
