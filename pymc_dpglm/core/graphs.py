@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import get_mode, optdb
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
@@ -17,6 +18,7 @@ from pytensor.scalar import Add, Mul
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_dpglm.core import internals
 from pymc_dpglm.core.templates import shared_function
 
 Point: TypeAlias = dict[str, np.ndarray]
@@ -31,8 +33,15 @@ def _in_pairs(fgraph: Any, node: Apply) -> list[Variable] | None:
     return [functools.reduce(Elemwise(node.op.scalar_op), (value.astype(dtype) for value in node.inputs))]
 
 
+@node_rewriter([OpFromGraph])
+def _inlined(fgraph: Any, node: Apply) -> list[Variable] | None:
+    """PyTensor 3 compiles the inner graph of such an Op to C, whatever the mode. Its own rewrites bring some in."""
+    return None if internals.missing(internals.inline_ofg_node) else internals.inline_ofg_node(node)
+
+
+optdb.register("dpglm_inlined", dfs_rewriter(_inlined), position=49.3)
 optdb.register("dpglm_in_pairs", dfs_rewriter(_in_pairs), position=49.4)
-UNCOMPILED = get_mode("FAST_COMPILE").including("dpglm_in_pairs")
+UNCOMPILED = get_mode("FAST_COMPILE").including("dpglm_inlined", "dpglm_in_pairs")
 """The mode for a function that is called too few times to repay compiling."""
 
 

@@ -56,6 +56,9 @@ measurable_rewrites = _borrow("pymc.logprob.rewriting", "measurable_ir_rewrites_
 HMCStepData = _borrow("pymc.step_methods.hmc.base_hmc", "HMCStepData")
 DivergenceInfo = _borrow("pymc.step_methods.hmc.base_hmc", "DivergenceInfo")
 
+# The inner graph of an `OpFromGraph`, put in its place. PyTensor 2 does not need it.
+inline_ofg_node = _borrow("pytensor.compile.rewriting", "inline_ofg_node")
+
 # PyTensor's Numba backend. Without these it runs an Op's Python, with a warning.
 numba_njit = _borrow("pytensor.link.numba.dispatch.basic", "numba_njit")
 _register_funcify = _borrow("pytensor.link.numba.dispatch.basic", "register_funcify_and_cache_key")

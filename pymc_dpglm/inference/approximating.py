@@ -37,7 +37,7 @@ def check_options(options: Mapping[str, Any], step: Any) -> None:
 def _obstacle(spec: Specification, model: pm.Model, matrices: Mapping[str, Matrices]) -> str | None:
     """What about the model keeps its posterior from being nearly Normal, or smooth."""
     family, observations = family_of(model["y"]), spec.data.observations
-    if family.in_numpy("y", spec.prior, observations) is None or spec.choices.algorithm == "paper":
+    if family.scales or spec.choices.algorithm == "paper" or not family.in_numpy("y", spec.prior, observations):
         return "it serves the default model and varying=, but not sigma=, a baseline or a random kernel of your own"
     if family.kernel.compact:
         return "under a compact kernel the likelihood is not smooth"

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.core.arrays import Floats
@@ -14,6 +13,7 @@ from pymc_dpglm.families.direct import GivenBaseline
 from pymc_dpglm.inference.direct import predictors
 from pymc_dpglm.inference.direct.density import Layout
 from pymc_dpglm.inference.direct.predictors import DirectPredictor
+from pymc_dpglm.inference.trajectories import LearnedPaths
 from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.specification import Specification
 
@@ -26,7 +26,7 @@ class DirectMean(NamedTuple):
     weights: Floats
 
 
-class MeanNUTS(pm.NUTS):
+class MeanNUTS(LearnedPaths):
     """It samples `vars`, which are all the parents of the mean, and takes the baseline from each point."""
 
     def __init__(

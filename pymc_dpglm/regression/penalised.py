@@ -38,9 +38,12 @@ class Penalised(NamedTuple):
         """The (k,) coefficients. `earlier` holds those of all columns before this block."""
         tau, rough = self.tau.variable(f"{self.prefix}_tau"), self.rough
         gain = pt.sqrt(1 + rough.information * tau**2)
-        shift = tau * (rough.score - pt.dot(rough.coupling, earlier)) / gain
+        # With pt.dot and a 1 by 1 matrix, PyTensor 3 would call the C compiler for the initial point.
+        shift = tau * (rough.score - (earlier * rough.coupling).sum(axis=1)) / gain
         raw = pm.Normal(f"{self.prefix}_raw", -shift, gain, shape=len(rough.score))
-        return pm.Deterministic(f"{self.prefix}_coefficients", pt.dot(rough.rotation, tau * (raw + shift) / gain))
+        return pm.Deterministic(
+            f"{self.prefix}_coefficients", (tau * (raw + shift) / gain * rough.rotation).sum(axis=1)
+        )
 
     def curve(self, columns: Floats, coefficients: TensorVariable) -> TensorVariable:
         return pt.dot(pm.Data(f"{self.prefix}_X", columns, dims=("row", f"{self.prefix}_column")), coefficients)

@@ -34,6 +34,19 @@ def test_it_has_the_models_gradient_and_differs_from_its_density_by_a_constant(k
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
+        ("real ~ x + (1 | g)", {"sigma": "arm + s(x, k=4) + offset(log(end))"}),
+        ("Surv(time, event) ~ x", {"sigma": "x", "link": "log", "weights": "copies"}),
+        ("I(-positive) ~ 1", {"sigma": "1", "support": (None, 0)}),
+        ("share ~ x", {"sigma": "x + (1 | g)", "link": "logit", "truncation": (0.01, None)}),
+    ],
+)
+def test_so_it_does_with_sigma_on_each_support(formula, options):
+    assert_twins(*unsampled(formula, outcomes(), **options))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
         ("y ~ s(x) + (1 + x + z | g) + (1 | h)", {}),
         ("y ~ x + (1 + x || h)", {"varying": "z + (1 | g)"}),
         ("y ~ x + z + (1 | g)", {"priors": {"x": pm.Normal.dist(1, 0.5), "sd(Intercept | g)": pm.HalfNormal.dist(2)}}),

@@ -17,13 +17,16 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.core.arrays import Floats
 
-_SKEW_SD = 1.25
+SKEW_SD = 1.25
 """Of the log of the ratio of the center's right scale to its left. Gumbel errors need 1.5, and exponential 3.5."""
-_LOG_DF = 2.5, 1.3
+LOG_DF = 2.5, 1.3
 """The mean and standard deviation of log(df - 1): about 13 degrees of freedom, and from 2 to 150."""
-_LOG_SHAPE = 0.5, 1.5
-"""The same for the log of k's excess over its floor. The constraint raises k somewhat."""
-_SMALLEST_SHAPE, _LARGEST_SHAPE = 1.0, 1e6
+MEAN_BY_LEAN, VARIANCE_BY_LEAN, WIDENING_BY_DF = 1.6, 0.45, 0.8
+"""The center's scales are 1 - lean and 1 + lean. A Normal so skewed has the mean 1.6 lean and the variance
+1 + 0.45 lean^2, and a t's heavy tails widen its middle by about 0.8 / df."""
+LOG_SHAPE = 0.5, 1.5
+"""The mean and standard deviation of the log of k's excess over its floor. The constraint raises k somewhat."""
+SMALLEST_SHAPE, LARGEST_SHAPE = 1.0, 1e6
 """Under the first, cells switch between empty and full, and NUTS diverges. Over the second, log Gamma(k) cancels."""
 _CONSTRAINT_SD = 0.07, 0.1
 """Of the bounded first and second moments of the weights. Both are well under a cell's width."""
@@ -31,7 +34,7 @@ _BOUND, _NORMAL_SECOND_MOMENT = 3.0, 0.78
 """The moments are those of a / sqrt(1 + (a / 3)^2), so that the tails stay free. A standard Normal's second is 0.78."""
 _CANDIDATES = 200
 """For rejection sampling from the prior, which accepts over a tenth of them. All fail less than once in a billion."""
-_N_LEADING = 3
+N_LEADING = 3
 
 
 class ErrorGrid(NamedTuple):
@@ -54,18 +57,16 @@ class ErrorGrid(NamedTuple):
 
 def _log_center(at: Floats, parameters: Any) -> Any:
     """A two-piece Student t (Fernández and Steel 1998), placed so that skew and df hardly move or widen it."""
-    skew, df = _SKEW_SD * parameters[..., 0, None], 1 + pt.exp(_LOG_DF[0] + _LOG_DF[1] * parameters[..., 1, None])
-    # The scales are 1 - lean and 1 + lean. A Normal so skewed has the mean 1.6 lean and the variance
-    # 1 + 0.45 lean^2, and a t's heavy tails widen its middle by about 0.8 / df.
+    skew, df = SKEW_SD * parameters[..., 0, None], 1 + pt.exp(LOG_DF[0] + LOG_DF[1] * parameters[..., 1, None])
     lean = pt.tanh(skew / 2)
-    x = at * (1 + 0.8 / df) * pt.sqrt(1 + 0.45 * lean**2) + 1.6 * lean
+    x = at * (1 + WIDENING_BY_DF / df) * pt.sqrt(1 + VARIANCE_BY_LEAN * lean**2) + MEAN_BY_LEAN * lean
     stretched = x * (1 + pt.switch(x > 0, pt.exp(-skew), pt.exp(skew))) / 2
     return -(df + 1) / 2 * pt.log1p(stretched**2 / df)
 
 
 def gamma_shape(parameters: Any) -> Any:
     """k, the shape of each jump."""
-    return _SMALLEST_SHAPE + 1 / (pt.exp(-_LOG_SHAPE[0] - _LOG_SHAPE[1] * parameters[..., 2]) + 1 / _LARGEST_SHAPE)
+    return SMALLEST_SHAPE + 1 / (pt.exp(-LOG_SHAPE[0] - LOG_SHAPE[1] * parameters[..., 2]) + 1 / LARGEST_SHAPE)
 
 
 def _origin_and_unit(grid: ErrorGrid, parameters: Any) -> tuple[Any, Any]:
@@ -81,7 +82,7 @@ def _origin_and_unit(grid: ErrorGrid, parameters: Any) -> tuple[Any, Any]:
 
 def _log_jumps(grid: ErrorGrid, parameters: Any) -> Any:
     origin, unit = _origin_and_unit(grid, parameters)
-    return origin + unit * parameters[..., _N_LEADING:]
+    return origin + unit * parameters[..., N_LEADING:]
 
 
 def log_weights(grid: ErrorGrid, parameters: Any) -> Any:
@@ -90,10 +91,15 @@ def log_weights(grid: ErrorGrid, parameters: Any) -> Any:
     return pt.log(jumps) + _log_center(grid.center_at, parameters) + grid.log_widths
 
 
+def constraint_gaps(grid: ErrorGrid) -> Floats:
+    """Two functions of the atoms, whose means under the weights the constraint takes to be standard Normal."""
+    bounded = grid.atoms / np.hypot(1, grid.atoms / _BOUND)
+    return np.array([bounded / _CONSTRAINT_SD[0], (bounded**2 - _NORMAL_SECOND_MOMENT) / _CONSTRAINT_SD[1]])
+
+
 def _log_constraint(grid: ErrorGrid, parameters: Any) -> Any:
-    weights, bounded = pt.exp(log_weights(grid, parameters)), grid.atoms / np.hypot(1, grid.atoms / _BOUND)
-    gaps = bounded / _CONSTRAINT_SD[0], (bounded**2 - _NORMAL_SECOND_MOMENT) / _CONSTRAINT_SD[1]
-    first, second = ((weights * gap).sum(axis=-1) / weights.sum(axis=-1) for gap in gaps)
+    weights = pt.exp(log_weights(grid, parameters))
+    first, second = ((weights * gap).sum(axis=-1) / weights.sum(axis=-1) for gap in constraint_gaps(grid))
     return -(first**2 + second**2) / 2
 
 
@@ -102,12 +108,12 @@ def log_prior(grid: ErrorGrid, parameters: Any) -> Any:
     k, x, unit = gamma_shape(parameters), _log_jumps(grid, parameters), _origin_and_unit(grid, parameters)[1]
     of_jumps = (k[..., None] * (x - pt.expm1(x)) + pt.log(unit)).sum(axis=-1)
     of_jumps += len(grid.cells) * (k * (pt.log(k) - 1) - pt.gammaln(k))
-    return of_jumps - (parameters[..., :_N_LEADING] ** 2).sum(axis=-1) / 2 + _log_constraint(grid, parameters)
+    return of_jumps - (parameters[..., :N_LEADING] ** 2).sum(axis=-1) / 2 + _log_constraint(grid, parameters)
 
 
 def prior_draw(grid: ErrorGrid) -> TensorVariable:
     """One vector of parameters: the first of some unconstrained draws that the constraint accepts."""
-    leading = pm.Normal.dist(shape=(_CANDIDATES, _N_LEADING))
+    leading = pm.Normal.dist(shape=(_CANDIDATES, N_LEADING))
     k, (origin, unit) = gamma_shape(leading)[:, None], _origin_and_unit(grid, leading)
     jumps = pm.Gamma.dist(k, k, shape=(_CANDIDATES, len(grid.cells)))
     candidates = pt.concatenate([leading, (pt.log(jumps) - origin) / unit], axis=1)
@@ -117,7 +123,7 @@ def prior_draw(grid: ErrorGrid) -> TensorVariable:
 
 def parameters_variable(name: str, grid: ErrorGrid) -> TensorVariable:
     """Add one vector to the model: the skew, df and k, each on a standard scale, and then the jumps' coordinates."""
-    length = _N_LEADING + len(grid.cells)
+    length = N_LEADING + len(grid.cells)
     return pm.CustomDist(
         name,
         dist=lambda size: pt.specify_shape(prior_draw(grid), length),

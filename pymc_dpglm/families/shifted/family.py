@@ -15,10 +15,12 @@ from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.priors import Prior
 from pymc_dpglm.families import hints
 from pymc_dpglm.families.baselines import check_baseline, is_baseline
+from pymc_dpglm.families.direct import DirectTerm
 from pymc_dpglm.families.distributions import Distributions
 from pymc_dpglm.families.first_fit import FirstFit
 from pymc_dpglm.families.protocol import ByRow, Family, FamilyPrior, Obstacle, Options, Parts, Scale
 from pymc_dpglm.families.shifted import density, rounding
+from pymc_dpglm.families.shifted.direct import DirectShifted
 from pymc_dpglm.families.shifted.equations import to_line
 from pymc_dpglm.families.shifted.mixtures import ShiftedMixtures
 from pymc_dpglm.families.shifted.prior import ShiftedPrior
@@ -107,6 +109,10 @@ class Shifted(Family):
         baseline, scale = pt.as_tensor(baseline).astype("float64"), checks.scalar("The kernel's scale", kernel.scale)
         check_baseline(baseline, kernel := kernel.on(support).at(1.0))
         return Parts(cls(kernel), *density.standardised(baseline, scale))
+
+    @classmethod
+    def in_numpy(cls, name: str, prior: Any, observations: Observations) -> DirectTerm | None:
+        return DirectShifted(name, prior.errors.grid(), observations) if isinstance(prior, DefaultErrors) else None
 
     def prepare(self, name: str, outcomes: Observations, parts: Parts, at_start: Callable[[str], Floats]) -> None:
         if (bad := ~(at_start("sigma") > 0)).any():

@@ -16,6 +16,7 @@ from pymc_dpglm.regression.coefficients import Basis
 from pymc_dpglm.regression.penalised import Penalised
 from pymc_dpglm.regression.predictor import Predictor
 from pymc_dpglm.regression.rows.matrices import Matrices
+from pymc_dpglm.regression.shrunken import Shrunken
 
 DirectPredictor: TypeAlias = Callable[[Point], Differentiated]
 
@@ -64,16 +65,33 @@ def _fixed(prefix: str, basis: Basis) -> DirectPredictor:
     return at
 
 
-def _of_the_mean(predictor: Predictor, basis: Basis, matrices: Matrices) -> DirectPredictor:
-    X, offset, of_fixed = matrices.dense, matrices.offset, _fixed(predictor.prefix, basis)
+def _level(prefix: str, shrunken: Shrunken) -> DirectPredictor:
+    """As the first part of `Shrunken.build`."""
+    name, unit, sd = f"{prefix}raw", shrunken.standard_error, shrunken.prior_sd
+
+    def at(point: Point) -> Differentiated:
+        level = shrunken.estimate + unit * point[name].reshape(1)
+        standard = (level - shrunken.prior_mean) / sd
+        return Differentiated(level, -standard @ standard / 2, lambda given: {name: unit * (given - standard / sd)})
+
+    return at
+
+
+def _of_a_number(
+    predictor: Predictor, of_fixed: DirectPredictor, matrix: Floats, matrices: Matrices
+) -> DirectPredictor:
+    """`matrix` takes the fixed coefficients, and any penalised slopes after them, to those of the user's columns."""
+    X, offset = matrices.dense, matrices.offset
+    to_columns = linalg.block_diag(matrix, np.eye(X.shape[1] - len(matrix)))
     of_groups = effects.in_numpy(predictor.effects, matrices, predictor.linearisation) if predictor.effects else None
 
     def at(point: Point) -> Differentiated:
         fixed, blocks = of_fixed(point), []
         coefficients, log_prior = fixed.values, fixed.log_prior
-        for block in predictor.smooths:
+        for block in predictor.blocks:
             blocks.append(_penalised(block, point, coefficients))
             coefficients, log_prior = np.append(coefficients, blocks[-1].values), log_prior + blocks[-1].log_prior
+        coefficients = to_columns @ coefficients
         eta, groups = X @ coefficients + offset, of_groups and of_groups(point, coefficients)
         if groups:
             eta, log_prior = eta + groups.values, log_prior + groups.log_prior
@@ -81,7 +99,7 @@ def _of_the_mean(predictor: Predictor, basis: Basis, matrices: Matrices) -> Dire
 
         def pullback(cotangent: Floats) -> Point:
             gradients = groups.pullback(cotangent * slopes) if groups else {}
-            cotangent = (cotangent * slopes) @ X + gradients.pop("earlier", 0.0)
+            cotangent = ((cotangent * slopes) @ X + gradients.pop("earlier", 0.0)) @ to_columns
             for values, _, of_block in reversed(blocks):
                 gradients |= of_block(cotangent[-len(values) :])
                 cotangent = cotangent[: -len(values)] + gradients.pop("earlier")
@@ -119,11 +137,13 @@ def _of_a_vector(predictor: Predictor, regression: VectorRegression, matrices: M
 
 def in_numpy(predictor: Predictor, matrices: Matrices) -> DirectPredictor | None:
     """None if the predictor has one of the rarer priors, which are left to PyTensor."""
-    spreads = [*(block.tau for block in predictor.smooths), *(sd for each in predictor.effects for sd in each.sds)]
+    spreads = [*(block.tau for block in predictor.blocks), *(sd for each in predictor.effects for sd in each.sds)]
     if any(prior.family not in OF_SPREADS for prior in spreads):
         return None
     if isinstance(fixed := predictor.fixed, VectorRegression):
         return _of_a_vector(predictor, fixed, matrices)
-    if isinstance(fixed, Basis) and all(prior.family == "Normal" for prior in (*fixed.unbounded, *fixed.bounded)):
-        return _of_the_mean(predictor, fixed, matrices)
+    if isinstance(fixed, Shrunken):
+        return _of_a_number(predictor, _level(predictor.prefix, fixed), fixed.matrix, matrices)
+    if all(prior.family == "Normal" for prior in (*fixed.unbounded, *fixed.bounded)):
+        return _of_a_number(predictor, _fixed(predictor.prefix, fixed), np.eye(len(fixed.matrix)), matrices)
     return None

@@ -22,7 +22,9 @@ LINEAR_BELOW = -30.0
 def from_normal(raw: Any, shapes: Any, xp: Any = np) -> Any:
     root = SHARPNESS * (1 - 1 / (9 * shapes) + raw / (3 * xp.sqrt(shapes)))
     bounded = xp.maximum(root, LINEAR_BELOW)
-    return 3 * (xp.log(xp.logaddexp(0.0, bounded)) + root - bounded - LOG_AT_ONE)
+    # PyTensor 3 would compile its logaddexp, even in a graph that it leaves uncompiled.
+    softplus = np.logaddexp(0.0, bounded) if xp is np else xp.softplus(bounded)
+    return 3 * (xp.log(softplus) + root - bounded - LOG_AT_ONE)
 
 
 def to_normal(noise: Any, shapes: Any, xp: Any = np) -> Any:
