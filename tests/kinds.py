@@ -20,13 +20,14 @@ def outcomes(n=120, seed=0):
         "successes": rng.binomial(12, share),
     }
     columns |= {"steep": 100 * x + real, "grade": pd.cut(real, [-9, 0, 0.5, 1, 9], labels=list("ABCD"))}
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns | {"peaked": np.sinh(5 * rng.uniform(-1, 1, n) ** 3)})
 
 
 COUNT = {"link": "log", "support": "count"}
 KINDS = {
     "line": ("real ~ x + arm", {}),
     "strong signal": ("steep ~ x", {}),
+    "peaked": ("peaked ~ arm", {}),
     "smooths": ("real ~ s(x, k=5) + s(end, k=4)", {}),
     "interval": ("share ~ x", {"link": "cloglog"}),
     "zeros, weighted": ("cost ~ x", {"link": "log", "weights": "copies"}),

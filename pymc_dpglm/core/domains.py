@@ -32,6 +32,30 @@ class Line(NamedTuple):
         return position
 
 
+class AsinhLine(NamedTuple):
+    """The real line on the scale of Johnson's (1949) inverse hyperbolic sine. It serves a kernel, and is no support.
+
+    That scale is linear within about `reach` of `middle`, and logarithmic beyond.
+    """
+
+    middle: float
+    reach: float
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def spread(self, z: Any, xp: Any = np) -> Any:
+        return xp.sqrt(1 + ((z - self.middle) / self.reach) ** 2)
+
+    def deviance(self, z: Any, mean: Any, xp: Any = np) -> Any:
+        return (self.stabilise(z, xp) - self.stabilise(mean, xp)) ** 2
+
+    def stabilise(self, z: Any, xp: Any = np) -> Any:
+        return self.reach * xp.arcsinh((z - self.middle) / self.reach)
+
+    def unstabilise(self, position: Any, xp: Any = np) -> Any:
+        return self.middle + self.reach * xp.sinh(position / self.reach)
+
+
 class HalfLine(NamedTuple):
     """A line with one bound. The variance function is the squared distance to it."""
 
@@ -100,7 +124,7 @@ class Counts(NamedTuple):
         return (position / 2) ** 2
 
 
-Domain: TypeAlias = Line | HalfLine | Interval | Counts
+Domain: TypeAlias = Line | AsinhLine | HalfLine | Interval | Counts
 
 
 def same_domain(first: Domain, second: Domain) -> bool:

@@ -20,7 +20,6 @@ from pytensor.tensor.subtensor import Subtensor
 
 from pymc_dpglm.core import internals
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.domains import Line
 from pymc_dpglm.core.graphs import known_value
 from pymc_dpglm.core.observations import Observations, in_window
 from pymc_dpglm.families.ops import WINDOW, DrawOutcomes
@@ -238,6 +237,6 @@ def _start(op: DPGLMRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
 @internals.default_transform.register(DPGLMRV)
 def _transform(op: DPGLMRV, rv: TensorVariable) -> Interval | None:
     domain = op.family.domain
-    if isinstance(domain, Line) or op.kernel.counts:
+    if np.isinf([domain.lower, domain.upper]).all() or op.kernel.counts:
         return None
     return Interval(*(np.float64(bound) if np.isfinite(bound) else None for bound in (domain.lower, domain.upper)))

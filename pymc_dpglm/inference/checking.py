@@ -13,6 +13,9 @@ from pymc_dpglm.inference.normal import Normal
 _PAIRS = 30
 """Of antithetic draws. The gradient's linear part cancels in a pair, and medians pass over the few wild ones."""
 
+_FIRST_PAIRS = 5
+"""If all these give small shifts, as with many rows, the rest are spared."""
+
 _NEARNESS = 0.25
 """The draws are shrunk towards the mode by this factor, so that the third derivatives alone make the average.
 
@@ -28,14 +31,14 @@ _ROWS_A_COEFFICIENT = 5
 
 def largest_shift(posterior: LogPosterior, normal: Normal, rng: np.random.Generator) -> float:
     """How far a coefficient's posterior mean is from its mode, to first order and in standard deviations."""
-    steps = _NEARNESS * rng.standard_normal((_PAIRS, len(normal.mean))) @ normal.root.T
-    pairs = np.array(
-        [posterior(normal.mean + step).gradient + posterior(normal.mean - step).gradient for step in steps]
-    )
-    averages = (pairs / 2 - posterior(normal.mean).gradient) / _NEARNESS**2
-    rows = normal.root[posterior.layout.of_coefficients]
-    directions = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-    return float(np.abs(np.median(averages @ normal.root @ directions.T, axis=0)).max())
+    rows, at_mode = normal.root[posterior.layout.of_coefficients], posterior(normal.mean).gradient
+    to_shifts, shifts = normal.root @ rows.T / np.linalg.norm(rows, axis=1), []
+    for step in _NEARNESS * rng.standard_normal((_PAIRS, len(normal.mean))) @ normal.root.T:
+        average = (posterior(normal.mean + step).gradient + posterior(normal.mean - step).gradient) / 2
+        shifts.append((average - at_mode) @ to_shifts / _NEARNESS**2)
+        if len(shifts) == _FIRST_PAIRS and np.abs(shifts).max() < _LARGEST_SHIFT / 2:
+            break
+    return float(np.abs(np.median(shifts, axis=0)).max())
 
 
 def problems(posterior: LogPosterior, normal: Normal, n_rows: float, rng: np.random.Generator) -> list[str]:

@@ -8,7 +8,7 @@ from scipy import special
 
 from pymc_dpglm.core import checks
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.domains import Domain, HalfLine, Interval, same_domain
+from pymc_dpglm.core.domains import AsinhLine, Domain, HalfLine, Interval, same_domain
 from pymc_dpglm.kernels.base import Kernel
 
 
@@ -35,6 +35,34 @@ class Normal(Kernel):
 
     def _draw(self, z: Floats, rng: np.random.Generator) -> Floats:
         return rng.normal(z, self.scale)
+
+
+class WideningNormal(Kernel):
+    """A Normal kernel whose standard deviation is `scale` at the middle of an `AsinhLine`, and grows outwards."""
+
+    def __init__(self, scale: Any, middle: float, reach: float) -> None:
+        super().__init__(scale)
+        self.constants = float(middle), float(reach)
+
+    @property
+    def domain(self) -> Domain:
+        return AsinhLine(*self.constants)
+
+    def _log_density(self, y: Floats, z: Floats) -> Floats:
+        sd = self.width(z)
+        return -np.log(sd * math.sqrt(2 * math.pi)) - ((y - z) / sd) ** 2 / 2
+
+    def _tail(self, y: Floats, z: Floats, upper: bool) -> Floats:
+        return special.ndtr((z - y if upper else y - z) / self.width(z))
+
+    def _log_tail(self, y: Floats, z: Floats, upper: bool) -> Floats:
+        return special.log_ndtr((z - y if upper else y - z) / self.width(z))
+
+    def _variance(self, z: Floats) -> Floats:
+        return self.width(z) ** 2
+
+    def _draw(self, z: Floats, rng: np.random.Generator) -> Floats:
+        return rng.normal(z, self.width(z))
 
 
 class BoundedKernel(Kernel):

@@ -36,7 +36,7 @@ KINDS = CONTINUOUS | {
 FAMILIES = {
     "tilted": ({"step": "laplace"}, KINDS),
     "shifted": ({"sigma": "x"}, CONTINUOUS),
-    "varying": ({"varying": True}, KINDS),
+    "varying": ({"varying": True}, KINDS | {"peaked": ("peaked", {})}),
 }
 """The arguments of `fit`, and the kinds of outcome that the family takes."""
 LEVELS = np.array([0.001, 0.1, 0.5, 0.9, 0.999])
@@ -51,7 +51,7 @@ def outcomes(n):
     columns |= {"zeros": np.where(every_third, 0, positive), "ceiling": np.where(every_third, 1, share)}
     columns |= {"count": rng.poisson(3 * positive), "successes": rng.binomial(9, share)}
     grades = pd.Categorical.from_codes(rng.binomial(3, share), list("abcd"), ordered=True)
-    return pd.DataFrame(columns | {"grade": grades})
+    return pd.DataFrame(columns | {"grade": grades, "peaked": np.sinh(rng.uniform(-1, 1, n) ** 3 * 5)})
 
 
 class Wander(ArrayStep):
@@ -95,7 +95,7 @@ def predictive_draws(fit, n_copies):
 
 
 def check_fit(family, kind, n):
-    (left, options), trials = KINDS[kind], 9 if kind == "trials" else None
+    (left, options), trials = FAMILIES[family][1][kind], 9 if kind == "trials" else None
     with mock.patch.object(pm, "sample", without_nuts):
         fit = short_fit(f"{left} ~ x", outcomes(n), 1, tune=5, **options, **FAMILIES[family][0])
     conditional = fit.conditional(trials=trials)
@@ -122,6 +122,15 @@ def check_fit(family, kind, n):
         fit.save(Path(folder) / "fit.nc")
         loaded = dp.load(Path(folder) / "fit.nc")
     np.testing.assert_array_equal(loaded.conditional(trials=trials).quantile(LEVELS).values[0, 0], quantiles)
+    return fit
+
+
+@pytest.mark.usefixtures("uncompiled")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_they_agree_under_the_kernel_that_widens_away_from_a_peak():
+    fit = check_fit("varying", "peaked", 200)
+    assert "WideningNormal kernel" in repr(fit)
+    assert fit.idata.posterior["y_log_jumps"].shape[-1] < 90
 
 
 @pytest.mark.slow

@@ -114,7 +114,7 @@ class GridTarget(Target):
             log_weights, factors, value, _ = weigh(vector, baseline.alpha, prior, gradient := np.empty(len(vector)))
             for rows in terms:
                 logp, _, in_weights = rows.likelihood.with_weight_gradient(atoms, log_weights, rows.means, rows.copies)
-                value += logp @ rows.copies
+                value += float(logp @ rows.copies)
                 gradient += np.append(in_weights, (in_weights @ prior.ramps * factors) @ prior.features)
             return value, gradient
 

@@ -11,7 +11,7 @@ from pymc_dpglm.core.domains import Counts
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.families import hints
 from pymc_dpglm.families.first_fit import FirstFit, QuasiFit
-from pymc_dpglm.families.tilted.grid import continuous, discrete
+from pymc_dpglm.families.tilted.grid import bandwidths, continuous, discrete
 from pymc_dpglm.families.tilted.grid.centering import standardised_places
 from pymc_dpglm.families.tilted.grid.prior import Grid
 from pymc_dpglm.kernels.base import Kernel
@@ -98,12 +98,12 @@ def _for_counts(
     scale, fit = fit_to(rows)
     if fit is None:
         means, variance = np.quantile(rows.y, [0.1, 0.9]).clip(min=0.1), CountVariance(scale**2, 0.0)
-        bandwidth = continuous.bandwidth(rows.size)
+        bandwidth = bandwidths.bandwidth(rows.size)
     else:
         means, variance = fit.means, discrete.count_variance(fit.means, fit.residuals)
         fit = fit._replace(residuals=fit.residuals / np.sqrt(variance.at(means) / means))
         places = standardised_places(variance.stabilise(means), variance.stabilise(fit.outcomes))
-        bandwidth = continuous.bandwidth(rows.size, fit.residuals, places, columns and columns(rows))
+        bandwidth = bandwidths.bandwidth(rows.size, fit.residuals, places, columns and columns(rows))
         hints.if_gross_outliers(name, rows, fit)
         if rows is outcomes:
             outcomes = outcomes._replace(y=np.where(outcomes.censored, fit.outcomes.round(), outcomes.y))
