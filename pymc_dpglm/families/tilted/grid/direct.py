@@ -10,40 +10,9 @@ from scipy import special
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.families.direct import Differentiated, TermDensity
-from pymc_dpglm.families.tilted.grid.normalising import LINEAR_BELOW, LOG_AT_ONE, SHARPNESS
-from pymc_dpglm.families.tilted.grid.prior import PHI_SDS, STIRLING_FROM, Grid, variance_features
+from pymc_dpglm.families.tilted.grid.normalising import with_derivatives
+from pymc_dpglm.families.tilted.grid.prior import PHI_SDS, Grid, variance_features
 from pymc_dpglm.families.tilted.likelihood import Likelihood
-from pymc_dpglm.numerics.compiling import compiled
-
-
-@compiled
-def _jumps(shapes: Floats, rows: Floats, raw: Floats) -> tuple[Floats, float, Floats]:
-    """`from_normal` of the raw values, and their log density.
-
-    Then four rows of derivatives: of the noise in the raw value and in the shape, and of the log density in the same,
-    but for a digamma function in the last.
-    """
-    noise, log_prior, parts = np.empty(len(raw)), 0.0, np.empty((4, len(raw)))
-    for h in range(len(raw)):
-        shape, total, log_shape = shapes[h], shapes[h] + rows[h], math.log(shapes[h])
-        root_in_raw = SHARPNESS / (3 * math.sqrt(total))
-        root = SHARPNESS * (1 - 1 / (9 * total)) + root_in_raw * raw[h]
-        root_in_shape = SHARPNESS / (9 * total**2) - root_in_raw * raw[h] / (2 * total)
-        bounded = max(root, LINEAR_BELOW)
-        softplus = max(bounded, 0.0) + math.log1p(math.exp(-abs(bounded)))
-        sigmoid = -math.expm1(-softplus)
-        noise[h], in_root = 3 * (math.log(softplus) + root - bounded - LOG_AT_ONE), 3 * sigmoid / softplus
-        growth = math.expm1(noise[h])
-        if shape > STIRLING_FROM:
-            constant = (log_shape - math.log(2 * math.pi)) / 2 - 1 / (12 * shape)
-        else:
-            constant = shape * (log_shape - 1) - math.lgamma(shape)
-        log_prior += shape * (noise[h] - growth) + constant + math.log(in_root * root_in_raw)
-        density_in_root = 1 - sigmoid - in_root / 3 - shape * growth * in_root
-        parts[0, h], parts[1, h] = in_root * root_in_raw, in_root * root_in_shape
-        parts[2, h] = density_in_root * root_in_raw
-        parts[3, h] = density_in_root * root_in_shape + noise[h] - growth + log_shape - 1 / (2 * total)
-    return noise, log_prior, parts
 
 
 def jumps(grid: Grid, log_alpha: float | None, raw: Floats, names: tuple[str, str]) -> Differentiated:
@@ -54,7 +23,7 @@ def jumps(grid: Grid, log_alpha: float | None, raw: Floats, names: tuple[str, st
     """
     alpha = math.exp(min(max(log_alpha or 0.0, -300.0), 300.0))
     shapes = grid.shapes(alpha)
-    noise, log_prior, (noise_in_raw, noise_in_shapes, in_raw, in_shapes) = _jumps(shapes, grid.rows, raw)
+    noise, log_prior, (noise_in_raw, noise_in_shapes, in_raw, in_shapes) = with_derivatives(shapes, grid.rows, raw)
 
     def pullback(cotangent: Floats) -> Point:
         of_shapes = (in_shapes - special.digamma(shapes) + cotangent * noise_in_shapes) * (shapes < 1e6)

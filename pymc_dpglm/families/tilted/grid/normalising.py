@@ -12,29 +12,64 @@ from typing import Any
 
 import numpy as np
 
-SHARPNESS = 5.0
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.numerics.compiling import compiled
+
+_SHARPNESS = 5.0
 """Of the softplus. With it the lower tail is about right for shapes down to 0.1."""
-LOG_AT_ONE = math.log(math.log1p(math.exp(SHARPNESS)))
-LINEAR_BELOW = -30.0
+_LOG_AT_ONE = math.log(math.log1p(math.exp(_SHARPNESS)))
+_LINEAR_BELOW = -30.0
 """Below this the log of the softplus is its argument, to rounding."""
+STIRLING_FROM = 1e3
+"""The gamma shape past which the terms of its normalising constant would cancel."""
 
 
 def from_normal(raw: Any, shapes: Any, xp: Any = np) -> Any:
-    root = SHARPNESS * (1 - 1 / (9 * shapes) + raw / (3 * xp.sqrt(shapes)))
-    bounded = xp.maximum(root, LINEAR_BELOW)
+    root = _SHARPNESS * (1 - 1 / (9 * shapes) + raw / (3 * xp.sqrt(shapes)))
+    bounded = xp.maximum(root, _LINEAR_BELOW)
     # PyTensor 3 would compile its logaddexp, even in a graph that it leaves uncompiled.
     softplus = np.logaddexp(0.0, bounded) if xp is np else xp.softplus(bounded)
-    return 3 * (xp.log(softplus) + root - bounded - LOG_AT_ONE)
+    return 3 * (xp.log(softplus) + root - bounded - _LOG_AT_ONE)
 
 
 def to_normal(noise: Any, shapes: Any, xp: Any = np) -> Any:
-    log_softplus = noise / 3 + LOG_AT_ONE
-    bounded = xp.maximum(log_softplus, LINEAR_BELOW)
+    log_softplus = noise / 3 + _LOG_AT_ONE
+    bounded = xp.maximum(log_softplus, _LINEAR_BELOW)
     root = xp.exp(bounded) + xp.log(-xp.expm1(-xp.exp(bounded))) + log_softplus - bounded
-    return (root / SHARPNESS - 1 + 1 / (9 * shapes)) * 3 * xp.sqrt(shapes)
+    return (root / _SHARPNESS - 1 + 1 / (9 * shapes)) * 3 * xp.sqrt(shapes)
 
 
 def log_slope(noise: Any, shapes: Any, xp: Any = np) -> Any:
     """The log of the derivative of `from_normal`, where it gives this noise."""
-    softplus = xp.exp(xp.maximum(noise / 3 + LOG_AT_ONE, LINEAR_BELOW))
-    return xp.log(-SHARPNESS * xp.expm1(-softplus) / softplus) - xp.log(shapes) / 2
+    softplus = xp.exp(xp.maximum(noise / 3 + _LOG_AT_ONE, _LINEAR_BELOW))
+    return xp.log(-_SHARPNESS * xp.expm1(-softplus) / softplus) - xp.log(shapes) / 2
+
+
+@compiled
+def with_derivatives(shapes: Floats, rows: Floats, raw: Floats) -> tuple[Floats, float, Floats]:
+    """`from_normal` of the raw values at the shapes plus the `rows`, and their log density under the shapes.
+
+    Then four rows of derivatives: of the noise in the raw value and in the shape, and of the log density in the same,
+    but for a digamma function in the last.
+    """
+    noise, log_prior, parts = np.empty(len(raw)), 0.0, np.empty((4, len(raw)))
+    for h in range(len(raw)):
+        shape, total, log_shape = shapes[h], shapes[h] + rows[h], math.log(shapes[h])
+        root_in_raw = _SHARPNESS / (3 * math.sqrt(total))
+        root = _SHARPNESS * (1 - 1 / (9 * total)) + root_in_raw * raw[h]
+        root_in_shape = _SHARPNESS / (9 * total**2) - root_in_raw * raw[h] / (2 * total)
+        bounded = max(root, _LINEAR_BELOW)
+        softplus = max(bounded, 0.0) + math.log1p(math.exp(-abs(bounded)))
+        sigmoid = -math.expm1(-softplus)
+        noise[h], in_root = 3 * (math.log(softplus) + root - bounded - _LOG_AT_ONE), 3 * sigmoid / softplus
+        growth = math.expm1(noise[h])
+        if shape > STIRLING_FROM:
+            constant = (log_shape - math.log(2 * math.pi)) / 2 - 1 / (12 * shape)
+        else:
+            constant = shape * (log_shape - 1) - math.lgamma(shape)
+        log_prior += shape * (noise[h] - growth) + constant + math.log(in_root * root_in_raw)
+        density_in_root = 1 - sigmoid - in_root / 3 - shape * growth * in_root
+        parts[0, h], parts[1, h] = in_root * root_in_raw, in_root * root_in_shape
+        parts[2, h] = density_in_root * root_in_raw
+        parts[3, h] = density_in_root * root_in_shape + noise[h] - growth + log_shape - 1 / (2 * total)
+    return noise, log_prior, parts

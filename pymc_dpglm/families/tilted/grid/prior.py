@@ -18,12 +18,10 @@ from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.families.baselines import CRMRV, ONE_BASELINE
 from pymc_dpglm.families.fixed_atoms import FixedAtoms
 from pymc_dpglm.families.tilted.faults import edge_problems
-from pymc_dpglm.families.tilted.grid.normalising import from_normal, log_slope, to_normal
+from pymc_dpglm.families.tilted.grid.normalising import STIRLING_FROM, from_normal, log_slope, to_normal
 
 PHI_SDS = np.array([0.4, 0.4, 0.25])
 """Of the Normal prior on the level, slope and curvature of the log variance function."""
-STIRLING_FROM = 1e3
-"""The gamma shape past which the terms of its normalising constant would cancel."""
 
 
 def variance_features(places: Floats) -> Floats:
