@@ -165,7 +165,7 @@ def _of_chains(
     problems += [trap] if trap else []
     if count := divergences(idata):
         problems.append(
-            f"NUTS diverged in {count} draw(s): pass target_accept=0.95, or centre and scale the covariates."
+            f"NUTS diverged in {count} draw(s): pass target_accept=0.98, or centre and scale the covariates."
         )
     return problems, whole
 

@@ -30,6 +30,9 @@ _ROWS_WORTH_COMPILING = 20_000
 _SHORT_TUNE = 250
 """The rough fit starts and whitens the coefficients, and the baseline's step learns its metric in a few windows."""
 
+_ACCEPTANCE_WITH_MASSES = 0.95
+"""The jump of a value that many rows share trades off against the center, along a ridge whose curvature changes."""
+
 _DEFAULTED = ("chains", "draws", "tune", "initvals")
 """For these None means the default."""
 
@@ -84,7 +87,9 @@ def _sample_by_nuts(
 ) -> Any:
     """NUTS takes the whole model. Where it can, it is started and whitened by the Normal approximation."""
     start = rough_start(spec, model)
-    options = options | {"nuts": {"target_accept": spec.target_accept} | options.get("nuts", {})}
+    kernel = family_of(model["y"]).kernel
+    rate = _ACCEPTANCE_WITH_MASSES if kernel.discrete or kernel.points else spec.target_accept
+    options = options | {"nuts": {"target_accept": rate} | options.get("nuts", {})}
     is_pymcs = not (asks_for_nutpie(options) or options.keys() & _OF_PYMCS_OWN_START)
     posterior = direct_posterior(spec, model, matrices, start) if is_pymcs else None
     if posterior and len(posterior.start) <= MOST_PARAMETERS:

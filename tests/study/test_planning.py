@@ -76,8 +76,8 @@ def test_planned_groups_get_new_effects_and_the_pilots_censoring():
 def test_planned_outcomes_have_the_mean_and_sigma_of_their_arm(monkeypatch):
     """The tolerance is five standard errors or more."""
 
-    def one_prior_draw(model, **options):
-        return trace_from({"posterior": trace_group(pm.sample_prior_predictive(1, model, random_seed=0), "prior")})
+    def one_prior_draw(**options):
+        return trace_from({"posterior": trace_group(pm.sample_prior_predictive(1, random_seed=0), "prior")})
 
     monkeypatch.setattr(pm, "sample", one_prior_draw)
     monkeypatch.setattr(dp.Fit, "diagnose", lambda fit: SimpleNamespace(problems=[]))
