@@ -4,6 +4,7 @@ It does not import pymc_dpglm, since speed/tilted.py times that import and measu
 """
 
 import argparse
+import contextlib
 import logging
 import os
 import sys
@@ -13,6 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
+from unittest import mock
 
 from threadpoolctl import threadpool_limits
 
@@ -54,6 +56,24 @@ def quieten(ignored: str | None = None) -> None:
 def cpu_seconds() -> float:
     """Of this process and of its finished children, such as compilers."""
     return sum(os.times()[:4])
+
+
+@contextlib.contextmanager
+def clock_of_draws() -> Iterator[list[float]]:
+    """A list that receives the CPU time of each draw.
+
+    A callback would not do, since it makes `dp.fit` compute each draw's deterministics at once, which is slow.
+    """
+    from pymc.backends.ndarray import NDArray
+
+    clock, record = list[float](), NDArray.record
+
+    def timed_record(*arguments: Any, **options: Any) -> None:
+        record(*arguments, **options)
+        clock.append(cpu_seconds())
+
+    with mock.patch.object(NDArray, "record", timed_record):
+        yield clock
 
 
 def _on_one_thread(function: Callable[[Any], T], item: Any) -> T:

@@ -23,7 +23,7 @@ class Problem(NamedTuple):
     link: str
     X: np.ndarray
     varying: int = 0
-    tune: int = 1000
+    tune: int | None = None
     draws: int = 1000
     chains: int = 1
     sigma: str | None = None

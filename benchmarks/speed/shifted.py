@@ -4,11 +4,10 @@
 
 The errors are Student t. The shifted model is fitted by `dp.fit`, or with `--by-hand` it is put in the Student t
 regression's own PyMC model. The rate is the smallest bulk ESS of a coefficient of the mean or of sigma, over the CPU
-time of 1,000 tuning steps and the draws of each chain. Compiling is timed apart. `--varying` fits those terms by
-`varying=` in place of `sigma=`, with its own shorter warm-up, and its rate is that of the mean's coefficients.
+time of each method's own warm-up and the draws. Compiling is timed apart. `--varying` fits those terms by `varying=` in
+place of `sigma=`, and its rate is that of the mean's coefficients.
 """
 
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -44,18 +43,14 @@ def by_formula(X: np.ndarray, y: np.ndarray, *, argument: str, **options: Any) -
 
 
 def measure(sample: Callable[..., Any], chains: int, draws: int) -> dict[str, float]:
-    clock = [time.process_time()]
-
-    def note_time(**_: Any) -> None:
-        clock.append(time.process_time())
-
-    options = {"cores": 1, "random_seed": 0, "progressbar": False, "nuts_sampler": "pymc", "callback": note_time}
-    idata = sample(chains=chains, draws=draws, **options)
+    options, start = {"cores": 1, "random_seed": 0, "progressbar": False, "nuts_sampler": "pymc"}, command.cpu_seconds()
+    with command.clock_of_draws() as clock:
+        idata = sample(chains=chains, draws=draws, **options)
     names = [name for name in COEFFICIENTS if name in idata.posterior]
-    ess, seconds = az.ess(idata, var_names=names), clock[-1] - clock[1]
+    ess, seconds = az.ess(idata, var_names=names), clock[-1] - clock[0]
     least = min(float(ess[name].min()) for name in names)
     return {
-        "compiling": clock[1] - clock[0],
+        "compiling": clock[0] - start,
         "sampling": seconds,
         "steps": float(idata.sample_stats["n_steps"].mean()),
         "divergences": float(idata.sample_stats["diverging"].sum()),

@@ -2,7 +2,8 @@
 
     python -m benchmarks.speed.tilted [--speech SPEECH.csv] [--step laplace|nuts|sample] [NAME ...]
 
-Each fit runs on one thread, in a new process. Warm-up counts in the rates, and compiling does not. The time
+Each fit runs on one thread, in a new process. Warm-up counts in the rates, and compiling does not. On the speech
+data each method has its own default warm-up, and elsewhere both have the same short one. The time
 to the first draw is taken from the start of the process: with warm caches, and for the first case with empty ones.
 `--step sample` puts a DPGLM in the Beta regression's own PyMC model, and calls a plain `pm.sample()`.
 """
@@ -38,26 +39,26 @@ ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NU
 
 def measure(load: Callable[[], Problem], ours: bool, step: str | None, brief: bool) -> dict[str, float]:
     command.quieten(ignored="")
-    problem, clock = load(), []
+    problem = load()
     tune, draws = (15, 5) if brief else (problem.tune, problem.draws)
-    options: dict[str, Any] = {"tune": tune, "draws": draws, "random_seed": 0, "progressbar": False}
+    options: dict[str, Any] = {"draws": draws, "random_seed": 0} | command.QUIET | ({"tune": tune} if tune else {})
     options |= {"chains": 1 if brief else problem.chains, "cores": 1}
-    options |= {"compute_convergence_checks": False, "callback": lambda **_: clock.append(command.cpu_seconds())}
-    if ours:
-        start = time.process_time()
-        import pymc_dpglm as dp
+    with command.clock_of_draws() as clock:
+        if ours:
+            start = time.process_time()
+            import pymc_dpglm as dp
 
-        found = {"import, s": time.process_time() - start}
-        if step == "sample":
-            idata = pm.sample(model=(model := timed.peer(problem, dp.DPGLM)), **options)
-            diagnose = partial(dp.diagnose, idata, model=model)
+            found = {"import, s": time.process_time() - start}
+            if step == "sample":
+                idata = pm.sample(model=(model := timed.peer(problem, dp.DPGLM)), **options)
+                diagnose = partial(dp.diagnose, idata, model=model)
+            else:
+                fit = dp.fit(problem.formula, problem.data, link=problem.link, step=step, **options)
+                idata, diagnose = fit.idata, fit.diagnose
         else:
-            fit = dp.fit(problem.formula, problem.data, link=problem.link, step=step, **options)
-            idata, diagnose = fit.idata, fit.diagnose
-    else:
-        found, idata = {}, pm.sample(model=timed.peer(problem), nuts_sampler="pymc", **options)
+            found, idata = {}, pm.sample(model=timed.peer(problem), nuts_sampler="pymc", **options)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-    found |= {"first draw, s": clock[0], "peak, MB": peak, "iteration, ms": 1000 * np.diff(clock[tune:]).mean()}
+    found |= {"first draw, s": clock[0], "peak, MB": peak, "iteration, ms": 1000 * np.diff(clock[-draws:]).mean()}
     if draws >= 100:
         import arviz as az
 

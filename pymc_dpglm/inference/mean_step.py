@@ -19,11 +19,12 @@ from pymc_dpglm.regression.specification import Specification
 
 
 class DirectMean(NamedTuple):
-    """The mean with its prior, the likelihood, and the rows' weights."""
+    """The mean with its prior, the likelihood, the rows' weights, and whether the mean has random effects."""
 
     mean: DirectPredictor
     term: GivenBaseline
     weights: Floats
+    has_groups: bool
 
 
 class MeanNUTS(LearnedPaths):
@@ -37,7 +38,8 @@ class MeanNUTS(LearnedPaths):
         initial_point: Point,
         **kwargs: Any,
     ) -> None:
-        self._mean, self._term, self._weights = direct
+        self._mean, self._term, self._weights, has_groups = direct
+        self.learns_lengths = not has_groups  # With hundreds of effects NUTS gives more effective draws a second.
         self._layout = Layout({var.name: initial_point[var.name] for var in vars})
         self._uncounted = np.flatnonzero(direct.weights == 0)
         super().__init__(vars, logp_dlogp_func=DensityForNUTS(self._density), initial_point=initial_point, **kwargs)
@@ -62,4 +64,4 @@ def direct_mean(spec: Specification, matrices: Mapping[str, Matrices]) -> Direct
         term := spec.choices.family.in_numpy("y", spec.prior, observations), GivenBaseline
     ):
         return None
-    return DirectMean(mean, term, observations.weights)
+    return DirectMean(mean, term, observations.weights, bool(spec.predictors[0].effects))

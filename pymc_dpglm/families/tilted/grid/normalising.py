@@ -27,8 +27,8 @@ STIRLING_FROM = 1e3
 def from_normal(raw: Any, shapes: Any, xp: Any = np) -> Any:
     root = _SHARPNESS * (1 - 1 / (9 * shapes) + raw / (3 * xp.sqrt(shapes)))
     bounded = xp.maximum(root, _LINEAR_BELOW)
-    # PyTensor 3 would compile its logaddexp, even in a graph that it leaves uncompiled.
-    softplus = np.logaddexp(0.0, bounded) if xp is np else xp.softplus(bounded)
+    # Where the graph is uncompiled, PyTensor's softplus is a loop in Python, and its logaddexp calls the C compiler.
+    softplus = (bounded + xp.abs(bounded)) / 2 + xp.log1p(xp.exp(-xp.abs(bounded)))
     return 3 * (xp.log(softplus) + root - bounded - _LOG_AT_ONE)
 
 
