@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.core.arrays import Floats
@@ -13,21 +14,19 @@ from pymc_dpglm.families.direct import GivenBaseline
 from pymc_dpglm.inference.direct import predictors
 from pymc_dpglm.inference.direct.density import Layout
 from pymc_dpglm.inference.direct.predictors import DirectPredictor
-from pymc_dpglm.inference.trajectories import LearnedPaths
 from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.specification import Specification
 
 
 class DirectMean(NamedTuple):
-    """The mean with its prior, the likelihood, the rows' weights, and whether the mean has random effects."""
+    """The mean with its prior, the likelihood, and the rows' weights."""
 
     mean: DirectPredictor
     term: GivenBaseline
     weights: Floats
-    has_groups: bool
 
 
-class MeanNUTS(LearnedPaths):
+class MeanNUTS(pm.NUTS):
     """It samples `vars`, which are all the parents of the mean, and takes the baseline from each point."""
 
     def __init__(
@@ -38,8 +37,7 @@ class MeanNUTS(LearnedPaths):
         initial_point: Point,
         **kwargs: Any,
     ) -> None:
-        self._mean, self._term, self._weights, has_groups = direct
-        self.learns_lengths = not has_groups  # With hundreds of effects NUTS gives more effective draws a second.
+        self._mean, self._term, self._weights = direct
         self._layout = Layout({var.name: initial_point[var.name] for var in vars})
         self._uncounted = np.flatnonzero(direct.weights == 0)
         super().__init__(vars, logp_dlogp_func=DensityForNUTS(self._density), initial_point=initial_point, **kwargs)
@@ -64,4 +62,4 @@ def direct_mean(spec: Specification, matrices: Mapping[str, Matrices]) -> Direct
         term := spec.choices.family.in_numpy("y", spec.prior, observations), GivenBaseline
     ):
         return None
-    return DirectMean(mean, term, observations.weights, bool(spec.predictors[0].effects))
+    return DirectMean(mean, term, observations.weights)

@@ -20,8 +20,6 @@ class LearnedPaths(pm.NUTS):
     """It reports the statistics of NUTS, with the depth of a tree that would hold the path."""
 
     lengths: tuple[int, ...] = ()
-    learns_lengths = True
-    """If not, it is NUTS throughout."""
 
     def reset(self, start: Any = None) -> None:
         super().reset(start)
@@ -30,7 +28,7 @@ class LearnedPaths(pm.NUTS):
     def _hamiltonian_step(self, start: Any, p0: Any, step_size: float) -> Any:
         if self.tune or (count := len(self.lengths) // 4) < _FEWEST_LENGTHS:
             found = super()._hamiltonian_step(start, p0, step_size)
-            self.lengths += (max(abs(found.stats["index_in_trajectory"]), 1),) * (self.tune and self.learns_lengths)
+            self.lengths += (max(abs(found.stats["index_in_trajectory"]), 1),) * self.tune
             return found
         end, errors = start, []
         for _ in range(self.lengths[-1 - self.rng.integers(count)]):
