@@ -104,7 +104,13 @@ class _Comparison(NamedTuple):
         own, sample = observed.take(rows), draws.thinned(_DRAWS_OF_MEANS)
         trials = np.ones(len(rows)) if own.trials is None else own.trials
         few = few_draws(draws, len(rows)).thinned(_DRAWS_OF_VARIANCES)
-        moments = [(each.means / trials, each.std() ** 2) for each in at_rows(few, observed, rows)]
+        blocks = np.array_split(
+            np.arange(len(rows)), 1 + len(rows) // draws.block_rows
+        )  # A variance takes rows by atoms.
+        moments = [
+            (each.means / trials, np.concatenate([each.take(block).std() for block in blocks]) ** 2)
+            for each in at_rows(few, observed, rows)
+        ]
         means, variances = np.mean(moments, axis=0)
         is_plain = link.name == "identity" or (link.name == "log" and own.support.lower < link.origin)
         spreads = 1.0 if is_plain else np.nan_to_num(own.support.spread(means)) + 1e-100
