@@ -6,6 +6,8 @@ solves S G S = X. This is the low-rank adaptation of Seyboldt's nutpie. If the p
 directions that the draws span, however few they are.
 """
 
+from typing import Any
+
 import numpy as np
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
@@ -23,10 +25,15 @@ def _power(matrix: Floats, exponent: float) -> Floats:
     return vectors * values**exponent @ vectors.T
 
 
-def corrected_root(root: Floats, draws: Floats, gradients: Floats) -> Floats:
-    """A square root of S. `root` is that of the first guess, and the others have a row for each draw."""
+def corrected_root(root: Floats, draws: Floats, gradients: Floats, alone: Any = False) -> Floats:
+    """A square root of S. `root` is that of the first guess, and the next two have a row for each draw.
+
+    The coordinates that are `alone` get a scale each, and no correlations. Among hundreds those would be mostly noise.
+    """
     whitened = np.linalg.solve(root, draws.T), root.T @ gradients.T
-    X, G = ((len(draws) - 1) * np.atleast_2d(np.cov(each)) + _WORTH * np.eye(len(root)) for each in whitened)
+    unit, joint = np.eye(len(root)), np.logical_not(alone)
+    kept = np.maximum(np.outer(joint, joint), unit)
+    X, G = ((len(draws) - 1) * np.cov(each) * kept + _WORTH * unit for each in whitened)
     half = _power(G, 0.5)
     return root @ np.linalg.solve(half, _power(half @ X @ half, 0.25))
 
@@ -34,10 +41,11 @@ def corrected_root(root: Floats, draws: Floats, gradients: Floats) -> Floats:
 class CorrectedPotential(QuadPotentialFull):
     """PyMC calls `update` after each iteration, and `reset` before each chain."""
 
-    def __init__(self, root: Floats, tune: int) -> None:
+    def __init__(self, root: Floats, tune: int, alone: Any = False) -> None:
         super().__init__(root @ root.T, dtype="float64")
         # The step size needs some iterations to settle after the last renewal.
         self._first_root, self._renewals = root, [count for count in _RENEWALS if count <= 0.75 * tune]
+        self._alone = alone
         self.reset()
 
     def _use(self, root: Floats) -> None:
@@ -53,4 +61,5 @@ class CorrectedPotential(QuadPotentialFull):
             return
         self._history.append((sample, grad))
         if (count := len(self._history)) in self._renewals:
-            self._use(corrected_root(self._first_root, *np.swapaxes(self._history[count // 4 :], 0, 1)))
+            draws, gradients = np.swapaxes(self._history[count // 4 :], 0, 1)
+            self._use(corrected_root(self._first_root, draws, gradients, self._alone))

@@ -60,6 +60,15 @@ def test_so_it_does_with_random_effects_and_the_users_priors(formula, options):
     assert_twins(*unsampled(formula, data.assign(y=data.eval("y + x + g / 4")), **options))
 
 
+def test_holding_some_variables_leaves_the_density_and_the_gradient_in_the_others():
+    spec, matrices = unsampled("real ~ x + (1 | g)", outcomes(), sigma="1")
+    whole = direct_posterior(spec, model := build(spec, matrices), matrices, rough_start(spec, model))
+    rest, moving = whole.holding(["g_raw_0"]), ~whole.layout.elements_of(["g_raw_0"])
+    found, expected = rest(rest.start + 0.1), whole(whole.start + 0.1 * moving)
+    assert (found.value, (~moving).sum()) == (expected.value, 12)
+    np.testing.assert_array_equal(found.gradient, expected.gradient[moving])
+
+
 def assert_twins(spec, matrices):
     rng = np.random.default_rng(0)
     start = rough_start(spec, model := build(spec, matrices))

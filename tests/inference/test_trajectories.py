@@ -53,6 +53,13 @@ def test_the_corrected_metric_of_a_normal_is_its_covariance():
     np.testing.assert_allclose(found @ found.T, root @ root.T, atol=0.01)
 
 
+def test_coordinates_that_are_alone_get_their_scales_and_no_correlations():
+    draws = np.random.default_rng(0).normal(size=(20_000, 3)) @ [[1, 1, 0], [0, 1, 0], [0, 0, 3]]
+    covariance = np.cov(draws.T)
+    found = corrected_root(np.eye(3), draws, -draws @ np.linalg.inv(covariance), np.array([False, False, True]))
+    np.testing.assert_allclose(found @ found.T, covariance * [[1, 1, 0], [1, 1, 0], [0, 0, 1]], rtol=0.01, atol=1e-9)
+
+
 @pytest.mark.parametrize("cores", [1, 2])
 def test_variables_found_at_the_end_of_a_chain_are_those_that_pymc_records(cores):
     options = {"draws": 5, "tune": 5, "chains": 2, "cores": cores, "random_seed": 0, "progressbar": False}

@@ -1,7 +1,8 @@
 """A fit's log posterior and its gradient, as a function of one vector that holds all the model's value variables."""
 
+import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,11 +35,15 @@ class Layout:
         self.places = {name: slice(*ends[k : k + 2]) for k, name in enumerate(point)}
         self._shapes = {name: np.shape(value) for name, value in point.items()}
 
+    def elements_of(self, names: Container[str]) -> np.ndarray:
+        """Whether each element of the vector belongs to one of these variables."""
+        sizes = [place.stop - place.start for place in self.places.values()]
+        return np.repeat([name in names for name in self.places], sizes)
+
     @property
     def of_coefficients(self) -> np.ndarray:
-        """Whether each element of the vector belongs to the mean's fixed coefficients."""
-        sizes = [place.stop - place.start for place in self.places.values()]
-        return np.repeat([name.startswith("beta") for name in self.places], sizes)
+        """Whether each element belongs to the mean's fixed coefficients."""
+        return self.elements_of([name for name in self.places if name.startswith("beta")])
 
     def vector(self, point: Point) -> Floats:
         return np.concatenate([point[name] for name in self.places], axis=None)
@@ -58,6 +63,13 @@ class LogPosterior:
         point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set(), return_transformed=True)(0)
         self.layout = Layout({var.name: point[var.name] for var in model.value_vars})
         self.start, self._evaluate = self.layout.vector(point), evaluate
+
+    def holding(self, names: Container[str]) -> "LogPosterior":
+        """As a function of the other variables, with these at their start."""
+        start, other = self.layout.point(self.start), copy.copy(self)
+        other.layout = Layout({name: value for name, value in start.items() if name not in names})
+        other.start, other._evaluate = other.layout.vector(start), lambda point: self._evaluate(start | point)
+        return other
 
     @np.errstate(all="ignore")
     def __call__(self, vector: Floats) -> Evaluation:
