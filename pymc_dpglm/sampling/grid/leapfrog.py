@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.numerics import ramps
 from pymc_dpglm.numerics import surrogate as surrogates
 from pymc_dpglm.numerics.compiling import compiled, inlined
+from pymc_dpglm.numerics.ramps import Ramps
 from pymc_dpglm.numerics.surrogate import Surrogate
 from pymc_dpglm.numerics.vector_math import finite
 
@@ -20,14 +22,14 @@ class GridArrays(NamedTuple):
     """The prior of the H noises, of the m elements of phi, and of alpha.
 
     Jump h has shape `alpha shares[h] + masses[h]`. The log weights are
-    `noise + offsets - ramps @ exp(-features @ phi)`, with `ramps` (H, r) and `features` (r, m). phi is Normal with
+    `noise + offsets - ramps @ (exp(-features @ phi) - 1)`, with `features` (H, m). phi is Normal with
     standard deviations `phi_sds`, and alpha is InverseGamma(1, `alpha_scale`).
     """
 
     shares: Floats
     masses: Floats
     offsets: Floats
-    ramps: Floats
+    ramps: Ramps
     features: Floats
     phi_sds: Floats
     alpha_scale: float
@@ -79,33 +81,42 @@ def noise_moments(shape: float) -> tuple[float, float, float, float]:
 
 @compiled
 def weigh(values: Floats, alpha: float, prior: GridArrays, forces: Floats) -> tuple[Floats, Floats, float, float]:
-    """The log weights at the vector (noise, phi), the factors exp(-features @ phi), and the log prior.
+    """The log weights at the vector (noise, phi), the changes exp(-features @ phi) - 1, and the log prior.
 
     The log prior is NaN unless the weights are finite. Its gradient goes into `forces`, and that in log alpha is last.
     """
-    (shares, masses, offsets, ramps, features, phi_sds, alpha_scale), (n_atoms, n_ramps) = prior, prior.ramps.shape
+    (shares, masses, offsets, _, features, phi_sds, alpha_scale), n_atoms = prior, len(prior.offsets)
     log_prior, in_alpha = -math.log(alpha) - alpha_scale / alpha, alpha_scale / alpha - 1
     for k in range(len(phi_sds)):
         log_prior -= (values[n_atoms + k] / phi_sds[k]) ** 2 / 2
         forces[n_atoms + k] = -values[n_atoms + k] / phi_sds[k] ** 2
-    factors, log_weights = np.empty(n_ramps), np.empty(n_atoms)
-    for r in range(n_ramps):
+    changes, log_weights = np.empty(n_atoms), np.empty(n_atoms)
+    for h in range(n_atoms):
         total = 0.0
         for k in range(len(phi_sds)):
-            total += features[r, k] * values[n_atoms + k]
-        factors[r] = math.exp(-total)
+            total += features[h, k] * values[n_atoms + k]
+        changes[h] = math.exp(-total) - 1
+    falls = ramps.times(prior.ramps, changes)
     previous = normaliser = slope = 0.0
     for h in range(n_atoms):
-        total = values[h] + offsets[h]
-        for r in range(n_ramps):
-            total -= ramps[h, r] * factors[r]
+        total = values[h] + offsets[h] - falls[h]
         shape, grown = alpha * shares[h] + masses[h], math.expm1(values[h])
         if not abs(shape - previous) < 1e-12 * shape:  # Most cells of a grid are alike.
             previous, (normaliser, slope) = shape, _normaliser(shape)
         log_prior += normaliser + shape * (values[h] - grown) if finite(total) else math.nan
         in_alpha += alpha * shares[h] * (slope + values[h] - grown)
         log_weights[h], forces[h] = total, -shape * grown
-    return log_weights, factors, log_prior, in_alpha
+    return log_weights, changes, log_prior, in_alpha
+
+
+@compiled
+def add_forces(in_weights: Floats, changes: Floats, prior: GridArrays, forces: Floats) -> None:
+    """Take a gradient in the log weights to the vector (noise, phi), and add it. `changes` are those of `weigh`."""
+    in_changes, n_atoms = ramps.transposed_times(prior.ramps, in_weights), len(in_weights)
+    for h in range(n_atoms):
+        forces[h] += in_weights[h]
+        for k in range(len(prior.phi_sds)):
+            forces[n_atoms + k] += in_changes[h] * (1 + changes[h]) * prior.features[h, k]
 
 
 class Evaluated(NamedTuple):
@@ -125,9 +136,8 @@ class Evaluated(NamedTuple):
 def _evaluate(
     position: Floats, start_alpha: float, prior: GridArrays, whitening: Whitening, surrogate: Surrogate
 ) -> Evaluated:
-    ramps, features = prior.ramps, prior.features
     basis, data_precisions, prior_precisions, data_shifts, prior_shifts, share, alpha_step = whitening
-    size, (n_atoms, n_ramps) = len(data_precisions), ramps.shape
+    size = len(data_precisions)
     alpha = start_alpha * math.exp(alpha_step * position[size])
     tau, pull, tau_slope, pull_slope = noise_moments(alpha * share)
     log_jacobian = 0.0
@@ -143,19 +153,12 @@ def _evaluate(
             total += basis[h, j] * u[j]
         values[h] = total
 
-    log_weights, factors, log_prior, in_alpha = weigh(values, alpha, prior, forces)
+    log_weights, changes, log_prior, in_alpha = weigh(values, alpha, prior, forces)
     gradient = np.empty(size + 1)
     if not finite(log_prior + log_jacobian):
         return Evaluated(values, alpha, math.nan, math.nan, gradient)
     likelihood = surrogates.log_likelihood(log_weights, surrogate)
-    for h in range(n_atoms):
-        forces[h] += likelihood.in_weights[h]
-    for r in range(n_ramps):
-        total = 0.0
-        for h in range(n_atoms):
-            total += ramps[h, r] * likelihood.in_weights[h]
-        for k in range(size - n_atoms):
-            forces[n_atoms + k] += total * factors[r] * features[r, k]
+    add_forces(likelihood.in_weights, changes, prior, forces)
 
     for j in range(size):
         gradient[j] = 0.0

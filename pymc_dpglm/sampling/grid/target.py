@@ -9,8 +9,9 @@ from scipy import linalg
 
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.families.tilted.grid.prior import PHI_SDS, Grid, variance_features
+from pymc_dpglm.numerics import ramps
 from pymc_dpglm.sampling.binning import Rows
-from pymc_dpglm.sampling.grid.leapfrog import GridArrays, Whitening, noise_moments, weigh
+from pymc_dpglm.sampling.grid.leapfrog import GridArrays, Whitening, add_forces, noise_moments, weigh
 from pymc_dpglm.sampling.target import Baseline, Target
 
 _ALPHA_STEP = 0.8
@@ -19,9 +20,9 @@ _ALPHA_STEP = 0.8
 
 def prior_of(grid: Grid) -> GridArrays:
     """The grid as the compiled code sees it."""
-    ramps, features = grid.ramps, variance_features(grid.places)
-    offsets = grid.log_center + ramps.sum(axis=1)
-    return GridArrays(np.array(grid.shares), np.array(grid.masses), offsets, ramps, features, PHI_SDS, grid.alpha_scale)
+    shares, masses, offsets = map(np.array, (grid.shares, grid.masses, grid.log_center))
+    features = variance_features(grid.places)
+    return GridArrays(shares, masses, offsets, grid.running_ramps, features, PHI_SDS, grid.alpha_scale)
 
 
 class TaylorExpansion(NamedTuple):
@@ -72,7 +73,7 @@ class GridTarget(Target):
         self._last: _Weighed | None = None
 
     def center(self, phi: Floats) -> Floats:
-        return self.prior.offsets - self.prior.ramps @ np.exp(-self.prior.features @ phi)
+        return self.prior.offsets - ramps.times(self.prior.ramps, np.expm1(-self.prior.features @ phi))
 
     def _weighed(self, baseline: Baseline) -> _Weighed:
         if self._last is None or self._last.baseline is not baseline:  # A move asks several times.
@@ -111,11 +112,11 @@ class GridTarget(Target):
         terms = [rows.binned(nodes) for rows in self.terms]
 
         def at(vector: Floats) -> tuple[float, Floats]:
-            log_weights, factors, value, _ = weigh(vector, baseline.alpha, prior, gradient := np.empty(len(vector)))
+            log_weights, changes, value, _ = weigh(vector, baseline.alpha, prior, gradient := np.empty(len(vector)))
             for rows in terms:
                 logp, _, in_weights = rows.likelihood.with_weight_gradient(atoms, log_weights, rows.means, rows.copies)
                 value += float(logp @ rows.copies)
-                gradient += np.append(in_weights, (in_weights @ prior.ramps * factors) @ prior.features)
+                add_forces(in_weights, changes, prior, gradient)
             return value, gradient
 
         return at
@@ -123,7 +124,8 @@ class GridTarget(Target):
     def quadratic(self, baseline: Baseline, nodes: Floats) -> TaylorExpansion:
         """The likelihood's expansion about a baseline. Its curvature is the outer product of the rows' scores."""
         (atoms, log_weights), vector, prior = self.measure(baseline), self.vector(baseline), self.prior
-        in_phi = (prior.ramps * np.exp(-prior.features @ baseline.phi)) @ prior.features
+        factors = np.exp(-prior.features @ baseline.phi)
+        in_phi = np.column_stack([ramps.times(prior.ramps, factors * feature) for feature in prior.features.T])
         information, score = np.zeros((len(vector), len(vector))), np.zeros(len(vector))
         for binned in (rows.binned(nodes) for rows in self.terms):
             for rows, scores in binned.likelihood.baseline_scores(atoms, log_weights, binned.means):
@@ -151,8 +153,8 @@ class GridTarget(Target):
         """A phi that is not learned becomes part of the offsets."""
         if self.learns_phi:
             return self.prior
-        ramps, offsets = np.empty((len(self.grid.atoms), 0)), self.center(baseline.phi)
-        return self.prior._replace(offsets=offsets, ramps=ramps, features=np.empty((0, 0)), phi_sds=np.empty(0))
+        offsets = self.center(baseline.phi)
+        return self.prior._replace(offsets=offsets, features=np.empty((len(offsets), 0)), phi_sds=np.empty(0))
 
     def position(self, baseline: Baseline, metric: Metric) -> Floats:
         """A baseline in the integrator's whitened coordinates."""

@@ -13,6 +13,7 @@ from pymc_dpglm.families.direct import Differentiated, TermDensity
 from pymc_dpglm.families.tilted.grid.normalising import with_derivatives
 from pymc_dpglm.families.tilted.grid.prior import PHI_SDS, Grid, variance_features
 from pymc_dpglm.families.tilted.likelihood import Likelihood
+from pymc_dpglm.numerics import ramps
 
 
 def jumps(grid: Grid, log_alpha: float | None, raw: Floats, names: tuple[str, str]) -> Differentiated:
@@ -38,12 +39,8 @@ class DirectGrid:
     """The `DirectTerm` of a default baseline."""
 
     def __init__(self, name: str, grid: Grid, likelihood: Likelihood) -> None:
-        self.grid, self.likelihood, self._ramps, self._features = (
-            grid,
-            likelihood,
-            grid.ramps,
-            variance_features(grid.places),
-        )
+        self.grid, self.likelihood = grid, likelihood
+        self._ramps, self._features = grid.running_ramps, variance_features(grid.places)
         self._names, self._phi = (f"{name}_alpha_log__", f"{name}_baseline_noise__"), f"{name}_phi"
 
     def _weighed(self, point: Point) -> tuple[Differentiated, Floats, Floats]:
@@ -51,7 +48,7 @@ class DirectGrid:
         log_alpha, raw = point.get(self._names[0]), point[self._names[1]][:-1]
         noise = jumps(self.grid, None if log_alpha is None else float(log_alpha), raw, self._names)
         factors = np.exp(-self._features @ point.get(self._phi, np.zeros(3)))
-        return noise, factors, noise.values + self.grid.log_center - self._ramps @ (factors - 1)
+        return noise, factors, noise.values + self.grid.log_center - ramps.times(self._ramps, factors - 1)
 
     def __call__(self, point: Point, rows: dict[str, Floats], weights: Floats) -> TermDensity:
         (noise, factors, log_weights), phi = self._weighed(point), point.get(self._phi, np.zeros(3))
@@ -60,7 +57,8 @@ class DirectGrid:
         )
         gradients, turns = noise.pullback(in_weights), point[self._names[1]][-1]
         gradients[self._names[1]] = np.append(gradients[self._names[1]], -turns)
-        gradients[self._phi] = (in_weights @ self._ramps * factors) @ self._features - phi / PHI_SDS**2
+        in_factors = ramps.transposed_times(self._ramps, in_weights)
+        gradients[self._phi] = (in_factors * factors) @ self._features - phi / PHI_SDS**2
         log_prior = noise.log_prior - (turns**2 + phi @ (phi / PHI_SDS**2)) / 2
         return TermDensity(logp, log_prior, gradients | {"mu": weights * slopes})
 

@@ -19,6 +19,7 @@ from pymc_dpglm.families.baselines import CRMRV, ONE_BASELINE
 from pymc_dpglm.families.fixed_atoms import FixedAtoms
 from pymc_dpglm.families.tilted.faults import edge_problems
 from pymc_dpglm.families.tilted.grid.normalising import STIRLING_FROM, from_normal, log_slope, to_normal
+from pymc_dpglm.numerics.ramps import Ramps
 
 PHI_SDS = np.array([0.4, 0.4, 0.25])
 """Of the Normal prior on the level, slope and curvature of the log variance function."""
@@ -59,6 +60,12 @@ class Grid(NamedTuple):
         """Column j is what the curvature at atom j takes off each log weight. Point masses keep theirs."""
         outwards = np.where(self.atoms >= self.middle, 1.0, -1.0) * (self.atoms[:, None] - self.atoms)
         return outwards.clip(min=0) * self.curvatures * (self.masses == 0)[:, None]
+
+    @property
+    def running_ramps(self) -> Ramps:
+        """The same matrix, in the form that `numerics.ramps` multiplies by."""
+        n_below = int(np.searchsorted(self.atoms, self.middle))
+        return Ramps(np.array(self.atoms), np.array(self.curvatures), 1.0 * (self.masses == 0), n_below)
 
     def center(self, phi: TensorVariable) -> TensorVariable:
         """The center's log weights."""
