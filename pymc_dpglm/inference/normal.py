@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.inference.direct.density import LogPosterior
-from pymc_dpglm.numerics.climbing import climb
+from pymc_dpglm.numerics.climbing import ITERATIONS, climb
 
 MOST_PARAMETERS = 1500
 """The curvature is a dense matrix, and each of its columns costs a pass over the rows."""
@@ -65,7 +65,8 @@ def laplace(density: LogPosterior) -> Normal:
     position, root = density.start, np.eye(len(density.start))
     value, gradient, _ = density(position)
     for _ in range(_ROUNDS if math.isfinite(value) else 0):
-        position = climb(density, position, root)
+        # Stopping short costs another curvature, and so a pass over the rows for each parameter.
+        position = climb(density, position, root, max(ITERATIONS, len(position)))
         value, gradient, _ = density(position)
         root = _root_at(density, position, gradient, root)
         if np.linalg.norm(gradient @ root) < _AT_THE_MODE:

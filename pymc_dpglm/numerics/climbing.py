@@ -8,12 +8,12 @@ from scipy import optimize
 
 from pymc_dpglm.core.arrays import Floats
 
-_ITERATIONS = 60
+ITERATIONS = 60
 _PLATEAU = 1e3
 """The line search backs off from a high plateau, but gives up at an infinite value."""
 
 
-def climb(density: Callable[[Floats], Any], start: Floats, root: Floats) -> Floats:
+def climb(density: Callable[[Floats], Any], start: Floats, root: Floats, iterations: int = ITERATIONS) -> Floats:
     """Some steps of L-BFGS (Liu and Nocedal 1989), in the coordinates that `root` whitens.
 
     `density` returns the log density and then its gradient.
@@ -26,5 +26,5 @@ def climb(density: Callable[[Floats], Any], start: Floats, root: Floats) -> Floa
             return _PLATEAU, np.zeros(len(steps))
         return first - value, -gradient @ root
 
-    options = {"maxiter": _ITERATIONS, "maxcor": 30, "gtol": 0.02, "ftol": 0.0}
+    options = {"maxiter": iterations, "maxcor": 30, "gtol": 0.02, "ftol": 0.0}
     return start + root @ optimize.minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options).x
