@@ -6,8 +6,6 @@ solves S G S = X. This is the low-rank adaptation of Seyboldt's nutpie. If the p
 directions that the draws span, however few they are.
 """
 
-from typing import Any
-
 import numpy as np
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
@@ -25,36 +23,52 @@ def _power(matrix: Floats, exponent: float) -> Floats:
     return vectors * values**exponent @ vectors.T
 
 
-def corrected_root(root: Floats, draws: Floats, gradients: Floats, alone: Any = False) -> Floats:
-    """A square root of S. `root` is that of the first guess, and the next two have a row for each draw.
-
-    The coordinates that are `alone` get a scale each, and no correlations. Among hundreds those would be mostly noise.
-    """
+def corrected_root(root: Floats, draws: Floats, gradients: Floats) -> Floats:
+    """A square root of S. `root` is that of the first guess, and the next two have a row for each draw."""
     whitened = np.linalg.solve(root, draws.T), root.T @ gradients.T
-    unit, joint = np.eye(len(root)), np.logical_not(alone)
-    kept = np.maximum(np.outer(joint, joint), unit)
-    X, G = ((len(draws) - 1) * np.cov(each) * kept + _WORTH * unit for each in whitened)
+    X, G = ((len(draws) - 1) * np.cov(each) + _WORTH * np.eye(len(root)) for each in whitened)
     half = _power(G, 0.5)
     return root @ np.linalg.solve(half, _power(half @ X @ half, 0.25))
 
 
-class CorrectedPotential(QuadPotentialFull):
-    """PyMC calls `update` after each iteration, and `reset` before each chain."""
+def corrected_variances(draws: Floats, gradients: Floats) -> Floats:
+    """S for each coordinate by itself, from a first guess of one."""
+    X, G = (len(draws) * each.var(axis=0) + _WORTH for each in (draws, gradients))
+    return np.sqrt(X / G)
 
-    def __init__(self, root: Floats, tune: int, alone: Any = False) -> None:
+
+class CorrectedPotential(QuadPotentialFull):
+    """`root` is the first guess for the coordinates that are `joint`. The others start as standard.
+
+    Those others get a variance each, and no correlations, which among hundreds would be slow and mostly noise.
+    PyMC calls `update` after each iteration, and `reset` before each chain.
+    """
+
+    def __init__(self, root: Floats, joint: np.ndarray, tune: int) -> None:
         super().__init__(root @ root.T, dtype="float64")
         # The step size needs some iterations to settle after the last renewal.
         self._first_root, self._renewals = root, [count for count in _RENEWALS if count <= 0.75 * tune]
-        self._alone = alone
+        self._joint, self._size = np.flatnonzero(joint), len(joint)
         self.reset()
 
-    def _use(self, root: Floats) -> None:
-        self._cov = root @ root.T
-        self._chol = np.linalg.cholesky(self._cov)
+    def _use(self, root: Floats, variances: Floats) -> None:
+        self._cov, self._momentum_root, self._variances = root @ root.T, np.linalg.inv(root).T, variances
+
+    def velocity(self, x: Floats, out: Floats | None = None) -> Floats:
+        velocity: Floats = np.multiply(self._variances, x, out=out)
+        velocity[self._joint] = self._cov @ x[self._joint]
+        return velocity
+
+    def random(self) -> Floats:
+        """A momentum, whose covariance is the inverse of the metric's."""
+        standard = self.rng.standard_normal(self._size)
+        momentum: Floats = standard / np.sqrt(self._variances)
+        momentum[self._joint] = self._momentum_root @ standard[self._joint]
+        return momentum
 
     def reset(self) -> None:
         self._history: list[tuple[Floats, Floats]] = []
-        self._use(self._first_root)
+        self._use(self._first_root, np.ones(self._size))
 
     def update(self, sample: Floats, grad: Floats, tune: bool) -> None:
         if not tune:
@@ -62,4 +76,5 @@ class CorrectedPotential(QuadPotentialFull):
         self._history.append((sample, grad))
         if (count := len(self._history)) in self._renewals:
             draws, gradients = np.swapaxes(self._history[count // 4 :], 0, 1)
-            self._use(corrected_root(self._first_root, draws, gradients, self._alone))
+            root = corrected_root(self._first_root, draws[:, self._joint], gradients[:, self._joint])
+            self._use(root, corrected_variances(draws, gradients))

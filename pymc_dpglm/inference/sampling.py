@@ -92,9 +92,9 @@ def _sample_by_nuts(
     options = options | {"nuts": {"target_accept": rate} | options.get("nuts", {})}
     is_pymcs = not (asks_for_nutpie(options) or options.keys() & _OF_PYMCS_OWN_START)
     posterior = direct_posterior(spec, model, matrices, start) if is_pymcs else None
-    if posterior and len(posterior.start) <= MOST_PARAMETERS:
-        priors = [prior for predictor in spec.predictors for prior in predictor.effects]
-        effects = [f"{prior.prefix}_raw_{k}" for prior in priors for k in range(len(prior.sds))]
+    priors = [prior for predictor in spec.predictors for prior in predictor.effects]
+    effects = [f"{prior.prefix}_raw_{k}" for prior in priors for k in range(len(prior.sds))]
+    if posterior and len(posterior.holding(effects).start) <= MOST_PARAMETERS:
         return sample_whitened(posterior, effects, model, options)
     return sample_by_any_nuts(model, {"initvals": start} | options)  # With one start, PyMC may choose nutpie.
 

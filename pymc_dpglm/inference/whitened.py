@@ -39,37 +39,33 @@ def _remembering(posterior: LogPosterior) -> Callable[[Floats], tuple[Floats, Fl
     return at
 
 
-def _first_normal(posterior: LogPosterior, effects: list[str]) -> Normal:
-    """Laplace's approximation with the random effects held at the rough fit, where their coordinates are standard.
+def _chain_start(posterior: LogPosterior, normal: Normal, joint: np.ndarray, rng: np.random.Generator) -> Floats:
+    """A draw from the approximation, or a point on the way to its mean if the draw is far too unlikely.
 
-    At the joint mode they would overfit. The errors then look sharply peaked, and the curvature is far too large.
+    `normal` is that of the coordinates that are `joint`. The others are standard Normal about their start.
     """
-    others, moving = laplace(posterior.holding(effects)), ~posterior.layout.elements_of(effects)
-    mean, root = posterior.start.copy(), np.eye(len(moving))
-    mean[moving], root[np.ix_(moving, moving)] = others.mean, others.root
-    return Normal(mean, root, others.converged)
-
-
-def _chain_start(posterior: LogPosterior, normal: Normal, rng: np.random.Generator) -> Floats:
-    """A draw from the approximation, or a point on the way to its mean if the draw is far too unlikely."""
-    [draw], floor = normal.draws(1, rng), posterior(normal.mean).value - 2 * len(normal.mean) - 20
-    points = (normal.mean + share * (draw - normal.mean) for share in (1.0, 0.5, 0.25))
-    return next((point for point in points if posterior(point).value > floor), normal.mean)
+    mean, step = posterior.start.copy(), rng.standard_normal(len(joint))
+    mean[joint], step[joint] = normal.mean, normal.root @ step[joint]
+    points, floor = (mean + share * step for share in (1.0, 0.5, 0.25)), posterior(mean).value - 2 * len(mean) - 20
+    return next((point for point in points if posterior(point).value > floor), mean)
 
 
 def sample_whitened(posterior: LogPosterior, effects: list[str], model: pm.Model, options: dict[str, Any]) -> Any:
     """`effects` names the variables of the random effects, and `options` are those of `pm.sample`."""
-    options, normal = {"tune": _TUNE} | options, _first_normal(posterior, effects)
+    # The random effects are held at the rough fit, where their coordinates are standard. At the joint mode they would
+    # overfit. The errors then look sharply peaked, and the curvature is far too large.
+    normal, joint = laplace(posterior.holding(effects)), ~posterior.layout.elements_of(effects)
+    options = {"tune": _TUNE} | options
     nuts = options.pop("nuts", {})
     rng = np.random.default_rng(options.get("random_seed"))
-    vectors = np.array([_chain_start(posterior, normal, rng) for _ in range(options["chains"])])
+    vectors = np.array([_chain_start(posterior, normal, joint, rng) for _ in range(options["chains"])])
     values = values_at(model, model.free_RVs, posterior.layout.point(vectors))
     starts = [{name: each[chain] for name, each in values.items()} for chain in range(len(vectors))]
 
     with model, uncompiled(), np.errstate(invalid="ignore", over="ignore"):  # NUTS reports these as divergences.
         step = LearnedPaths(
             model.value_vars,
-            potential=CorrectedPotential(normal.root, options["tune"], posterior.layout.elements_of(effects)),
+            potential=CorrectedPotential(normal.root, joint, options["tune"]),
             logp_dlogp_func=DensityForNUTS(_remembering(posterior)),
             initial_point=posterior.layout.point(vectors[0]),
             **{"step_scale": 1.0} | nuts,

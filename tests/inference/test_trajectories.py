@@ -33,7 +33,8 @@ def test_a_learned_path_keeps_its_target():
 
 
 def test_each_chain_learns_its_own_lengths_and_metric_and_keeps_them_after_the_warm_up():
-    step, point = step_for_log_gammas(potential=CorrectedPotential(np.eye(3), 100)), {"x": np.zeros(3)}
+    potential = CorrectedPotential(np.eye(2), np.array([True, False, True]), 100)
+    step, point = step_for_log_gammas(potential=potential), {"x": np.zeros(3)}
     for _ in range(100):
         point, _ = step.step(point)
     step.stop_tuning()
@@ -53,11 +54,16 @@ def test_the_corrected_metric_of_a_normal_is_its_covariance():
     np.testing.assert_allclose(found @ found.T, root @ root.T, atol=0.01)
 
 
-def test_coordinates_that_are_alone_get_their_scales_and_no_correlations():
-    draws = np.random.default_rng(0).normal(size=(20_000, 3)) @ [[1, 1, 0], [0, 1, 0], [0, 0, 3]]
-    covariance = np.cov(draws.T)
-    found = corrected_root(np.eye(3), draws, -draws @ np.linalg.inv(covariance), np.array([False, False, True]))
-    np.testing.assert_allclose(found @ found.T, covariance * [[1, 1, 0], [1, 1, 0], [0, 0, 1]], rtol=0.01, atol=1e-9)
+def test_other_coordinates_get_their_variances_and_no_correlations_and_the_momenta_suit_the_metric():
+    rng, covariance = np.random.default_rng(0), np.array([[1.0, 0.0, 0.8], [0.0, 4.0, 0.0], [0.8, 0.0, 2.0]])
+    potential = CorrectedPotential(np.array([[1.0, 0.3], [-0.2, 1.0]]), np.array([True, False, True]), 800)
+    potential.set_rng(rng)
+    for draw in rng.multivariate_normal(np.zeros(3), covariance, 600):
+        potential.update(draw, -np.linalg.solve(covariance, draw), True)
+    metric = np.array([potential.velocity(unit) for unit in np.eye(3)])
+    np.testing.assert_allclose(metric, covariance, rtol=0.08)  # The first guess keeps a weight of 10 in 460.
+    momenta = np.array([potential.random() for _ in range(20_000)])
+    np.testing.assert_allclose(np.cov(momenta.T) @ metric, np.eye(3), atol=0.06)
 
 
 @pytest.mark.parametrize("cores", [1, 2])
