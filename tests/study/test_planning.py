@@ -60,16 +60,17 @@ def test_assurance_counts_each_criterion_at_each_size(pilot):
 
 @pytest.mark.statistical(false_alarms=0.001)
 def test_planned_groups_get_new_effects_and_the_pilots_censoring():
-    """The variance has a standard error of 4%."""
+    """The covariance within a group is the effects' variance, whatever the pilot's baseline. Its error is 4%."""
     data = children().assign(end=6.5)
     fit = short_fit("pmin(score, 6.5) ~ 1 + (1 | child)", data, censoring=(None, "end"), **SHALLOW)
     source, rng = Pilot.of(fit), np.random.default_rng(0)
     dense, [roots] = source.coefficients["mu"]
     source = source._replace(coefficients={"mu": Coefficients(dense, [np.full_like(roots, 2.0)])})
-    rows = source.rows(lambda n, rng: {"child": np.arange(n).repeat(2), "end": np.tile([np.inf, 4], n)}, 1500, rng)
+    ends = [np.inf, np.inf, 4]
+    rows = source.rows(lambda n, rng: {"child": np.arange(n).repeat(3), "end": np.tile(ends, n)}, 1500, rng)
     y = source.with_outcomes(rows, rng).observations.y
-    assert y[1::2].max() == 4
-    assert y[::2].var() == pytest.approx(4 + data.groupby("child").score.var().mean(), rel=0.15)
+    assert y[2::3].max() == 4
+    assert np.cov(y[::3], y[1::3])[0, 1] == pytest.approx(4, rel=0.15)
 
 
 @pytest.mark.statistical(false_alarms=0.0001)
