@@ -52,8 +52,8 @@ class Draws:
             row = int(np.argmin(possible))
             raise ValueError(
                 f"The mean of {self.term.name} is {means[row]:.12g} in row {rows.start + row}, which is not inside its "
-                f"support {checks.describe(self.term.kernel.support)}. Ask for means, or covariates, that keep it "
-                "inside."
+                f"support {checks.describe(self.term.kernel.support)}. Fit with a link that keeps it inside, or ask "
+                "for other means or covariates."
             )
         return found
 
