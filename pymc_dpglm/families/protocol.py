@@ -98,9 +98,6 @@ class VectorRegression(Protocol):
     def draws(self, prefix: str, flat: Callable[[str], Floats]) -> Floats:
         """The coefficients in each draw. `flat` gives a variable of the trace with one row a draw."""
 
-    def in_words(self, draws: Floats, terms: Mapping[str, list[int]], support: Domain) -> str:
-        """What those draws say. `terms` has the columns of each term of the formula."""
-
 
 class Parts(NamedTuple):
     """A family in a model: with its (2, H) baseline and its kernel's scale, as tensors."""
@@ -195,6 +192,12 @@ class Family(ABC):
     def description(self) -> str:
         """For printing a fit."""
         return f"{type(self.kernel).__name__} kernel"
+
+    def in_words(
+        self, regression: Any, terms: Mapping[str, list[int]], flat: Callable[[str], Floats], outcomes: Observations
+    ) -> str:
+        """What one of its `regressions` says. `terms` has the columns of each term, and `flat` a variable's draws."""
+        return ""
 
     @abstractmethod
     def log_probability(

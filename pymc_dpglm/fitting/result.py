@@ -74,7 +74,7 @@ class Fit:
 
     def __repr__(self) -> str:
         spec, posterior = self._specification, fitted_of(self).posterior
-        choices, observations = spec.choices, spec.data.observations
+        choices, observations, family = spec.choices, spec.data.observations, find_term(self.model, "y").family
         groups = {
             each.name: posterior.sizes[f"{prior.prefix}_level"]
             for predictor in spec.predictors
@@ -85,7 +85,7 @@ class Fit:
             *(f"{size:,} groups of {name}" for name, size in groups.items()),
             f"{choices.link.name} link",
             f"support {checks.describe(observations.support)}",
-            find_term(self.model, "y").family.description,
+            family.description,
             *_of_the_draws(spec, posterior.sizes["chain"], posterior.sizes["draw"]),
         ]
         lines = [f"DPGLM: {choices.formula}"]
@@ -94,7 +94,7 @@ class Fit:
         lines.append(textwrap.fill(", ".join(facts), _LINE_WIDTH))
         notes = [spec.outcome.labels and describe_scores(spec.outcome), spec.selection]
         notes += spec.designs["mu"].notes
-        notes += [predictor.in_words(posterior, observations.support) for predictor in spec.predictors]
+        notes += [predictor.in_words(posterior, family, observations) for predictor in spec.predictors]
         lines += [textwrap.fill(str(note), _LINE_WIDTH) for note in notes if note]
         forms = dict.fromkeys(["mean", "sd", "lower", "upper"], "{:.4g}".format)
         table = self.summary().to_string(formatters=forms | {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format})

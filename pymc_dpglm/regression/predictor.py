@@ -13,8 +13,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.core.domains import Domain
-from pymc_dpglm.families.protocol import VectorRegression
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.families.protocol import Family, VectorRegression
 from pymc_dpglm.formula.design import INTERCEPT, Design, Effects
 from pymc_dpglm.regression import random_effects
 from pymc_dpglm.regression.coefficients import BASIS, Basis
@@ -155,7 +155,7 @@ class Predictor(NamedTuple):
                 found[name] = posterior[f"{prior.prefix}_cor"].values[..., j, k]
         return found | {block.label: posterior[f"{block.prefix}_tau"].values for block in self.blocks}
 
-    def in_words(self, posterior: xr.Dataset, support: Domain) -> str | None:
+    def in_words(self, posterior: xr.Dataset, family: Family, outcomes: Observations) -> str | None:
         """What the coefficients of a vector say."""
         if not isinstance(self.fixed, VectorRegression):
             return None
@@ -163,7 +163,7 @@ class Predictor(NamedTuple):
         for column, (term, _) in enumerate(self.design.dense_names):
             terms.setdefault(term, []).append(column)
         terms.pop(INTERCEPT, None)
-        return self.fixed.in_words(self.coefficients(posterior).dense, terms, support) if terms else None
+        return family.in_words(self.fixed, terms, partial(flat, posterior), outcomes) if terms else None
 
     @property
     def unsummarised(self) -> list[str]:

@@ -43,6 +43,7 @@ from pymc_dpglm.families.varying.likelihood import VaryingLikelihood
 from pymc_dpglm.families.varying.mixtures import VaryingMixtures
 from pymc_dpglm.families.varying.ops import VaryingDensity
 from pymc_dpglm.families.varying.regressions import REGRESSIONS, CenterRegressions, prior_levels
+from pymc_dpglm.families.varying.words import describe
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import latent_kernel
 from pymc_dpglm.kernels.priors import KERNEL, KernelPrior
@@ -173,6 +174,12 @@ class Varying(Family):
 
     def key(self) -> tuple[Any, ...]:
         return *super().key(), self.center.digest
+
+    def in_words(
+        self, regression: Any, terms: Mapping[str, list[int]], flat: Callable[[str], Floats], outcomes: Observations
+    ) -> str:
+        draws = regression.draws("varying_", flat)
+        return describe(self.center, regression, draws, flat("y_log_jumps"), terms, outcomes)
 
     def log_probability(
         self, ends: tuple[Any, Any], baseline: Any, scale: Any, rows: ByRow, *, open_below: bool = False

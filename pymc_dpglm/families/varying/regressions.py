@@ -5,7 +5,7 @@ little is lost where nothing varies. Each smooth has a tau of its own. The slope
 (Papaspiliopoulos, Roberts and Sköld 2007): a slope is its raw variable times (information + tau^-2)^(-1/2).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,6 @@ from scipy import special
 
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.families.direct import Differentiated
@@ -39,9 +38,6 @@ _GROUP_SCALES = {SHIFT: 0.15, SPREAD: 0.2, LOWER: 0.5, UPPER: 0.5}
 
 _OWN_SHARE = 0.5
 """About the share of a slope's information that is left once the other regressions have taken theirs."""
-
-_CLEAR = 0.05
-"""A change is reported if zero lies outside the posterior's 95% ellipsoid."""
 
 
 class _Softplus(Transform):
@@ -168,33 +164,6 @@ class CenterRegressions(NamedTuple):
 
     def draws(self, prefix: str, flat: Callable[[str], Floats]) -> Floats:
         return self._completed(flat(f"{prefix}beta"), flat(f"{prefix}tails"), np)
-
-    def in_words(self, draws: Floats, terms: Mapping[str, list[int]], support: Domain) -> str:
-        ends = {LOWER: support.lower, UPPER: support.upper}
-        aspects = {"the spread": [SPREAD], "the shape": [SHIFT, *range(UPPER + 1, len(NAMES))]}
-        # With the mean held, a shift of the rest is paid for by the point mass, so the two coefficients trade off.
-        aspects |= {
-            f"the share {'of zeros' if end == 0 else f'at {end:g}'}": [k, SHIFT]
-            for k, end in ends.items()
-            if k in self.sloped
-        }
-
-        def changes(columns: list[int], parameters: Any) -> bool:
-            values = draws[:, columns][:, :, parameters].reshape(len(draws), -1)
-            if len(values) < 2 * values.shape[1] + 2:
-                return False
-            means = values.mean(axis=0) / (sds := values.std(axis=0) + 1e-300)
-            distance = means @ np.linalg.pinv(np.atleast_2d(np.cov((values / sds).T))) @ means
-            # Shrinkage leaves the slopes of a smooth far fewer degrees of freedom than columns, so this is cautious.
-            return bool(special.chdtrc(len(means), distance) < _CLEAR)
-
-        found = {aspect: [term for term in terms if changes(terms[term], own)] for aspect, own in aspects.items()}
-        others = [term for term in terms if not any(term in each for each in found.values())]
-        found["the spread or the shape"] = [term for term in others if changes(terms[term], self.sloped)]
-        clauses = [f"{aspect} changes with {', '.join(each)}" for aspect, each in found.items() if each]
-        if others := [term for term in others if term not in found["the spread or the shape"]]:
-            clauses.append(f"nothing clearly changes with {', '.join(others)}")
-        return f"Beyond what follows from the mean, {'; '.join(clauses) or 'nothing changes'}."
 
 
 def prior_levels(center: Center, outcomes: Observations) -> Floats:

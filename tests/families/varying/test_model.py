@@ -41,6 +41,12 @@ def test_printing_says_what_changes_and_the_summary_has_the_mean_alone(costs):
     assert list(costs[1].summary().index) == ["Intercept", "arm"]
 
 
+def test_printing_finds_no_change_in_a_share_that_the_mean_fixes():
+    rng = np.random.default_rng(0)
+    data = {"x": (x := rng.normal(size=200)), "y": rng.random(200) < stats.norm.cdf(x)}
+    assert "the share" not in repr(dp.fit("y ~ x", data, link="logit", varying=True, approximate=True, random_seed=0))
+
+
 def test_the_models_log_likelihood_is_that_of_the_predictions_also_once_saved(costs, tmp_path):
     data, fit = costs
     fit.save(tmp_path / "fit.nc")
