@@ -5,7 +5,7 @@ from scipy import special, stats
 
 import pymc_dpglm as dp
 from pymc_dpglm.core.internals import DensityForNUTS
-from pymc_dpglm.inference.metric import CorrectedPotential, corrected_root
+from pymc_dpglm.inference.metric import CorrectedPotential, corrected_root, corrected_variances
 from pymc_dpglm.inference.trace import recording
 from pymc_dpglm.inference.trajectories import LearnedPaths
 
@@ -52,6 +52,12 @@ def test_the_corrected_metric_of_a_normal_is_its_covariance():
     draws = rng.normal(size=(20_000, 4)) * [1, 1, 2, 3]  # They need not come from that Normal.
     found = corrected_root(guess, draws, -draws @ np.linalg.inv(root @ root.T))
     np.testing.assert_allclose(found @ found.T, root @ root.T, atol=0.01)
+
+
+def test_the_corrected_variances_of_independent_normals_are_their_own():
+    variances = np.array([0.25, 1.0, 9.0])
+    draws = np.random.default_rng(0).normal(size=(20_000, 3)) * np.sqrt(variances)
+    np.testing.assert_allclose(corrected_variances(draws, -draws / variances), variances, rtol=0.01)
 
 
 def test_other_coordinates_get_their_variances_and_no_correlations_and_the_momenta_suit_the_metric():
