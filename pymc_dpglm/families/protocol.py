@@ -194,9 +194,17 @@ class Family(ABC):
         return f"{type(self.kernel).__name__} kernel"
 
     def in_words(
-        self, regression: Any, terms: Mapping[str, list[int]], flat: Callable[[str], Floats], outcomes: Observations
+        self,
+        regression: Any,
+        draws: Floats,
+        terms: Mapping[str, list[int]],
+        flat: Callable[[str], Floats],
+        outcomes: Observations,
     ) -> str:
-        """What one of its `regressions` says. `terms` has the columns of each term, and `flat` a variable's draws."""
+        """What the `draws` of one of its `regressions` say.
+
+        `terms` has the columns of each term of the formula, and `flat` gives the draws of any variable of the trace.
+        """
         return ""
 
     @abstractmethod

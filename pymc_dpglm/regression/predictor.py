@@ -163,7 +163,8 @@ class Predictor(NamedTuple):
         for column, (term, _) in enumerate(self.design.dense_names):
             terms.setdefault(term, []).append(column)
         terms.pop(INTERCEPT, None)
-        return family.in_words(self.fixed, terms, partial(flat, posterior), outcomes) if terms else None
+        draws = self.coefficients(posterior).dense
+        return family.in_words(self.fixed, draws, terms, partial(flat, posterior), outcomes) if terms else None
 
     @property
     def unsummarised(self) -> list[str]:

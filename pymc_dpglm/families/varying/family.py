@@ -176,9 +176,13 @@ class Varying(Family):
         return *super().key(), self.center.digest
 
     def in_words(
-        self, regression: Any, terms: Mapping[str, list[int]], flat: Callable[[str], Floats], outcomes: Observations
+        self,
+        regression: Any,
+        draws: Floats,
+        terms: Mapping[str, list[int]],
+        flat: Callable[[str], Floats],
+        outcomes: Observations,
     ) -> str:
-        draws = regression.draws("varying_", flat)
         return describe(self.center, regression, draws, flat("y_log_jumps"), terms, outcomes)
 
     def log_probability(
