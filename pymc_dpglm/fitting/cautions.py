@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, optimize
 
 from pymc_dpglm.core.arrays import Floats
@@ -24,6 +25,8 @@ _MOSTLY_CENSORED = 0.8
 """With this share of the rows censored on one side, the data say little of the mean."""
 _MANY_COLUMNS, _ROWS_A_COLUMN = 60, 5
 """200 columns fail with 600 rows, but not with 1,500, and nor do 50 with 200."""
+_FEWEST_ALIKE, _BY_CHANCE = 5, 1e-4
+"""A group has no spread if it has this many rows, and their ties are this unlikely at the other rows' rate."""
 _SURVEY_ROWS, _SURVEY_WEIGHT = 50, 30
 """Counts of copies have rare rows. Weights look like a survey's if, of this many rows, nine in ten reach this size."""
 
@@ -170,6 +173,26 @@ def _of_many_columns(data: Observations, X: Floats) -> Iterator[str]:
         )
 
 
+def _of_constant_groups(name: str, data: Observations, X: Floats) -> Iterator[str]:
+    """With sigma=, errors of one shape can only put a peak under such a group, and its mean then misses its value."""
+    exact = data.informative & ~data.censored
+    indicators = X[exact][:, np.isin(X, (0, 1)).all(axis=0)]
+    cells = indicators @ np.sqrt(np.pi + np.arange(indicators.shape[1]))  # One number for each combination of levels.
+    rows = pd.DataFrame({"y": data.y[exact], "position": data.positions[exact]})
+    groups = rows.groupby(cells).agg(low=("y", "min"), high=("y", "max"), n=("y", "size"), at=("position", "first"))
+    ties = rows["y"].value_counts()
+    for value, _, count, position in groups[groups["low"] == groups["high"]].itertuples(index=False):
+        elsewhere = (ties[value] - count + 1) / (len(rows) - count + 1)
+        if count >= _FEWEST_ALIKE and len(groups) * elsewhere ** (count - 1) < _BY_CHANCE:
+            yield (
+                f"{name} is {value:.6g} in all {count} rows of one group, which has the row at position {position} of "
+                "the data. With sigma=, every group's errors have one shape, so a group with no spread distorts that "
+                "shape and the coefficients. If the value stands for a missing one or a limit, say so. Otherwise "
+                "leave the group out."
+            )
+            return
+
+
 def _of_booleans(support: Domain, outcome: Outcome) -> Iterator[str]:
     if outcome.labels == BOOLEAN_LEVELS and (support.lower, support.upper) != (0, 1):
         yield f'{outcome.text} is Boolean, and is fitted as the numbers 0 and 1. For its probability pass link="logit".'
@@ -184,4 +207,6 @@ def cautions(choices: Choices, design: Design, data: Observations, X: Floats) ->
     yield from _of_heavy_censoring(name, data)
     if not choices.formulas:
         yield from _of_many_columns(data, X)
+    if "sigma" in choices.formulas:
+        yield from _of_constant_groups(name, data, X)
     yield from _of_separation(choices.link, name, data, X, terms)

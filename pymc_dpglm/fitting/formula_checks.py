@@ -36,6 +36,8 @@ _AVERAGE_ERRORS = 3.0
 _WEAK_PULL = 0.25
 """A prior that can move a coefficient by less than this many standard deviations is taken as flat."""
 _FEWEST_CLUSTERS = 10
+_HIGH_LEVERAGE, _FULL_LEVERAGE, _MOST_LEFT_OUT = 0.5, 0.9999, 3
+"""Past the first, a row counts for more in its own fit than all the others (Huber 1981). At one it is alone."""
 
 
 def term_for(spec: Specification, column: str) -> str:
@@ -88,7 +90,7 @@ class _Comparison(NamedTuple):
 
     Smooths, random effects and coefficients with strong priors are held where the fit has them. `steps` has the step
     from each of some draws, (draws, coefficients), and `averages` their average residuals. `variances` are the model's
-    own, of each row's outcome.
+    own, of each row's outcome, and `leverages` are those of one copy of each row.
     """
 
     influence: Floats
@@ -97,6 +99,7 @@ class _Comparison(NamedTuple):
     variances: Floats
     steps: Floats
     averages: Floats
+    leverages: Floats
 
     @classmethod
     def of(cls, spec: Specification, X: Floats, draws: Draws, rows: Ints) -> "_Comparison":
@@ -124,7 +127,16 @@ class _Comparison(NamedTuple):
             total += residuals
             steps.append(influence @ (own.weights * residuals))
             averages.append(np.average(residuals, weights=own.weights))
-        return cls(influence, own.weights, total / sample.n_draws, variances, np.array(steps), np.array(averages))
+        leverages = (Q**2).sum(axis=1) / own.weights
+        return cls(
+            influence, own.weights, total / sample.n_draws, variances, np.array(steps), np.array(averages), leverages
+        )
+
+    @property
+    def ruling_rows(self) -> Ints:
+        """The few rows whose leverage is high. A sandwich cannot see them, since the fit leaves them no residual."""
+        (high,) = np.nonzero((self.leverages > _HIGH_LEVERAGE) & (self.leverages < _FULL_LEVERAGE))
+        return high[np.argsort(-self.leverages[high])[:_MOST_LEFT_OUT]]
 
     @property
     def expected(self) -> Floats:
@@ -193,11 +205,9 @@ def coefficient_problems(
         return
     names, beta = [mean.design.fixed.names[k] for k in tested], beta[:, tested]
     matrices, sds = Matrices.of(mean.design, spec.data, namespace), beta.std(axis=0)
-    comparison, regression = (
-        _Comparison.of(spec, matrices.X[rows][:, tested], draws, rows),
-        regression_of(spec, namespace),
-    )
-    is_slope = np.ptp(matrices.X[:, tested], axis=0) > 0
+    X, regression = matrices.X[:, tested], regression_of(spec, namespace)
+    comparison = _Comparison.of(spec, X[rows], draws, rows)
+    is_slope = np.ptp(X, axis=0) > 0
 
     def worst(z: Floats, least: float) -> int | None:
         """A slope is of more interest than the intercept."""
@@ -208,7 +218,19 @@ def coefficient_problems(
         "So the mean's formula or the distribution around it is wrong, and has biased it: follow any advice of "
         f".diagnose() on the formula, or {others}."
     )
-    if (k := worst(comparison.gaps(sds), -special.ndtri(_FAR_FALSE_ALARMS / 2 / len(sds)))) is not None:
+    far = -special.ndtri(_FAR_FALSE_ALARMS / 2 / len(sds))
+    for ruling in comparison.ruling_rows:
+        kept = np.delete(rows, ruling)
+        without = _Comparison.of(spec, X[kept], draws, kept)
+        if (k := worst(without.gaps(sds), far)) is not None:
+            yield (
+                f"The coefficient {names[k]} is {beta[:, k].mean():.4g}, and rests on one row of high leverage, at "
+                f"position {observed.positions[rows[ruling]]} of the data. Without it, quasi-likelihood gives about "
+                f"{beta[:, k].mean() + without.steps[:, k].mean():.4g} with a robust standard error of "
+                f"{without.robust[k] ** 0.5:.2g}. Check that row, or transform the covariate that is extreme in it."
+            )
+            return
+    if (k := worst(comparison.gaps(sds), far)) is not None:
         estimate = beta[:, k].mean()
         yield (
             f"The coefficient {names[k]} is {estimate:.4g}, far from the plain GLM's by quasi-likelihood, which is "

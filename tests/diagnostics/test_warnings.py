@@ -66,6 +66,18 @@ def test_a_fit_that_is_too_sure_is_a_problem_and_one_that_is_more_efficient_is_n
     assert not of_coefficients(normal_fit("y ~ g", two_groups((1, 1)), narrowing=0.3, shift=1.0))
 
 
+@pytest.mark.statistical(false_alarms=0.005)
+def test_a_row_of_high_leverage_is_a_problem_only_if_the_other_rows_disagree_with_it():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(size=199), 50)
+    data = pd.DataFrame({"x": x, "y": 0.5 * x + rng.normal(size=200)})
+    assert not of_coefficients(normal_fit("y ~ x", data))
+    data.loc[199, "y"] = 0.0
+    (problem,) = of_coefficients(normal_fit("y ~ x", data))
+    assert "one row of high leverage, at position 199" in problem
+    assert numbers(problem)[1] == pytest.approx(np.polyfit(x[:-1], data.y[:-1], 1)[0], abs=0.01)
+
+
 def test_independent_draws_get_no_check_of_mixing():
     fitted = fitted_of(normal_fit("y ~ g", two_groups((1, 1)), shape=(1, 100)))
     with mock.patch.object(diagnosis, "_Derived", side_effect=AssertionError):

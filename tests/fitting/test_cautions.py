@@ -42,6 +42,7 @@ DATA = DATA.assign(
         ("pmax(u, 0.8) ~ x", {"censoring": (0.8, None)}, "censored in [89].% of the rows.*below a limit"),
         ("Surv(x, coin) ~ u", {}, "the time is negative"),
         ("Surv(u - 0.2, coin) ~ x", {"sigma": "1"}, "the time is negative"),
+        ("ifelse(g == 'a', 0.5, u) ~ x + g", {"sigma": "1"}, "0.5 in all 20 rows of one group.*position 0 "),
         ("u ~ padded", {}, "'b' and 'b '"),
         ("u ~ x + (1 | cased)", {}, "'B' and 'b'"),
         ("u ~ x", {"sigma": "I(accented == 'é')"}, "differ only in case, spaces or encoding"),
@@ -69,6 +70,7 @@ def test_a_likely_mistake_is_named(formula, options, message):
         ("absent ~ x", {"link": "log", "support": "count"}),
         ("pmin(u, 0.7) ~ x + g", {"censoring": (0, 0.7)}),
         ("Surv(log(u), coin) ~ x", {}),
+        ("round(u, 2) ~ g * C(coin)", {"sigma": "1"}),
         ("cbind(round(hits / 1000), 1000 - round(hits / 1000)) ~ x", {}),
     ],
 )
