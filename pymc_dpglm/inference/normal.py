@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.inference.direct.density import LogPosterior
+from pymc_dpglm.inference.direct.density import Evaluation, Layout, LogPosterior
+from pymc_dpglm.inference.subsampling import SEED, has_many_rows, subsampled
 from pymc_dpglm.numerics.climbing import ITERATIONS, climb
 
 MOST_PARAMETERS = 1500
@@ -21,6 +22,11 @@ _ROUNDS = 8
 
 _AT_THE_MODE = 0.5
 """The length of a Newton step, in standard deviations, under which the curvature is not found again."""
+
+_SHORT_CLIMB = 30
+
+_CORRECTIONS = 20
+"""A subsample gets about ten directions wrong: those along which the likelihood of all the rows is flat but bent."""
 
 DIFFERENCE = 1e-3
 """The step of finite differences, in standard deviations."""
@@ -49,26 +55,51 @@ def gradient_changes(density: LogPosterior, position: Floats, gradient: Floats, 
     return np.nan_to_num(changes, posinf=0.0, neginf=0.0) / DIFFERENCE
 
 
-def _root_at(density: LogPosterior, position: Floats, gradient: Floats, root: Floats) -> Floats:
-    """A square root of the inverse curvature. `root` is an earlier guess at it.
+def _hessian(density: LogPosterior, position: Floats, gradient: Floats, root: Floats) -> Floats:
+    """With its sign changed. `root` is a guess at a square root of its inverse."""
+    return np.linalg.solve(root.T, gradient_changes(density, position, gradient, root))
 
-    Where the density is not concave, a direction counts by the size of its curvature.
+
+def _corrected(density: LogPosterior, position: Floats, gradient: Floats, root: Floats) -> Floats:
+    """`_hessian` from a few passes over the rows, where `root` is wrong in only a few directions.
+
+    The method of Lanczos (1950) finds those directions, and the curvature along them is made exact.
     """
-    hessian = np.linalg.solve(root.T, gradient_changes(density, position, gradient, root))
-    widest = np.where(density.layout.of_coefficients, _WIDEST_COEFFICIENT, _WIDEST)
+    direction, known, products = np.zeros(len(root)), np.empty((0, len(root))), []
+    for noise in np.random.default_rng(SEED).standard_normal((min(_CORRECTIONS, len(root)), len(root))):
+        direction = direction + 1e-6 * noise  # This starts the search, and starts it again if nothing new was found.
+        for _ in range(2):  # Once leaves rounding errors that grow.
+            direction = direction - known @ direction @ known
+        known = np.vstack([known, direction / np.linalg.norm(direction)])
+        products.append(direction := gradient_changes(density, position, gradient, root @ known[-1:].T)[0] @ root)
+    errors, inverse = products - known, np.linalg.inv(root)
+    change = known.T @ errors + errors.T @ known - known.T @ (errors @ known.T) @ known
+    return inverse.T @ (np.eye(len(root)) + change) @ inverse
+
+
+def _inverse_root(hessian: Floats, layout: Layout) -> Floats:
+    """Where the density is not concave, a direction counts by the size of its curvature."""
+    widest = np.where(layout.of_coefficients, _WIDEST_COEFFICIENT, _WIDEST)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(widest, widest))
     return widest[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1.0))
+
+
+def _root_at(density: LogPosterior, position: Floats, there: Evaluation, root: Floats) -> Floats:
+    """A square root of the inverse curvature. `root` is an earlier guess at it."""
+    if (some := subsampled(density, position, there.log_likelihood, root)) is None:
+        return _inverse_root(_hessian(density, position, there.gradient, root), density.layout)
+    root = _inverse_root(_hessian(some, position, some(position).gradient, root), density.layout)
+    return _inverse_root(_corrected(density, position, there.gradient, root), density.layout)
 
 
 def laplace(density: LogPosterior) -> Normal:
     """The Normal at the mode, with the curvature there."""
     position, root = density.start, np.eye(len(density.start))
-    value, gradient, _ = density(position)
-    for _ in range(_ROUNDS if math.isfinite(value) else 0):
-        # Stopping short costs another curvature, and so a pass over the rows for each parameter.
-        position = climb(density, position, root, max(ITERATIONS, len(position)))
-        value, gradient, _ = density(position)
-        root = _root_at(density, position, gradient, root)
-        if np.linalg.norm(gradient @ root) < _AT_THE_MODE:
+    for turn in range(_ROUNDS if math.isfinite(density(position).value) else 0):
+        # Stopping short costs another curvature. That pays only at first, and only if a subsample makes it cheap.
+        is_short = turn == 0 and has_many_rows(density)
+        position = climb(density, position, root, _SHORT_CLIMB if is_short else max(ITERATIONS, len(position)))
+        root = _root_at(density, position, there := density(position), root)
+        if np.linalg.norm(there.gradient @ root) < _AT_THE_MODE:
             return Normal(position, root, True)
     return Normal(position, root, False)

@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_dpglm as dp
-from pymc_dpglm.inference import checking
-from pymc_dpglm.inference.direct.density import Evaluation, Layout
+from pymc_dpglm.inference import approximating, checking, subsampling
+from pymc_dpglm.inference.direct.density import Evaluation, Layout, LogPosterior
 from pymc_dpglm.inference.normal import laplace
 from tests.frames import children, short_fit
 from tests.kinds import KINDS, outcomes
@@ -20,6 +20,7 @@ class Gammas:
 
     def __init__(self, *shapes):
         self.shapes, self.start, self.layout = np.array(shapes), np.zeros(2), Layout({"beta": 0.0, "other": 0.0})
+        self.rows = None
 
     def __call__(self, x):
         return Evaluation(self.shapes @ x - np.exp(x).sum(), self.shapes - np.exp(x), np.empty(0))
@@ -97,6 +98,38 @@ def test_random_intercepts_of_balanced_groups_are_those_of_the_analysis_of_varia
     summary, groups = short_fit("y ~ (1 | g)", data, 2000, approximate=True).summary(), data.groupby("g").y
     assert summary["sd"].iloc[0] == pytest.approx(groups.mean().sem(), rel=0.15)
     assert summary["mean"].iloc[1] == pytest.approx(np.sqrt(groups.mean().var() - groups.var().mean() / 8), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("varying", "options"),
+    [(None, {"weights": "w"}), pytest.param("x", {"censoring": (None, 3.0)}, marks=pytest.mark.slow)],
+)
+def test_the_curvature_from_a_subsample_is_that_of_all_the_rows(varying, options, monkeypatch):
+    """A level has ten rows, of which an even subsample would keep two."""
+    rng, n, sizes = np.random.default_rng(0), 24_000, []
+    data = pd.DataFrame({"x": rng.normal(size=n), "rare": np.arange(n) < 10, "w": rng.integers(0, 3, n)})
+    data["y"] = np.minimum(0.5 * data.x + rng.normal(size=n), 3.0 if varying else np.inf)
+
+    def recorded(posterior, rows, weights, of_rows=LogPosterior.of_rows):
+        sizes.append(len(rows))
+        return of_rows(posterior, rows, weights)
+
+    def both(posterior):
+        monkeypatch.setattr(subsampling, "_ROWS_A_PARAMETER", 50)
+        found = laplace(posterior)
+        posterior.start, posterior.rows = found.mean, None
+        plain = laplace(posterior)
+        np.testing.assert_allclose(*(np.linalg.norm(each.root, axis=1) for each in (found, plain)), rtol=0.1)
+        return found
+
+    monkeypatch.setattr(LogPosterior, "of_rows", recorded)
+    monkeypatch.setattr(approximating, "laplace", both)
+    short_fit("y ~ x + rare", data, 10, approximate=True, varying=varying, **options)
+    assert 0 < max(sizes) < n / 3
+
+
+def test_chances_follow_the_shares_but_stop_at_one():
+    np.testing.assert_allclose(subsampling.chances(np.array([100.0, 10, 3, 1, 0]), 3), [1, 1, 0.75, 0.25, 0])
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Container, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -11,8 +11,9 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 
-from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.graphs import UNCOMPILED, Point, PointFunction
+from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.families.direct import truncated_term
 from pymc_dpglm.inference.direct import predictors
 from pymc_dpglm.regression.rows.matrices import Matrices
@@ -54,21 +55,38 @@ class Layout:
         return {name: vector[..., place].reshape(batch + self._shapes[name]) for name, place in self.places.items()}
 
 
+Evaluate: TypeAlias = Callable[[Point], tuple[Any, Point, Floats]]
+
+
+class Rows(NamedTuple):
+    """The rows' weights, and a way to evaluate the log posterior of some of the rows with other weights."""
+
+    weights: Floats
+    evaluator: Callable[[Ints, Floats], Evaluate | None]
+
+
 class LogPosterior:
     """`evaluate` takes a point. `start` is the rough fit, and the vector has the model's value variables in order."""
 
-    def __init__(
-        self, model: pm.Model, start: dict[str, Any], evaluate: Callable[[Point], tuple[Any, Point, Floats]]
-    ) -> None:
+    def __init__(self, model: pm.Model, start: dict[str, Any], evaluate: Evaluate, rows: Rows | None = None) -> None:
         point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set(), return_transformed=True)(0)
         self.layout = Layout({var.name: point[var.name] for var in model.value_vars})
-        self.start, self._evaluate = self.layout.vector(point), evaluate
+        self.start, self._evaluate, self.rows = self.layout.vector(point), evaluate, rows
+
+    def of_rows(self, rows: Ints, weights: Floats) -> "LogPosterior":
+        """In the same coordinates, with these rows alone."""
+        assert self.rows is not None
+        evaluate, other = self.rows.evaluator(rows, weights), copy.copy(self)
+        assert evaluate is not None
+        other._evaluate, other.rows = evaluate, None
+        return other
 
     def holding(self, names: Container[str]) -> "LogPosterior":
         """As a function of the other variables, with these at their start."""
         start, other = self.layout.point(self.start), copy.copy(self)
         other.layout = Layout({name: value for name, value in start.items() if name not in names})
         other.start, other._evaluate = other.layout.vector(start), lambda point: self._evaluate(start | point)
+        other.rows = self.rows if other.layout.places == self.layout.places else None
         return other
 
     @np.errstate(all="ignore")
@@ -77,18 +95,11 @@ class LogPosterior:
         return Evaluation(float(value) if value < math.inf else -math.inf, self.layout.vector(gradients), by_row)
 
 
-def direct_posterior(
-    spec: Specification,
-    model: pm.Model,
-    matrices: Mapping[str, Matrices],
-    start: dict[str, Any],
-    weights: Floats | None = None,
-) -> LogPosterior | None:
-    """In NumPy alone, if every part of the model has such a form. Rows count by their own weights, or by these."""
-    counts = spec.data.observations.weights if weights is None else weights
+def _in_numpy(
+    spec: Specification, matrices: Mapping[str, Matrices], rows: Observations, counts: Floats
+) -> Evaluate | None:
     found = {each.parameter: predictors.in_numpy(each, matrices[each.parameter]) for each in spec.predictors}
     regressions = {name: each for name, each in found.items() if each is not None}
-    rows = spec.data.observations
     term = spec.choices.family.in_numpy("y", spec.prior, rows.with_windows() if rows.truncation else rows)
     if len(regressions) < len(found) or term is None:
         return None
@@ -104,7 +115,31 @@ def direct_posterior(
             gradients |= part.pullback(gradients[name])
         return total + by_row @ counts, gradients, by_row
 
-    return LogPosterior(model, start, evaluate)
+    return evaluate
+
+
+def direct_posterior(
+    spec: Specification,
+    model: pm.Model,
+    matrices: Mapping[str, Matrices],
+    start: dict[str, Any],
+    weights: Floats | None = None,
+) -> LogPosterior | None:
+    """In NumPy alone, if every part of the model has such a form. Rows count by their own weights, or by these."""
+    observations = spec.data.observations
+    counts = observations.weights if weights is None else weights
+    if (evaluate := _in_numpy(spec, matrices, observations, counts)) is None:
+        return None
+
+    def of_some(rows: Ints, weights: Floats) -> Evaluate | None:
+        taken = {
+            name: Matrices(each.X[rows], each.offset[rows], [], [smooth[rows] for smooth in each.smooths])
+            for name, each in matrices.items()
+        }
+        return _in_numpy(spec, taken, observations.take(rows), weights)
+
+    has_groups = any(each.grouped for each in matrices.values())  # Their coordinates depend on all the rows.
+    return LogPosterior(model, start, evaluate, None if has_groups else Rows(counts, of_some))
 
 
 def graph_posterior(
