@@ -11,7 +11,8 @@ from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.distributions.censoring import family_of
 from pymc_dpglm.inference import checking
 from pymc_dpglm.inference.arguments import sample_arguments
-from pymc_dpglm.inference.direct.density import LogPosterior, direct_posterior, graph_posterior
+from pymc_dpglm.inference.direct import predictors
+from pymc_dpglm.inference.direct.density import Layout, LogPosterior, direct_posterior, graph_posterior
 from pymc_dpglm.inference.normal import MOST_PARAMETERS, laplace
 from pymc_dpglm.inference.sampling import rough_start
 from pymc_dpglm.inference.sandwich import design_based_draws
@@ -52,6 +53,15 @@ def _obstacle(spec: Specification, model: pm.Model, matrices: Mapping[str, Matri
     return None
 
 
+def _leaves_support(spec: Specification, matrices: Matrices, layout: Layout, draws: Floats) -> bool:
+    """Whether some draw gives a row a mean outside the support. The posterior ends there, but a Normal does not."""
+    support = spec.data.observations.support
+    if spec.choices.link.stays_in(support) or (mean := predictors.in_numpy(spec.predictors[0], matrices)) is None:
+        return False
+    every = (mean(layout.point(draw)).values for draw in draws)
+    return any(means.min() <= support.lower or means.max() >= support.upper for means in every)
+
+
 @double_precision()
 def approximate(
     spec: Specification, model: pm.Model, matrices: Mapping[str, Matrices], options: Mapping[str, Any]
@@ -82,4 +92,9 @@ def approximate(
         draws = normal.draws(size, rng)
     else:
         draws = design_based_draws(posterior, under(0 * weights), normal, survey, weights, size, rng)
+    if _leaves_support(spec, matrices["mu"], posterior.layout, draws):
+        raise ValueError(
+            f"The Normal approximation cannot be used here: under the {spec.choices.link.name} link it gives some rows "
+            f'means outside the support. Use a link that keeps them inside, such as "log" or "logit". {way_out}'
+        )
     return spec._replace(approximation=problems), as_trace(model, posterior.layout.point(draws), chains)

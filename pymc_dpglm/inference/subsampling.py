@@ -30,7 +30,7 @@ def chances(shares: Floats, size: int) -> Floats:
 
 def has_many_rows(density: LogPosterior) -> bool:
     """Whether a subsample can be had, and would save enough to pay for its drawing and correcting."""
-    rows = 0 if density.rows is None else np.count_nonzero(density.rows.weights)
+    rows = 0 if density.rows is None else int(np.count_nonzero(density.rows.weights))
     return rows > 2 * _ROWS_A_PARAMETER * len(density.start)
 
 

@@ -146,6 +146,15 @@ def test_what_it_would_get_wrong_is_refused(formula, options, message):
         short_fit(formula, children(), approximate=True, **options)
 
 
+def test_means_that_come_near_a_bound_under_the_identity_link_are_refused():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": (x := rng.random(200)), "near": rng.poisson(3 * x**2), "far": rng.poisson(5 + x)})
+    options = {"link": "identity", "support": "count", "approximate": True}
+    with pytest.raises(ValueError, match="under the identity link it gives some rows means outside the support"):
+        short_fit("near ~ x", data, 1000, **options)
+    assert short_fit("far ~ x", data, 1000, **options).summary()["mean"].iloc[0] == pytest.approx(5, abs=1)
+
+
 def test_a_poor_approximation_warns_in_the_fit_and_in_its_answers(monkeypatch):
     monkeypatch.setattr(checking, "largest_shift", lambda *_: 2.0)
     with pytest.warns(UserWarning, match="not to be trusted"):
