@@ -58,7 +58,7 @@ def gradient_changes(density: LogPosterior, position: Floats, gradient: Floats, 
 
 def _hessian(density: LogPosterior, position: Floats, gradient: Floats, root: Floats) -> Floats:
     """With its sign changed. `root` is a guess at a square root of its inverse."""
-    return np.linalg.solve(root.T, gradient_changes(density, position, gradient, root))
+    return np.linalg.solve(root.T, gradient_changes(density, position, gradient, root)).astype(float)
 
 
 def _corrected(density: LogPosterior, position: Floats, gradient: Floats, root: Floats) -> Floats:
