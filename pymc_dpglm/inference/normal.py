@@ -24,7 +24,7 @@ _AT_THE_MODE = 0.5
 """The length of a Newton step, in standard deviations, under which the curvature is not found again."""
 
 _SHORT_CLIMB = 30
-"""Steps before the first curvature, with many rows. Heavy-tailed outcomes take ten times as many without one."""
+"""Steps before the first curvature, with many rows. Without it, a heavy-tailed case took five times as many."""
 
 _CORRECTIONS = 20
 """A subsample gets about ten directions wrong: those along which the likelihood of all the rows is flat but bent."""
