@@ -1,17 +1,15 @@
 """The DPGLM for PyMC: model the mean as in any GLM, and learn the whole outcome distribution."""
 
-import warnings as _warnings
-
-# ArviZ 0.23, which PyMC 5 imports, announces its next version. This package works with both.
-_warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
-
 from pymc_dpglm import kernels, study
+from pymc_dpglm.answers.conditional import Conditional, conditional
+from pymc_dpglm.answers.diagnose import diagnose
 from pymc_dpglm.bambi import bambi_family
-from pymc_dpglm.diagnostics.diagnosis import diagnose
-from pymc_dpglm.distributions.dpglm import DPGLM
-from pymc_dpglm.families.tilted.truncated.crm import TiltedGammaCRM
+from pymc_dpglm.baselines.truncated.crm import TiltedGammaCRM
+from pymc_dpglm.core.findings import DataWarning, ModelWarning, SamplingWarning
+from pymc_dpglm.core.version import VERSION
 from pymc_dpglm.fitting.fit import fit, load
 from pymc_dpglm.fitting.result import Fit
+from pymc_dpglm.model.dpglm import DPGLM
 from pymc_dpglm.plots.calibration import plot_calibration
 from pymc_dpglm.plots.contrast import plot_contrast
 from pymc_dpglm.plots.distributions import (
@@ -23,18 +21,19 @@ from pymc_dpglm.plots.distributions import (
     plot_quantiles,
 )
 from pymc_dpglm.plots.rootogram import plot_rootogram
-from pymc_dpglm.posterior.conditional import Conditional
-from pymc_dpglm.posterior.from_pymc import conditional
-from pymc_dpglm.sampling.crm_step import CRMStep
-from pymc_dpglm.sampling.laplace_step import LaplaceStep
+from pymc_dpglm.steps.crm_step import CRMStep
+from pymc_dpglm.steps.laplace_step import LaplaceStep
 
-__version__ = "0.3.0"
+__version__ = VERSION
 __all__ = [
     "DPGLM",
     "CRMStep",
     "Conditional",
+    "DataWarning",
     "Fit",
     "LaplaceStep",
+    "ModelWarning",
+    "SamplingWarning",
     "TiltedGammaCRM",
     "bambi_family",
     "conditional",

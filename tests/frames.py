@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 import pymc_dpglm as dp
-from pymc_dpglm.inference import running
-from pymc_dpglm.regression.rows.matrices import Matrices
-from pymc_dpglm.regression.rows.reading import read_rows
+from pymc_dpglm.data.matrices import Matrices
+from pymc_dpglm.data.reading import Recording
+from pymc_dpglm.engines import running
+from pymc_dpglm.fitting.specifying import ModelArguments, read_study
 from pymc_dpglm.regression.saved_design import DESIGN
+from pymc_dpglm.regression.specification import matrices_of
 
 SHALLOW = {"nuts": {"max_treedepth": 3, "early_max_treedepth": 3}}
 """For a fit with NUTS whose chain need not mix."""
@@ -29,8 +31,14 @@ def children(n=96, seed=0):
 
 def design_of(formula, data, *, dropna=False, **outside):
     """The design, the rows and their matrices, checked as `fit` checks them."""
-    designs, rows, _ = read_rows(formula, {}, data, None, None, dropna, outside)
-    design = designs["mu"]
+    study = read_study(
+        formula,
+        data,
+        ModelArguments(*[None] * len(ModelArguments._fields))._replace(varying=False),
+        Recording(dropna=dropna),
+        outside,
+    )
+    design, rows = study.designs["mu"], study.copies[0]
     matrices = Matrices.of(design, rows, outside)
     matrices.check(design, rows)
     return design, rows, matrices
@@ -49,9 +57,10 @@ class _Unsampled(Exception):
 
 def unsampled(formula, data, **options):
     """The specification and the matrices, from which `fit` would build its model."""
-    with mock.patch.object(running, "build", side_effect=_Unsampled) as build, contextlib.suppress(_Unsampled):
+    with mock.patch.object(running, "run", side_effect=_Unsampled) as run, contextlib.suppress(_Unsampled):
         dp.fit(formula, data, **options)
-    return build.call_args.args
+    spec, namespace, _ = run.call_args.args
+    return spec, matrices_of(spec.designs, spec.data, namespace)
 
 
 def warnings_before_sampling(formula, data, **options):

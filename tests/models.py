@@ -9,7 +9,7 @@ from scipy import special
 import pymc_dpglm as dp
 from pymc_dpglm.core.graphs import known_value
 from pymc_dpglm.core.shims import PYMC_5
-from pymc_dpglm.distributions.censoring import family_of, parameters_of
+from pymc_dpglm.variable.censoring import family_of, parameters_of
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 

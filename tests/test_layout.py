@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pymc_dpglm
@@ -53,9 +55,37 @@ def test_the_grid_does_not_depend_on_the_truncated_crm():
 
 def test_only_the_place_that_chooses_imports_a_familys_class():
     users = {
-        module for module in TREES for other in imported_by(module) if re.fullmatch(r"families\.\w+\.family", other)
+        module
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.alias) and node.name in ("Tilted", "Varying", "Shifted")
     }
     assert users == {"families.choice"}
+
+
+def calls(name):
+    """The modules that call this."""
+    return {
+        module
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == name
+    }
+
+
+def test_one_place_warns_and_only_checks_make_findings():
+    assert calls("warnings.warn") == {"checks.warning"}
+    assert {module.split(".")[0] for module in calls("Finding")} == {"checks"}
+
+
+def test_importing_changes_nothing_in_numba_or_the_warning_filters():
+    code = (
+        "import warnings, pymc, numba.core.serialize as numba, h5netcdf, scipy.stats\n"
+        "before = list(warnings.filters), dict(vars(numba))\n"
+        "import pymc_dpglm\n"
+        "assert before == (warnings.filters, vars(numba))"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_no_module_reads_a_private_member_that_it_does_not_define():

@@ -13,8 +13,8 @@ import pymc as pm
 
 import pymc_dpglm as dp
 from benchmarks import command, models
-from pymc_dpglm.diagnostics.leave_one_out import leave_one_out
-from pymc_dpglm.fitting.result import fitted_of
+from pymc_dpglm.answers.leave_one_out import leave_one_out
+from pymc_dpglm.fitting.result import formula_posterior
 
 AGES, LEVELS = [36, 60, 84], [0.05, 0.5]
 
@@ -32,8 +32,8 @@ def main() -> None:
     }
     for name, options in analyses.items():
         fit, warned = models.fit("default", ["ns(age_months, df=3)"], data, link="logit", random_seed=0, **options)
-        fitted, table = fitted_of(fit), fit.conditional({"age_months": AGES}).table("quantile", LEVELS)
-        score = leave_one_out(fitted.predict().draws, fitted.specification.data.observations).sum()
+        fitted, table = formula_posterior(fit), fit.conditional({"age_months": AGES}).table("quantile", LEVELS)
+        score = leave_one_out(fitted.at_fitted_rows().draws, fitted.specification.data.observations).sum()
         print(f"\n{name}: elpd {score:.1f}", *warned, table.round(3).to_string(), sep="\n", flush=True)
 
 

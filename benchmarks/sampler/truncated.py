@@ -17,8 +17,8 @@ import pymc as pm
 import pymc_dpglm as dp
 from benchmarks import command
 from benchmarks.cases import designs
-from pymc_dpglm.sampling.target import Transition
-from pymc_dpglm.sampling.truncated import sweep as truncated_sweep
+from pymc_dpglm.steps.target import Transition
+from pymc_dpglm.steps.truncated import sweep as truncated_sweep
 
 MOVES = ["hamiltonian_free", "conjugate_free", "move_locations", "split_or_merge", "move_outermost"]
 MOVES += [f"jumps.{name}" for name in ("redraw_smallest", "move_alpha", "move_tilt", "move_mass")]

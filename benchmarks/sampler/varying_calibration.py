@@ -17,8 +17,8 @@ import pytensor
 import pymc_dpglm as dp
 from benchmarks import command, scoring
 from pymc_dpglm.core.graphs import UNCOMPILED
-from pymc_dpglm.fitting.result import fitted_of
-from pymc_dpglm.inference import running
+from pymc_dpglm.engines import running
+from pymc_dpglm.fitting.result import formula_posterior
 from pymc_dpglm.regression.specification import build, matrices_of
 
 N_ROWS, N_DRAWS, THINNING, N_BINS = 40, 49, 4, 5
@@ -39,18 +39,20 @@ def p_values(kind: str, replicates: int) -> dict[str, float]:
     rng, x = np.random.default_rng(list(CASES).index(kind)), np.linspace(-1, 1, N_ROWS)
     y = rng.gamma(3, 4 / 3, N_ROWS) * (np.arange(N_ROWS) % 4 > 0)
     data = pd.DataFrame({"x": x, "y": rng.poisson(y) if kind == "counts" else y})
-    spec = fitted_of(dp.fit("y ~ x", data, link="log", varying=True, approximate=True, **CASES[kind])).specification
+    spec = formula_posterior(
+        dp.fit("y ~ x", data, link="log", varying=True, approximate=True, **CASES[kind])
+    ).specification
     mean, varying = spec.predictors
     basis: Any = mean.fixed  # Its default prior is so wide that most outcomes would lie off the grid.
     narrow = mean._replace(fixed=basis._replace(means=basis.start, sds=np.full(2, 2.0)))
-    spec, ranks = spec._replace(predictors=[narrow, varying], approximation=None), []
-    model = build(spec, matrices := matrices_of(spec.designs, spec.data, {}))
+    spec, ranks = spec._replace(predictors=[narrow, varying]), []
+    model = build(spec, matrices_of(spec.designs, spec.data, {}))
     *truths, outcomes = pm.draw([model[name] for name in (*NAMES, "y")], replicates, rng)
     true = quantities(dict(zip(NAMES, truths, strict=True)))
     for number, y in enumerate(outcomes):
         rows = spec.data._replace(observations=spec.data.observations.updated(recorded=y.astype(float)))
         options = {"chains": 1, "tune": 100, "draws": N_DRAWS * THINNING, "random_seed": rng, "progressbar": False}
-        posterior = running.run(spec._replace(data=rows), matrices, {}, options)[2].posterior
+        posterior = running.run(spec._replace(data=rows), {}, options, approximate=False).posterior
         drawn = quantities({name: posterior[name].values[0, ::THINNING] for name in NAMES})
         ranks.append([(drawn[name] < true[name][number]).sum() for name in true])
     return dict(zip(true, scoring.uniformity(ranks, N_DRAWS, N_BINS), strict=True))

@@ -9,11 +9,12 @@ import pymc as pm
 import xarray as xr
 from bambi.families.univariate import Gaussian
 
-from pymc_dpglm.bambi.priors import mark_as_baseline, warn_if_sigma_is_far
 from pymc_dpglm.bambi.varying import varying_columns
+from pymc_dpglm.checks.bambi import of_sigma_prior
+from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core.graphs import UNCOMPILED
 from pymc_dpglm.core.observations import censored_ends
-from pymc_dpglm.distributions.dpglm import DPGLM
+from pymc_dpglm.model.dpglm import DPGLM
 from pymc_dpglm.posterior.from_bambi import draws_from
 from pymc_dpglm.regression.links import link_and_support
 
@@ -87,9 +88,8 @@ class DPGLMFamily(bmb.Family):
                 for axis, size in enumerate(model[added].shape.eval(mode=UNCOMPILED))
             }
             model.add_coords(dims)
-            mark_as_baseline(model[added])
             model.named_vars_to_dims[added] = tuple(dims)
-        warn_if_sigma_is_far(model, outcome)
+        warn(of_sigma_prior(model, outcome))
         return outcome
 
     def posterior_predictive(self, model: Any, posterior: Any, random_seed: Any, **kwargs: Any) -> xr.DataArray:

@@ -1,7 +1,7 @@
 """The columns of `varying` in a Bambi model, from a formula in Bambi's own language."""
 
-import functools
-from contextvars import ContextVar
+import sys
+import traceback
 from typing import Any
 
 import bambi as bmb
@@ -12,29 +12,16 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.posterior.from_bambi import VARYING, VaryingColumns, fitted_rows
 
-_BUILDING: ContextVar[Any] = ContextVar("bambi_model")
 
-
-def _remembering(build: Any) -> Any:
-    """Bambi shows a family the outcomes alone, but `varying` needs the data frame. Other families see no change."""
-
-    @functools.wraps(build)
-    def remembered(self: Any, *args: Any, **kwargs: Any) -> Any:
-        token = _BUILDING.set(self)
-        try:
-            return build(self, *args, **kwargs)
-        finally:
-            _BUILDING.reset(token)
-
-    return remembered
-
-
-bmb.Model.build = _remembering(bmb.Model.build)
+def _model_being_built() -> Any:
+    """Bambi shows a family the outcomes alone, but `varying` needs the data frame, which the calling model has."""
+    callers = (frame.f_locals.get("self") for frame, _ in traceback.walk_stack(sys._getframe()))
+    return next(caller for caller in callers if isinstance(caller, bmb.Model))
 
 
 def varying_columns(varying: str | bool) -> TensorVariable:
     """As data of the model that Bambi is building. True stands for the mean's common terms."""
-    model = _BUILDING.get()
+    model = _model_being_built()
     rows, design = fitted_rows(model), model.parameters["mu"].design
     if isinstance(varying, str):
         namespace = bmb.transformations.transformations_namespace | dict(getattr(model, "extra_namespace", None) or {})

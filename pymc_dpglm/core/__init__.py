@@ -1,1 +1,1 @@
-"""What every layer uses: domains, observations, checks of arguments, and tools for PyMC's graphs."""
+"""What every layer uses: domains, observations, findings, the validation of arguments, and tools for PyMC."""

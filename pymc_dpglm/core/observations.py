@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_dpglm.core import checks
+from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.domains import Counts, Domain, Line
 from pymc_dpglm.core.graphs import known_value
@@ -290,7 +290,7 @@ def _check_values(name: str, outcomes: Observations) -> None:
             f"{name} has {_count(seen)} observed{' and not censored' * bool(outcomes.censored.any())}, but a DPGLM "
             f"needs at least {_FEWEST_ROWS} rows. Add data, or use a parametric likelihood."
         )
-    stated = f"support is {checks.describe(support)}"
+    stated = f"support is {validation.describe(support)}"
     if too_high := int((y > support.upper).sum()):
         percentages = (support.lower, support.upper) == (0, 1) and y.max() <= 100
         advice = "For percentages pass support=(0, 100)." if percentages else "Correct them or widen the support."

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from pymc_dpglm.families.protocol import Family
 from pymc_dpglm.families.shifted.family import Shifted
-from pymc_dpglm.families.tilted.family import Tilted
+from pymc_dpglm.families.tilted import Tilted
 from pymc_dpglm.families.varying.family import Varying
 
 FAMILIES: dict[str, type[Family]] = {family.name: family for family in (Tilted, Shifted, Varying)}

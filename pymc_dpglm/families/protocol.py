@@ -1,22 +1,21 @@
 """What a family provides. Code outside a family's folder uses it through these classes alone."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_dpglm.core import saved
+from pymc_dpglm.baselines.first_fit import Evidence, FirstFit
 from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.differentiated import Differentiated, DirectTerm
+from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.priors import Prior
-from pymc_dpglm.families.direct import Differentiated, DirectTerm
-from pymc_dpglm.families.distributions import Distributions
-from pymc_dpglm.families.first_fit import FirstFit
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.priors import KernelPrior
 
@@ -118,13 +117,6 @@ class FamilyPrior(Protocol):
         """Add the variables of the term `name` to the current model."""
 
 
-class Findings(NamedTuple):
-    """A sentence for each fault of a fitted baseline, and the mean number of rows that lie beyond its atoms."""
-
-    problems: list[str]
-    rows_beyond: float
-
-
 @dataclass(frozen=True)
 class Family(ABC):
     """A model of the outcome's distribution around its mean.
@@ -142,10 +134,6 @@ class Family(ABC):
     """Those of the parameters that `dp.fit` regresses as scales."""
     fit_arguments: ClassVar[frozenset[str]] = frozenset()
     """Which of baseline, kernel, dispersion, step and algorithm it takes in `dp.fit`."""
-    target_accept: ClassVar[float | None] = None
-    """If NUTS samples the whole model, its default acceptance rate. None if the baseline has a step of its own."""
-    saved_prior: ClassVar[saved.Codec]
-    saved_regression: ClassVar[saved.Codec] = saved.PLAIN
 
     @classmethod
     def obstacle(cls, name: str, outcomes: Observations, options: Options) -> Obstacle | None:
@@ -156,8 +144,11 @@ class Family(ABC):
     @abstractmethod
     def choose(
         cls, name: str, outcomes: Observations, options: Options, first_fit: FirstFit, start: Floats
-    ) -> FamilyPrior:
-        """The prior, with a default for all that `options` leave open. `start` holds the means at the initial point."""
+    ) -> tuple[FamilyPrior, Evidence | None]:
+        """The prior, with a default for all that `options` leave open, and what any defaults were set from.
+
+        `start` holds the means at the initial point.
+        """
 
     @classmethod
     @abstractmethod
@@ -188,25 +179,6 @@ class Family(ABC):
         """Where outcomes may lie."""
         return self.kernel.domain
 
-    @property
-    def description(self) -> str:
-        """For printing a fit."""
-        return f"{type(self.kernel).__name__} kernel"
-
-    def in_words(
-        self,
-        regression: Any,
-        draws: Floats,
-        terms: Mapping[str, list[int]],
-        flat: Callable[[str], Floats],
-        outcomes: Observations,
-    ) -> str:
-        """What the `draws` of one of its `regressions` say.
-
-        `terms` has the columns of each term of the formula, and `flat` gives the draws of any variable of the trace.
-        """
-        return ""
-
     @abstractmethod
     def log_probability(
         self, ends: tuple[Any, Any], baseline: Any, scale: Any, rows: ByRow, *, open_below: bool = False
@@ -231,17 +203,7 @@ class Family(ABC):
     def distributions(self, name: str) -> Callable[[Floats, float, ByRow], Distributions]:
         """The function from one draw's baseline, scale and rows to their distributions. It may keep tables."""
 
-    def findings(
-        self,
-        baseline: TensorVariable,
-        outcomes: Observations,
-        fitted: Iterable[Any],
-        typical: Mapping[int, Any],
-        evaluate: Callable[[TensorVariable], Callable[[int], Any]],
-    ) -> Findings:
-        """The faults that are peculiar to the family.
 
-        `fitted` yields the distributions of the `outcomes` in some draws, and `typical` has those at the lowest, middle
-        and highest mean by the index of the draw. `evaluate(expression)` is a function of that index.
-        """
-        return Findings([], 0.0)
+def has_varying(family: Family) -> bool:
+    """Whether its rows have a parameter besides the mean and a scale."""
+    return bool(family.parameters.keys() - {scale.name for scale in family.scales})

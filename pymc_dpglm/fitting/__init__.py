@@ -1,1 +1,1 @@
-"""`fit`, `load` and `Fit`, with its predictions, contrasts and scores."""
+"""`fit`, `load` and `Fit`."""

@@ -1,107 +1,21 @@
 """From a formula and a data frame, or from a file, to a `Fit`."""
 
-import logging
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal
 
-import numpy as np
-
-from pymc_dpglm.core import checks
-from pymc_dpglm.core.callers import warn
-from pymc_dpglm.core.observations import Data
-from pymc_dpglm.diagnostics.leave_one_out import leave_one_out
-from pymc_dpglm.distributions import arguments
-from pymc_dpglm.families.choice import family_for
-from pymc_dpglm.families.protocol import Options
-from pymc_dpglm.families.tilted.descriptions import described
-from pymc_dpglm.fitting.cautions import cautions
-from pymc_dpglm.fitting.interrupts import interruptible
-from pymc_dpglm.fitting.result import Fit, describe_scores, fitted_of, rebuilt
-from pymc_dpglm.formula import reading
-from pymc_dpglm.formula.design import Design
-from pymc_dpglm.formula.expressions import Namespace, names_of
-from pymc_dpglm.inference import approximating, running
-from pymc_dpglm.inference.options import check_sampler, checked_options, for_shifting, for_tilting
+from pymc_dpglm.checks.formula_fit import diagnosis_of
+from pymc_dpglm.checks.warning import warn
+from pymc_dpglm.core import validation
+from pymc_dpglm.data.reading import Recording, checked_limits
+from pymc_dpglm.engines import running
+from pymc_dpglm.fitting.result import Fit, rebuilt
+from pymc_dpglm.fitting.selecting import better_model
+from pymc_dpglm.fitting.specifying import ModelArguments, engine_options, names_used, read_study, specify
+from pymc_dpglm.formula.expressions import names_of
 from pymc_dpglm.kernels.base import Kernel
-from pymc_dpglm.kernels.priors import KernelPrior
-from pymc_dpglm.regression.named_priors import priors_by_name
-from pymc_dpglm.regression.preparing import obstacle_to, prepare
-from pymc_dpglm.regression.rows import imputations
-from pymc_dpglm.regression.rows.matrices import Matrices
-from pymc_dpglm.regression.rows.reading import checked_limits, link_support_kernel, read_rows
-from pymc_dpglm.regression.rows.survey import Survey
-from pymc_dpglm.regression.selection import Selection
-from pymc_dpglm.regression.shrunken import like_the_mean, terms_text, with_offsets_as_terms
-from pymc_dpglm.regression.specification import Choices, Specification, matrices_of
 from pymc_dpglm.storage import files
-
-_log = logging.getLogger("pymc.dpglm")
-
-
-def _fitted(spec: Specification, matrices: dict[str, Matrices], namespace: Namespace, options: dict[str, Any]) -> Fit:
-    with interruptible():
-        return Fit(*running.run(spec, matrices, namespace, options), namespace, progressbar=_shows_progress(options))
-
-
-def _shows_progress(options: Mapping[str, Any]) -> bool:
-    return options.get("progressbar") is not False and not options.get("quiet")
-
-
-def fit_design(
-    choices: Choices,
-    designs: dict[str, Design],
-    data: Data,
-    namespace: Namespace,
-    options: dict[str, Any],
-    *,
-    approximate: bool = False,
-) -> Fit:
-    """Fit rows that have been read already, with no warnings, as a replicate of a study does."""
-    matrices = matrices_of(designs, data, namespace)
-    spec = prepare(choices, designs, data, matrices)._replace(approximation=[] if approximate else None)
-    return _fitted(spec, matrices, namespace, options)
-
-
-def _better_model(
-    spec: Specification, matrices: dict[str, Matrices], namespace: Namespace, options: dict[str, Any]
-) -> Fit:
-    """Fit the tilted `spec` and, where it applies, the shifted model with the mean's fixed terms. Keep one."""
-    result = _fitted(spec, matrices, namespace, for_tilting(spec.choices.step, options))
-    terms, observations = like_the_mean(spec.designs["mu"], matrices["mu"].X), spec.data.observations
-    choices = spec.choices._replace(step=None, formulas={"sigma": terms_text(terms)})
-    if obstacle := obstacle_to(choices, spec.outcome.text, observations.take(observations.informative)):
-        selection = Selection("tilted", reason=obstacle.cause)
-    else:
-        shifted = fit_design(choices, spec.designs | {"sigma": terms}, spec.data, namespace, for_shifting(options))
-        scores = [leave_one_out(fitted_of(each).predict().draws, observations) for each in (result, shifted)]
-        selection = Selection.between(scores[0], scores[1], observations.weights)
-        result = shifted if selection.kept == "shifted" else result
-    _log.info("%s", selection)
-    return Fit(
-        fitted_of(result).specification._replace(selection=selection),
-        result.model,
-        result.idata,
-        namespace,
-        progressbar=_shows_progress(options),
-    )
-
-
-def _needed(designs: Iterable[Design], namespace: Namespace) -> Namespace:
-    parts = [part for design in designs for part in (*design.outcome.parts, *design.expressions)]
-    return {name: namespace[name] for part in parts for name in part.foreign_names() if name in namespace}
-
-
-def _check_combinations(is_auto: bool, approximate: Any, is_survey: bool, is_imputed: bool, weights: Any) -> None:
-    if not isinstance(approximate, bool | np.bool_):
-        raise TypeError(f"approximate must be True or False, but is {approximate!r}.")
-    if is_auto and (approximate or is_survey or is_imputed):
-        raise ValueError('sigma="auto" compares two sampled fits of one data set. Pass varying=True instead.')
-    if is_survey and weights is not None:
-        raise ValueError(
-            "weights= counts copies of rows, which a survey's design cannot have. Pass sampling_weights= alone."
-        )
 
 
 def fit(
@@ -109,7 +23,7 @@ def fit(
     data: Any,
     *,
     link: Literal["identity", "log", "logit", "probit", "cloglog"] | None = None,
-    support: checks.Support | None = None,
+    support: validation.Support | None = None,
     sigma: str | None = None,
     varying: str | bool | None = None,
     priors: Mapping[str, Any] | None = None,
@@ -189,64 +103,16 @@ def fit(
         fit = dp.fit("score ~ ns(age, df=3) + sex + (1 | child)", data, link="logit")
         fit.conditional(new_data).table("quantile", [0.05, 0.5, 0.95])
     """
-    if algorithm not in ("exact", "paper"):
-        raise ValueError(f'algorithm must be "exact" or "paper", but is {algorithm!r}.')
-    namespace, limits = names_of(sys._getframe(1)), checked_limits("censoring", censoring)
-    window = checked_limits("truncation", truncation)
-    is_auto = isinstance(sigma, str) and sigma.strip() == "auto"
-    formulas = {} if sigma is None or is_auto else {"sigma": reading.right_side("sigma", sigma)}
-    if varying is not None and varying is not False:
-        formulas["varying"] = "1" if varying is True else reading.right_side("varying", varying)
-    family = family_for([*formulas, *["sigma"] * (is_auto and bool(formulas))])
-    design_columns = {"sampling_weights": sampling_weights, "clusters": clusters, "strata": strata}
-    is_survey, is_imputed = any(name is not None for name in design_columns.values()), isinstance(data, list | tuple)
-    _check_combinations(is_auto, approximate, is_survey, is_imputed, weights)
-    if approximate or is_survey:
-        approximating.check_options(sample_kwargs, step)
-    sample_kwargs = checked_options(step, sample_kwargs)
-    table, n_rows = imputations.one_table(data) if is_imputed else (data, 0)
-    designs, rows, named = read_rows(
-        formula, formulas, table, weights, limits, dropna, namespace, design_columns, window
-    )
-    if varying is True:
-        designs["varying"] = with_offsets_as_terms(designs["mu"], rows, namespace)
-        formulas["varying"] = terms_text(designs["varying"])
-    scaled_link, domain, kernel = link_support_kernel(outcome := designs["mu"].outcome, link, support, kernel)
-    rows = rows._replace(observations=rows.observations.updated(support=domain))
-    if rows.observations.truncation and (is_auto or step == "laplace" or algorithm == "paper"):
-        raise ValueError('Truncated outcomes are sampled by NUTS, so they cannot have sigma="auto", step or algorithm.')
-    rows, *others = imputations.apart(rows, len(data), n_rows) if is_imputed else [rows]
-    survey = Survey.of(named, rows.observations.n_rows, sampling_weights, clusters, strata) if is_survey else None
-    options = Options(
-        None if baseline is None else described(baseline),
-        kernel and KernelPrior.of(kernel),
-        arguments.dispersion(dispersion),
-    )
-    choices = Choices(
-        formula,
-        formulas,
-        scaled_link,
-        priors_by_name(priors, designs, family),
-        options,
-        limits,
-        weights,
-        step,
-        algorithm,
-        window,
-    )
-    namespace = _needed(designs.values(), namespace)
-    matrices = matrices_of(designs, rows, namespace)
-    spec = prepare(choices, designs, rows, matrices)
-    spec = spec._replace(survey=survey, approximation=[] if approximate or is_survey else None, imputations=others)
-    check_sampler(sample_kwargs.get("nuts_sampler"), is_all_nuts=is_auto or bool(spec.target_accept))
-    for caution in cautions(choices, designs["mu"], rows.observations, matrices["mu"].X):
-        warn(caution)
-    if outcome.labels:
-        _log.info("%s", describe_scores(outcome))
-    result = (_better_model if is_auto else _fitted)(spec, matrices, namespace, sample_kwargs)
-    if problems := result.diagnose().problems:
-        warn("\n- ".join(["The fit has problems, which .diagnose() shows in full:", *problems]))
-    return result
+    limits = checked_limits("censoring", censoring), checked_limits("truncation", truncation)
+    recording = Recording(weights, *limits, dropna, sampling_weights, clusters, strata)
+    model = ModelArguments(link, support, sigma, varying, priors, baseline, kernel, dispersion, step, algorithm)
+
+    options = engine_options(model, recording, data, approximate, sample_kwargs)
+    study = read_study(formula, data, model, recording, names_of(sys._getframe(1)))
+    spec = specify(study, model)
+    fitted = (better_model if model.is_auto else running.run)(spec, study.namespace, options, approximate=approximate)
+    warn(diagnosis_of(fitted).findings, heading="The fit has problems, which .diagnose() shows in full:")
+    return Fit(fitted)
 
 
 def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
@@ -260,7 +126,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
         is refused. With True it is evaluated, among the caller's names. Pass that only for a file that you made.
     """
     spec, idata = files.read(path)
-    namespace = _needed(spec.designs.values(), names_of(sys._getframe(1))) if trusted else {}
+    namespace = names_used(spec.designs.values(), names_of(sys._getframe(1))) if trusted else {}
     for expression in [part for design in spec.designs.values() for part in design.expressions]:
         if not (trusted or expression.is_harmless()):
             raise ValueError(

@@ -2,7 +2,6 @@
 
 import importlib
 import os
-import textwrap
 from types import ModuleType
 from typing import Any
 
@@ -11,40 +10,22 @@ import pandas as pd
 import pymc as pm
 from numpy.typing import ArrayLike
 
-from pymc_dpglm.core import checks
+from pymc_dpglm.answers.conditional import Conditional, at_new_rows, in_trials
+from pymc_dpglm.answers.contrast import scenarios
+from pymc_dpglm.answers.ratios import as_ratios
+from pymc_dpglm.answers.score import score
+from pymc_dpglm.checks.diagnosis import Diagnosis
+from pymc_dpglm.checks.formula_fit import diagnosis_of, mixing_of, of_failed_draws
+from pymc_dpglm.checks.residuals.contrasts import of_contrast
+from pymc_dpglm.checks.warning import warn
+from pymc_dpglm.core import validation
 from pymc_dpglm.core.shims import add_group, trace_group
-from pymc_dpglm.diagnostics.diagnosis import Diagnosis
-from pymc_dpglm.fitting.caveats import warn_if_failed, warn_if_missed
-from pymc_dpglm.fitting.contrast import scenarios
-from pymc_dpglm.fitting.fitted import Fitted
-from pymc_dpglm.fitting.ratios import as_ratios
-from pymc_dpglm.fitting.score import score
+from pymc_dpglm.engines.running import along_chains
+from pymc_dpglm.fitting.printing import description
 from pymc_dpglm.formula.expressions import Namespace
-from pymc_dpglm.formula.outcome import Outcome
-from pymc_dpglm.inference.running import along_chains
-from pymc_dpglm.posterior.conditional import Conditional
-from pymc_dpglm.posterior.terms import find_term
-from pymc_dpglm.regression.specification import Specification, build, double_precision, matrices_of
+from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.regression.specification import Specification, double_precision, problem_of
 from pymc_dpglm.storage import files
-
-_LINE_WIDTH = 100
-
-
-def describe_scores(outcome: Outcome) -> str:
-    scores = ", ".join(f"{score} for {label!r}" for score, label in enumerate(outcome.labels or ()))
-    return f"{outcome.text} is scored {scores}."
-
-
-def _of_the_draws(spec: Specification, chains: int, draws: int) -> list[str]:
-    sampled = spec.approximation is None
-    facts = [
-        f"{chains} chain(s) of {draws:,} draws" if sampled else f"{chains * draws:,} draws from a Normal approximation"
-    ]
-    if spec.imputations:
-        facts.append(f"pooled over {1 + len(spec.imputations)} imputations")
-    if (survey := spec.survey) is not None:
-        facts.append(f"design-based with {len(survey.strata):,} clusters in {survey.strata[-1] + 1} stratum(s)")
-    return facts
 
 
 class Fit:
@@ -60,11 +41,10 @@ class Fit:
         Other variables are the sampler's coordinates.
     """
 
-    def __init__(
-        self, spec: Specification, model: pm.Model, idata: Any, namespace: Namespace, *, progressbar: bool = True
-    ) -> None:
-        self.model, self.idata, self._specification, self._namespace = model, idata, spec, namespace
-        self._progressbar = progressbar  # Whether a long prediction shows one. It is not saved.
+    def __init__(self, fitted: FormulaPosterior) -> None:
+        self.model, self.idata = fitted.model, fitted.idata
+        self._specification, self._namespace = fitted.specification, fitted.namespace
+        self._quietly = fitted.quietly  # Whether a long prediction shows no progress bar. It is not saved.
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A PyMC model cannot be pickled, so it is built again. Modules that the formula uses go by their names."""
@@ -73,32 +53,13 @@ class Fit:
         return rebuilt, (self._specification, self.idata, others, modules)
 
     def __repr__(self) -> str:
-        spec, posterior = self._specification, fitted_of(self).posterior
-        choices, observations, family = spec.choices, spec.data.observations, find_term(self.model, "y").family
-        groups = {
-            each.name: posterior.sizes[f"{prior.prefix}_level"]
-            for predictor in spec.predictors
-            for each, prior in predictor.grouped
-        }
-        facts = [
-            f"{observations.n_rows:,} rows",
-            *(f"{size:,} groups of {name}" for name, size in groups.items()),
-            f"{choices.link.name} link",
-            f"support {checks.describe(observations.support)}",
-            family.description,
-            *_of_the_draws(spec, posterior.sizes["chain"], posterior.sizes["draw"]),
-        ]
-        lines = [f"DPGLM: {choices.formula}"]
-        for name, _, link, *_ in spec.predictors[1:]:
-            lines.append(f"{name if link.name == 'identity' else f'{link.name}({name})'} ~ {choices.formulas[name]}")
-        lines.append(textwrap.fill(", ".join(facts), _LINE_WIDTH))
-        notes = [spec.outcome.labels and describe_scores(spec.outcome), spec.selection]
-        notes += spec.designs["mu"].notes
-        notes += [predictor.in_words(posterior, family, observations) for predictor in spec.predictors]
-        lines += [textwrap.fill(str(note), _LINE_WIDTH) for note in notes if note]
+
         forms = dict.fromkeys(["mean", "sd", "lower", "upper"], "{:.4g}".format)
         table = self.summary().to_string(formatters=forms | {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format})
-        return "\n".join([*lines, "", table])
+        return "\n".join([*description(formula_posterior(self)), "", table])
+
+    def _warn_if_failed(self) -> None:
+        warn(of_failed_draws(formula_posterior(self)))
 
     def summary(self, *, prob: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each coefficient, and for each standard deviation and correlation of the random effects.
@@ -112,15 +73,15 @@ class Fit:
         under the log link, of odds under the logit, and of hazards under the cloglog. Those of log sigma become ratios
         of spreads. Standard deviations and correlations stay on the link's scale.
         """
-        checks.probability(prob)
-        warn_if_failed(fitted_of(self))
-        parameters = fitted_of(self).summarised()
+        validation.probability(prob)
+        self._warn_if_failed()
+        parameters = formula_posterior(self).summarised()
         shown = as_ratios(self._specification, parameters) if exponentiate else parameters
         draws = np.array([values.ravel() for values in shown.values()])
         lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
         columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1), "lower": lower, "upper": upper}
         table = pd.DataFrame(columns, pd.Index(list(parameters), name="term"))
-        return table.join(fitted_of(self).mixing(parameters)[["ess_bulk", "r_hat"]])
+        return table.join(mixing_of(formula_posterior(self), parameters)[["ess_bulk", "r_hat"]])
 
     def conditional(self, new_data: Any = None, *, new_groups: bool = False, trials: Any = None) -> Conditional:
         """The outcome's distribution at new rows, or by default at the fitted ones. `obs` is a row's position.
@@ -136,9 +97,12 @@ class Fit:
         trials : int or array_like, optional
             For ``cbind(successes, failures)``: predict the successes in this many, and not the probability of one.
         """
-        prediction = fitted_of(self).predict(new_data, new_groups=new_groups).with_trials(trials)
-        warn_if_failed(fitted_of(self))
-        return Conditional(prediction)
+        fitted = formula_posterior(self)
+        prediction = (
+            fitted.at_fitted_rows() if new_data is None else at_new_rows(fitted, new_data, new_groups=new_groups)
+        )
+        self._warn_if_failed()
+        return in_trials(prediction, trials)
 
     def score(self, new_data: Any, *, kind: str = "log", new_groups: bool = False) -> pd.Series:
         """Each row's score under the posterior predictive distribution, the average of the draws' distributions.
@@ -157,8 +121,8 @@ class Fit:
         new_groups : bool, default False
             As in `conditional`, which also tells how random effects are treated.
         """
-        scores = score(fitted_of(self), new_data, kind, new_groups=new_groups)
-        warn_if_failed(fitted_of(self))
+        scores = score(formula_posterior(self), new_data, kind, new_groups=new_groups)
+        self._warn_if_failed()
         return scores
 
     def contrast(
@@ -213,15 +177,15 @@ class Fit:
             The draws have the dimensions chain, draw and value, one for each column of `by`, and y, quantile or limit
             for `at`.
         """
-        found = scenarios(fitted_of(self), variable, values, data, by, weights)
+        found = scenarios(formula_posterior(self), variable, values, data, by, weights)
         answer = found.draws(kind, at, ratio) if draws else found.compare(kind, at, ratio, prob)
-        warn_if_failed(fitted_of(self))
-        warn_if_missed(fitted_of(self), variable, kind, at)
+        self._warn_if_failed()
+        warn(of_contrast(formula_posterior(self), variable, kind, at))
         return answer
 
     def diagnose(self) -> Diagnosis:
         """Check the fit, as `pymc_dpglm.diagnose` does."""
-        return fitted_of(self).diagnose()
+        return diagnosis_of(formula_posterior(self))
 
     @double_precision()
     def compute_log_likelihood(self) -> Any:
@@ -229,7 +193,7 @@ class Fit:
         if trace_group(self.idata, "log_likelihood") is None:
             parts = [
                 pm.compute_log_likelihood(each.idata, model=each.model, extend_inferencedata=False, progressbar=False)
-                for each in fitted_of(self).by_imputation()
+                for each in formula_posterior(self).by_imputation()
             ]
             add_group(self.idata, "log_likelihood", along_chains(parts) if len(parts) > 1 else parts[0])
         return self.idata
@@ -242,12 +206,12 @@ class Fit:
         files.write(path, self._specification, self.idata)
 
 
-def fitted_of(fit: Fit) -> Fitted:
+def formula_posterior(fit: Fit) -> FormulaPosterior:
     """For the package's own use."""
-    return Fitted(fit._specification, fit.model, fit.idata, fit._namespace, not fit._progressbar)
+    return FormulaPosterior(fit._specification, fit.model, fit.idata, fit._namespace, fit._quietly)
 
 
 def rebuilt(spec: Specification, idata: Any, namespace: Namespace, modules: dict[str, str]) -> Fit:
     """A fit from its specification and its trace."""
     namespace = {**namespace, **{name: importlib.import_module(module) for name, module in modules.items()}}
-    return Fit(spec, build(spec, matrices_of(spec.designs, spec.data, namespace)), idata, namespace)
+    return Fit(FormulaPosterior(spec, problem_of(spec, namespace).model, idata, namespace))

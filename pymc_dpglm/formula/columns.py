@@ -4,8 +4,7 @@ import datetime
 import difflib
 import numbers
 import re
-import unicodedata
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,7 +15,6 @@ Column: TypeAlias = np.ndarray | pd.Categorical
 Columns: TypeAlias = dict[str, Column]
 
 _NUMBER = re.compile(r"[<>≤≥(]?\s*[$€£]?\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[%$€£)]?")
-_INVISIBLE = re.compile(r"[\s\u200b-\u200d\ufeff]")
 _NOTHING = {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing"}
 _MOST_NUMBERED_CATEGORIES = 30
 _DAY = pd.Timedelta(days=1)
@@ -200,21 +198,6 @@ def _refuse_numbers_as_text(name: str, column: pd.Categorical) -> None:
             f"The column {name!r} holds numbers as text, such as {[*odd, *numerals][0]!r}{beside}. Convert it to "
             "numbers, with NaN for what is missing. If these are codes of a factor, write C(...) around its name."
         )
-
-
-def lookalike_levels(columns: Columns) -> Iterator[str]:
-    """A sentence for each column with labels that differ only in case, in spaces or in how a letter is encoded."""
-    for name, column in columns.items():
-        spellings: dict[str, list[str]] = {}
-        for level in column.categories if isinstance(column, pd.Categorical) else ():
-            letters = unicodedata.normalize("NFKC", level).casefold()
-            spellings.setdefault(_INVISIBLE.sub("", letters), []).append(level)
-        if alike := [" and ".join(map(repr, levels)) for levels in spellings.values() if len(levels) > 1]:
-            yield (
-                f"The column {name!r} has labels that differ only in case, spaces or encoding, and are fitted as "
-                f"different levels: {'; '.join(alike[:5])}. If they mean the same, respell them, as with "
-                ".str.strip().str.lower()."
-            )
 
 
 def complete_rows(columns: Columns, n_rows: int, *, drop: bool, advice: str) -> np.ndarray:

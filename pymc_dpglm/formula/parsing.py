@@ -34,14 +34,14 @@ class SmoothTerm(NamedTuple):
 
 
 class Parsed(NamedTuple):
-    """Terms are tuples of keys of `variables`. `notes` say where the formula may not mean what its writer does."""
+    """Terms are tuples of keys of `variables`. `self_products` name those that were crossed with themselves."""
 
     variables: dict[int, Expression]
     terms: list[Term]
     offsets: list[Expression]
     smooths: list[SmoothTerm]
     groupings: list[Grouping]
-    notes: list[str]
+    self_products: list[str]
 
     @property
     def expressions(self) -> list[Expression]:
@@ -138,12 +138,7 @@ def parse(text: str, scope: Scope, reserved: Collection[str]) -> Parsed:
     used: dict[int, Expression] = {}
     for term in (*terms, *(term for each in groupings for term in each.terms)):
         used |= variables.expressions(term)
-    notes = []
-    for term in dict.fromkeys(expansion.self_products):
-        name = " * ".join(part.text for part in variables.expressions(term).values())
-        base = name if name.isidentifier() or name.endswith(")") else f"({name})"
-        notes.append(
-            f"In a formula, ^, ** and * make interactions, and {name} with itself is just {name}: no power of it is "
-            f"fitted. For its square write I({base}^2)."
-        )
-    return Parsed(dict(sorted(used.items())), terms, offsets, smooths, groupings, notes)
+    self_products = [
+        " * ".join(part.text for part in variables.expressions(term).values()) for term in expansion.self_products
+    ]
+    return Parsed(dict(sorted(used.items())), terms, offsets, smooths, groupings, self_products)

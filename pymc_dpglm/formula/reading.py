@@ -4,10 +4,9 @@ import logging
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
-from pymc_dpglm.core.callers import warn
 from pymc_dpglm.core.observations import Data
 from pymc_dpglm.formula.algebra import EXAMPLE
-from pymc_dpglm.formula.columns import Columns, Frame, complete_rows, lookalike_levels, take
+from pymc_dpglm.formula.columns import Columns, Frame, complete_rows, take
 from pymc_dpglm.formula.design import Design, learn
 from pymc_dpglm.formula.expressions import Namespace, columns_of
 from pymc_dpglm.formula.outcome import learn_outcome, parse_outcome
@@ -19,11 +18,15 @@ _log = logging.getLogger("pymc.dpglm")
 
 
 class Reading(NamedTuple):
-    """A design for "mu" and for each other parameter, the rows that were kept, and the columns asked for by name."""
+    """A design for "mu" and for each other parameter, and the rows that were kept.
+
+    `columns` are all that were read, with those asked for by name. `self_products` are as in `Parsed`.
+    """
 
     designs: dict[str, Design]
     data: Data
-    extras: Columns
+    columns: Columns
+    self_products: list[str]
 
 
 def _sides(formula: Any) -> list[str]:
@@ -78,14 +81,9 @@ def read(
         _log.warning("Left out %d of %d rows, which have missing values.", n_rows - len(positions), n_rows)
         columns = take(columns, positions)
 
-    for note in lookalike_levels(columns):
-        warn(note)
     outcome = learn_outcome(outcome, scope, columns)
     observations = outcome.observations(columns, namespace)._replace(positions=positions)
     designs = [learn(each, outcome, scope, columns, len(positions)) for each in parsed]
-    for note in dict.fromkeys(note for each in parsed for note in each.notes):
-        warn(note)
+    self_products = list(dict.fromkeys(name for each in parsed for name in each.self_products))
     data = Data({name: columns[name] for name in used}, observations)
-    return Reading(
-        dict(zip(rights, designs, strict=True)), data, {name: columns[name] for name in (*required, *optional)}
-    )
+    return Reading(dict(zip(rights, designs, strict=True)), data, columns, self_products)

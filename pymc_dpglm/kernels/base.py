@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pymc_dpglm.core import checks
+from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Counts, Domain, Line, interior
 from pymc_dpglm.core.graphs import known_value
@@ -41,7 +41,7 @@ class Kernel:
         Kernel.by_name[cls.__name__] = cls
 
     def __init__(self, scale: Any) -> None:
-        tensor = checks.scalar(f"The {type(self).__name__} kernel's scale", scale, positive=True)
+        tensor = validation.scalar(f"The {type(self).__name__} kernel's scale", scale, positive=True)
         self.scale: Any = float(scale) if isinstance(scale, numbers.Real) else tensor
 
     @classmethod

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from pymc_dpglm.core import checks
+from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Counts, Domain, Interval, Line, same_domain
 from pymc_dpglm.kernels.base import Kernel
@@ -89,7 +89,9 @@ class Poisson(DiscreteKernel):
 
     def _checked_support(self, support: Domain | None) -> Domain:
         if support is not None and (support.lower, support.upper) != Counts():
-            raise ValueError(f'The Poisson kernel needs support="count", but support is {checks.describe(support)}.')
+            raise ValueError(
+                f'The Poisson kernel needs support="count", but support is {validation.describe(support)}.'
+            )
         return Counts()
 
     @property
@@ -121,7 +123,7 @@ class Binomial(DiscreteKernel):
     def _checked_support(self, support: Domain | None) -> Domain:
         if support is not None and not same_domain(support, self.support):
             raise ValueError(
-                f"With trials, mu is a probability with support (0, 1), but support is {checks.describe(support)}."
+                f"With trials, mu is a probability with support (0, 1), but support is {validation.describe(support)}."
             )
         return self.support
 

@@ -1,8 +1,9 @@
 """A kernel as plain numbers, which a file can hold."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from pymc_dpglm.core import saved
+from pymc_dpglm.core import saved, validation
+from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.priors import SCALAR, Prior, Scalar, as_scalar, as_variable
 from pymc_dpglm.kernels.base import Kernel
 
@@ -29,3 +30,12 @@ class KernelPrior(NamedTuple):
 
 
 KERNEL = saved.record(KernelPrior, "family", scale=SCALAR, constants=saved.TUPLE)
+
+
+def support_with(support: Any, kernel: Any) -> Domain:
+    """The support of a DPGLM that was given these, either of which may be None."""
+    if kernel is None:
+        return validation.domain_from(support)
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must come from pymc_dpglm.kernels, such as kernels.Normal(0.1), but is {kernel!r}.")
+    return kernel.on(None if support is None else validation.domain_from(support)).support

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from pymc_dpglm.core import checks
+from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import AsinhLine, Domain, HalfLine, Interval, same_domain
 from pymc_dpglm.kernels.base import Kernel
@@ -70,22 +70,22 @@ class BoundedKernel(Kernel):
 
     _needs: ClassVar[str]
 
-    def __init__(self, scale: Any, *, support: checks.Support | None = None) -> None:
+    def __init__(self, scale: Any, *, support: validation.Support | None = None) -> None:
         super().__init__(scale)
         self.named_support: Domain | None = None
         if support is not None:
-            self.support = self.named_support = self._checked_support(checks.domain_from(support))
+            self.support = self.named_support = self._checked_support(validation.domain_from(support))
 
     def _checked_support(self, support: Domain | None) -> Domain:
         if support and self.named_support and not same_domain(support, self.named_support):
             raise ValueError(
-                f"The kernel's support is {checks.describe(self.named_support)}, but the DPGLM's is "
-                f"{checks.describe(support)}. Give only one of them."
+                f"The kernel's support is {validation.describe(self.named_support)}, but the DPGLM's is "
+                f"{validation.describe(support)}. Give only one of them."
             )
         if support and type(support) is not type(self.support):
             raise ValueError(
                 f"The {type(self).__name__} kernel needs a support with {self._needs}, "
-                f"but support is {checks.describe(support)}. Change the support or the kernel."
+                f"but support is {validation.describe(support)}. Change the support or the kernel."
             )
         return support or self.support
 

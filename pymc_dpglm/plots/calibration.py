@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from pymc_dpglm.core import checks
+from pymc_dpglm.answers.calibration import leave_one_out_pit
+from pymc_dpglm.answers.conditional import Conditional, prediction_of
+from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.diagnostics.calibration import leave_one_out_pit
 from pymc_dpglm.plots import figures, plot_axes
 from pymc_dpglm.plots.rows import Source, checked_fit, split_rows
-from pymc_dpglm.posterior.conditional import Conditional, prediction_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,7 @@ def plot_calibration(source: Source, x: Any = None, *, prob: float = 0.95, ax: "
         The probability that one calibrated curve stays wholly inside the band.
     ax : matplotlib Axes, optional
     """
-    checks.probability(prob)
+    validation.probability(prob)
     prediction = prediction_of(source if isinstance(source, Conditional) else checked_fit(source).conditional())
     named = None if x is None else plot_axes.named_values(prediction, x)
     rows, pit, means = leave_one_out_pit(prediction)

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_dpglm.fitting.contrast import scenarios
-from pymc_dpglm.fitting.result import Fit, fitted_of
+from pymc_dpglm.answers.contrast import scenarios
+from pymc_dpglm.fitting.result import Fit, formula_posterior
 from pymc_dpglm.plots import figures
 from pymc_dpglm.plots.plot_axes import label_of
 
@@ -40,7 +40,7 @@ def plot_contrast(
     levels = _LEVELS if q is None else np.unique(np.asarray(q, dtype=float))
     if len(levels) < 2:
         raise ValueError("q must hold at least two levels to draw a curve. For one, use Fit.contrast.")
-    found = scenarios(fitted_of(fit), variable, values, data, by, weights)
+    found = scenarios(formula_posterior(fit), variable, values, data, by, weights)
     if (n_curves := (len(found.values) - 1) * found.averages[0].draws.n_rows) > figures.MOST_LINES:
         raise ValueError(
             f"There would be {n_curves} curves, one for each later value in each group, but at most "

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_dpglm.core import checks
+from pymc_dpglm.checks.answers import of_means_beyond_atoms
+from pymc_dpglm.checks.warning import warn
+from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.records import just_below
 from pymc_dpglm.plots import figures, plot_axes
@@ -24,7 +26,8 @@ def _summary(
     prediction: Prediction, kind: str, at: Floats, prob: float, most_draws: int = figures.DRAWS_FOR_CURVES
 ) -> Floats:
     """The posterior mean and the interval's ends, each (rows, at)."""
-    checks.probability(prob)
+    validation.probability(prob)
+    warn(of_means_beyond_atoms(prediction.draws))
     blocks = (thin := prediction.thinned(most_draws)).blocks(thin.question(kind, at))
     return np.concatenate([summarise(values, prob) for _, values in blocks], axis=1)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.families.distributions import Distributions
+from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.kernels import Exact
 from pymc_dpglm.posterior.labels import scores_of
 from pymc_dpglm.posterior.prediction import Prediction

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_dpglm.answers.conditional import Conditional, prediction_of
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.records import just_below
 from pymc_dpglm.kernels import Exact
 from pymc_dpglm.plots import figures, plot_axes
 from pymc_dpglm.plots.rows import Source, checked_fit, split_rows
-from pymc_dpglm.posterior.conditional import Conditional, prediction_of
 from pymc_dpglm.posterior.prediction import Prediction
 
 if TYPE_CHECKING:

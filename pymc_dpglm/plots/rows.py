@@ -5,14 +5,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pymc_dpglm.fitting.fitted import Fitted
-from pymc_dpglm.fitting.result import Fit, fitted_of
+from pymc_dpglm.answers.conditional import Conditional, prediction_of
+from pymc_dpglm.fitting.result import Fit, formula_posterior
 from pymc_dpglm.formula.columns import Columns
 from pymc_dpglm.formula.expressions import columns_of
 from pymc_dpglm.plots.figures import GROUP_COLOURS
 from pymc_dpglm.plots.plot_axes import label_of
-from pymc_dpglm.posterior.conditional import Conditional, prediction_of
 from pymc_dpglm.posterior.covariates import table_name
+from pymc_dpglm.posterior.from_formula import FormulaPosterior
 from pymc_dpglm.posterior.prediction import Prediction
 
 Source: TypeAlias = Conditional | Fit
@@ -30,7 +30,7 @@ def rows_to_plot(source: Source, x: Any, *, few: bool = False) -> tuple[Predicti
     """With the name of the covariate that they differ in, if it is known."""
     if isinstance(source, Conditional):
         return prediction_of(source), x
-    return _along(fitted_of(checked_fit(source)), x, few)
+    return _along(formula_posterior(checked_fit(source)), x, few)
 
 
 def split_rows(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -59,7 +59,7 @@ def _values_to_plot(column: Any, coded: bool, size: int, few: bool) -> Any:
     return np.linspace(column.min(), column.max(), size)
 
 
-def _along(fit: Fitted, x: Any, few: bool) -> tuple[Prediction, str | None]:
+def _along(fit: FormulaPosterior, x: Any, few: bool) -> tuple[Prediction, str | None]:
     """Rows that vary in one covariate, with the others at their median or commonest value."""
     spec, fitted = fit.specification, fit.specification.data.columns
     choices = columns_of(spec.covariates)

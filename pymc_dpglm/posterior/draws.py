@@ -10,10 +10,10 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pymc_dpglm.core import checks
+from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats, Recent
+from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.domains import interior
-from pymc_dpglm.families.distributions import Distributions
 from pymc_dpglm.families.protocol import ByRow
 from pymc_dpglm.kernels.discrete import latent_kernel
 from pymc_dpglm.posterior.averages import averaged
@@ -51,9 +51,9 @@ class Draws:
         if not (possible := self.possible(means := found["mu"])).all():
             row = int(np.argmin(possible))
             raise ValueError(
-                f"The mean of {self.term.name} is {means[row]:.12g} in row {rows.start + row}, which is not inside its "
-                f"support {checks.describe(self.term.kernel.support)}. Fit with a link that keeps it inside, or ask "
-                "for other means or covariates."
+                f"The mean of {self.term.name} is {means[row]:.12g} in row {rows.start + row}, which is not inside "
+                f"its support {validation.describe(self.term.kernel.support)}. Fit with a link that keeps it inside, "
+                "or ask for other means or covariates."
             )
         return found
 

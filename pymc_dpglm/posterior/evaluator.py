@@ -12,9 +12,9 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_dpglm.baselines.crm import is_baseline
 from pymc_dpglm.core.graphs import UNCOMPILED, is_random
 from pymc_dpglm.core.shims import trace_group
-from pymc_dpglm.families.baselines import is_baseline
 from pymc_dpglm.posterior.terms import foreign_trace
 
 

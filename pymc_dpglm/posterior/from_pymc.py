@@ -1,85 +1,27 @@
-"""From a model and its trace to a `Conditional`."""
+"""From a model written by hand, and its trace, to the outcome's distributions at any rows."""
 
-import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from pymc_dpglm.convergence.failures import failure
-from pymc_dpglm.convergence.mixing import scalars
-from pymc_dpglm.core.callers import warn
-from pymc_dpglm.core.graphs import depends_on
 from pymc_dpglm.core.observations import Data, Observations
 from pymc_dpglm.core.shims import trace_group
 from pymc_dpglm.families.protocol import ByRow
 from pymc_dpglm.posterior import from_bambi
-from pymc_dpglm.posterior.conditional import Conditional
 from pymc_dpglm.posterior.covariates import covariates
 from pymc_dpglm.posterior.draws import draws_at
 from pymc_dpglm.posterior.evaluator import Evaluator, fitted_data, with_new_data
 from pymc_dpglm.posterior.prediction import Prediction, numbers_in
 from pymc_dpglm.posterior.terms import ModelTerm, context_model, find_term, posterior_of
 
-_MOST_JUDGED = 50
-"""Elements of a variable."""
-
 
 def pymc_model(model: Any) -> pm.Model:
     """The one given, the one inside a Bambi model, or the one in context."""
     return from_bambi.pymc_model_of(model) if from_bambi.is_bambi_model(model) else context_model(model)
-
-
-def conditional(
-    idata: Any,
-    *,
-    mu: ArrayLike | None = None,
-    data: Mapping[str, Any] | None = None,
-    trials: ArrayLike | None = None,
-    model: Any = None,
-    var_name: str | None = None,
-) -> Conditional:
-    """The outcome's distribution in each posterior draw: at the fitted rows, at new data or at given means.
-
-    Parameters
-    ----------
-    idata : InferenceData or DataTree
-        The result of `pm.sample`.
-    mu : array_like, optional
-        Means at which to tilt the baseline. The paper's baseline with mean m0 is ``mu=m0``.
-    data : dict, optional
-        New values, of any length, for the model's `pm.Data`. The model itself is left as it is.
-    trials : int or array_like, optional
-        For a term with trials: predict the successes in this many, and not the probability of a success.
-    model : Model, optional
-        By default the one in context. It may be a `bambi.Model`, and `data` is then a data frame.
-    var_name : str, optional
-        The DPGLM term, if the model has several.
-
-    Examples
-    --------
-    .. code-block:: python
-
-        with model:
-            dp.conditional(idata, data={"X": X_new}).table("quantile", [0.05, 0.5, 0.95])
-    """
-    prediction = predict(idata, model, var_name, mu, data)
-    _warn_if_failed(idata, pymc_model(model), prediction.draws.term)
-    return Conditional(prediction.with_trials(trials))
-
-
-def _warn_if_failed(idata: Any, model: pm.Model, term: ModelTerm) -> None:
-    """The chains are judged by the small variables on which the mean depends, and by the sampler's statistics."""
-    posterior = trace_group(idata, "posterior")
-    parents = [var.name for var in model.free_RVs if var.name in posterior and depends_on([term.mu], [var])]
-    small = [name for name in parents if math.prod(posterior[name].shape[2:]) <= _MOST_JUDGED]
-    if found := failure(scalars(posterior, small), idata):
-        warn(f"This answer cannot be trusted, as the chains failed. {found}. dp.diagnose says what to do.")
 
 
 def predict(idata: Any, model: Any, var_name: str | None, mu: Any = None, data: Any = None) -> Prediction:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.records import just_below
-from pymc_dpglm.families.distributions import Distributions
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import Exact
 from pymc_dpglm.numerics.quadrature import Quadrature, Rule

@@ -1,4 +1,4 @@
-"""The work behind a `Conditional`: asking each draw's distributions a question, in blocks of rows."""
+"""Asking each draw's distributions a question, in blocks of rows."""
 
 import dataclasses
 import functools
@@ -9,18 +9,14 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import sparse, special, stats
+from scipy import sparse, special
 
-from pymc_dpglm.core import checks
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.callers import warn
+from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.observations import Data, Observations, Pair, check_trials, in_window
-from pymc_dpglm.families.distributions import Distributions
 from pymc_dpglm.numerics.quadrature import Quadrature, Rule
-from pymc_dpglm.posterior import cautions, functionals
+from pymc_dpglm.posterior import functionals
 from pymc_dpglm.posterior.covariates import groups_by
 from pymc_dpglm.posterior.draws import AveragedDraws, Draws, SuccessDraws
 from pymc_dpglm.posterior.labels import labelled, scores_of
@@ -32,10 +28,10 @@ _BLOCK_VALUES = 20_000_000
 _DRAWS_TO_ADAPT = 10
 """A rule that resolves this many draws nearly always resolves the average of them all."""
 
-_OF_RECORDS = ("log_likelihood", "z_score", "crps")
+OF_RECORDS = ("log_likelihood", "z_score", "crps")
 """The kinds that judge an outcome as it would be recorded. With trials that is a number of successes."""
-_ONE_A_ROW = ("centile", *_OF_RECORDS)
-_KINDS = ("mean", "std", *_ONE_A_ROW, "pdf", "cdf", "exceedance", "quantile", "restricted_mean")
+ONE_A_ROW = ("centile", *OF_RECORDS)
+_KINDS = ("mean", "std", *ONE_A_ROW, "pdf", "cdf", "exceedance", "quantile", "restricted_mean")
 
 
 class Question(NamedTuple):
@@ -73,25 +69,6 @@ class Prediction:
         """Those of these rows, if they are the fitted ones."""
         return self.data.observations if self.data and self.at_fitted_rows else None
 
-    def table(self, kind: str, at: ArrayLike | None, prob: float) -> pd.DataFrame:
-        checks.probability(prob)
-        source = self.as_recorded() if kind in _OF_RECORDS else self
-        question, labels = source.asked(kind, at), self.draws.term.labels
-        source.caution(question)
-        summary, modes = np.empty((3, self.draws.n_rows, question.width)), []
-        for rows, values in source.blocks(question):
-            if labels is not None and kind == "quantile":
-                modes.append(stats.mode(values).mode.ravel())
-            summary[:, rows] = summarise(values, prob)
-
-        columns = {"obs": self.coords["obs"], **self.covariates}
-        frame = pd.DataFrame({name: np.asarray(values).repeat(question.width) for name, values in columns.items()})
-        frame["at"] = np.resize(self.shown(question), len(frame))
-        frame["mean"], frame["lower"], frame["upper"] = summary.reshape(3, -1)
-        if modes:
-            frame.insert(len(frame.columns), "label", labelled(np.concatenate(modes), labels), allow_duplicates=True)
-        return frame
-
     def average(self, by: Any, frequencies: Floats, by_draw: Callable[[int], Floats] | None = None) -> "Prediction":
         """Each row counts by its frequency, or in each draw by what `by_draw` gives for it."""
         codes, labels = groups_by(by, self.covariates, self.draws.n_rows)
@@ -121,9 +98,6 @@ class Prediction:
         if len(numbers := numbers_in("The trials", trials)) not in (1, n_rows):
             raise ValueError(f"trials must be one number, or one for each of {n_rows} rows, but has {len(numbers)}.")
         check_trials(name, np.zeros(len(numbers)), numbers)
-        if self.data and numbers.max() > 1:
-            for caution in cautions.of_single_trials(name, self.data.observations):
-                warn(caution)
         return dataclasses.replace(self, draws=SuccessDraws(self.draws, np.resize(numbers, n_rows)))
 
     @property
@@ -148,23 +122,12 @@ class Prediction:
                 f"The probability of a success in {self.draws.term.name} lies on a grid, and has no density. For the "
                 "probabilities of numbers of successes, pass trials= to conditional."
             )
-        if kind in _OF_RECORDS and self.is_of_probability:
+        if kind in OF_RECORDS and self.is_of_probability:
             raise ValueError(
                 f"The {kind} is of an observed number of successes in {self.draws.term.name}. Say in how many trials, "
                 "by passing trials= to conditional."
             )
         return self.question(kind, at if kind == "quantile" else scores_of(at, self.draws.term.labels))
-
-    def caution(self, question: Question, *others: "Prediction") -> None:
-        """Warn, once, if the fitted rows cannot settle the answer for these rows or for the `others`."""
-        if self.data is None or question.kind in _ONE_A_ROW:
-            return
-        fitted, predicted = self.data.observations, [each.draws for each in (self, *others)]
-        found = list(cautions.of_unseen_tails(predicted, fitted, question.kind, question.at))
-        if self.is_of_probability and question.kind != "mean":
-            found += cautions.of_single_trials(self.draws.term.name, fitted)
-        for caution in found:
-            warn(caution)
 
     def shown(self, question: Question) -> np.ndarray:
         """The question's `at` as results show it."""
@@ -182,7 +145,7 @@ class Prediction:
         values = numbers_in(f"The values at which to take the {kind}", at)
         if kind in ("z_score", "crps", "restricted_mean") and np.isinf(values).any():
             raise ValueError(f"The values at which to take the {kind} must be finite.")
-        if kind in _ONE_A_ROW:
+        if kind in ONE_A_ROW:
             if len(values) not in (1, self.draws.n_rows):
                 raise ValueError(f"{kind} takes one y for each of {self.draws.n_rows} rows, but got {len(values)}.")
             return self._of_own_outcomes(kind, np.resize(values, self.draws.n_rows))
@@ -240,7 +203,7 @@ class Prediction:
         size = int(np.clip(_BLOCK_VALUES // (n_draws * question.width), 1, min(self.draws.block_rows, n_rows)))
         size = int(min(size, question.most_rows))
         # In memory a row's draws lie together, so that they sort fast.
-        values, beyond = np.empty((size, question.width, n_draws)).transpose(2, 0, 1), np.zeros(n_rows)
+        values = np.empty((size, question.width, n_draws)).transpose(2, 0, 1)
         with progress(
             f"Computing the {question.kind}", n_draws * math.ceil(n_rows / size), quietly=self.quietly
         ) as advance:
@@ -249,12 +212,8 @@ class Prediction:
                 block = values[:, : rows.stop - start]
                 for index, mixtures in enumerate(self.draws.each(rows)):
                     block[index] = question.answer(mixtures, rows)
-                    beyond[rows] += mixtures.share_beyond
                     advance()
                 yield rows, block
-        if question.kind != "mean":
-            for caution in cautions.of_means_beyond_atoms(beyond / n_draws):
-                warn(caution)
 
     def values(self, question: Question) -> Floats:
         """All the answers, (draws, rows, width)."""
@@ -268,17 +227,6 @@ class Prediction:
         for rows, block in self.blocks(question):
             values[:, rows] = block
         return values
-
-    def answer(self, kind: str, at: Any) -> xr.DataArray:
-        """The draws of one of `Conditional`'s methods."""
-        source = self.as_recorded() if kind in _OF_RECORDS else self
-        source.caution(question := source.asked(kind, at))
-        values = source.values(question)
-        coords = self.coords if question.dim is None else {**self.coords, question.dim: self.shown(question)}
-        shape = [len(labels) for labels in coords.values()]
-        return xr.DataArray(
-            values.reshape(shape), coords, tuple(coords), name=f"{self.draws.term.name}_{question.kind}"
-        )
 
     def _log_average(self, question: Question) -> Floats:
         """(rows, width): the log of the posterior mean of a probability whose log the question gives."""
@@ -304,15 +252,13 @@ class Prediction:
     def predictive_crps(self, y: Floats, limits: Pair | None) -> Floats:
         """Of the posterior predictive distribution, censored at any `limits`."""
         draws, size, scores = self.draws, min(functionals.ROWS_A_RULE, self.draws.block_rows), []
-        beyond = np.zeros(draws.n_rows)
         total = draws.n_draws * math.ceil(draws.n_rows / size)
         with progress("Computing the crps", total, quietly=self.quietly) as advance:
 
             def exceedance(rows: slice, nodes: Floats) -> Floats:
-                curves, beyond[rows] = np.zeros((rows.stop - rows.start, len(nodes))), 0
+                curves = np.zeros((rows.stop - rows.start, len(nodes)))
                 for mixtures in draws.each(rows):
                     curves += mixtures.tail(nodes, upper=True)
-                    beyond[rows] += mixtures.share_beyond
                     advance()
                 return curves / draws.n_draws
 
@@ -323,8 +269,6 @@ class Prediction:
                     quadrature.resolve(functools.partial(mixtures.tail, upper=True))
                 rule, curves = quadrature.resolve(functools.partial(exceedance, rows))
                 scores.append(functionals.crps(rule, curves, y[rows], limits and (limits[0][rows], limits[1][rows])))
-        for caution in cautions.of_means_beyond_atoms(beyond / draws.n_draws):
-            warn(caution)
         return np.concatenate(scores)
 
 

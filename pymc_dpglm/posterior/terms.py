@@ -11,9 +11,9 @@ from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.core.shims import trace_group
-from pymc_dpglm.distributions import censoring
 from pymc_dpglm.families.protocol import Family
 from pymc_dpglm.kernels.base import Kernel
+from pymc_dpglm.variable import censoring
 
 _PRESENT, _MISSING = "_observed", "_unobserved"
 

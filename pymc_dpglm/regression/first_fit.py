@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from pymc_dpglm.baselines.first_fit import QuasiFit, quasi_fit_by
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.observations import Observations
-from pymc_dpglm.families.first_fit import QuasiFit, quasi_fit_by
+from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.regression.links import Link
 from pymc_dpglm.regression.rough_fit import Level, Response, RoughFit, rough_fit
-from pymc_dpglm.regression.rows.matrices import Matrices
 
 
 class FormulaFit:

@@ -8,9 +8,13 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from pymc_dpglm.core import checks, saved
+from pymc_dpglm import kernels
+from pymc_dpglm.core import saved, validation
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.domains import Domain, Interval
+from pymc_dpglm.core.domains import Domain, Interval, same_domain
+from pymc_dpglm.formula.factors import BOOLEAN_LEVELS
+from pymc_dpglm.formula.outcome import Outcome
+from pymc_dpglm.kernels.priors import support_with
 
 
 class _Functions(NamedTuple):
@@ -90,15 +94,33 @@ def link_and_support(name: str, support: Any) -> tuple[Link, Any]:
     """The link implies a support that is not given."""
     if not (isinstance(name, str) and name in _FUNCTIONS):
         raise ValueError(f"link must be one of {', '.join(_FUNCTIONS)}, but is {name!r}.")
-    domain: Domain = checks.domain_from(_FUNCTIONS[name].support if support is None else support)
+    domain: Domain = validation.domain_from(_FUNCTIONS[name].support if support is None else support)
     support = support if isinstance(support, str) else (domain.lower, domain.upper)
     if name == "identity":
         return Link(name), support
     if name == "log":
         return Link(name, domain.lower if math.isfinite(domain.lower) and math.isinf(domain.upper) else 0.0), support
     if not isinstance(domain, Interval):
-        raise ValueError(f"The {name} link needs a support with two bounds, but support is {checks.describe(domain)}.")
+        raise ValueError(
+            f"The {name} link needs a support with two bounds, but support is {validation.describe(domain)}."
+        )
     return Link(name, domain.lower, domain.upper - domain.lower), support
 
 
 LINK = saved.record(Link, "name", "origin", "width")
+
+
+def link_support_kernel(outcome: Outcome, link: Any, support: Any, kernel: Any) -> tuple[Link, Domain, Any]:
+    """Trials and labels have a known support, and so a logit link by default. A Boolean is a number, as in Python."""
+    if outcome.kind == "trials" or outcome.labels not in (None, BOOLEAN_LEVELS):
+        known = (0.0, 1.0 if outcome.labels is None else len(outcome.labels) - 1.0)
+        if support is not None and not same_domain(validation.domain_from(support), validation.domain_from(known)):
+            what = "probability" if outcome.labels is None else "score"
+            raise ValueError(f"The {what} of {outcome.text} lies from 0 to {known[1]:g}. Leave support= out.")
+        link, support = "logit" if link is None else link, known
+        kernel = kernels.Exact() if kernel is None and outcome.labels else kernel
+    if support is None and getattr(kernel, "named_support", None):
+        support = kernel.named_support.lower, kernel.named_support.upper
+    support = "count" if support is None and isinstance(kernel, kernels.Poisson) else support
+    scaled_link, support = link_and_support("identity" if link is None else link, support)
+    return scaled_link, support_with(support, kernel), kernel

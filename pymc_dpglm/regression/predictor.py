@@ -13,16 +13,15 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.core.observations import Observations
-from pymc_dpglm.families.protocol import Family, VectorRegression
-from pymc_dpglm.formula.design import INTERCEPT, Design, Effects
+from pymc_dpglm.data.matrices import Matrices
+from pymc_dpglm.families.protocol import VectorRegression
+from pymc_dpglm.formula.design import Design, Effects
 from pymc_dpglm.regression import random_effects
 from pymc_dpglm.regression.coefficients import BASIS, Basis
 from pymc_dpglm.regression.links import LINK, Link
 from pymc_dpglm.regression.penalised import PENALISED, Penalised, build_in_turn
 from pymc_dpglm.regression.random_effects import EFFECT_PRIOR, EffectPrior
 from pymc_dpglm.regression.rough_fit import LINEARISATION, Linearisation
-from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.regression.saved_design import DESIGN
 from pymc_dpglm.regression.shrunken import SHRUNKEN, Shrunken
 
@@ -154,17 +153,6 @@ class Predictor(NamedTuple):
                 name = f"cor({prior.owner}{first}, {prior.owner}{second} | {effects.name})"
                 found[name] = posterior[f"{prior.prefix}_cor"].values[..., j, k]
         return found | {block.label: posterior[f"{block.prefix}_tau"].values for block in self.blocks}
-
-    def in_words(self, posterior: xr.Dataset, family: Family, outcomes: Observations) -> str | None:
-        """What the coefficients of a vector say."""
-        if not isinstance(self.fixed, VectorRegression):
-            return None
-        terms: dict[str, list[int]] = {}
-        for column, (term, _) in enumerate(self.design.dense_names):
-            terms.setdefault(term, []).append(column)
-        terms.pop(INTERCEPT, None)
-        draws = self.coefficients(posterior).dense
-        return family.in_words(self.fixed, draws, terms, partial(flat, posterior), outcomes) if terms else None
 
     @property
     def unsummarised(self) -> list[str]:

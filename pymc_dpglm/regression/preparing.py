@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_dpglm.baselines.first_fit import DispersionError, Evidence, QuasiFit, with_imputation
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.domains import Domain, domain_between, interior
 from pymc_dpglm.core.observations import Data, Observations
 from pymc_dpglm.core.standardising import standardising
-from pymc_dpglm.distributions.dispersion import quasi_fit
-from pymc_dpglm.families.first_fit import DispersionError, QuasiFit, with_imputation
+from pymc_dpglm.data.matrices import Matrices
+from pymc_dpglm.data.recording import check_not_indicators
 from pymc_dpglm.families.protocol import Obstacle, Scale, VectorRegression
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.regression import random_effects
@@ -22,10 +23,9 @@ from pymc_dpglm.regression.penalised import Penalised, smooth_prior
 from pymc_dpglm.regression.predictor import Predictor, prefix_of, slopes_label, smooth_labels
 from pymc_dpglm.regression.random_effects import EffectPrior
 from pymc_dpglm.regression.rough_fit import BlockLikelihood, Level, Linearisation, Response, RoughFit, rough_fit
-from pymc_dpglm.regression.rows.matrices import Matrices
-from pymc_dpglm.regression.rows.recording import check_not_indicators
 from pymc_dpglm.regression.shrunken import Shrunken
 from pymc_dpglm.regression.specification import Choices, Specification, double_precision
+from pymc_dpglm.variable.first_fit import quasi_fit
 
 
 def obstacle_to(choices: Choices, name: str, outcomes: Observations) -> Obstacle | None:
@@ -132,7 +132,8 @@ def _uncensored_level(name: str, rows: Observations, link: Link, offset: Floats,
 
 def prepare(
     choices: Choices, designs: Mapping[str, Design], data: Data, matrices: Mapping[str, Matrices]
-) -> Specification:
+) -> tuple[Specification, Evidence | None]:
+    """The specification, and what its default prior was set from."""
     design, of_mean, family, priors = designs["mu"], matrices["mu"], choices.family, dict[str, Any](choices.priors)
     name, link, observations = design.outcome.text, choices.link, data.observations
     check_not_indicators(name, choices.censoring, observations)
@@ -182,10 +183,8 @@ def prepare(
     kept = slice(None) if outcomes.n_rows == observations.n_rows else observations.informative
     vectors = {key: matrices[key] for key, n_dims in family.parameters.items() if n_dims}
     columns = {key: [part[kept] for part in (each.X, *each.smooths)] for key, each in vectors.items()}
-    prior, rough = (
-        family.choose(name, outcomes, choices.options._replace(columns=columns), first_fit, start),
-        first.rough,
-    )
+    prior, evidence = family.choose(name, outcomes, choices.options._replace(columns=columns), first_fit, start)
+    rough = first.rough
     others = [
         _vector_predictor(key, designs[key], vectors[key], regression, observations.weights)
         for key, regression in family.regressions(prior).items()
@@ -194,4 +193,4 @@ def prepare(
         predictor, values = _scale_predictor(scale, designs[scale.name], matrices[scale.name], first, support, priors)
         others.append(predictor)
         rough = first.weighted((values.mean() / values) ** 2) if np.ptp(values) > 0 else rough
-    return Specification(choices, data, [mean_at(rough), *others], prior)
+    return Specification(choices, data, [mean_at(rough), *others], prior), evidence

@@ -10,8 +10,8 @@ from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Domain, Line
 from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.data.matrices import Grouped, Matrices
 from pymc_dpglm.regression.links import Link
-from pymc_dpglm.regression.rows.matrices import Grouped, Matrices
 
 PRIOR_WIDTH = 2.5
 """A coefficient's prior standard deviation, for a column of unit size, in `Level.scale`s."""

@@ -9,10 +9,13 @@ import pandas as pd
 import pymc as pm
 import pytensor
 
+from pymc_dpglm.core.findings import Finding
 from pymc_dpglm.core.observations import Data, Observations
 from pymc_dpglm.core.priors import Prior
 from pymc_dpglm.core.shims import look_for_blas_quietly
-from pymc_dpglm.distributions.term import add_term
+from pymc_dpglm.data.matrices import Matrices
+from pymc_dpglm.data.recording import Limits
+from pymc_dpglm.data.survey import Survey
 from pymc_dpglm.families.choice import family_for
 from pymc_dpglm.families.protocol import Family, FamilyPrior, Options
 from pymc_dpglm.formula.design import Design
@@ -20,10 +23,8 @@ from pymc_dpglm.formula.expressions import Expression, Namespace, columns_of
 from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.regression.links import Link
 from pymc_dpglm.regression.predictor import Predictor
-from pymc_dpglm.regression.rows.matrices import Matrices
-from pymc_dpglm.regression.rows.recording import Limits
-from pymc_dpglm.regression.rows.survey import Survey
 from pymc_dpglm.regression.selection import Selection
+from pymc_dpglm.variable.term import add_term
 
 
 class Choices(NamedTuple):
@@ -52,8 +53,8 @@ class Choices(NamedTuple):
 class Specification(NamedTuple):
     """The choices, the data, and every prior and coordinate that was set from them.
 
-    The mean's predictor comes first. If the draws are from the Normal approximation, `approximation` lists its faults.
-    With imputed copies of the data, `data` is the first and `imputations` holds the others.
+    The mean's predictor comes first. With imputed copies of the data, `data` is the first and `imputations` holds the
+    others. Once there are draws, `engine` names what made them, and `findings` holds what it found of its own work.
     """
 
     choices: Choices
@@ -62,19 +63,19 @@ class Specification(NamedTuple):
     prior: FamilyPrior
     selection: Selection | None = None
     survey: Survey | None = None
-    approximation: list[str] | None = None
     imputations: list[Data] = []
+    engine: str | None = None
+    findings: list[Finding] = []
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether the draws are independent ones from a Normal approximation."""
+        return self.engine in ("normal", "sandwich")
 
     @property
     def weighted_by(self) -> str | None:
         """The column of frequency weights, or else that of sampling weights."""
         return self.choices.weights or (self.survey.weighted_by if self.survey else None)
-
-    @property
-    def target_accept(self) -> float | None:
-        """That of NUTS, if it samples the whole model. The baseline's own step cannot steer by truncated rows."""
-        has_grid = self.data.observations.truncation and self.choices.options.baseline is None
-        return self.choices.family.target_accept or (0.85 if has_grid else None)
 
     @property
     def pooled(self) -> Data:
@@ -101,6 +102,12 @@ class Specification(NamedTuple):
     def groupings(self) -> list[Expression]:
         return [part for design in self.designs.values() for part in design.groupings]
 
+    @property
+    def labelled_columns(self) -> set[str]:
+        """Those that new rows may give as labels."""
+        categorical = {name for name, column in self.data.columns.items() if isinstance(column, pd.Categorical)}
+        return categorical.union(columns_of(self.groupings), *(part.as_factors() for part in self.covariates))
+
     def is_coded(self, column: str) -> bool:
         """Whether a column's values are labels to the formulas, even if they are numbers."""
         matrices = [
@@ -108,6 +115,14 @@ class Specification(NamedTuple):
         ]
         factors = [factor for terms in matrices for block in terms.blocks for factor, _ in block]
         return column in columns_of([*self.groupings, *(factor.expression for factor in factors if factor.levels)])
+
+
+class Problem(NamedTuple):
+    """What an engine is given: a specification, the matrices of its rows, and the PyMC model built from the two."""
+
+    spec: Specification
+    matrices: Mapping[str, Matrices]
+    model: pm.Model
 
 
 @contextlib.contextmanager
@@ -148,3 +163,8 @@ def build(spec: Specification, matrices: Mapping[str, Matrices]) -> pm.Model:
         rows = {each.parameter: each.build(matrices[each.parameter]) for each in spec.predictors}
         add_term("y", spec.prior, rows, observations, (observations.n_rows,), dims="row")
     return model
+
+
+def problem_of(spec: Specification, namespace: Namespace) -> Problem:
+    matrices = matrices_of(spec.designs, spec.data, namespace)
+    return Problem(spec, matrices, build(spec, matrices))

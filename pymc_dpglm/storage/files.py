@@ -17,9 +17,9 @@ import xarray as xr
 
 from pymc_dpglm.core import shims
 from pymc_dpglm.regression.specification import Specification
-from pymc_dpglm.storage import checksums, format1, format2, schema
+from pymc_dpglm.storage import checksums, format1, format2, format3, schema
 
-FORMAT = 3
+FORMAT = 4
 _FIRST_WITH_CHECKSUMS = 3
 _FORMAT_NAME, _GROUP = "pymc_dpglm_format", "pymc_dpglm"
 _ARRAY, _NUMBER = "$array", "$number"
@@ -48,7 +48,11 @@ def _specification(version: Any, attributes: dict[Any, Any], group: xr.Dataset) 
         entries = format1.upgraded(json.loads(attributes["recipe"]), arrays)
     else:
         entries = json.loads(attributes["specification"], object_hook=restore)
-    return schema.from_json(format2.upgraded(entries) if version <= 2 else entries)
+    if version <= 2:
+        entries = format2.upgraded(entries)
+    if version <= 3:
+        entries = format3.upgraded(entries)
+    return schema.from_json(entries)
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:

@@ -2,17 +2,25 @@
 
 import pandas as pd
 
+from pymc_dpglm.baselines.descriptions import BASELINE
+from pymc_dpglm.baselines.grid.prior import GRID
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Ints
+from pymc_dpglm.core.findings import DataWarning, Finding, ModelWarning, SamplingWarning
 from pymc_dpglm.core.observations import Data, Observations
 from pymc_dpglm.core.priors import SCALAR
 from pymc_dpglm.core.saved import Json
+from pymc_dpglm.data.survey import SURVEY
 from pymc_dpglm.families.protocol import Options
-from pymc_dpglm.families.tilted.descriptions import BASELINE
+from pymc_dpglm.families.shifted.family import DefaultErrors
+from pymc_dpglm.families.shifted.prior import ShiftedPrior
+from pymc_dpglm.families.tilted import TiltedPrior
+from pymc_dpglm.families.varying.center import CENTER
+from pymc_dpglm.families.varying.family import VaryingPrior
+from pymc_dpglm.families.varying.regressions import REGRESSIONS
 from pymc_dpglm.kernels.priors import KERNEL
 from pymc_dpglm.regression.links import LINK
 from pymc_dpglm.regression.predictor import saved_predictor
-from pymc_dpglm.regression.rows.survey import SURVEY
 from pymc_dpglm.regression.selection import SELECTION
 from pymc_dpglm.regression.specification import Choices, Specification
 
@@ -53,16 +61,29 @@ _DATA = saved.record(
 )
 
 
+_PRIORS = {
+    "tilted": saved.record(TiltedPrior, baseline=BASELINE, kernel=KERNEL),
+    "varying": saved.record(VaryingPrior, grid=("jumps", GRID), kernel=KERNEL, center=CENTER),
+    "shifted": saved.record(DefaultErrors, errors=saved.record(ShiftedPrior, *ShiftedPrior._fields)),
+}
+"""By the family's name."""
+_WARNINGS = {category.__name__: category for category in (DataWarning, ModelWarning, SamplingWarning)}
+_FINDING = saved.record(
+    Finding, "cause", "way_out", category=saved.Codec(lambda category: category.__name__, _WARNINGS.__getitem__)
+)
+
+
 def _specification(choices: Choices) -> saved.Codec:
     return saved.record(
         Specification,
-        "approximation",
+        "engine",
+        findings=saved.many(_FINDING),
         survey=SURVEY,
         imputations=saved.many(_DATA),
         choices=("call", _CALL),
         data=("rows", _DATA),
-        predictors=saved.many(saved_predictor(choices.family.saved_regression)),
-        prior=("family", choices.family.saved_prior),
+        predictors=saved.many(saved_predictor(REGRESSIONS)),
+        prior=("family", _PRIORS[choices.family.name]),
         selection=SELECTION,
     )
 

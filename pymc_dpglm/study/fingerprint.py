@@ -67,15 +67,10 @@ def _parts(value: Any, home: str | None, seen: set[int]) -> Iterator[Any]:
             yield from _parts([type(value).__call__, own], home, seen | {id(value)})
 
 
-def fingerprints(function: Any) -> list[str]:
-    """Digests of the source, bound arguments, and the constants and functions of the same module that are used.
-
-    The first is the one for a new store, and is the same on every system. The second is in stores that version 0.1
-    made on Windows, where it wrote tables with that system's line ending.
-    """
-    parts = list(_parts(function, None, set()))
-    written = [
-        [part.to_csv(lineterminator=ending) if isinstance(part, pd.DataFrame | pd.Series) else part for part in parts]
-        for ending in ("\n", "\r\n")
+def fingerprint(function: Any) -> str:
+    """A digest of the source, bound arguments, and the constants and functions of the same module that are used."""
+    parts = [
+        part.to_csv(lineterminator="\n") if isinstance(part, pd.DataFrame | pd.Series) else part
+        for part in _parts(function, None, set())
     ]
-    return [hashlib.sha256(repr(each).encode()).hexdigest() for each in written]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -6,17 +6,16 @@ import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.observations import Data, Observations
+from pymc_dpglm.data.matrices import Matrices
+from pymc_dpglm.data.recording import limit_columns, limits_from
 from pymc_dpglm.families.protocol import Family
-from pymc_dpglm.families.tilted.truncated.prior import TruncatedPrior
-from pymc_dpglm.fitting.new_rows import read_new_rows
-from pymc_dpglm.fitting.result import Fit, fitted_of
+from pymc_dpglm.fitting.result import Fit, formula_posterior
 from pymc_dpglm.formula.columns import Columns, Frame, take
 from pymc_dpglm.formula.expressions import Namespace, columns_of
 from pymc_dpglm.posterior.evaluator import Evaluator
+from pymc_dpglm.posterior.new_rows import read_new_rows
 from pymc_dpglm.posterior.terms import find_term
 from pymc_dpglm.regression.predictor import Coefficients
-from pymc_dpglm.regression.rows.matrices import Matrices
-from pymc_dpglm.regression.rows.recording import limit_columns, limits_from
 from pymc_dpglm.regression.specification import Specification
 from pymc_dpglm.study.recording import record, recording_columns
 
@@ -47,7 +46,7 @@ class Pilot(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit) -> "Pilot":
-        fitted, term = fitted_of(fit), find_term(fit.model, "y")
+        fitted, term = formula_posterior(fit), find_term(fit.model, "y")
         spec, evaluator = fitted.specification, Evaluator(fit.model, fitted.posterior, {})
         if spec.data.observations.truncation:
             raise ValueError("A study cannot be planned from a truncated pilot, as its rows' entry is not modelled.")
@@ -62,11 +61,6 @@ class Pilot(NamedTuple):
     def identity(self) -> tuple[Any, ...]:
         """What a store knows the pilot by. It is all in a saved fit, and so the same in every later version."""
         return self.specification.choices.formula, self.namespace, self.coefficients["mu"].dense
-
-    @property
-    def could_be_of_version_1(self) -> bool:
-        """Whether it has a truncated CRM, as every fit of version 0.1 has."""
-        return isinstance(getattr(self.specification.prior, "baseline", None), TruncatedPrior)
 
     def rows(self, design: Any, n: int, rng: np.random.Generator) -> Plan:
         """A table's rows are taken in turn until there are n."""

@@ -1,7 +1,6 @@
 """Assurance: the probability, under a pilot's posterior, that a study of some size meets a criterion."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,16 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_dpglm.core import checks
+from pymc_dpglm.checks.new_rows import of_extrapolation
+from pymc_dpglm.checks.warning import warn
+from pymc_dpglm.core import validation
 from pymc_dpglm.core.observations import Data
-from pymc_dpglm.fitting.fit import fit_design
+from pymc_dpglm.data.matrices import Matrices
+from pymc_dpglm.engines import normal, running
+from pymc_dpglm.engines.options import checked_options
 from pymc_dpglm.fitting.result import Fit
-from pymc_dpglm.inference import approximating
-from pymc_dpglm.inference.options import checked_options
+from pymc_dpglm.fitting.specifying import specify_again
 from pymc_dpglm.plots import figures
-from pymc_dpglm.regression.rows.matrices import Matrices
 from pymc_dpglm.study.future_data import Pilot
-from pymc_dpglm.study.runner import run_study
+from pymc_dpglm.study.runner import run
 from pymc_dpglm.study.store import AnotherStudyError
 
 if TYPE_CHECKING:
@@ -30,9 +31,7 @@ _ONLY = "criterion"
 
 
 def _simulate(rng: np.random.Generator, n: int, pilot: Pilot, design: Any) -> tuple[Data, dict[str, float]]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*outside the fitted range")  # `assurance` has said so once.
-        return pilot.with_outcomes(pilot.rows(design, n, rng), rng), {}
+    return pilot.with_outcomes(pilot.rows(design, n, rng), rng), {}
 
 
 def _analyse(
@@ -42,7 +41,8 @@ def _analyse(
     choices = choices._replace(step=options.pop("step", choices.step))
     approximate = options.pop("approximate", False)
     options = checked_options(choices.step, options | {"random_seed": rng})
-    found = criterion(fit_design(choices, designs, data, pilot.namespace, options, approximate=approximate))
+    spec = specify_again(choices, designs, data, pilot.namespace)
+    found = criterion(Fit(running.run(spec, pilot.namespace, options, approximate=approximate)))
     named = {name: np.asarray(met) for name, met in (found if isinstance(found, Mapping) else {_ONLY: found}).items()}
     if not named or any(met.dtype != bool or met.size != 1 for met in named.values()):
         raise TypeError(f"criterion must return True or False, or a dict of those, but returned {found!r:.200}.")
@@ -55,10 +55,7 @@ def _refusal(store: Any, changed: list[str]) -> str:
     causes, why = [traits.get(name, name) for name in changed], ""
     if traits.keys() <= set(changed):
         causes = ["pilot (or both a different design and criterion)", *(name for name in changed if name not in traits)]
-        why = (
-            " A pilot that is fitted anew has other draws without a seed, or under another version of pymc-dpglm. Save "
-            "it once and load it."
-        )
+        why = " A pilot that is fitted anew has other draws without a seed. Save it once and load it."
     return (
         f"{store} holds another study, with a different {' and '.join(causes)}.{why} Its finished replicates are "
         f"intact, and dp.study.Results.load({os.fspath(store)!r}) reads them. For new ones, name another file."
@@ -118,15 +115,16 @@ def assurance(
         raise ValueError(f"sizes must be a list of sample sizes, such as [50, 100], but is {sizes!r}.")
     options = {name: value for name, value in sample_kwargs.items() if name != "approximate"}
     if sample_kwargs.get("approximate"):
-        approximating.check_options(options, None)
+        normal.check_options(options, None)
     checked_options(options.get("step"), options)
-    sizes, source = sorted({checks.whole("A size", n, 1) for n in sizes}), Pilot.of(pilot)
+    sizes, source = sorted({validation.whole("A size", n, 1) for n in sizes}), Pilot.of(pilot)
     largest = source.rows(design, sizes[-1], np.random.default_rng(0)).rows  # A bad design is refused before any work.
+    warn(of_extrapolation(source.specification, largest.columns))
     for each in source.specification.designs.values():
         Matrices.of(each, largest, source.namespace).check(each, largest)
 
     try:
-        results = run_study(
+        results = run(
             partial(_simulate, pilot=source, design=design),
             partial(_analyse, pilot=source, criterion=criterion, options=_SAMPLING | sample_kwargs),
             replicates=replicates,
@@ -135,8 +133,6 @@ def assurance(
             executor=executor,
             random_seed=random_seed,
             progressbar=progressbar,
-            prob=0.95,
-            may_predate_digests=source.could_be_of_version_1,
         )
     except AnotherStudyError as error:
         raise ValueError(_refusal(store, error.changed)) from None
@@ -163,7 +159,7 @@ def plot_assurance(table: pd.DataFrame, *, target: float | None = None, ax: "Axe
     if not (isinstance(table, pd.DataFrame) and {"n", "criterion", "assurance", "lower", "upper"} <= set(table)):
         raise TypeError("plot_assurance takes the table that assurance returns.")
     if target is not None:
-        checks.probability(target, "target")
+        validation.probability(target, "target")
     ax, curves, handles = figures.axes(ax), dict(list(table.groupby("criterion", sort=False))), []
     for rows, colour in zip(curves.values(), figures.colours(len(curves)), strict=True):
         errors = np.abs(rows[["lower", "upper"]].to_numpy().T - rows["assurance"].to_numpy())

@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.data.recording import numbers_from
 from pymc_dpglm.formula.columns import Columns, Frame
 from pymc_dpglm.formula.outcome import Outcome
-from pymc_dpglm.regression.rows.recording import numbers_from
 
 _VISIT = re.compile(r"visit_\d+")
 _NEEDED = {

@@ -17,9 +17,10 @@ import cloudpickle
 import numpy as np
 from rich.progress import track
 
-from pymc_dpglm.core import checks
-from pymc_dpglm.core.callers import warn
-from pymc_dpglm.study.fingerprint import fingerprints
+from pymc_dpglm.checks.runs import of_failed_replicates
+from pymc_dpglm.checks.warning import warn
+from pymc_dpglm.core import validation
+from pymc_dpglm.study.fingerprint import fingerprint
 from pymc_dpglm.study.replicate import Replicate, Task, run_replicate, turns
 from pymc_dpglm.study.results import RESERVED, Results, tabulate
 from pymc_dpglm.study.store import Store
@@ -129,6 +130,7 @@ def run(
     store : path, optional
         A file that keeps each replicate as it finishes. A later run does only those that are missing or failed,
         so it may also add replicates and scenarios. It is refused if the functions, `prob` or the seed differ.
+        One that another release began can be read, but takes no new replicates.
     executor : concurrent.futures.Executor or distributed.Client, optional
         By default one process a core. Threads of one process take turns, so only more processes are faster.
     random_seed : int, default 0
@@ -140,35 +142,19 @@ def run(
     Results
         Failed replicates are counted and listed there, and a warning is given. If all fail, that is an error.
     """
-    options = {"scenarios": scenarios, "prob": prob, "store": store, "executor": executor, "progressbar": progressbar}
-    return run_study(simulate, analyse, replicates=replicates, random_seed=random_seed, **options)
 
-
-def run_study(
-    simulate: Any,
-    analyse: Any,
-    *,
-    replicates: int,
-    scenarios: Any,
-    prob: Any,
-    store: Any,
-    executor: Any,
-    random_seed: int,
-    progressbar: Any,
-    may_predate_digests: bool = False,
-) -> Results:
-    """The work of `run`. If the store `may_predate_digests`, it goes on even though neither function is recognised."""
-    checks.probability(prob)
-    replicates, seed = checks.whole("replicates", replicates, 1), checks.whole("random_seed", random_seed, 0)
+    validation.probability(prob)
+    replicates, seed = validation.whole("replicates", replicates, 1), validation.whole("random_seed", random_seed, 0)
     if not (callable(simulate) and callable(analyse)):
         raise TypeError("simulate and analyse must be functions.")
     cases = _scenarios({} if scenarios is None else scenarios)
     tasks = [Task(text, replicate) for replicate in range(replicates) for text in cases]
-    identity: dict[str, list[Any]] = {"simulate": fingerprints(simulate), "analyse": fingerprints(analyse)}
-    identity |= {"prob": [prob], "random_seed": [seed]}
-    with contextlib.closing(Store(store, identity, ("simulate", "analyse") if may_predate_digests else ())) as kept:
+    identity = {"simulate": fingerprint(simulate), "analyse": fingerprint(analyse), "prob": prob, "random_seed": seed}
+
+    with contextlib.closing(Store(store, identity)) as kept:
         done = {task for task, outcome in kept.outcomes().items() if outcome.error is None}
         if waiting := [task for task in tasks if task not in done]:
+            kept.check_release()
             functions = cloudpickle.dumps((simulate, analyse))
             with _executor(executor) as pool:
 
@@ -179,12 +165,8 @@ def run_study(
         outcomes = kept.outcomes()
 
     results = tabulate({task: outcomes[task] for task in tasks}, list(scenarios or ()))
-    if failed := len(results.failures):
-        first = results.failures["error"].iloc[0]
-        if failed == len(tasks):
-            raise RuntimeError(f"Every replicate failed. The first:\n\n{first}")
-        warn(
-            f"{failed} of {len(tasks)} replicates failed, and the table describes the others. The first ended in "
-            f"{first.strip().splitlines()[-1]}"
-        )
+    tracebacks = results.failures["error"].tolist()
+    if len(tracebacks) == len(tasks):
+        raise RuntimeError(f"Every replicate failed. The first:\n\n{tracebacks[0]}")
+    warn(of_failed_replicates(tracebacks, len(tasks)))
     return results

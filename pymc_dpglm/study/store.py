@@ -4,14 +4,14 @@ import contextlib
 import json
 import os
 import sqlite3
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from pymc_dpglm.core.callers import warn
+from pymc_dpglm.core.version import VERSION
 from pymc_dpglm.study.replicate import Estimate, Replicate, Task
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 had the same tables, but no release among the study's traits."""
 _APPLICATION = int.from_bytes(b"DPGS")
 _SCHEMA = f"""
     BEGIN IMMEDIATE;
@@ -58,15 +58,10 @@ def read(path: str | os.PathLike[str]) -> dict[Task, Replicate]:
 
 
 class Store:
-    """With no path it is in memory.
+    """With no path it is in memory. `identity` has the traits by which the file knows its study."""
 
-    `identity` lists, for each trait of the study, the values that the file may already hold. A new file gets the first.
-    If just the `unverifiable` traits differ, all of them, it warns and goes on.
-    """
-
-    def __init__(
-        self, path: str | os.PathLike[str] | None, identity: dict[str, list[Any]], unverifiable: Collection[str] = ()
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str] | None, identity: dict[str, Any]) -> None:
+        self._path = path
         try:
             self._database = sqlite3.connect(":memory:" if path is None else path, timeout=60)
         except sqlite3.Error as error:
@@ -74,7 +69,7 @@ class Store:
                 f"The store {path} cannot be opened ({error}). Name a file in a folder that exists."
             ) from None
         try:
-            self._claim(path, {name: list(map(str, values)) for name, values in identity.items()}, unverifiable)
+            self._claim({name: str(value) for name, value in identity.items()})
         except BaseException as error:
             self.close()
             if isinstance(error, sqlite3.DatabaseError):
@@ -84,31 +79,35 @@ class Store:
     def _one(self, query: str) -> int:
         return self._database.execute(query).fetchone()[0]
 
-    def _claim(self, path: Any, identity: dict[str, list[str]], unverifiable: Collection[str]) -> None:
+    def _claim(self, identity: dict[str, str]) -> None:
         if not self._one("SELECT count(*) FROM sqlite_master"):
             self._database.executescript(_SCHEMA)
-        _check_format(self._database, path)
+        _check_format(self._database, self._path)
         with self._database:
             if not self._one("SELECT count(*) FROM replicates WHERE error IS NULL"):
-                # Nothing has worked yet, so a corrected function may start afresh.
+                # Nothing has worked yet, so a corrected function, or another release, may start afresh.
                 self._database.execute("DELETE FROM replicates")
-                traits = [(name, values[0]) for name, values in identity.items()]
-                self._database.executemany("INSERT OR REPLACE INTO study VALUES (?, ?)", traits)
-        stored = dict(self._database.execute("SELECT name, value FROM study"))
-        changed = [name for name in identity if stored.get(name) not in identity[name]]
-        if changed and set(changed) == set(unverifiable):
-            warn(
-                f"{path} seems to come from version 0.1, whose record of the pilot, the design and the criterion can "
-                "no longer be checked. Its replicates are kept and counted. If any of those has changed, name another "
-                "file."
-            )
-        elif changed:
+                self._database.execute(f"PRAGMA user_version = {FORMAT}")
+                traits = identity | {"release": VERSION}
+                self._database.executemany("INSERT OR REPLACE INTO study VALUES (?, ?)", traits.items())
+        self._traits = dict(self._database.execute("SELECT name, value FROM study"))
+        if changed := [name for name in identity if self._traits.get(name) != identity[name]]:
+            self.check_release()
             error = AnotherStudyError(
-                f"{path} holds another study, with a different {' and '.join(changed)}. Name another file, or delete "
-                "this one to start again. dp.study.Results.load reads the replicates that it has."
+                f"{self._path} holds another study, with a different {' and '.join(changed)}. Name another file, or "
+                "delete this one to start again. dp.study.Results.load reads the replicates that it has."
             )
             error.changed = changed
             raise error
+
+    def check_release(self) -> None:
+        """Refuse to add to another release's replicates, since the same call may fit another model there."""
+        if (release := self._traits.get("release", "0.3.0 or earlier")) != VERSION:
+            raise ValueError(
+                f"{self._path} was made by release {release} of pymc-dpglm, and this is {VERSION}, whose models may "
+                "differ. So it takes no new replicates. dp.study.Results.load reads those that it has. For new ones, "
+                "name another file."
+            )
 
     def add(self, task: Task, outcome: Replicate) -> None:
         row = *task, json.dumps(outcome.estimates), outcome.error

@@ -116,12 +116,10 @@ def test_a_new_group_or_none_has_the_effect_of_a_fitted_group_in_each_draw(label
         assert np.isclose(means, possible).any(axis=1).all()
 
 
-def test_plot_priors_leaves_the_baseline_out(monkeypatch):
-    monkeypatch.setattr(bmb.models, "plot_dist", lambda draws, var_names, **options: var_names)
-    for formula, expected in [(["y ~ x"], []), (["y ~ x", "sigma ~ x"], ["sigma_Intercept", "sigma_x"])]:
-        model = bmb.Model(bmb.Formula(*formula), DATA, family=dp.bambi_family("log"))
-        model.build()
-        assert sorted(model.plot_priors(5)) == ["Intercept", *expected, "x"]
+def test_asking_for_the_family_changes_nothing_in_bambi():
+    dp.bambi_family("log", varying=True)
+    methods = [each for each in vars(bmb.Model).values() if hasattr(each, "__code__")]
+    assert methods and not [each for each in methods if "pymc_dpglm" in each.__code__.co_filename]
 
 
 def test_a_prior_of_sigma_that_is_far_from_the_residuals_brings_a_warning_with_a_better_one(recwarn):
@@ -130,7 +128,7 @@ def test_a_prior_of_sigma_that_is_far_from_the_residuals_brings_a_warning_with_a
     priors = {"sigma": {"Intercept": bmb.Prior("Normal", mu=8.5, sigma=1)}}
     bmb.Model(formula, data, family=dp.bambi_family(), priors=priors).build()
     assert not [each for each in recwarn if "its prior" in str(each.message)]
-    with pytest.warns(UserWarning, match=r"'Intercept': bambi.Prior\('Normal', mu=8\.[456]"):
+    with pytest.warns(dp.ModelWarning, match=r"'Intercept': bambi.Prior\('Normal', mu=8\.[456]"):
         bmb.Model(formula, data, family=dp.bambi_family()).build()
 
 

@@ -1,8 +1,8 @@
 """What Numba's cache knows of an Op."""
 
 import pymc_dpglm as dp
-from pymc_dpglm.families.ops import _for_numba
-from pymc_dpglm.families.tilted.ops import LogDensity
+from pymc_dpglm.baselines.tilting.ops import LogDensity
+from pymc_dpglm.numerics.ops import _for_numba
 
 
 def key_of(kernel):

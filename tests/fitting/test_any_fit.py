@@ -14,8 +14,8 @@ from pymc.step_methods.arraystep import ArrayStep
 from scipy import special, stats
 
 import pymc_dpglm as dp
+from pymc_dpglm.answers.conditional import prediction_of
 from pymc_dpglm.core.records import just_below
-from pymc_dpglm.posterior.conditional import prediction_of
 from tests.frames import short_fit
 from tests.models import trace_of
 

@@ -65,7 +65,7 @@ def test_the_population_is_the_average_over_new_groups(grouped):
     assert stats.kstest(standard.values.ravel(), "norm").pvalue > 1e-3
     median = population.quantile(0.5).values[0, :, 0, 0]
     np.testing.assert_allclose(np.diag(population.cdf(median)[0, :, 0]), 0.5, atol=1e-8)
-    with pytest.warns(UserWarning, match="child '100', were not fitted"):
+    with pytest.warns(dp.DataWarning, match="child '100', were not fitted"):
         np.testing.assert_array_equal(grouped.conditional(many[:1]).mean()[0, :, 0], new.mean()[0, :, 0])
 
 
@@ -85,7 +85,7 @@ def test_bad_new_rows_are_named_and_extrapolation_warns(grouped):
     ]:
         with pytest.raises(ValueError, match=message):
             grouped.conditional(rows)
-    with pytest.warns(UserWarning, match="age, such as 95, lie outside the fitted range"):
+    with pytest.warns(dp.DataWarning, match="age, such as 95, lie outside the fitted range"):
         grouped.conditional(NEW.assign(age=95))
 
 
@@ -162,7 +162,7 @@ def test_the_defaults_take_the_formulas_own_first_fit(outcome, options, n_fits, 
 def test_the_papers_analysis_is_one_call_and_a_poor_fit_warns():
     baseline = dp.TiltedGammaCRM.dist(1.0, base=pm.Uniform.dist(0, 1), n_atoms=50)
     parts = {"baseline": baseline, "kernel": dp.kernels.Uniform(0.05), "step": "laplace", "algorithm": "paper"}
-    with pytest.warns(UserWarning, match=r"(?s)The fit has problems.*raise draws"):
+    with pytest.warns(dp.SamplingWarning, match=r"(?s)The fit has problems.*Raise draws"):
         fit = dp.fit(
             "I(score / 10) ~ age", DATA, link="logit", **parts, draws=30, tune=30, chains=2, cores=1, random_seed=0
         )

@@ -11,10 +11,11 @@ import pytest
 from scipy import integrate, special
 
 import pymc_dpglm as dp
-from pymc_dpglm.fitting.new_rows import read_new_rows
-from pymc_dpglm.fitting.ratios import as_ratios
+from pymc_dpglm.answers.ratios import as_ratios
+from pymc_dpglm.fitting.result import formula_posterior
 from pymc_dpglm.posterior import progress
 from pymc_dpglm.posterior.labels import scores_of
+from pymc_dpglm.posterior.new_rows import read_new_rows
 from tests.frames import short_fit, unsampled
 from tests.models import flat, trace_of
 from tests.posterior.test_kinds import ATOMS, NORMAL
@@ -22,7 +23,7 @@ from tests.posterior.test_kinds import ATOMS, NORMAL
 pytestmark = [
     pytest.mark.usefixtures("uncompiled"),
     # These data's zeros and cures do not follow the mean, as the default model assumes.
-    pytest.mark.filterwarnings("error::UserWarning:tests", "ignore:The data show a change"),
+    pytest.mark.filterwarnings("error::UserWarning:tests", "ignore::pymc_dpglm.ModelWarning"),
 ]
 RNG, N = np.random.default_rng(0), 120
 DATA = pd.DataFrame({"x": RNG.uniform(0, 1, N), "g": np.tile(["a", "b"], N // 2), "shop": np.arange(N) // 60})
@@ -101,7 +102,7 @@ def test_named_weights_multiply_the_frequency_weights(costs):
 def test_a_contrast_of_successes_says_when_rows_and_trials_disagree(shops):
     cells = shops.conditional({"g": ["a", "a", "b", "b"], "shop": [0, 1, 0, 1]}).mean().mean(("chain", "draw")).values
     for data in (None, DATA):
-        with pytest.warns(UserWarning, match='by row, and .* by trial.*weights="trials"'):
+        with pytest.warns(dp.DataWarning, match='by row, and .* by trial.*weights="trials"'):
             assert shops.contrast("g", data=data)["mean"].item() == pytest.approx(np.mean(cells[2:] - cells[:2]))
         by_trial = shops.contrast("g", data=data, weights="trials")["mean"].item()
         assert by_trial == pytest.approx(np.average(cells[2:] - cells[:2], weights=[30, 900]))
@@ -145,9 +146,9 @@ def test_successes_are_scored_in_their_own_trials(shops):
 
 def test_a_transformed_outcome_warns_of_its_scale_and_known_limits_cut_the_crps():
     logged, rows = fitted("log(time) ~ x", censoring=(None, np.log(6))), {"x": 0.5, "time": [2.0, 6.0]}
-    with pytest.warns(UserWarning, match=r"scale of log\(time\).*subtract log\(y\)"):
+    with pytest.warns(dp.ModelWarning, match=r"scale of log\(time\).*subtract log\(y\)"):
         logged.score(rows)
-    with pytest.warns(UserWarning, match=r"scale of log\(time\)"):
+    with pytest.warns(dp.ModelWarning, match=r"scale of log\(time\)"):
         scores = logged.score(rows, kind="crps")
     t = np.linspace(-12, np.log(6), 2001)
     cdf = logged.conditional({"x": [0.5]}).cdf(t).values[0, :, 0].mean(axis=0)
@@ -164,7 +165,7 @@ def test_a_survival_curve_that_levels_off_warns_once_of_answers_past_the_follow_
         lambda: arms.exceedance(10),
         arms.std,
     ):
-        with pytest.warns(UserWarning, match="lies above 6.*restricted mean") as caught:
+        with pytest.warns(dp.DataWarning, match="lies above 6.*restricted mean") as caught:
             ask()
         assert [each.filename for each in caught if "lies above" in str(each.message)] == [__file__]
     arms.quantile(0.2)
@@ -183,7 +184,7 @@ def test_heavy_censoring_below_warns_too_and_light_censoring_does_not(limits, me
     with pm.Model():
         dp.DPGLM("y", pm.Normal("b"), censoring=limits, observed=y, **NORMAL)
         conditional = dp.conditional(trace_of(b=np.zeros((1, 2))))
-    with pytest.warns(UserWarning, match=message) if message else warnings.catch_warnings(action="error"):
+    with pytest.warns(dp.DataWarning, match=message) if message else warnings.catch_warnings(action="error"):
         conditional.mean()
 
 
@@ -193,7 +194,7 @@ def test_single_trials_say_nothing_of_the_spread():
         dp.DPGLM("y", mu, trials=np.ones(40), baseline=baseline, observed=np.arange(40) % 2)
         trace = trace_of(b=np.zeros((1, 2)))
         for ask in (lambda: dp.conditional(trace, trials=20), dp.conditional(trace).std):
-            with pytest.warns(UserWarning, match="No fitted row of y had more than one trial"):
+            with pytest.warns(dp.DataWarning, match="No fitted row of y had more than one trial"):
                 ask()
         dp.conditional(trace).mean(), dp.conditional(trace, trials=1).std(), dp.conditional(trace).z_score(1)
 
@@ -202,7 +203,7 @@ def test_single_trials_say_nothing_of_the_spread():
 def test_a_levels_own_curve_is_extrapolated_outside_that_levels_rows(terms, level):
     data = DATA.assign(x=DATA.x / np.where(DATA.g == "b", 3, 1), shop=np.arange(N) % 2)
     spec, name = unsampled(f"y ~ {terms}", data)[0], "g" if level == "b" else "shop"
-    with pytest.warns(UserWarning, match=f"1 value.* of x, such as 0.8.*where {name} is '{level}'.*extrapolations"):
+    with pytest.warns(dp.DataWarning, match=f"1 value.* of x, such as 0.8.*where {name} is '{level}'.*extrapolations"):
         read_new_rows(spec, {"x": [0.8, 0.2, 0.8], "g": ["a", "b", "b"], "shop": [0, 1, 1]})
     read_new_rows(spec, {"x": [0.8, 0.34], "g": ["a", "b"], "shop": [0, 1]})
 
@@ -223,7 +224,7 @@ def test_a_number_is_the_level_that_reads_as_it_and_never_a_score_that_could_be_
 
 def test_a_fit_without_a_progress_bar_predicts_without_one(costs, monkeypatch, capsys):
     monkeypatch.setattr(progress, "_PATIENCE", -1)
-    quiet = dp.Fit(costs._specification, costs.model, costs.idata, {}, progressbar=False)
+    quiet = dp.Fit(formula_posterior(costs)._replace(quietly=True))
     quiet.conditional().average().table("std"), quiet.contrast("g"), quiet.score(DATA[:2], kind="crps")
     dp.plot_cdf(quiet, "g")
     assert not capsys.readouterr().err

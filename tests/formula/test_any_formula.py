@@ -51,7 +51,7 @@ def assert_ours(error, text):
     assert source.read_text("utf-8").splitlines()[trace.tb_lineno - 1].lstrip().startswith("raise"), (text, error)
 
 
-@pytest.mark.filterwarnings("error", "ignore:In a formula", "ignore:.*labels that differ only")
+@pytest.mark.filterwarnings("error", "ignore::pymc_dpglm.ModelWarning", "ignore::pymc_dpglm.DataWarning")
 def test_any_string_of_tokens_gives_a_design_that_survives_saving_or_our_error(n_formulas=1500):
     rng, accepted = random.Random(0), 0
     atoms, functions = 4 * COLUMNS + VALUES, [*KNOWN, *["I", "s", "C", "offset", "cbind", "Surv"] * 4]

@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import pymc_dpglm as dp
 from pymc_dpglm.formula.columns import Frame
 from pymc_dpglm.regression.saved_design import DESIGN
 from pymc_dpglm.storage import format1
@@ -119,7 +120,7 @@ def test_dates_booleans_and_ordered_labels_are_read_from_any_container(convert):
     [("x + x^2", "I(x^2)"), ("x + x**2", "I(x^2)"), ("x * x", "I(x^2)"), ("log(u)^3", "I(log(u)^2)")],
 )
 def test_a_power_that_does_nothing_brings_a_warning_at_the_callers_line(terms, advice):
-    with pytest.warns(UserWarning, match="no power of it is fitted") as caught:
+    with pytest.warns(dp.ModelWarning, match="no power of it is fitted") as caught:
         assert design_of(f"y ~ {terms}", KINDS)[2].X.shape[1] == 2
     assert advice in str(caught[0].message) and Path(caught[0].filename).name == "frames.py"
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_dpglm.families.tilted.grid.prior import Grid
+from pymc_dpglm.baselines.grid.prior import Grid
 from pymc_dpglm.numerics import ramps
 
 

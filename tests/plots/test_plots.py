@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_dpglm as dp
+from pymc_dpglm.answers.calibration import leave_one_out_pit
+from pymc_dpglm.answers.conditional import prediction_of
 from pymc_dpglm.core.shims import leave_one_out_weights
-from pymc_dpglm.diagnostics.calibration import leave_one_out_pit
-from pymc_dpglm.posterior.conditional import prediction_of
 from tests.models import line, linear, sample
 
 DOSE, COST = "$dose_{mg$", "cost in $ or $$"

@@ -7,12 +7,12 @@ import pytest
 from scipy import sparse, stats
 
 import pymc_dpglm as dp
+from pymc_dpglm.answers.conditional import prediction_of
 from pymc_dpglm.posterior import averages
-from pymc_dpglm.posterior.conditional import prediction_of
 from tests.models import fixed_model, trace_of
 from tests.posterior.test_distributions import KERNELS, MEANS, baselines
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*beyond the baseline's atoms")
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_dpglm.ModelWarning")
 Y, LEVELS = np.array([0.021, 0.13, 0.5, 0.88]), np.array([1e-6, 0.1, 0.45, 0.9])
 
 

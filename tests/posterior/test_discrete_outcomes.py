@@ -19,7 +19,7 @@ CASES = {
     "counts": (Count(0.7, 1.0, 0.3), COUNTS, (0.0,), [0.1, 6.0, 30.0]),
 }
 LEVELS = np.array([1e-9, 0.01, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95, 1 - 1e-9])
-pytestmark = pytest.mark.filterwarnings("ignore:.*beyond the baseline's atoms")
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_dpglm.ModelWarning")
 
 
 @pytest.fixture(scope="module", params=CASES)

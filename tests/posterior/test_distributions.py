@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, special
 
 import pymc_dpglm as dp
-from pymc_dpglm.families.tilted import quantiles
-from pymc_dpglm.posterior.conditional import prediction_of
+from pymc_dpglm.answers.conditional import prediction_of
+from pymc_dpglm.baselines.tilting import quantiles
 from tests import plain
 from tests.models import fixed_model, kernel_of
 
@@ -23,7 +23,7 @@ KERNELS = {
 MEANS = np.array([0.02, 0.15, 0.5, 0.9])
 """The first lies beyond the atoms."""
 LEVELS = np.array([1e-12, 1e-6, 0.01, 0.05, 0.25, 0.5, 0.5 + 1e-13, 0.9, 0.999, 1 - 1e-9])
-pytestmark = pytest.mark.filterwarnings("ignore:.*beyond the baseline's atoms")
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_dpglm.ModelWarning")
 
 
 def baselines(low=0.04, high=0.96):

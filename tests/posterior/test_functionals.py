@@ -13,7 +13,7 @@ from tests.models import fixed_model, kernel_of, trace_of
 from tests.posterior.test_distributions import KERNELS, baselines
 from tests.posterior.test_kinds import ATOMS, NORMAL, binomials
 
-pytestmark = [pytest.mark.usefixtures("uncompiled"), pytest.mark.filterwarnings("ignore:.*beyond the baseline's atoms")]
+pytestmark = [pytest.mark.usefixtures("uncompiled"), pytest.mark.filterwarnings("ignore::pymc_dpglm.ModelWarning")]
 TRACE = trace_of(b=np.ones((1, 2)))
 
 

@@ -8,8 +8,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_dpglm as dp
-from pymc_dpglm.diagnostics.calibration import leave_one_out_pit
-from pymc_dpglm.posterior.conditional import prediction_of
+from pymc_dpglm.answers.calibration import leave_one_out_pit
+from pymc_dpglm.answers.conditional import prediction_of
 from tests import plain
 from tests.frames import short_fit
 from tests.models import trace_of

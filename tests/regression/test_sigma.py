@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import pymc_dpglm as dp
-from pymc_dpglm.diagnostics.leave_one_out import leave_one_out
+from pymc_dpglm.answers.conditional import prediction_of
+from pymc_dpglm.answers.leave_one_out import leave_one_out
 from pymc_dpglm.fitting import fit as fitting
-from pymc_dpglm.posterior.conditional import prediction_of
 from pymc_dpglm.regression.selection import Selection
 from pymc_dpglm.regression.specification import build
 from tests.frames import SHALLOW, children, short_fit, unsampled
@@ -44,7 +44,7 @@ def test_predictions_at_the_fitted_rows_are_the_models_own(fit):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*Pareto")
+@pytest.mark.filterwarnings("ignore::pymc_dpglm.SamplingWarning")
 def test_the_leave_one_out_score_is_arvizs(fit):
     expected = az.loo(fit.compute_log_likelihood(), pointwise=True, reff=1.0)
     found = leave_one_out(prediction_of(fit.conditional()).draws, fit._specification.data.observations)

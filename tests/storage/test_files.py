@@ -92,7 +92,7 @@ def test_a_loaded_fit_gives_the_same_answers(kind):
     assert loaded.model.compile_logp()(point) == pytest.approx(fit.model.compile_logp()(point))
 
 
-@pytest.mark.filterwarnings("ignore:Leaving out a row")
+@pytest.mark.filterwarnings("ignore::pymc_dpglm.SamplingWarning")
 def test_every_plot_suits_the_kind_of_outcome(kind):
     name, _, fit = kind
     x = "âge $_{" if name == "groups" else "age"
@@ -223,7 +223,7 @@ def test_loading_runs_no_code_unless_the_file_is_trusted(tmp_path):
         calls.append(len(x))
         return x / 2
 
-    with pytest.warns(UserWarning, match="The fit has problems"):
+    with pytest.warns(dp.SamplingWarning, match="The fit has problems"):
         fitted = dp.fit("score ~ halved(age)", DATA, draws=5, tune=5, chains=1, progressbar=False)
     fitted.save(tmp_path / "fit.nc")
     calls.clear()

@@ -1,7 +1,6 @@
 import shutil
 from pathlib import Path
 
-import pandas as pd
 import pytest
 
 import pymc_dpglm as dp
@@ -23,19 +22,23 @@ def store(tmp_path):
     return Path(shutil.copy(HERE / "format2_assurance.sqlite", tmp_path))
 
 
+@pytest.fixture(scope="module")
+def own_store(pilot, tmp_path_factory):
+    """The same plan, begun by this release."""
+    assurance(pilot, path := tmp_path_factory.mktemp("study") / "own.sqlite", replicates=1)
+    return path
+
+
 def assurance(pilot, store, **changes):
     options = PLAN | {"replicates": 3, "executor": Counting(1), "progressbar": False} | changes
     return dp.study.assurance(pilot, store=store, **options), options["executor"].submitted
 
 
-@pytest.mark.filterwarnings("error:.*seems to come from")
-def test_a_store_of_the_second_release_keeps_its_replicates_and_gains_the_missing(pilot, store):
-    before = dp.study.Results.load(store).estimates
-    table, submitted = assurance(pilot, store)
-    after = dp.study.Results.load(store).estimates
-    assert (submitted, list(table.failed), list(after.replicate)) == (1, [0, 0], [0, 0, 1, 1, 2, 2])
-    pd.testing.assert_frame_equal(after[:4], before)
-    assert list(table.assurance) == list(after.groupby("quantity", sort=False).estimate.mean())
+def test_a_store_of_the_second_release_gives_its_table_and_is_left_as_it_was(pilot, store):
+    original = store.read_bytes()
+    table, submitted = assurance(pilot, store, replicates=2)
+    assert (submitted, list(table.assurance), list(table.failed)) == (0, [1, 0], [0, 0])
+    assert store.read_bytes() == original
 
 
 @pytest.mark.parametrize(
@@ -47,31 +50,23 @@ def test_a_store_of_the_second_release_keeps_its_replicates_and_gains_the_missin
         ({"random_seed": 4}, "random_seed"),
     ],
 )
-def test_it_refuses_another_plan(pilot, store, change, cause):
+def test_a_store_refuses_another_plan(pilot, own_store, change, cause):
     with pytest.raises(ValueError, match=rf"with a different {cause}\."):
-        assurance(pilot, store, **change)
+        assurance(pilot, own_store, **change)
 
 
-def test_it_refuses_a_pilot_with_other_draws_and_can_still_be_read(store):
-    other, original = dp.load(HERE / "format2_pilot.nc"), store.read_bytes()
+def test_it_refuses_a_pilot_with_other_draws(own_store):
+    other = dp.load(HERE / "format2_pilot.nc")
     other.idata.posterior["beta"].values[..., 0] += 0.01
     with pytest.raises(ValueError, match=r"different pilot.*fitted anew.*Results\.load"):
-        assurance(other, store)
+        assurance(other, own_store)
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("*_assurance*.sqlite")), ids=lambda path: path.stem)
+def test_an_earlier_releases_store_opens_whole_and_takes_no_new_replicates(path, pilot, tmp_path):
+    store = Path(shutil.copy(path, tmp_path))
+    with pytest.raises(ValueError, match=r"made by release 0\.3\.0 or earlier.*takes no new replicates"):
+        assurance(pilot if path.stem.startswith("format2") else dp.load(SAVED / PILOT), store)
     table = dp.study.Results.load(store).table
-    assert table[["n", "quantity", "replicates", "mean"]].to_numpy().tolist() == [
-        [60, "rising", 2, 1],
-        [60, "falling", 2, 0],
-    ]
-    assert store.read_bytes() == original
-
-
-@pytest.mark.parametrize("path", sorted(HERE.glob("format1_assurance_*.sqlite")), ids=lambda path: path.stem)
-def test_a_store_of_the_first_release_goes_on_with_a_warning_that_it_cannot_be_checked(path, tmp_path):
-    pilot, store = dp.load(SAVED / PILOT), shutil.copy(path, tmp_path)
-    before = dp.study.Results.load(store).estimates
-    with pytest.raises(ValueError, match="random_seed"):
-        assurance(pilot, store, random_seed=4)
-    with pytest.warns(UserWarning, match="seems to come from version 0.1"):
-        table, submitted = assurance(pilot, store)
-    assert (submitted, list(table.failed)) == (1, [0, 0])
-    pd.testing.assert_frame_equal(dp.study.Results.load(store).estimates[:4], before)
+    assert table[["n", "quantity", "replicates"]].to_numpy().tolist() == [[60, "rising", 2], [60, "falling", 2]]
+    assert store.read_bytes() == path.read_bytes()

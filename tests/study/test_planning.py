@@ -15,7 +15,7 @@ from pymc_dpglm.core.shims import trace_from, trace_group
 from pymc_dpglm.formula.columns import Frame
 from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.regression.predictor import Coefficients
-from pymc_dpglm.study.fingerprint import fingerprints
+from pymc_dpglm.study.fingerprint import fingerprint
 from pymc_dpglm.study.future_data import Pilot
 from pymc_dpglm.study.recording import record, recording_columns
 from tests.frames import SHALLOW, children, short_fit
@@ -132,7 +132,7 @@ def test_a_store_knows_a_saved_pilot_and_refuses_another(pilot, tmp_path):
     pilot.save(tmp_path / "pilot.nc")
     source = Pilot.of(pilot)
     other = source._replace(coefficients={"mu": source.coefficients["mu"].thinned(np.arange(40))})
-    assert fingerprints(Pilot.of(dp.load(tmp_path / "pilot.nc"))) == fingerprints(source) != fingerprints(other)
+    assert fingerprint(Pilot.of(dp.load(tmp_path / "pilot.nc"))) == fingerprint(source) != fingerprint(other)
 
 
 def test_a_bad_plan_is_refused_before_any_fit(pilot):

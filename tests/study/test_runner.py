@@ -16,7 +16,7 @@ import pytensor
 import pytest
 
 import pymc_dpglm as dp
-from pymc_dpglm.study.fingerprint import fingerprints
+from pymc_dpglm.study.fingerprint import fingerprint
 from tests.study import normal_mean
 from tests.study.normal_mean import analyse, simulate
 
@@ -106,21 +106,21 @@ def test_a_store_of_the_first_format_still_resumes(tmp_path):
     pd.testing.assert_frame_equal(found.estimates, run(replicates=4).estimates)
 
 
-@pytest.mark.parametrize("written_with", ["\n", "\r\n"])
-@pytest.mark.parametrize("resumed_with", ["\n", "\r\n"])
-def test_a_store_resumes_whichever_line_ending_its_tables_were_digested_with(
-    written_with, resumed_with, tmp_path, monkeypatch
-):
-    """The first format digested `to_csv()`, which ends lines as the system does."""
+def test_a_store_resumes_on_a_system_with_another_line_ending(tmp_path, monkeypatch):
     with_table = partial(lambda rng, table: simulate(rng), table=pd.DataFrame({"sd": [1, 2]}))
     run(with_table, replicates=2, store=(store := tmp_path / "study.sqlite"))
-    with monkeypatch.context() as patch, contextlib.closing(sqlite3.connect(store)) as db, db:
-        patch.setattr(os, "linesep", written_with)
-        old = fingerprints(partial(with_table.func, table=with_table.keywords["table"].to_csv()))[0]
-        db.execute("UPDATE study SET value = ? WHERE name = 'simulate'", [old])
-    monkeypatch.setattr(os, "linesep", resumed_with)
+    monkeypatch.setattr(os, "linesep", "\r\n")
     run(with_table, replicates=3, store=store, executor=(executor := Counting(1)))
     assert executor.submitted == 1
+
+
+def test_another_releases_store_gives_its_replicates_and_takes_no_more(tmp_path, monkeypatch):
+    before = run(replicates=2, store=(store := tmp_path / "study.sqlite"))
+    monkeypatch.setattr("pymc_dpglm.study.store.VERSION", "9.0")
+    pd.testing.assert_frame_equal(run(replicates=2, store=store).estimates, before.estimates)
+    with pytest.raises(ValueError, match=rf"made by release {dp.__version__} .* this is 9\.0.*takes no new replicates"):
+        run(replicates=3, store=store)
+    assert stored(store) == 2
 
 
 def test_the_store_of_another_study_is_refused_and_kept(tmp_path):
@@ -140,7 +140,7 @@ def test_a_fingerprint_follows_what_a_function_reads():
         return lambda rng: rng.normal(shift, table["sd"][0])
 
     pairs = [(0, [1]), (0, [1]), (1, [1]), (0, [2])]
-    prints = [fingerprints(make(shift, pd.DataFrame({"sd": sd})))[0] for shift, sd in pairs]
+    prints = [fingerprint(make(shift, pd.DataFrame({"sd": sd}))) for shift, sd in pairs]
     assert prints[0] == prints[1]
     assert len(set(prints)) == 3
 
@@ -161,7 +161,7 @@ def test_failed_replicates_are_counted_and_listed():
     def fragile(y, rng):
         return {"mean": y.mean() if y[0] < 1 else np.nan}
 
-    with pytest.warns(UserWarning, match="of 20 replicates failed.*not finite"):
+    with pytest.warns(dp.SamplingWarning, match="of 20 replicates failed.*not finite"):
         results = run(analyse=fragile, replicates=20)
     assert sorted([*results.failures.replicate, *results.estimates.replicate]) == list(range(20))
     assert results.table[["replicates", "failed"]].to_numpy().tolist() == [

@@ -8,16 +8,15 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_dpglm import kernels
-from pymc_dpglm.core import checks, saved
+from pymc_dpglm.baselines.crm import check_baseline, is_baseline
+from pymc_dpglm.baselines.first_fit import Evidence, FirstFit
+from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.differentiated import DirectTerm
+from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.domains import Counts, Domain, interior
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.priors import Prior
-from pymc_dpglm.families import hints
-from pymc_dpglm.families.baselines import check_baseline, is_baseline
-from pymc_dpglm.families.direct import DirectTerm
-from pymc_dpglm.families.distributions import Distributions
-from pymc_dpglm.families.first_fit import FirstFit
 from pymc_dpglm.families.protocol import ByRow, Family, FamilyPrior, Obstacle, Options, Parts, Scale
 from pymc_dpglm.families.shifted import density, rounding
 from pymc_dpglm.families.shifted.direct import DirectShifted
@@ -67,8 +66,6 @@ class Shifted(Family):
     name = "shifted"
     parameters = {"sigma": 0}
     scales = (_SIGMA,)
-    target_accept = 0.9  # At PyMC's 0.8, errors with a sharp edge give a few divergences.
-    saved_prior = saved.record(DefaultErrors, errors=saved.record(ShiftedPrior, *ShiftedPrior._fields))
 
     @classmethod
     def obstacle(cls, name: str, outcomes: Observations, options: Options) -> Obstacle | None:
@@ -84,29 +81,30 @@ class Shifted(Family):
     @classmethod
     def choose(
         cls, name: str, outcomes: Observations, options: Options, first_fit: FirstFit, start: Floats
-    ) -> FamilyPrior:
+    ) -> tuple[FamilyPrior, Evidence | None]:
         support, outcomes, kernel = outcomes.support, outcomes.repeated(), options.plain_kernel
         _check_parts(support, options.baseline, kernel)
         if isinstance(options.baseline, ShiftedPrior):
-            return DefaultErrors(options.baseline)
+            return DefaultErrors(options.baseline), None
         if options.baseline is not None:
             if kernel is None:
                 raise ValueError("With sigma, a baseline of your own needs its kernel. Pass kernel=kernels.Normal(sd).")
-            return cls.assemble(support, options.baseline, kernel)
+            return cls.assemble(support, options.baseline, kernel), None
         if kernel is not None:
             raise ValueError("With sigma the default baseline brings its own kernel. Leave out kernel=.")
-        if options.dispersion is not None:  # That spares the first fit.
-            y, means = outcomes.y, np.full(outcomes.n_rows, outcomes.y.mean())
-        else:
-            hints.if_gross_outliers(name, outcomes, fit := first_fit(name, outcomes))
-            rounding.warn_if_coarse(name, outcomes, fit)
-            y, means = fit.outcomes, fit.means
-        return DefaultErrors(ShiftedPrior.choose(support, y, means, outcomes.weights, options.dispersion))
+        fit = first_fit(name, outcomes) if options.dispersion is None else None
+        y = outcomes.y if fit is None else fit.outcomes
+        means = np.full(outcomes.n_rows, y.mean()) if fit is None else fit.means
+        errors = ShiftedPrior.choose(support, y, means, outcomes.weights, options.dispersion)
+        return DefaultErrors(errors), Evidence(outcomes, fit, is_shifted=True)
 
     @classmethod
     def assemble(cls, support: Domain, baseline: Any, kernel: Kernel) -> Parts:
         _check_parts(support, baseline, kernel)
-        baseline, scale = pt.as_tensor(baseline).astype("float64"), checks.scalar("The kernel's scale", kernel.scale)
+        baseline, scale = (
+            pt.as_tensor(baseline).astype("float64"),
+            validation.scalar("The kernel's scale", kernel.scale),
+        )
         check_baseline(baseline, kernel := kernel.on(support).at(1.0))
         return Parts(cls(kernel), *density.standardised(baseline, scale))
 
@@ -123,10 +121,6 @@ class Shifted(Family):
     @property
     def domain(self) -> Domain:
         return self.kernel.support
-
-    @property
-    def description(self) -> str:
-        return "shifted baseline"
 
     def log_probability(
         self, ends: tuple[Any, Any], baseline: Any, scale: Any, rows: ByRow, *, open_below: bool = False

@@ -12,13 +12,13 @@ import numpy as np
 from scipy import special
 
 from pymc_dpglm import kernels
+from pymc_dpglm.baselines.grid.defaults import zeros_are_apart
+from pymc_dpglm.baselines.grid.discrete import count_variance
+from pymc_dpglm.baselines.grid.prior import Grid
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Counts, Domain, HalfLine, Interval, domain_between
 from pymc_dpglm.core.observations import Observations
-from pymc_dpglm.families.tilted.grid.defaults import zeros_are_apart
-from pymc_dpglm.families.tilted.grid.discrete import count_variance
-from pymc_dpglm.families.tilted.grid.prior import Grid
 from pymc_dpglm.families.varying.sums import LOWER, N_PARAMETERS, UPPER, Cells, Wall
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import Binomial, CountVariance

@@ -1,7 +1,7 @@
 """The model with `varying` as a `Family`."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,42 +11,31 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
-from pymc_dpglm.core import saved, shims
+from pymc_dpglm.baselines.first_fit import Evidence, FirstFit, QuasiFit
+from pymc_dpglm.baselines.grid import direct
+from pymc_dpglm.baselines.grid.defaults import choose_defaults
+from pymc_dpglm.baselines.grid.normalising import from_normal
+from pymc_dpglm.baselines.grid.prior import Grid
+from pymc_dpglm.baselines.tilting.components import Components
+from pymc_dpglm.baselines.tilting.likelihood import Likelihood, check_means
+from pymc_dpglm.core import shims
 from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.core.differentiated import DirectTerm, TermDensity
+from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.graphs import Point, known_value
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.standardising import standardising
-from pymc_dpglm.families.direct import DirectTerm, TermDensity
-from pymc_dpglm.families.distributions import Distributions
-from pymc_dpglm.families.first_fit import FirstFit, QuasiFit
-from pymc_dpglm.families.protocol import (
-    ByRow,
-    Family,
-    FamilyPrior,
-    Findings,
-    Obstacle,
-    Options,
-    Parts,
-    VectorRegression,
-)
-from pymc_dpglm.families.tilted.components import Components
-from pymc_dpglm.families.tilted.faults import edge_problems, row_findings
-from pymc_dpglm.families.tilted.grid import direct
-from pymc_dpglm.families.tilted.grid.defaults import choose_defaults
-from pymc_dpglm.families.tilted.grid.normalising import from_normal
-from pymc_dpglm.families.tilted.grid.prior import GRID, Grid
-from pymc_dpglm.families.tilted.likelihood import Likelihood, check_means
-from pymc_dpglm.families.varying.center import CENTER, Center, choose_center
+from pymc_dpglm.families.protocol import ByRow, Family, FamilyPrior, Obstacle, Options, Parts, VectorRegression
+from pymc_dpglm.families.varying.center import Center, choose_center
 from pymc_dpglm.families.varying.jumps import RawJumps
 from pymc_dpglm.families.varying.likelihood import VaryingLikelihood
 from pymc_dpglm.families.varying.mixtures import VaryingMixtures
 from pymc_dpglm.families.varying.ops import VaryingDensity
-from pymc_dpglm.families.varying.regressions import REGRESSIONS, CenterRegressions, prior_levels
-from pymc_dpglm.families.varying.words import describe
+from pymc_dpglm.families.varying.regressions import CenterRegressions, prior_levels
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import latent_kernel
-from pymc_dpglm.kernels.priors import KERNEL, KernelPrior
+from pymc_dpglm.kernels.priors import KernelPrior
 
 _INFORMATION_A_ROW = 0.5
 """A row tells less than a count would about its cell's jump, since kernels overlap and the center takes its share."""
@@ -105,9 +94,6 @@ class Varying(Family):
     name = "varying"
     parameters = {"varying": 1}
     fit_arguments = frozenset({"kernel", "dispersion"})
-    target_accept = 0.9  # At 0.85, a third of real data sets give a divergence or two.
-    saved_prior = saved.record(VaryingPrior, grid=("jumps", GRID), kernel=KERNEL, center=CENTER)
-    saved_regression = REGRESSIONS
 
     @classmethod
     def obstacle(cls, name: str, outcomes: Observations, options: Options) -> Obstacle | None:
@@ -120,7 +106,7 @@ class Varying(Family):
     @classmethod
     def choose(
         cls, name: str, outcomes: Observations, options: Options, first_fit: FirstFit, start: Floats
-    ) -> FamilyPrior:
+    ) -> tuple[FamilyPrior, Evidence | None]:
         matrix, columns, blocks = _standardised(options.columns["varying"], outcomes.weights)
         fits: dict[int, QuasiFit] = {}
 
@@ -133,7 +119,7 @@ class Varying(Family):
             return columns[outcomes.positions.searchsorted(rows.positions), 1:]
 
         choices: dict[str, Any] = {"kernel": options.plain_kernel, "dispersion": options.dispersion, "start": start}
-        kernel, grid = choose_defaults(name, outcomes, remembered, columns=columns_of_rows, **choices)
+        kernel, grid, evidence = choose_defaults(name, outcomes, remembered, columns=columns_of_rows, **choices)
         rows = outcomes.repeated()
         y, means = rows.y, np.full(rows.n_rows, rows.y.mean())
         if options.dispersion is None and len(grid.atoms) > 2:
@@ -146,7 +132,8 @@ class Varying(Family):
         # The mean square of a parameter's score is its Fisher information. The cap keeps an outlier from setting it.
         per_row = outcomes.weights @ np.minimum(scores.parameters**2, 25.0) / outcomes.size
         information = np.outer(outcomes.weights @ columns**2, per_row)
-        return prior._replace(regressions=CenterRegressions.choose(matrix, blocks, center, levels, information))
+        regressions = CenterRegressions.choose(matrix, blocks, center, levels, information)
+        return prior._replace(regressions=regressions), evidence
 
     @classmethod
     def regressions(cls, prior: Any) -> dict[str, VectorRegression]:
@@ -175,16 +162,6 @@ class Varying(Family):
     def key(self) -> tuple[Any, ...]:
         return *super().key(), self.center.digest
 
-    def in_words(
-        self,
-        regression: Any,
-        draws: Floats,
-        terms: Mapping[str, list[int]],
-        flat: Callable[[str], Floats],
-        outcomes: Observations,
-    ) -> str:
-        return describe(self.center, regression, draws, flat("y_log_jumps"), terms, outcomes)
-
     def log_probability(
         self, ends: tuple[Any, Any], baseline: Any, scale: Any, rows: ByRow, *, open_below: bool = False
     ) -> TensorVariable:
@@ -209,14 +186,3 @@ class Varying(Family):
             return VaryingMixtures(components(scale), self.center, baseline[1], rows["mu"], rows["varying"])
 
         return at
-
-    def findings(
-        self,
-        baseline: TensorVariable,
-        outcomes: Observations,
-        fitted: Iterable[Any],
-        typical: Mapping[int, Any],
-        evaluate: Callable[[TensorVariable], Callable[[int], Any]],
-    ) -> Findings:
-        problems, rows_beyond = row_findings(outcomes, fitted)
-        return Findings([*problems, *edge_problems(list(typical.values()))], rows_beyond)

@@ -7,10 +7,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_dpglm.baselines.grid.normalising import from_normal, log_slope, to_normal
+from pymc_dpglm.baselines.grid.prior import log_noise_density
 from pymc_dpglm.core import internals
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.families.tilted.grid.normalising import from_normal, log_slope, to_normal
-from pymc_dpglm.families.tilted.grid.prior import log_noise_density
 
 
 class RawJumps(RandomVariable):

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_dpglm.baselines.tilting.likelihood import Likelihood, block_rows
 from pymc_dpglm.core.arrays import Floats, Ints, contiguous
-from pymc_dpglm.families.tilted.likelihood import Likelihood, block_rows
 from pymc_dpglm.families.varying import sums
 from pymc_dpglm.families.varying.center import Center
 from pymc_dpglm.numerics import mixture

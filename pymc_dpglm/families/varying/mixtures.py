@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_dpglm.baselines.tilting.components import Components
+from pymc_dpglm.baselines.tilting.likelihood import block_rows
+from pymc_dpglm.baselines.tilting.mixtures import Mixtures
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.families.tilted.components import Components
-from pymc_dpglm.families.tilted.likelihood import block_rows
-from pymc_dpglm.families.tilted.mixtures import Mixtures
 from pymc_dpglm.families.varying import sums
 from pymc_dpglm.families.varying.center import Center
 from pymc_dpglm.families.varying.likelihood import VaryingLikelihood, usable

@@ -8,14 +8,14 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
+from pymc_dpglm.baselines.tilting.likelihood import Likelihood
 from pymc_dpglm.core.arrays import Floats, Recent, same
 from pymc_dpglm.core.records import Records
-from pymc_dpglm.families.ops import NumPyOp
-from pymc_dpglm.families.tilted.likelihood import Likelihood
 from pymc_dpglm.families.varying.center import Center
 from pymc_dpglm.families.varying.likelihood import Gradients, VaryingLikelihood
 from pymc_dpglm.families.varying.sums import N_PARAMETERS
 from pymc_dpglm.kernels.base import Kernel
+from pymc_dpglm.numerics.ops import NumPyOp
 
 _KEPT = 4
 """Likelihoods a center: those of a term's records and of its two tails, with room for new data."""

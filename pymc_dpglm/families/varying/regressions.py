@@ -17,9 +17,9 @@ from scipy import special
 
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.core.differentiated import Differentiated
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.core.observations import Observations
-from pymc_dpglm.families.direct import Differentiated
 from pymc_dpglm.families.protocol import Component
 from pymc_dpglm.families.varying.center import Center, log_odds
 from pymc_dpglm.families.varying.sums import LOG_NU, LOWER, N_PARAMETERS, SHIFT, SKEW, SPREAD, UPPER

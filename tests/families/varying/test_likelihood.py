@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+from pymc_dpglm.baselines.tilting.components import Components
+from pymc_dpglm.baselines.tilting.likelihood import Likelihood
 from pymc_dpglm.core.records import Records
-from pymc_dpglm.families.tilted.components import Components
-from pymc_dpglm.families.tilted.likelihood import Likelihood
 from pymc_dpglm.families.varying.likelihood import VaryingLikelihood
 from pymc_dpglm.families.varying.mixtures import VaryingMixtures
 from tests.families.varying import plain

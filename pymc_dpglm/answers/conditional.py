@@ -1,0 +1,228 @@
+"""The outcome's distribution at chosen rows, draw by draw."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from pymc_dpglm.checks.answers import of_question, of_single_trials
+from pymc_dpglm.checks.chains.failures import of_failed_model
+from pymc_dpglm.checks.new_rows import of_extrapolation, of_new_groups
+from pymc_dpglm.checks.warning import warn
+from pymc_dpglm.core import validation
+from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.from_pymc import predict, pymc_model
+from pymc_dpglm.posterior.labels import labelled
+from pymc_dpglm.posterior.new_rows import read_new_rows
+from pymc_dpglm.posterior.prediction import OF_RECORDS, Prediction, Question, summarise
+
+
+class Conditional:
+    """The distribution of a DPGLM's outcome at some rows, in every posterior draw. Made by `conditional`.
+
+    Each method returns a `DataArray` with the dimensions chain, draw and obs, and y, quantile or limit where it
+    takes a list of them. Pass it to `az.summary`, subtract two for a contrast, or use `table` for a summary.
+    A censored outcome is described as it was before censoring. With trials, the outcome is the probability of a
+    success, unless `trials` were given. A yes/no or an ordered outcome takes its labels as y, and its mean and
+    quantiles are of their scores 0, 1, 2 and so on.
+    """
+
+    def __init__(self, prediction: Prediction) -> None:
+        self._prediction = prediction
+
+    def __repr__(self) -> str:
+        draws = self._prediction.draws
+        return f"<Conditional of {draws.term.name}: {draws.n_rows:,} rows, {draws.n_draws:,} draws>"
+
+    def _asked(self, kind: str, at: Any) -> tuple[Prediction, Question]:
+        """The question, and the distributions that answer it."""
+        source = self._prediction.as_recorded() if kind in OF_RECORDS else self._prediction
+        question = source.asked(kind, at)
+        warn(of_question(question, source))
+        return source, question
+
+    def _draws_of(self, kind: str, at: Any) -> xr.DataArray:
+        source, question = self._asked(kind, at)
+        coords = source.coords if question.dim is None else {**source.coords, question.dim: source.shown(question)}
+        values = source.values(question).reshape([len(labels) for labels in coords.values()])
+        return xr.DataArray(values, coords, tuple(coords), name=f"{source.draws.term.name}_{kind}")
+
+    def mean(self) -> xr.DataArray:
+        """The mean, which is `mu`."""
+        return self._draws_of("mean", None)
+
+    def std(self) -> xr.DataArray:
+        """The outcome's standard deviation."""
+        return self._draws_of("std", None)
+
+    def centile(self, y: ArrayLike) -> xr.DataArray:
+        """P(Y <= y), a probability from 0 to 1, for one y a row."""
+        return self._draws_of("centile", y)
+
+    def log_likelihood(self, y: ArrayLike) -> xr.DataArray:
+        """The log of `pdf`, for one y a row. Each y is taken as one exact outcome, with no censoring or weight.
+
+        At the fitted rows of an outcome with trials, y counts the successes in those trials.
+        """
+        return self._draws_of("log_likelihood", y)
+
+    def z_score(self, y: ArrayLike) -> xr.DataArray:
+        """The standard Normal's quantile at the centile of y, for one y a row, as on a growth chart.
+
+        Where y has a probability of its own, as a count or a point mass does, half of that counts as below it. The
+        result stays finite far into both tails, and is infinite only where the outcome cannot reach y. Successes are
+        taken as in `log_likelihood`.
+        """
+        return self._draws_of("z_score", y)
+
+    def crps(self, y: ArrayLike) -> xr.DataArray:
+        """The continuous ranked probability score of each draw's own distribution, for one y a row. Lower is better.
+
+        It is the integral of (F(t) - [y <= t])^2 over t, in the outcome's units. To compare models use
+        ``Fit.score(kind="crps")``, which scores the posterior predictive distribution, and is at most the mean of these
+        draws. Successes are taken as in `log_likelihood`.
+        """
+        return self._draws_of("crps", y)
+
+    def pdf(self, y: ArrayLike) -> xr.DataArray:
+        """The density of every row at every y.
+
+        For counts, for a finite scale, and exactly at a point mass, it is the probability P(Y = y).
+        """
+        return self._draws_of("pdf", y)
+
+    def cdf(self, y: ArrayLike) -> xr.DataArray:
+        """P(Y <= y) for every row and every y."""
+        return self._draws_of("cdf", y)
+
+    def exceedance(self, y: ArrayLike) -> xr.DataArray:
+        """P(Y > y) for every row and every y. Unlike ``1 - cdf`` it stays accurate far in the tail."""
+        return self._draws_of("exceedance", y)
+
+    def quantile(self, q: ArrayLike) -> xr.DataArray:
+        """The quantile of every row at every probability q: the least y at which the CDF reaches q."""
+        return self._draws_of("quantile", q)
+
+    def restricted_mean(self, limit: ArrayLike) -> xr.DataArray:
+        """E min(Y, limit) for every row and every limit: the restricted mean survival time, or a capped cost's mean."""
+        return self._draws_of("restricted_mean", limit)
+
+    def table(self, kind: str, at: ArrayLike | None = None, *, prob: float = 0.95) -> pd.DataFrame:
+        """The posterior mean and interval of one of the methods, computed in blocks of rows to bound memory.
+
+        Parameters
+        ----------
+        kind : str
+            The method's name: "mean", "std", "centile", "z_score", "log_likelihood", "crps", "pdf", "cdf",
+            "exceedance", "quantile" or "restricted_mean".
+        at : array_like, optional
+            That method's argument, if it has one.
+        prob : float, default 0.95
+            The probability of the equal-tailed interval.
+
+        Returns
+        -------
+        DataFrame
+            With the columns obs, the covariates where known, at (NaN for mean and std), mean, lower and upper.
+            Quantiles of an outcome with labels also have label, the level that is most probably the quantile.
+        """
+        validation.probability(prob)
+        source, question = self._asked(kind, at)
+        labels = source.draws.term.labels
+        summary, modes = np.empty((3, source.draws.n_rows, question.width)), []
+        for rows, values in source.blocks(question):
+            if labels is not None and kind == "quantile":
+                modes.append(stats.mode(values).mode.ravel())
+            summary[:, rows] = summarise(values, prob)
+        columns = {"obs": source.coords["obs"], **source.covariates}
+        frame = pd.DataFrame({name: np.asarray(values).repeat(question.width) for name, values in columns.items()})
+        frame["at"] = np.resize(source.shown(question), len(frame))
+        frame["mean"], frame["lower"], frame["upper"] = summary.reshape(3, -1)
+        if modes:
+            frame.insert(len(frame.columns), "label", labelled(np.concatenate(modes), labels), allow_duplicates=True)
+        return frame
+
+    def average(self, by: Any = None) -> "Conditional":
+        """The rows' distributions mixed into one, or into one a group: the outcome of a row picked at random.
+
+        Its mean and its probabilities are the averages of the rows'. Its quantiles and its standard deviation are not,
+        as they include the variation between rows. A fitted row counts as often as its frequency weight says,
+        and a survey's by its sampling weight, so that the average is of the population.
+
+        Parameters
+        ----------
+        by : str, list of str or array_like, optional
+            The names of covariates, as in `table`, or one label a row. With one grouping, `obs` holds its labels.
+        """
+        fitted, n_rows = self._prediction.observations, self._prediction.draws.n_rows
+        if fitted is None:
+            return Conditional(self._prediction.average(by, np.ones(n_rows)))
+        return Conditional(self._prediction.average(by, fitted.weights, self._prediction.population))
+
+
+def prediction_of(conditional: Conditional) -> Prediction:
+    """For the package's own use."""
+    return conditional._prediction
+
+
+def in_trials(prediction: Prediction, trials: ArrayLike | None) -> Conditional:
+    """Of the successes in these trials, if any are given."""
+    found = prediction.with_trials(trials)
+    if trials is not None and found.data is not None and np.asarray(trials).max() > 1:
+        warn(of_single_trials(found.draws.term.name, found.data.observations))
+    return Conditional(found)
+
+
+def conditional(
+    idata: Any,
+    *,
+    mu: ArrayLike | None = None,
+    data: Mapping[str, Any] | None = None,
+    trials: ArrayLike | None = None,
+    model: Any = None,
+    var_name: str | None = None,
+) -> Conditional:
+    """The outcome's distribution in each posterior draw: at the fitted rows, at new data or at given means.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `pm.sample`.
+    mu : array_like, optional
+        Means at which to tilt the baseline. The paper's baseline with mean m0 is ``mu=m0``.
+    data : dict, optional
+        New values, of any length, for the model's `pm.Data`. The model itself is left as it is.
+    trials : int or array_like, optional
+        For a term with trials: predict the successes in this many, and not the probability of a success.
+    model : Model, optional
+        By default the one in context. It may be a `bambi.Model`, and `data` is then a data frame.
+    var_name : str, optional
+        The DPGLM term, if the model has several.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        with model:
+            dp.conditional(idata, data={"X": X_new}).table("quantile", [0.05, 0.5, 0.95])
+    """
+    prediction = predict(idata, model, var_name, mu, data)
+    warn(of_failed_model(idata, pymc_model(model), prediction.draws.term))
+    return in_trials(prediction, trials)
+
+
+def at_new_rows(
+    fitted: FormulaPosterior, table: Any, *, new_groups: bool = False, may_extrapolate: bool = False
+) -> Prediction:
+    """A formula's distributions at the rows of a user's table."""
+    columns, n_rows = read_new_rows(fitted.specification, table)
+    if not may_extrapolate:
+        warn(of_extrapolation(fitted.specification, columns))
+    prediction = fitted.at(columns, np.arange(n_rows))
+    if not new_groups:
+        warn(of_new_groups(prediction.draws))
+    return prediction

@@ -1,0 +1,216 @@
+"""Contrasts by standardisation, or the g-formula (Hernán and Robins 2020, Causal Inference: What If, chapter 13).
+
+A variable is set to one value in every row, and the rows' distributions are averaged. Two such averages are compared.
+"""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_dpglm.answers.conditional import at_new_rows
+from pymc_dpglm.answers.score import outcomes_in, weights_in
+from pymc_dpglm.checks.answers import of_question, of_unequal_trials
+from pymc_dpglm.checks.warning import warn
+from pymc_dpglm.core import validation
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.data.recording import numbers_from
+from pymc_dpglm.formula.columns import Columns, Frame, complete_rows
+from pymc_dpglm.formula.expressions import columns_of
+from pymc_dpglm.posterior.covariates import for_tables, groups_by
+from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.prediction import Prediction, Question, summarise
+
+_KINDS = ("mean", "std", "pdf", "cdf", "exceedance", "quantile", "restricted_mean")
+_INCOMPLETE = "Fill them in, or leave those rows out."
+
+
+class Scenarios(NamedTuple):
+    """For each value of a variable, the outcome's distribution in each group. `labels` has one row a group."""
+
+    values: list[Any]
+    averages: list[Prediction]
+    labels: dict[str, Any]
+
+    def _contrasts(self, kind: str, at: ArrayLike | None, ratio: bool) -> tuple[Question, Floats]:
+        """Each later value against the first, (draws, values, groups, at)."""
+        if kind not in _KINDS:
+            raise ValueError(f"kind must be one of {', '.join(_KINDS)}, but is {kind!r}.")
+        question = self.averages[0].asked(kind, at)
+        warn(of_question(question, *self.averages))
+        reference, *others = (average.values(average.asked(kind, at)) for average in self.averages)
+        if not np.isfinite([reference, *others]).all():
+            raise ValueError(f"The {kind} is infinite at some of at={at!r}, so it has no contrast. Leave those out.")
+        if ratio and not ((reference > 0).all(axis=0) | (reference < 0).all(axis=0)).all():
+            raise ValueError(
+                f"The {kind} at the first value, {self.values[0]!r}, is zero or changes sign among the draws, so a "
+                "ratio to it has no meaning. Pass ratio=False, or put another value first."
+            )
+        return question, np.stack([other / reference if ratio else other - reference for other in others], axis=1)
+
+    def compare(self, kind: str, at: ArrayLike | None, ratio: bool, prob: float) -> pd.DataFrame:
+        """One row for each later value, group and `at`, in that order."""
+        validation.probability(prob)
+        question, contrasts = self._contrasts(kind, at, ratio)
+        value, group, place = np.indices(contrasts.shape[1:]).reshape(3, -1)
+        table = pd.DataFrame({"value": [self.values[1 + k] for k in value], "reference": self.values[0]})
+        for name, labels in self.labels.items():
+            table[f"{name}_data" if name in ("value", "reference") else name] = labels[group]
+        table["at"] = self.averages[0].shown(question)[place]
+        table["mean"], table["lower"], table["upper"] = summarise(contrasts, prob).reshape(3, -1)
+        return table
+
+    def draws(self, kind: str, at: ArrayLike | None, ratio: bool) -> xr.DataArray:
+        """With a dimension for each column that labels the groups. A combination that has no rows is NaN."""
+        (question, contrasts), first = self._contrasts(kind, at, ratio), self.averages[0]
+        coords = {"chain": first.coords["chain"], "draw": first.coords["draw"], "value": self.values[1:]}
+        places, sizes = np.zeros(contrasts.shape[2], np.intp), 1
+        for name, labels in self.labels.items():
+            codes, levels = pd.factorize(labels, sort=True)
+            coords[f"{name}_data" if name in (*coords, "reference", question.dim) else name] = np.asarray(levels)
+            places, sizes = places * len(levels) + codes, sizes * len(levels)
+        if question.dim is not None:
+            coords[question.dim] = first.shown(question)
+        crossed = np.full((*contrasts.shape[:2], sizes, question.width), np.nan)
+        crossed[:, :, places] = contrasts
+        shape, name = [len(each) for each in coords.values()], f"{first.draws.term.name}_{kind}"
+        return xr.DataArray(crossed.reshape(shape), coords, tuple(coords), name, {"reference": self.values[0]})
+
+
+def _values_of(fit: FormulaPosterior, variable: str, values: Any) -> list[Any]:
+    """By default all the levels of a factor or of a variable with two values, and otherwise the outer quartiles."""
+    if values is not None:
+        if np.ndim(values) != 1 or len(values) < 2:
+            raise ValueError(f"values must list two or more values of {variable}, the reference first, not {values!r}.")
+        return list(values)
+    columns, observations = fit.specification.data
+    column, weights = columns[variable][observations.weights > 0], observations.weights[observations.weights > 0]
+    levels = pd.Series(column).drop_duplicates().sort_values().tolist()
+    if isinstance(column, pd.Categorical) or fit.specification.is_coded(variable) or len(levels) == 2:
+        return levels
+    weighted: Any = {} if (weights == 1).all() else {"weights": weights, "method": "inverted_cdf"}
+    lower, upper = np.quantile(column, [0.25, 0.75], **weighted).tolist()
+    if lower == upper:
+        raise ValueError(f"Both quartiles of {variable} are {lower:.6g}. Pass the values to compare as values=.")
+    return [lower, upper]
+
+
+class _Population(NamedTuple):
+    """The rows to average over, with their `groups` and the groups' `labels`.
+
+    `by_trial` holds the weights that would count each trial once, if the trials are known and no weights were named.
+    """
+
+    columns: Columns
+    weights: Floats
+    by_trial: Floats | None
+    groups: np.ndarray
+    labels: dict[str, Any]
+
+
+def _trials_in(fit: FormulaPosterior, frame: Frame | None) -> Floats | None:
+    outcome = fit.specification.outcome
+    if frame is None:
+        return fit.specification.pooled.observations.trials
+    return outcomes_in(fit, frame).trials if set(outcome.columns) <= set(frame.names) else None
+
+
+def _named_weights(fit: FormulaPosterior, frame: Frame | None, name: Any) -> Floats | float:
+    """The weight of each copy of a row."""
+    specification = fit.specification
+    if not isinstance(name, str):
+        raise TypeError('weights must be the name of a column, or "trials", so that each weight stays with its row.')
+    columns = specification.pooled.columns
+    available = columns if frame is None else frame.names
+    if name == "trials" and specification.outcome.kind == "trials" and (trials := _trials_in(fit, frame)) is not None:
+        return trials
+    if name == specification.weighted_by and (frame is None or name in available):
+        return 1.0  # The rows count by it already.
+    if name == "trials" and name not in available:
+        raise ValueError(
+            'weights="trials" needs an outcome cbind(successes, failures), whose columns must be in any data= that is '
+            "given. Otherwise name a column of weights."
+        )
+    if frame is not None:
+        complete_rows(columns := frame.read([name], ()), frame.n_rows, drop=False, advice=_INCOMPLETE)
+    elif name not in available:
+        raise ValueError(f"The fit keeps only the covariates of its formula, and not {name!r}. Pass the rows as data=.")
+    weights = numbers_from(name, columns, len(columns[name]))
+    if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+        raise ValueError(f"The weights {name!r} must be finite and not negative, but one is {weights[bad][0]:.6g}.")
+    return weights
+
+
+def _population(fit: FormulaPosterior, data: Any, names: list[str], by: Any, weighting: str | None) -> _Population:
+    """With the columns in `names`."""
+    frame, by_trial = None if data is None else Frame(data), None
+    if frame is None:
+        fitted = fit.specification.pooled
+        columns, weights, known = fitted.columns, fitted.observations.weights, fitted.columns
+    else:
+        used = list(dict.fromkeys([*names, *_names_in(by, frame.names)]))
+        columns, weights = frame.read(used, may_be_codes=used), weights_in(fit, frame)
+        complete_rows(columns, frame.n_rows, drop=False, advice=_INCOMPLETE)
+        known = dict.fromkeys(frame.names, np.empty(0)) | columns  # An error lists the names that were not read too.
+    if weighting is not None:
+        weights = weights * _named_weights(fit, frame, weighting)
+    elif fit.specification.outcome.kind == "trials":
+        with contextlib.suppress(ValueError):  # Rows to average over need not have valid outcomes.
+            trials = _trials_in(fit, frame)
+            by_trial = weights * trials if trials is not None and np.ptp(trials) else None
+    if not weights.any():
+        raise ValueError("Every row of data has weight 0, so there is nothing to average over.")
+    groups, labels = groups_by(by, for_tables(known), len(weights))
+    return _Population({name: columns[name] for name in names}, weights, by_trial, groups, labels)
+
+
+def _names_in(by: Any, available: Any) -> list[str]:
+    listed = by if isinstance(by, list | tuple) else [by]
+    return [name for name in listed if isinstance(name, str) and name in available]
+
+
+def scenarios(
+    fit: FormulaPosterior, variable: str, values: Any, data: Any, by: Any, weighting: str | None
+) -> Scenarios:
+    """Random effects are averaged over, but for a grouping that is itself `variable` or is named in `by`."""
+    specification = fit.specification
+    if not (isinstance(variable, str) and variable in specification.data.columns):
+        choices = ", ".join(specification.data.columns) or "none"
+        raise ValueError(f"The formula has no variable {variable!r} to contrast. It has: {choices}.")
+    groupings = columns_of(specification.groupings)
+    only_groups = (
+        set(groupings)
+        - set(columns_of([*specification.covariates, *specification.offsets]))
+        - set(_names_in(by, groupings))
+    )
+    names = [name for name in specification.data.columns if name != variable and name not in only_groups]
+    columns, weights, by_trial, groups, labels = _population(fit, data, names, by, weighting)
+
+    # Rows that agree in every column are predicted once. With factors alone, that leaves a handful.
+    keys = np.column_stack([groups, *(pd.factorize(column)[0] for column in columns.values())])
+    counted = np.flatnonzero(weights)
+    _, first, codes = np.unique(keys[counted], axis=0, return_index=True, return_inverse=True)
+    rows = counted[first]
+    distinct = {name: column[rows] for name, column in columns.items()}
+
+    values = _values_of(fit, variable, values)
+    predictions = [at_new_rows(fit, distinct | {variable: [value] * len(rows)}) for value in values]
+
+    def averaged(shares: Floats) -> list[Prediction]:
+        totals = np.bincount(codes.ravel(), shares[counted]).astype(float)
+        if data is not None or specification.survey is None:
+            return [prediction.average(groups[rows], totals) for prediction in predictions]
+        of_draw = fit.population()
+
+        def in_population(draw: int) -> Floats:
+            return np.bincount(codes.ravel(), (shares * np.resize(of_draw(draw), len(shares)))[counted]).astype(float)
+
+        return [prediction.average(groups[rows], totals, in_population) for prediction in predictions]
+
+    averages = averaged(weights)
+    if by_trial is not None:
+        warn(of_unequal_trials(averages, averaged(by_trial)))
+    return Scenarios(values, averages, {name: each[np.unique(groups[rows])] for name, each in labels.items()})

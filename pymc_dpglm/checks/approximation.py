@@ -1,0 +1,58 @@
+"""Whether a Normal approximation can be trusted, judged by the exact log posterior around its mode.
+
+Importance weights cannot judge it: with a hundred parameters they vary wildly even where the coefficients are right.
+But if the approximation is good, the gradient of the exact log posterior averages zero over its draws. The Newton step
+of that average is the first correction to the posterior mean (Tierney, Kass and Kadane 1989).
+"""
+
+import numpy as np
+
+from pymc_dpglm.core.findings import Finding, SamplingWarning
+from pymc_dpglm.density.laplace import Approximation
+from pymc_dpglm.density.log_posterior import LogPosterior
+
+_PAIRS = 30
+"""Of antithetic draws. The gradient's linear part cancels in a pair, and medians pass over the few wild ones."""
+
+_FIRST_PAIRS = 5
+"""If all these give small shifts, as with many rows, the rest are spared."""
+
+_NEARNESS = 0.25
+"""The draws are shrunk towards the mode by this factor, so that the third derivatives alone make the average.
+
+Further out it is ruled by the skew of the jumps in empty cells, which hardly moves the coefficients.
+"""
+
+_LARGEST_SHIFT = 0.5
+"""Of a coefficient, in standard deviations."""
+
+_ROWS_A_COEFFICIENT = 5
+"""As under maximum likelihood, the intervals are too short by the factor sqrt(1 - p / n), here by a tenth."""
+
+
+def largest_shift(posterior: LogPosterior, normal: Approximation, rng: np.random.Generator) -> float:
+    """How far a coefficient's posterior mean is from its mode, to first order and in standard deviations."""
+    rows, at_mode = normal.root[posterior.layout.of_coefficients], posterior(normal.mean).gradient
+    to_shifts, shifts = normal.root @ rows.T / np.linalg.norm(rows, axis=1), []
+    for step in _NEARNESS * rng.standard_normal((_PAIRS, len(normal.mean))) @ normal.root.T:
+        average = (posterior(normal.mean + step).gradient + posterior(normal.mean - step).gradient) / 2
+        shifts.append((average - at_mode) @ to_shifts / _NEARNESS**2)
+        if len(shifts) == _FIRST_PAIRS and np.abs(shifts).max() < _LARGEST_SHIFT / 2:
+            break
+    return float(np.abs(np.median(shifts, axis=0)).max())
+
+
+def of_approximation(
+    posterior: LogPosterior, normal: Approximation, n_rows: float, rng: np.random.Generator
+) -> list[Finding]:
+    """Why the approximation should not be trusted, if it should not."""
+    if not normal.converged:
+        fault = "the search found no clear mode"
+    elif (count := posterior.layout.of_coefficients.sum()) * _ROWS_A_COEFFICIENT > n_rows:
+        fault = f"its mode understates the spread when there are {count} coefficients for {n_rows:.0f} rows"
+    elif not (shift := largest_shift(posterior, normal, rng)) < _LARGEST_SHIFT:
+        fault = f"the exact posterior is skewed, and would move a coefficient by about {shift:.1f} standard deviations"
+    else:
+        return []
+    cause = f"The Normal approximation is not to be trusted, as {fault}."
+    return [Finding(SamplingWarning, cause, "Check the mean's formula, and sample the fit.")]

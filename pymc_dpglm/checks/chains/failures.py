@@ -1,0 +1,130 @@
+"""Chains that have failed, and not merely mixed slowly: those that are stuck, and those in different modes."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_dpglm.checks.chains.mixing import divergences, scalars
+from pymc_dpglm.checks.chains.statistics import effective_size, halves, normal_scores, scale_reduction
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.findings import Finding, SamplingWarning
+from pymc_dpglm.core.graphs import depends_on
+from pymc_dpglm.core.shims import trace_group
+from pymc_dpglm.posterior.terms import ModelTerm
+
+_FEWEST_DRAWS = 20
+"""Of a chain that can be judged."""
+_FEWEST_MOVES = 0.02
+"""The share of its draws in which a chain must move."""
+_NARROWEST = 0.02
+"""Steps under this share of the median chain's are too small to count. A spread would mislead beside a drifting one."""
+_SETTLED_ESS = 25
+"""A chain with this many effective draws of its own has settled where it is."""
+_CLEAR_GAP = 8.0
+"""Chains that are this many of their own standard deviations apart are in different places, settled or not."""
+_MOST_DIVERGENT = 0.1
+_MOST_JUDGED = 50
+"""Elements of a variable."""
+
+
+def _far_above_one(n_draws: int) -> float:
+    """An R-hat that leaves no doubt. That of short chains is noisy."""
+    return 1.1 + 20 / n_draws
+
+
+def _chains(chosen: np.ndarray) -> str:
+    """They are numbered as in the trace, from 0."""
+    if chosen.all():
+        return "The chain is" if len(chosen) == 1 else "Every chain is"
+    numbers = ", ".join(map(str, np.flatnonzero(chosen)))
+    return f"Chain {numbers} is" if chosen.sum() == 1 else f"Chains {numbers} are"
+
+
+def _stuck(series: dict[str, Floats], values: Floats, idata: Any) -> str | None:
+    # A discrete parameter may rightly keep one value.
+    names, is_continuous = list(series), np.array([[each.dtype.kind == "f"] for each in series.values()])
+    steps = np.abs(np.diff(values))
+    still, sizes = (steps > 0).mean(axis=2) < _FEWEST_MOVES, steps.mean(axis=2)
+    if (still := is_continuous & (still | (sizes < _NARROWEST * np.median(sizes, axis=1, keepdims=True)))).any():
+        return f"{_chains(still.any(axis=0))} stuck: {names[still.any(axis=1).argmax()]} hardly moves"
+    stats = trace_group(idata, "sample_stats")
+    if stats is not None and "accept_hamiltonian" in stats:
+        rates = stats["accept_hamiltonian"].transpose("chain", ...).values
+        rates = rates.reshape(len(rates), -1)  # They are NaN in a sweep that does not use the move.
+        if (refused := np.nansum(rates, axis=1) < _FEWEST_MOVES * np.isfinite(rates).sum(axis=1)).any():
+            return f"{_chains(refused)} stuck: next to no Hamiltonian move of the baseline is accepted"
+    return None
+
+
+def _in_other_modes(names: list[str], values: Floats) -> str | None:
+    if values.shape[1] == 1:
+        return None
+    r_hats = np.nan_to_num(scale_reduction(values))
+    for index in np.argsort(-r_hats)[: (r_hats > _far_above_one(values.shape[2])).sum()]:
+        chains = values[index]
+        means, own_sizes = chains.mean(axis=1), effective_size(halves(chains[:, None]))
+        if own_sizes.min() >= _SETTLED_ESS or np.ptp(means) > _CLEAR_GAP * chains.std(axis=1).max():
+            odd = int(np.abs(means - np.median(means)).argmax())
+            return (
+                f"Chain {odd} is in another mode: {names[index]} stays near {means[odd]:.4g} there, and averages "
+                f"{np.delete(means, odd).mean():.4g} in the rest"
+            )
+    return None
+
+
+def _stacked(series: dict[str, Floats]) -> Floats | None:
+    values = np.array(list(series.values()), dtype=float)
+    return values if series and values.shape[2] >= _FEWEST_DRAWS else None
+
+
+def trapped(series: dict[str, Floats], idata: Any) -> Iterator[Finding]:
+    """Whether some chain of these (chain, draw) arrays is stuck or in another mode."""
+    if (values := _stacked(series)) is None:
+        return
+    if found := _stuck(series, values, idata):
+        yield Finding(
+            SamplingWarning,
+            f"{found}. A longer run will not mend that.",
+            "Look for gross outliers or extreme offsets in the data, and sample again from other initvals or with "
+            "another random_seed.",
+        )
+    elif found := _in_other_modes(list(series), values):
+        yield Finding(
+            SamplingWarning,
+            f"{found}. A longer run will not mend that.",
+            "A wrong formula for the mean is a common cause, so read the advice of diagnose. Otherwise compare the "
+            "chains' log likelihoods, and set initvals to the best.",
+        )
+
+
+def _failure(series: dict[str, Floats], idata: Any) -> str | None:
+    """What has gone so wrong with the chains that no summary of them can be trusted, if anything has."""
+    if (values := _stacked(series)) is None:
+        return None
+    names, (_, n_chains, n_draws) = list(series), values.shape
+    if found := _stuck(series, values, idata) or _in_other_modes(names, values):
+        return found
+    r_hats = np.nan_to_num(scale_reduction(normal_scores(halves(values))))
+    if r_hats.max() > _far_above_one(n_draws):
+        return f"They are far from converged: R-hat is {r_hats.max():.2f} for {names[r_hats.argmax()]}"
+    if (share := divergences(idata) / (n_chains * n_draws)) > _MOST_DIVERGENT:
+        return f"NUTS diverged in {share:.0%} of the draws"
+    return None
+
+
+def of_failed_chains(series: dict[str, Floats], idata: Any) -> Iterator[Finding]:
+    """For any answer that is made from these chains."""
+    if found := _failure(series, idata):
+        cause = f"This answer cannot be trusted, as the chains failed. {found}."
+        yield Finding(SamplingWarning, cause, "diagnose() says what to do.")
+
+
+def of_failed_model(idata: Any, model: pm.Model, term: ModelTerm) -> Iterator[Finding]:
+    """The chains are judged by the small variables on which the mean depends, and by the sampler's statistics."""
+    posterior = trace_group(idata, "posterior")
+    parents = [var.name for var in model.free_RVs if var.name in posterior and depends_on([term.mu], [var])]
+    small = [name for name in parents if math.prod(posterior[name].shape[2:]) <= _MOST_JUDGED]
+    return of_failed_chains(scalars(posterior, small), idata)

@@ -1,0 +1,1 @@
+"""Checks of a fit's residuals, for a mean or a shape that the model misses."""

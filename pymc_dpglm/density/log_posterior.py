@@ -1,0 +1,164 @@
+"""A fit's log posterior and its gradient, as a function of one vector that holds all the model's value variables."""
+
+import copy
+import math
+from collections.abc import Callable, Container, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_fn
+
+from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.core.differentiated import truncated_term
+from pymc_dpglm.core.graphs import UNCOMPILED, Point, PointFunction
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.data.matrices import Matrices
+from pymc_dpglm.density import predictors
+from pymc_dpglm.density.start import rough_start
+from pymc_dpglm.regression.specification import Problem, Specification
+
+
+class Evaluation(NamedTuple):
+    """The log posterior up to a constant, its gradient, and the log likelihood of one copy of each row."""
+
+    value: float
+    gradient: Floats
+    log_likelihood: Floats
+
+
+class PointLayout:
+    """Where each of a point's variables lies in the vector."""
+
+    def __init__(self, point: Point) -> None:
+        ends = np.cumsum([0, *(np.size(value) for value in point.values())]).tolist()
+        self.places = {name: slice(*ends[k : k + 2]) for k, name in enumerate(point)}
+        self._shapes = {name: np.shape(value) for name, value in point.items()}
+
+    def elements_of(self, names: Container[str]) -> np.ndarray:
+        """Whether each element of the vector belongs to one of these variables."""
+        sizes = [place.stop - place.start for place in self.places.values()]
+        return np.repeat([name in names for name in self.places], sizes)
+
+    @property
+    def of_coefficients(self) -> np.ndarray:
+        """Whether each element belongs to the mean's fixed coefficients."""
+        return self.elements_of([name for name in self.places if name.startswith("beta")])
+
+    def vector(self, point: Point) -> Floats:
+        return np.concatenate([point[name] for name in self.places], axis=None)
+
+    def point(self, vector: Floats) -> Point:
+        """The last axis is split, so that a matrix of draws gives each variable's draws."""
+        batch = vector.shape[:-1]
+        return {name: vector[..., place].reshape(batch + self._shapes[name]) for name, place in self.places.items()}
+
+
+Evaluate: TypeAlias = Callable[[Point], tuple[Any, Point, Floats]]
+
+
+class WeightedRows(NamedTuple):
+    """The rows' weights, and a way to evaluate the log posterior of some of the rows with other weights."""
+
+    weights: Floats
+    evaluator: Callable[[Ints, Floats], Evaluate | None]
+
+
+class LogPosterior:
+    """`evaluate` takes a point. `start` is the rough fit, and the vector has the model's value variables in order."""
+
+    def __init__(
+        self, model: pm.Model, start: dict[str, Any], evaluate: Evaluate, rows: WeightedRows | None = None
+    ) -> None:
+        point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set(), return_transformed=True)(0)
+        self.layout = PointLayout({var.name: point[var.name] for var in model.value_vars})
+        self.start, self._evaluate, self.rows = self.layout.vector(point), evaluate, rows
+
+    def of_rows(self, rows: Ints, weights: Floats) -> "LogPosterior":
+        """In the same coordinates, with these rows alone."""
+        assert self.rows is not None
+        evaluate, other = self.rows.evaluator(rows, weights), copy.copy(self)
+        assert evaluate is not None
+        other._evaluate, other.rows = evaluate, None
+        return other
+
+    def holding(self, names: Container[str]) -> "LogPosterior":
+        """As a function of the other variables, with these at their start."""
+        start, other = self.layout.point(self.start), copy.copy(self)
+        other.layout = PointLayout({name: value for name, value in start.items() if name not in names})
+        other.start, other._evaluate = other.layout.vector(start), lambda point: self._evaluate(start | point)
+        other.rows = self.rows if other.layout.places == self.layout.places else None
+        return other
+
+    @np.errstate(all="ignore")
+    def __call__(self, vector: Floats) -> Evaluation:
+        value, gradients, by_row = self._evaluate(self.layout.point(vector))
+        return Evaluation(float(value) if value < math.inf else -math.inf, self.layout.vector(gradients), by_row)
+
+
+def _in_numpy(
+    spec: Specification, matrices: Mapping[str, Matrices], rows: Observations, counts: Floats
+) -> Evaluate | None:
+    found = {each.parameter: predictors.in_numpy(each, matrices[each.parameter]) for each in spec.predictors}
+    regressions = {name: each for name, each in found.items() if each is not None}
+    term = spec.choices.family.in_numpy("y", spec.prior, rows.with_windows() if rows.truncation else rows)
+    if len(regressions) < len(found) or term is None:
+        return None
+    of_rows = truncated_term(term) if rows.truncation else term
+    uncounted = np.flatnonzero(counts == 0)
+
+    def evaluate(point: Point) -> tuple[Any, Point, Floats]:
+        parts = {name: regression(point) for name, regression in regressions.items()}
+        by_row, total, gradients = of_rows(point, {name: part.values for name, part in parts.items()}, counts)
+        by_row[uncounted] = 0.0
+        for name, part in parts.items():
+            total += part.log_prior
+            gradients |= part.pullback(gradients[name])
+        return total + by_row @ counts, gradients, by_row
+
+    return evaluate
+
+
+def has_numpy_form(problem: Problem) -> bool:
+    """Whether there is a `direct_posterior`. The rarer priors and baselines are left to PyTensor."""
+    observations = problem.spec.data.observations
+    return _in_numpy(problem.spec, problem.matrices, observations, observations.weights) is not None
+
+
+def direct_posterior(problem: Problem, weights: Floats | None = None) -> LogPosterior | None:
+    """In NumPy alone, if every part of the model has such a form. Rows count by their own weights, or by these."""
+    spec, matrices, model = problem
+    observations = spec.data.observations
+    counts = observations.weights if weights is None else weights
+    if (evaluate := _in_numpy(spec, matrices, observations, counts)) is None:
+        return None
+
+    def of_some(rows: Ints, weights: Floats) -> Evaluate | None:
+        taken = {
+            name: Matrices(each.X[rows], each.offset[rows], [], [smooth[rows] for smooth in each.smooths])
+            for name, each in matrices.items()
+        }
+        return _in_numpy(spec, taken, observations.take(rows), weights)
+
+    has_groups = any(each.grouped for each in matrices.values())  # Their coordinates depend on all the rows.
+    return LogPosterior(
+        model, rough_start(spec, model), evaluate, None if has_groups else WeightedRows(counts, of_some)
+    )
+
+
+def graph_posterior(problem: Problem, weights: Floats | None = None) -> LogPosterior:
+    """The same from the PyMC model itself, uncompiled. It serves any model, and is several times slower."""
+    spec, model = problem.spec, problem.model
+    frequencies, names = spec.data.observations.weights, [var.name for var in model.value_vars]
+    by_row, *priors = model.logp([model["y"], *model.free_RVs], sum=False)
+    by_row = by_row / np.maximum(frequencies, 1.0)
+    total = pt.dot(by_row, frequencies if weights is None else weights) + pt.sum([prior.sum() for prior in priors])
+    function = PointFunction(model, [total, by_row, *pytensor.grad(total, model.value_vars)], mode=UNCOMPILED)
+
+    def evaluate(point: Point) -> tuple[Any, Point, Floats]:
+        value, rows, *gradients = function(point)
+        return value, dict(zip(names, gradients, strict=True)), np.array(rows)
+
+    return LogPosterior(model, rough_start(spec, model), evaluate)

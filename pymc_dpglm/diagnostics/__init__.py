@@ -1,1 +1,0 @@
-"""Checks of a fit: its chains, its baseline and its residuals."""

@@ -1,0 +1,1 @@
+"""From a built model to posterior draws. `choice.py` names the engine, and `running.py` runs it."""

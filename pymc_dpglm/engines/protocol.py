@@ -1,0 +1,18 @@
+"""The one signature of an engine."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+from pymc_dpglm.core.findings import Finding
+from pymc_dpglm.regression.specification import Problem
+
+
+class Result(NamedTuple):
+    """The trace, and what the engine found of its own work."""
+
+    idata: Any
+    findings: list[Finding] = []
+
+
+Engine: TypeAlias = Callable[[Problem, dict[str, Any]], Result]
+"""The second argument holds `checked_options`, under the names that `pm.sample` gives them."""

@@ -1,1 +1,0 @@
-"""The paper's model: one baseline, exponentially tilted to each row's mean."""

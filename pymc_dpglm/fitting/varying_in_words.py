@@ -1,0 +1,71 @@
+"""The sentence of a printed fit that says which terms change the spread, the shape or a point mass."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import special
+
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.families.varying import sums
+from pymc_dpglm.families.varying.center import Center
+from pymc_dpglm.families.varying.regressions import NAMES, CenterRegressions
+
+_CLEAR = 0.05
+"""A change is reported if zero lies outside the posterior's 95% ellipsoid."""
+
+_STEP = 0.25
+"""Of a central difference along a column, in its standardised units."""
+
+
+def _is_clear(draws: Floats) -> bool:
+    values = draws.reshape(len(draws), -1)
+    if len(values) < 2 * values.shape[1] + 2:
+        return False
+    means = values.mean(axis=0) / (sds := values.std(axis=0) + 1e-300)
+    distance = means @ np.linalg.pinv(np.atleast_2d(np.cov((values / sds).T))) @ means
+    # Shrinkage leaves the slopes of a smooth far fewer degrees of freedom than columns, so this is cautious.
+    return bool(special.chdtrc(len(means), distance) < _CLEAR)
+
+
+def _changes_at_ends(center: Center, matrix: Floats, draws: Floats, log_jumps: Floats, mean: float) -> Floats:
+    """How each column changes the log probability of the first and the last atom: (draws, columns, 2).
+
+    This is at the columns' means, with the outcome's mean held. A point mass's own coefficient would say much less,
+    since the tilt lets all the center's parameters move that mass, and they trade off.
+    """
+    lengths = np.linalg.norm(matrix[:, 1:], axis=1, keepdims=True)
+    steps = _STEP * draws / np.where(lengths > 0, lengths, np.inf)
+    levels, means, changes = np.linalg.pinv(matrix)[:1] @ draws, np.full(2 * len(matrix), mean), []
+    for parameters, jumps in zip(np.hstack([levels + steps, levels - steps]), log_jumps, strict=True):
+        locations = center.locations(means, parameters)[0]
+        at_ends = sums.probabilities(center.cells, np.array(jumps), means, locations, parameters)[:, [0, -1]]
+        changes.append(np.subtract(*np.split(np.log(at_ends + 1e-12), 2)))
+    return np.array(changes, float).round(5)  # With two atoms the mean fixes both, and rounding errors are no change.
+
+
+def describe_varying(
+    center: Center,
+    regressions: CenterRegressions,
+    draws: Floats,
+    log_jumps: Floats,
+    terms: Mapping[str, list[int]],
+    outcomes: Observations,
+) -> str:
+    """`draws` are of the coefficients, (draws, columns, parameters), and `terms` has the columns of each term."""
+    shape = [sums.SHIFT, *range(sums.COSINES, len(NAMES))]
+    aspects = {"the spread": draws[:, :, sums.SPREAD], "the shape": draws[:, :, shape]}
+    if any(center.regressed):
+        mean = float(np.average(outcomes.y, weights=outcomes.weights))
+        at_ends = _changes_at_ends(center, regressions.matrix, draws, log_jumps, mean)
+        for k, end in enumerate((outcomes.support.lower, outcomes.support.upper)):
+            if center.regressed[k]:
+                aspects[f"the share {'of zeros' if end == 0 else f'at {end:g}'}"] = at_ends[:, :, k]
+
+    found = {aspect: [term for term in terms if _is_clear(own[:, terms[term]])] for aspect, own in aspects.items()}
+    others, together = [term for term in terms if not any(term in each for each in found.values())], regressions.sloped
+    found["the spread or the shape"] = [term for term in others if _is_clear(draws[:, terms[term]][:, :, together])]
+    clauses = [f"{aspect} changes with {', '.join(each)}" for aspect, each in found.items() if each]
+    if others := [term for term in others if term not in found["the spread or the shape"]]:
+        clauses.append(f"nothing clearly changes with {', '.join(others)}")
+    return f"Beyond what follows from the mean, {'; '.join(clauses) or 'nothing changes'}."

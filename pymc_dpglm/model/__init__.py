@@ -1,0 +1,1 @@
+"""What a user puts into a PyMC model."""
