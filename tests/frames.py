@@ -16,7 +16,7 @@ from pymc_dpglm.fitting.specifying import ModelArguments, read_study
 from pymc_dpglm.regression.saved_design import DESIGN
 from pymc_dpglm.regression.specification import matrices_of
 
-SHALLOW = {"nuts": {"max_treedepth": 3, "early_max_treedepth": 3}}
+SHALLOW = {"nuts": {"max_treedepth": 3}}
 """For a fit with NUTS whose chain need not mix."""
 
 

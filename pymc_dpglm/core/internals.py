@@ -52,9 +52,6 @@ CensoredRV = _borrow("pymc.distributions.censored", "CensoredRV")
 MeasurableClip = _borrow("pymc.logprob.censoring", "MeasurableClip")
 measurable_rewrites = _borrow("pymc.logprob.rewriting", "measurable_ir_rewrites_db")
 
-# What a Hamiltonian step returns.
-HMCStepData = _borrow("pymc.step_methods.hmc.base_hmc", "HMCStepData")
-DivergenceInfo = _borrow("pymc.step_methods.hmc.base_hmc", "DivergenceInfo")
 
 # The inner graph of an `OpFromGraph`, put in its place. PyTensor 2 does not need it.
 inline_ofg_node = _borrow("pytensor.compile.rewriting", "inline_ofg_node")

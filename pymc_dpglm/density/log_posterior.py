@@ -9,7 +9,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.initial_point import make_initial_point_fn
 
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.differentiated import truncated_term
@@ -17,7 +16,7 @@ from pymc_dpglm.core.graphs import UNCOMPILED, Point, PointFunction
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.density import predictors
-from pymc_dpglm.density.start import rough_start
+from pymc_dpglm.density.start import initial_point, rough_start
 from pymc_dpglm.regression.specification import Problem, Specification
 
 
@@ -72,7 +71,7 @@ class LogPosterior:
     def __init__(
         self, model: pm.Model, start: dict[str, Any], evaluate: Evaluate, rows: WeightedRows | None = None
     ) -> None:
-        point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set(), return_transformed=True)(0)
+        point = initial_point(model, start)
         self.layout = PointLayout({var.name: point[var.name] for var in model.value_vars})
         self.start, self._evaluate, self.rows = self.layout.vector(point), evaluate, rows
 

@@ -3,7 +3,9 @@
 from typing import Any
 
 import pymc as pm
+from pymc.initial_point import make_initial_point_fn
 
+from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.regression.predictor import Predictor
 from pymc_dpglm.regression.specification import Specification
 from pymc_dpglm.variable.censoring import family_of
@@ -24,3 +26,8 @@ def at_rough_fit(predictors: list[Predictor], model: pm.Model) -> dict[str, Any]
 def rough_start(spec: Specification, model: pm.Model) -> dict[str, Any]:
     """One start for all chains."""
     return at_rough_fit(spec.predictors[1:] if can_have_zero_density(spec, model) else spec.predictors, model)
+
+
+def initial_point(model: pm.Model, overrides: dict[str, Any]) -> Point:
+    """The value variables, with some of the model's variables as given."""
+    return make_initial_point_fn(model=model, overrides=overrides, jitter_rvs=set(), return_transformed=True)(0)

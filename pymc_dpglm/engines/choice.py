@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pymc_dpglm.engines import gibbs, hamiltonian, normal, nuts, sandwich
+from pymc_dpglm.engines import gibbs, normal, nuts, sandwich
+from pymc_dpglm.engines.hamiltonian import engine as hamiltonian
 from pymc_dpglm.engines.protocol import Engine
 from pymc_dpglm.regression.specification import Problem, Specification
 

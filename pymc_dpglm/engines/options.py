@@ -50,11 +50,6 @@ def _with_nuts_settings(options: dict[str, Any]) -> dict[str, Any]:
     return options | ({"nuts": settings} if settings else {})
 
 
-def asks_for_nutpie(options: Mapping[str, Any]) -> bool:
-    """By its name, or by a setting that it alone has."""
-    return options.get("nuts_sampler") == "nutpie" or not options.get("nuts", {}).keys() <= _OF_PYMC_NUTS
-
-
 def check_for_pymc(settings: Mapping[str, Any]) -> None:
     if unknown := settings.keys() - _OF_PYMC_NUTS:
         raise TypeError(f"PyMC's NUTS has no setting {min(unknown)!r}. Those of pm.NUTS may be given in nuts=.")
@@ -84,3 +79,7 @@ def for_tilting(step: str | None, options: dict[str, Any]) -> dict[str, Any]:
 
 def for_shifting(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name != CRMStep.name}
+
+
+def is_quiet(options: Mapping[str, Any]) -> bool:
+    return options.get("progressbar") is False or bool(options.get("quiet"))

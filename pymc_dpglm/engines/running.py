@@ -8,6 +8,7 @@ import xarray as xr
 from pymc_dpglm.core.shims import trace_from, trace_group, trace_groups
 from pymc_dpglm.engines.choice import ENGINES, choose_engine
 from pymc_dpglm.engines.interrupts import interruptible
+from pymc_dpglm.engines.options import is_quiet
 from pymc_dpglm.engines.protocol import Result
 from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.posterior.from_formula import FormulaPosterior
@@ -61,5 +62,4 @@ def run(spec: Specification, namespace: Namespace, options: dict[str, Any], *, a
         else:
             result = ENGINES[name](problem, options)
     spec = spec._replace(engine=name, findings=result.findings)
-    quietly = options.get("progressbar") is False or bool(options.get("quiet"))
-    return FormulaPosterior(spec, problem.model, result.idata, namespace, quietly)
+    return FormulaPosterior(spec, problem.model, result.idata, namespace, is_quiet(options))

@@ -76,15 +76,18 @@ def recording(model: pm.Model, options: dict[str, Any]) -> dict[str, Any]:
     return options | {"trace": trace}
 
 
-def as_trace(model: pm.Model, draws: Point, chains: int) -> Any:
-    """`draws` has one row a draw. They are dealt out to this many chains, so that the trace has its usual shape."""
+def as_trace(model: pm.Model, draws: Point, chains: int, statistics: Point | None = None) -> Any:
+    """`draws` has one row a draw, which are dealt out to this many chains. Any `statistics` are (chain, draw)."""
     found, size = values_at(model, [*model.free_RVs, *model.deterministics], draws), len(next(iter(draws.values())))
     posterior = {name: values.reshape(chains, size // chains, *values.shape[1:]) for name, values in found.items()}
+    coords = {"chain": np.arange(chains), "draw": np.arange(size // chains)}
     groups = {
-        "posterior": _dataset(model, posterior, {"chain": np.arange(chains), "draw": np.arange(size // chains)}),
+        "posterior": _dataset(model, posterior, coords),
         "observed_data": _dataset(
             model, {var.name: known_value(model.rvs_to_values[var]) for var in model.observed_RVs}, {}
         ),
         "constant_data": _dataset(model, {var.name: var.get_value(borrow=True) for var in model.data_vars}, {}),
     }
+    if statistics is not None:
+        groups["sample_stats"] = _dataset(model, statistics, coords)
     return trace_from(groups)

@@ -6,20 +6,19 @@ import numpy as np
 
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.numerics import vector_math
-from pymc_dpglm.numerics.compiling import compiled
+from pymc_dpglm.numerics.compiling import filling
 
 DELTA = 2.0
 """The shape of the walk, for each row in a group."""
 
 
-@compiled
-def walk(terms: Floats, masses: Floats, sizes: Ints, factors: Floats, thresholds: Floats) -> Floats:
+@filling(lambda terms, *_: np.zeros(len(terms)))
+def walk(terms: Floats, masses: Floats, sizes: Ints, factors: Floats, thresholds: Floats, changes: Floats) -> None:
     """One Metropolis step for each u in turn, against Proposition 2. The log of the factor by which each changed.
 
     `terms[g, k]` is group g's part of psi at place k, where the base and the rows together have `masses[k]`.
     """
     rates = 1 + terms.sum(axis=0)
-    changes = np.zeros(len(sizes))
     for g in range(len(sizes)):
         shape, factor = DELTA * sizes[g], factors[g]
         log_ratio = (sizes[g] - 2 * shape) * math.log(factor) + shape * (factor - 1 / factor)
@@ -29,4 +28,3 @@ def walk(terms: Floats, masses: Floats, sizes: Ints, factors: Floats, thresholds
             changes[g] = math.log(factor)
             for k in range(len(rates)):
                 rates[k] += (factor - 1) * terms[g, k]
-    return changes

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import serialize
 
+Filled = TypeVar("Filled")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SOURCES = (path.read_bytes() for path in sorted(Path(__file__).parent.parent.rglob("*.py")))
@@ -21,15 +21,13 @@ _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 # seed, depend on what was compiled in this process and what was loaded from disk.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "forceinline": True}
 
-# To hand Python an array or a NamedTuple, compiled code looks up its class by calling this Python function. Ctrl-C is
-# raised in the first Python that runs, and Numba then goes on with a null pointer and crashes. The function remembers
-# its results already, but `functools.cache` does so in C, so the interrupt waits until the compiled code has returned.
-if hasattr(serialize, "_numba_unpickle"):
-    serialize._numba_unpickle = functools.cache(serialize._numba_unpickle)
-
 
 def compiled(function: Function) -> Function:
-    """Compile on first use, and keep the machine code on disk."""
+    """Compile on first use, and keep the machine code on disk. The function must return numbers, or nothing.
+
+    To hand Python an array or a NamedTuple, Numba calls Python to look up its class. Ctrl-C is raised in the first
+    Python that runs, and Numba then goes on with a null pointer and crashes. So arrays are results of `filling`.
+    """
     # Numba checks a cached function against its own file only, though it holds the code of all that it calls. It
     # names the cache's file after the function, so with the digest in that name no stale code is ever found.
     function.__qualname__ += f"_{SOURCE_DIGEST}"
@@ -37,6 +35,24 @@ def compiled(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, nogil=True, fastmath=_REORDER, **_OPTIONS)(function))
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
         return cast(Function, numba.njit(nogil=True, fastmath=_REORDER, **_OPTIONS)(function))
+
+
+def filling(allocate: Callable[..., Filled]) -> Callable[[Callable[..., None]], Callable[..., Filled]]:
+    """Compile a function that writes into its last argument, which Python's callers leave out and get back.
+
+    `allocate` makes that argument from the others.
+    """
+
+    def decorate(function: Callable[..., None]) -> Callable[..., Filled]:
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Filled:
+            fill(*arguments, result := allocate(*arguments))
+            return result
+
+        fill = compiled(function)
+        return call
+
+    return decorate
 
 
 def inlined(function: Function) -> Function:
@@ -47,3 +63,8 @@ def inlined(function: Function) -> Function:
 def inlined_finite(function: Function) -> Function:
     """Like `inlined`, for a loop that meets finite numbers only. A running maximum vectorises only so."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, fastmath=True, **_OPTIONS)(function))
+
+
+def generic(function: Function) -> Function:
+    """For a function that takes compiled functions. Numba can cache its caller only if it is expanded there."""
+    return cast(Function, numba.njit(inline="always", fastmath=_REORDER, error_model="numpy")(function))

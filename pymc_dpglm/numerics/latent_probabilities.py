@@ -4,14 +4,13 @@ import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.numerics import vector_math
-from pymc_dpglm.numerics.compiling import compiled
+from pymc_dpglm.numerics.compiling import filling
 from pymc_dpglm.numerics.tilting import Tilts
 
 
-@compiled
-def latent_probabilities(atoms: Floats, log_weights: Floats, means: Floats, tilted: Tilts) -> Floats:
+@filling(lambda atoms, log_weights, means, tilted: np.empty((len(means), len(atoms))))
+def latent_probabilities(atoms: Floats, log_weights: Floats, means: Floats, tilted: Tilts, table: Floats) -> None:
     """The exponential of `tilting.log_probabilities`, (means, atoms), in one pass and with rows that sum to one."""
-    table = np.empty((len(means), len(atoms)))
     for i in range(len(means)):
         mu, theta, log_total, total = means[i], tilted.theta[i], tilted.log_total[i], 0.0
         for h in range(len(atoms)):
@@ -19,4 +18,3 @@ def latent_probabilities(atoms: Floats, log_weights: Floats, means: Floats, tilt
             total += table[i, h]
         for h in range(len(atoms)):
             table[i, h] /= total
-    return table

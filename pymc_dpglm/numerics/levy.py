@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.numerics.compiling import compiled
+from pymc_dpglm.numerics.compiling import compiled, filling
 
 _RECIPROCALS = 1 / np.maximum(np.arange(30), 1)
 
@@ -46,19 +46,15 @@ def inverse_tail(count: float) -> float:
     return log_jump
 
 
-@compiled
-def tails(log_jumps: Floats) -> Floats:
+@filling(lambda log_jumps: np.empty(len(log_jumps)))
+def tails(log_jumps: Floats, counts: Floats) -> None:
     """`tail` of each element of a vector."""
-    counts = np.empty(len(log_jumps))
     for h in range(len(counts)):
         counts[h] = tail(log_jumps[h])
-    return counts
 
 
-@compiled
-def inverse_tails(counts: Floats) -> Floats:
+@filling(lambda counts: np.empty(len(counts)))
+def inverse_tails(counts: Floats, log_jumps: Floats) -> None:
     """`inverse_tail` of each element of a vector."""
-    log_jumps = np.empty(len(counts))
     for h in range(len(counts)):
         log_jumps[h] = inverse_tail(counts[h])
-    return log_jumps

@@ -1,13 +1,13 @@
 """The likelihood with z summed out, p(y_i) = sum_h K[i, h] P(z_i = a_h), for any kernel matrix K."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.numerics import vector_math
-from pymc_dpglm.numerics.compiling import compiled
+from pymc_dpglm.numerics.compiling import compiled, filling
 from pymc_dpglm.numerics.tilting import Tilts, inside
 
 _BAND_DEPTH = 40.0
@@ -34,11 +34,10 @@ class KernelMatrix(NamedTuple):
 
 
 @compiled
-def banded(table: Floats) -> KernelMatrix:
-    """From the whole (records, atoms) table of log K."""
+def _find_bands(table: Floats, matrix: KernelMatrix) -> None:
+    """Fill in all but the values."""
     n_records, n_atoms = table.shape
-    first, ends = np.empty(n_records, np.intp), np.empty(n_records + 1, np.intp)
-    peaks, outside = np.empty(n_records), np.empty(n_records)
+    first, ends, _, peaks, outside = matrix
     ends[0] = 0
     for r in range(n_records):
         peak = -1e300
@@ -51,11 +50,26 @@ def banded(table: Floats) -> KernelMatrix:
             stop, highest = stop - 1, max(highest, table[r, stop - 1])
         size = min((stop - start + _LANES - 1) // _LANES * _LANES, n_atoms)
         first[r], ends[r + 1], peaks[r], outside[r] = min(start, n_atoms - size), ends[r] + size, peak, highest - peak
-    values = np.empty(ends[n_records])
-    for r in range(n_records):
+
+
+@compiled
+def _copy_bands(table: Floats, matrix: KernelMatrix) -> None:
+    first, ends, values, peaks, _ = matrix
+    for r in range(len(table)):
         for k in range(ends[r + 1] - ends[r]):
             values[ends[r] + k] = table[r, first[r] + k] - peaks[r]
-    return KernelMatrix(first, ends, values, peaks, outside)
+
+
+def banded(table: Floats) -> KernelMatrix:
+    """From the whole (records, atoms) table of log K."""
+    size = len(table)
+    matrix = KernelMatrix(
+        np.empty(size, np.intp), np.empty(size + 1, np.intp), np.empty(0), np.empty(size), np.empty(size)
+    )
+    _find_bands(table, matrix)
+    matrix = matrix._replace(values=np.empty(matrix.ends[-1]))
+    _copy_bands(table, matrix)
+    return matrix
 
 
 class RowResults(NamedTuple):
@@ -66,7 +80,11 @@ class RowResults(NamedTuple):
     labels: Ints
 
 
-@compiled
+def _row_results(atoms: Floats, log_weights: Floats, means: Floats, *others: Any) -> RowResults:
+    return RowResults(np.empty(len(means)), np.empty(len(means)), np.empty(len(others[-1]), np.intp))
+
+
+@filling(_row_results)
 def evaluate(
     atoms: Floats,
     log_weights: Floats,
@@ -75,13 +93,14 @@ def evaluate(
     matrix: KernelMatrix,
     records: Ints,
     uniforms: Floats,
-) -> RowResults:
+    out: RowResults,
+) -> None:
     """Sum each row's mixture over its band. Row i has the record `records[i]`.
 
     The log density is NaN where the band does not settle it: the mean is beyond the atoms, or the outcome is so
     unlikely that the other atoms may matter. Labels are drawn only if there are `uniforms`, one a row.
     """
-    log_density, slope, labels = np.empty(len(means)), np.empty(len(means)), np.empty(len(uniforms), np.intp)
+    log_density, slope, labels = out
     shares, (first, ends, values, peaks, outside) = np.empty(len(atoms)), matrix
     thetas, log_totals, variances = tilted
     for i in range(len(means)):
@@ -102,7 +121,6 @@ def evaluate(
             for k in range(size):
                 labels[i] = np.intp(start + k) if shares[k] > 0 and left >= 0 else labels[i]
                 left -= shares[k]
-    return RowResults(log_density, slope, labels)
 
 
 def whole(table: Floats) -> KernelMatrix:
@@ -112,7 +130,7 @@ def whole(table: Floats) -> KernelMatrix:
     return KernelMatrix(np.zeros(n_records, np.intp), ends, values, peaks, np.full(n_records, -np.inf))
 
 
-@compiled
+@filling(lambda atoms, *_: np.zeros(len(atoms)))
 def weight_gradient(
     atoms: Floats,
     log_weights: Floats,
@@ -122,12 +140,13 @@ def weight_gradient(
     records: Ints,
     results: RowResults,
     weights: Floats,
-) -> Floats:
+    gradient: Floats,
+) -> None:
     """The gradient in the log weights of the rows' weighted sum, from what `evaluate` found.
 
     It skips unsettled rows.
     """
-    gradient, (first, ends, values, peaks, _) = np.zeros(len(atoms)), matrix
+    first, ends, values, peaks, _ = matrix
     for i in range(len(means)):
         if not vector_math.finite(results.log_density[i]):
             continue
@@ -142,4 +161,3 @@ def weight_gradient(
         for k in range(np.uintp(ends[r + 1] - ends[r])):
             log_joint = values[place + k] + log_weights[start + k] + theta * (atoms[start + k] - mu)
             gradient[start + k] += weight * vector_math.exp(log_joint - level)
-    return gradient

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.numerics.compiling import compiled, inlined
+from pymc_dpglm.numerics.compiling import filling, inlined
 from pymc_dpglm.numerics.tilting import count_below
 
 
@@ -48,8 +48,8 @@ def _place_of(series: Floats, mass: float) -> float:
     return min(max(place, low), high)
 
 
-@compiled
-def locate(probabilities: Floats, edge_cdfs: Floats, panels: Panels, levels: Floats) -> tuple[Ints, Floats]:
+@filling(lambda probabilities, edge_cdfs, panels, levels: (np.zeros(levels.shape, np.intp), np.empty(levels.shape)))
+def locate(probabilities: Floats, edge_cdfs: Floats, panels: Panels, levels: Floats, out: tuple[Ints, Floats]) -> None:
     """For each mixture and level, the panel of the quantile and its place there.
 
     `levels[i]` are mixture i's levels, and `edge_cdfs[i]` its exact CDF at the panels' edges. The place is NaN
@@ -57,8 +57,7 @@ def locate(probabilities: Floats, edge_cdfs: Floats, panels: Panels, levels: Flo
     the level's tail.
     """
     n_panels, n_nodes, n_atoms = panels.densities.shape
-    found = np.zeros(levels.shape, np.intp)
-    places = np.empty(levels.shape)
+    found, places = out
     values, series = np.empty(n_nodes), np.empty(n_nodes)
     for i in range(len(probabilities)):
         for j in range(levels.shape[1]):
@@ -80,4 +79,3 @@ def locate(probabilities: Floats, edge_cdfs: Floats, panels: Panels, levels: Flo
             error += abs(2 * series[0] - (edge_cdfs[i, panel + 1] - edge_cdfs[i, panel]))
             if error <= min(1e-9, 1e-6 * min(levels[i, j], 1 - levels[i, j])):
                 found[i, j], places[i, j] = panel, _place_of(series, levels[i, j] - edge_cdfs[i, panel])
-    return found, places

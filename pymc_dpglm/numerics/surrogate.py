@@ -43,20 +43,20 @@ class Surrogate(NamedTuple):
     thetas: Floats
 
 
-@compiled
 def bin_rows(nodes: Floats, means: Floats, records: Ints, weights: Floats, n_records: int) -> Bins:
     """Gather the rows into bins. Those whose means are outside the ascending nodes are left out."""
-    places, count = np.empty((len(nodes) - 1, n_records), np.intp), 0
-    for node in range(len(nodes) - 1):
-        for record in range(n_records):
-            places[node, record] = -1
+    places = np.full((len(nodes) - 1, n_records), -1, np.intp)
     most = min(len(means), places.size)
-    bin_nodes, bin_records, shares, sizes = (
-        np.empty(most, np.intp),
-        np.empty(most, np.intp),
-        np.empty(most),
-        np.empty(most),
-    )
+    bins = Bins(np.empty(most, np.intp), np.empty(most, np.intp), np.empty(most), np.empty(most))
+    count = _fill_bins(nodes, means, records, weights, places, bins)
+    return Bins(bins.nodes[:count], bins.records[:count], bins.shares[:count], bins.sizes[:count])
+
+
+@compiled
+def _fill_bins(nodes: Floats, means: Floats, records: Ints, weights: Floats, places: Ints, bins: Bins) -> int:
+    """`places` has the bin of each node and record, or -1. Returns the number of bins."""
+    bin_nodes, bin_records, shares, sizes = bins
+    count = 0
     for i in range(len(means)):
         if nodes[0] <= means[i] <= nodes[len(nodes) - 1]:
             node = max(tilting.count_below(nodes, len(nodes), means[i]) - 1, 0)
@@ -69,10 +69,10 @@ def bin_rows(nodes: Floats, means: Floats, records: Ints, weights: Floats, n_rec
             shares[b] += weights[i] * (means[i] - nodes[node]) / width if width > 0 else 0.0
     for b in range(count):
         shares[b] /= sizes[b]
-    return Bins(bin_nodes[:count], bin_records[:count], shares[:count], sizes[:count])
+    return count
 
 
-class Evaluation(NamedTuple):
+class SurrogateValue(NamedTuple):
     """The surrogate's value up to a constant, and its gradients in the log weights and, with K held, in the atoms.
 
     `probabilities` are the atoms' at each node, and `densities` the likelihood of one row of each bin.
@@ -86,7 +86,7 @@ class Evaluation(NamedTuple):
 
 
 @inlined
-def log_likelihood(log_weights: Floats, surrogate: Surrogate) -> Evaluation:
+def log_likelihood(log_weights: Floats, surrogate: Surrogate) -> SurrogateValue:
     """A node that the atoms have left beyond them puts all its weight on the nearest."""
     atoms, kernel, first, last, nodes, (bin_nodes, records, shares, sizes), thetas = surrogate
     n_nodes, n_atoms = len(nodes), len(atoms)
@@ -132,4 +132,4 @@ def log_likelihood(log_weights: Floats, surrogate: Surrogate) -> Evaluation:
             force = probabilities[g, h] * (pulls[g, h] - level - slope * (atoms[h] - nodes[g]))
             in_weights[h] += force
             in_atoms[h] += thetas[g] * force - slope * probabilities[g, h]
-    return Evaluation(total, in_weights, in_atoms, probabilities, densities)
+    return SurrogateValue(total, in_weights, in_atoms, probabilities, densities)

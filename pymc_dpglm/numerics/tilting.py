@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.numerics import vector_math
-from pymc_dpglm.numerics.compiling import compiled, inlined, inlined_finite
+from pymc_dpglm.numerics.compiling import compiled, filling, inlined, inlined_finite
 
 _DEFECT_TOLERANCE = 3e-8
 """Of a polynomial piece, in log probability. The piece is then corrected, which leaves errors of about 1e-9."""
@@ -234,21 +234,21 @@ def _fit_piece(left: _Knot, right: _Knot, piece: Floats) -> float:
     return abs(defect) * max(left.reach, right.reach)
 
 
-@compiled
-def tilts(atoms: Floats, log_weights: Floats, means: Floats) -> Tilts:
+@filling(lambda atoms, log_weights, means: Tilts(np.empty(len(means)), np.empty(len(means)), np.empty(len(means))))
+def tilts(atoms: Floats, log_weights: Floats, means: Floats, out: Tilts) -> None:
     """The tilt for each mean.
 
     Many means share the baseline, so theta is tabulated as a piecewise polynomial from the lowest to the highest of
     them, and a row then costs the same for any number of atoms. Where no piece is accurate, `solve` takes the row.
     """
-    thetas, log_totals, variances = np.empty(len(means)), np.empty(len(means)), np.empty(len(means))
+    thetas, log_totals, variances = out
     lowest, highest = math.inf, -math.inf
     for i in range(len(means)):
         thetas[i] = log_totals[i] = variances[i] = 0.0
         if inside(atoms, means[i]):
             lowest, highest = min(lowest, means[i]), max(highest, means[i])
     if lowest > highest:
-        return Tilts(thetas, log_totals, variances)
+        return
 
     capacity = min(_KNOTS_A_ROW * len(means), _MOST_KNOTS)
     edges, levels, errors = np.empty(capacity + 1), np.empty(capacity), np.empty(capacity)
@@ -285,7 +285,6 @@ def tilts(atoms: Floats, log_weights: Floats, means: Floats) -> Tilts:
         elif i == 0 or mu != means[i - 1]:
             tilt = solve_nearby(atoms, log_weights, heights, mu, pieces[k, 0] if k < count else knot.theta)[0]
         thetas[i], log_totals[i], variances[i] = tilt
-    return Tilts(thetas, log_totals, variances)
 
 
 def log_probabilities(atoms: Floats, log_weights: Floats, means: Floats, tilted: Tilts) -> Floats:
@@ -299,10 +298,11 @@ def ascending(baseline: Floats) -> tuple[Floats, Floats]:
     return baseline[0][order], baseline[1][order]
 
 
-@compiled
-def draw_latents(atoms: Floats, log_weights: Floats, means: Floats, tilted: Tilts, uniforms: Floats) -> Floats:
+@filling(lambda atoms, log_weights, means, *_: np.empty(len(means)))
+def draw_latents(
+    atoms: Floats, log_weights: Floats, means: Floats, tilted: Tilts, uniforms: Floats, latents: Floats
+) -> None:
     """One z for each mean, by inverting its CDF at a uniform draw."""
-    latents = np.empty(len(means))
     for i in range(len(means)):
         latents[i], left = means[i], uniforms[i]
         for h in range(len(atoms) if inside(atoms, means[i]) else 0):
@@ -312,7 +312,6 @@ def draw_latents(atoms: Floats, log_weights: Floats, means: Floats, tilted: Tilt
             if probability > 0 and left >= 0:
                 latents[i] = atoms[h]
             left -= probability
-    return latents
 
 
 @compiled
@@ -326,10 +325,9 @@ def log_tilt_factors(atoms: Floats, means: Floats, tilted: Tilts, z: Floats, cou
     return total
 
 
-@compiled
-def mixed_weights(places: Floats, offsets: Floats, means: Floats, tilted: Tilts, sizes: Floats) -> Floats:
+@filling(lambda places, *_: np.empty(len(places)))
+def mixed_weights(places: Floats, offsets: Floats, means: Floats, tilted: Tilts, sizes: Floats, totals: Floats) -> None:
     """At each place a, sum_g sizes_g exp(offset + theta_g a - b(theta_g)), with no term above exp(700)."""
-    totals = np.empty(len(places))
     for k in range(len(places)):
         total = 0.0
         for g in range(len(means)):
@@ -337,4 +335,3 @@ def mixed_weights(places: Floats, offsets: Floats, means: Floats, tilted: Tilts,
                 offsets[k] + tilted.theta[g] * (places[k] - means[g]) - tilted.log_total[g]
             )
         totals[k] = total
-    return totals

@@ -103,7 +103,9 @@ def plot_quantiles(
     return ax
 
 
-def _mass_strips(ax: "Axes", prediction: Prediction, along: plot_axes.Covariate, grid: plot_axes.OutcomeGrid) -> None:
+def _mass_strips(
+    ax: "Axes", prediction: Prediction, along: plot_axes.PlottedCovariate, grid: plot_axes.OutcomeGrid
+) -> None:
     """A strip along each point mass, as thick as it is probable."""
     shares, height = _summary(prediction, "pdf", grid.masses, 0.95)[0, along.rows].T, 0.1 * np.ptp(grid.values)
     colours, limits, handles = ["#D55E00", "#CC79A7"], ax.get_xlim(), []

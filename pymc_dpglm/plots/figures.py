@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.plots.plot_axes import Covariate
+from pymc_dpglm.plots.plot_axes import PlottedCovariate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +65,7 @@ def band(ax: "Axes", x: Floats, summary: Floats, colour: Any, width: float = 1.5
     return fill, ax.plot(x, mean, color=colour, linewidth=width, drawstyle="steps-post" if steps else "default")[0]
 
 
-def overlay(ax: "Axes", along: Covariate, **style: Any) -> None:
+def overlay(ax: "Axes", along: PlottedCovariate, **style: Any) -> None:
     """Draw the data, and name a factor's levels.
 
     An outcome censored on one side is a triangle that points to where it lies, and one in an interval is a line.

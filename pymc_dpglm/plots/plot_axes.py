@@ -43,7 +43,7 @@ class Points(NamedTuple):
     upper: Floats
 
 
-class Covariate(NamedTuple):
+class PlottedCovariate(NamedTuple):
     """A covariate's name, its places in order with the row of each, and the data to overlay.
 
     A factor, or a covariate with two values, has `labels` at the places 0, 1 and so on.
@@ -84,7 +84,7 @@ def _points(prediction: Prediction, x: Any, name: str, column: np.ndarray, obser
     return Points(column if prediction.at_fitted_rows else np.asarray(columns[name]), *outcomes)
 
 
-def covariate(prediction: Prediction, x: Any, observed: Any) -> Covariate:
+def covariate(prediction: Prediction, x: Any, observed: Any) -> PlottedCovariate:
     """The horizontal axis of a curve or a heatmap, which needs one distribution for each of its values."""
     name, column = named_values(prediction, x)
     numeric = column.dtype.kind in "biuf"
@@ -102,12 +102,12 @@ def covariate(prediction: Prediction, x: Any, observed: Any) -> Covariate:
             )
     points = _points(prediction, x, name, column, observed)
     if numeric and len(values) > 2:
-        return Covariate(name, values, rows, None, points)
+        return PlottedCovariate(name, values, rows, None, points)
     if points is not None:
         places = pd.Index(values).get_indexer(points.x)
         spread = 0.6 * (np.arange(len(places)) * (np.sqrt(5) - 1) / 2 % 1 - 0.5)
         points = Points(*(part[places >= 0] for part in (places + spread, *points[1:])))
-    return Covariate(name, np.arange(len(values), dtype=float), rows, list(map(label_of, values)), points)
+    return PlottedCovariate(name, np.arange(len(values), dtype=float), rows, list(map(label_of, values)), points)
 
 
 class OutcomeGrid(NamedTuple):

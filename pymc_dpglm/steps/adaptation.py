@@ -1,4 +1,4 @@
-"""What both sweeps do during tuning: an initial warm-up with the baseline frozen, and the adapting of sizes."""
+"""The start of both sweeps' tuning, during which the baseline is frozen."""
 
 import math
 from typing import NamedTuple
@@ -22,9 +22,3 @@ class InitialWarmUp(NamedTuple):
         if log_likelihood > self.best + 1:
             return InitialWarmUp(self.draws + 1, log_likelihood, 0)
         return InitialWarmUp(self.draws + 1, self.best, self.since_best + 1)
-
-
-def robbins_monro(size: float, acceptance: float, wanted: float, sweeps: int, largest: float) -> float:
-    """A proposal's size after one step of stochastic approximation (Andrieu and Thoms 2008) to an acceptance rate."""
-    gain = 0.7 * (1 + sweeps / 10) ** -0.75
-    return min(max(size * math.exp(gain * (acceptance - wanted)), 1e-4), largest)

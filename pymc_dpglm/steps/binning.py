@@ -9,8 +9,8 @@ from pymc_dpglm.baselines.tilting.likelihood import Likelihood
 from pymc_dpglm.core.arrays import Floats, Ints, Recent
 from pymc_dpglm.core.records import Records, distinct_rows
 from pymc_dpglm.numerics import tilting
+from pymc_dpglm.numerics.hamiltonian import robbins_monro
 from pymc_dpglm.numerics.surrogate import NEGLIGIBLE, Bins, Surrogate, bin_rows
-from pymc_dpglm.steps.adaptation import robbins_monro
 
 _OUTCOME_BIN = 0.35
 """The width of a bin of outcomes, in kernel widths."""

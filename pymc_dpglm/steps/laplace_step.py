@@ -19,8 +19,8 @@ from rich.table import Column
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import UNCOMPILED, Point, PointFunction, depends_on
+from pymc_dpglm.numerics.hamiltonian import acceptance_probability
 from pymc_dpglm.steps.reading import log_factors, term_inputs
-from pymc_dpglm.steps.target import acceptance_probability
 from pymc_dpglm.variable.censoring import family_of, parameters_of, terms_of
 
 _DEGREES_OF_FREEDOM = 12

@@ -8,8 +8,9 @@ import numpy as np
 
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.numerics import auxiliary, tilting
+from pymc_dpglm.numerics.hamiltonian import acceptance_probability
 from pymc_dpglm.steps.labels import Labelling, draw_labels
-from pymc_dpglm.steps.target import Baseline, SweepResult, Target, acceptance_probability
+from pymc_dpglm.steps.target import Baseline, SweepResult, Target
 
 
 class TiedGroups(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_dpglm.baselines.fixed_atoms import FixedAtoms
 from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.numerics.hamiltonian import acceptance_probability
 from pymc_dpglm.steps.binning import Rows
 
 
@@ -84,11 +85,6 @@ class Target:
             return State(baseline, log_rest, log_likelihood(*self.measure(baseline)))
         _, atoms, log_weights = self.ascending(baseline)
         return State(baseline, log_rest, sum((rows.log_likelihood(atoms, log_weights) for rows in self.terms), 0.0))
-
-
-def acceptance_probability(log_ratio: float) -> float:
-    """A NaN is a rejection."""
-    return 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
 
 
 def metropolis(current: State, proposed: State, log_correction: float, rng: np.random.Generator) -> Transition:

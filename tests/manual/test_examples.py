@@ -17,7 +17,6 @@ from scipy import special
 
 import pymc_dpglm as dp
 from pymc_dpglm.study import runner
-from tests.frames import SHALLOW
 from tests.manual.record import one_chain, twice
 from tests.manual.snippets import check_sound, describe, pages_under, run_snippet, without_prints
 
@@ -38,7 +37,7 @@ def brief(monkeypatch, tmp_path, uncompiled):
     """
     monkeypatch.setattr(pm, "sample", one_chain(pm.sample, draws=40, tune=50))
     monkeypatch.setattr(runner, "_executor", lambda given: ThreadPoolExecutor(1))
-    shallow = functools.partialmethod(pm.NUTS.__init__, **SHALLOW["nuts"])
+    shallow = functools.partialmethod(pm.NUTS.__init__, max_treedepth=3, early_max_treedepth=3)
     monkeypatch.setattr(pm.NUTS, "__init__", shallow)
     for name in ("run", "assurance"):
         monkeypatch.setattr(dp.study, name, twice(getattr(dp.study, name)))

@@ -22,12 +22,13 @@ def test_a_change_to_a_function_in_another_file_reaches_its_cached_caller(tmp_pa
     assert found == ["1 0\n", "1 1\n", "20 0\n"]
 
 
-def test_no_compiled_function_returns_one_named_tuple_inside_another():
-    """Python builds each, and Numba crashes if an interrupt stops it from building an inner one."""
+def test_compiled_functions_hand_python_numbers_alone():
+    """Python builds an array or a NamedTuple, and Numba crashes if an interrupt stops it from doing so."""
     modules = [module for name, module in sys.modules.items() if name.startswith("pymc_dpglm.")]
-    functions = {each.py_func for module in modules for each in vars(module).values() if hasattr(each, "py_func")}
-    results = [each.__annotations__["return"] for each in functions if compiling.SOURCE_DIGEST in each.__qualname__]
-    assert len(results) > 20
+    members = [each for module in modules for each in vars(module).values()]
+    functions = {getattr(each, "py_func", getattr(each, "__wrapped__", None)) for each in members}
+    names = {each: getattr(each, "__qualname__", "") for each in functions}
+    results = [each.__annotations__["return"] for each, name in names.items() if compiling.SOURCE_DIGEST in name]
+    assert len(results) > 30
     for result in results:
-        parts = result.__annotations__.values() if hasattr(result, "_fields") else typing.get_args(result)
-        assert not [part for part in parts if hasattr(part, "_fields")], result
+        assert set(typing.get_args(result) or [result]) <= {None, int, float}, result

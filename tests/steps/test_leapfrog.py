@@ -1,5 +1,7 @@
 """The integrator and its surrogate. A wrong force passes an invariance test, so the gradient is checked here."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -8,10 +10,10 @@ from pymc_dpglm import kernels
 from pymc_dpglm.core.records import Records
 from pymc_dpglm.steps.binning import BinnedLikelihood, Rows, build_surrogate, choose_nodes
 from pymc_dpglm.steps.grid import sweep as grid_sweep
-from pymc_dpglm.steps.grid.leapfrog import leapfrog
+from pymc_dpglm.steps.grid.dynamics import Dynamics, trajectory
 from pymc_dpglm.steps.grid.target import GridTarget, prior_of
 from pymc_dpglm.steps.truncated import hamiltonian as hamiltonian_free
-from pymc_dpglm.steps.truncated.leapfrog import leapfrog as free_leapfrog
+from pymc_dpglm.steps.truncated.dynamics import FreeDynamics, free_trajectory
 from tests import plain
 from tests.steps.world import GRIDS, WORLDS, grid_log_weights, small_grid
 
@@ -25,9 +27,18 @@ def set_up(name, seed=0):
     return baseline, target, grid_sweep.initial_tuning(baseline, target).metric, surrogate
 
 
+class Evaluated(NamedTuple):
+    values: np.ndarray
+    alpha: float
+    log_density: float
+    log_jacobian: float
+    gradient: np.ndarray
+
+
 def point_at(position, baseline, target, metric, surrogate):
-    given = baseline.alpha, target.prior_given(baseline), metric.whitening, surrogate
-    return leapfrog(position.copy(), 0 * position, 0.0, 0, *given).end
+    dynamics = Dynamics.of(baseline.alpha, target.prior_given(baseline), metric.whitening, surrogate)
+    value, _, _ = trajectory(dynamics, position.copy(), 0 * position, gradient := 0 * position, 0.0, 0)
+    return Evaluated(dynamics.values, dynamics.alpha_at(position), value, dynamics.log_jacobian[0], gradient)
 
 
 def differences(function, position, size=1e-6):
@@ -54,11 +65,12 @@ def test_the_gradient_in_free_atoms_and_their_jumps_matches_finite_differences(n
     slots = slots._replace(floors=slots.floors - 1)
 
     def at(position):
-        return free_leapfrog(position.copy(), 0 * position, 0.0, 0, slots, knots, surrogate, surrogate.atoms.argsort())
+        dynamics = FreeDynamics(slots, knots, surrogate, surrogate.atoms.argsort())
+        return free_trajectory(dynamics, position.copy(), 0 * position, forces := 0 * position, 0.0, 0)[0], forces
 
     moving = slots.strides > 0
     expected = differences(lambda position: at(np.where(moving, position, start))[0], start)
-    np.testing.assert_allclose(at(start)[2][moving], expected[moving], atol=1e-4, rtol=1e-4)
+    np.testing.assert_allclose(at(start)[1][moving] / slots.strides[moving], expected[moving], atol=1e-4, rtol=1e-4)
     assert moving[1].any() == (name not in ("paper", "finite scale"))
 
 
@@ -91,13 +103,14 @@ def test_the_grids_prior_and_weights_match_scipy_and_their_definition(name):
 
 def test_a_trajectory_retraces_itself():
     baseline, target, metric, surrogate = set_up("grid")
-    start, prior, whitening = target.position(baseline, metric), target.prior, metric.whitening
+    start = target.position(baseline, metric)
+    dynamics = Dynamics.of(baseline.alpha, target.prior, metric.whitening, surrogate)
     position, momentum = start.copy(), np.random.default_rng(1).standard_normal(len(start))
-    out = leapfrog(position, momentum, 0.1, 20, baseline.alpha, prior, whitening, surrogate)
+    out = trajectory(dynamics, position, momentum, 0 * start, 0.1, 20)
     assert np.abs(position - start).max() > 1
-    back = leapfrog(position, -momentum, 0.1, 20, baseline.alpha, prior, whitening, surrogate)
+    back = trajectory(dynamics, position, -momentum, 0 * start, 0.1, 20)
     np.testing.assert_allclose(position, start, atol=1e-7)
-    assert back.log_ratio == pytest.approx(-out.log_ratio, abs=1e-7)
+    assert back == pytest.approx((out[1], out[0], -out[2]), abs=1e-7)
 
 
 @pytest.mark.parametrize("n", [500, 50_000])

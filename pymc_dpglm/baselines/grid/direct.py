@@ -24,7 +24,9 @@ def jumps(grid: Grid, log_alpha: float | None, raw: Floats, names: tuple[str, st
     """
     alpha = math.exp(min(max(log_alpha or 0.0, -300.0), 300.0))
     shapes = grid.shapes(alpha)
-    noise, log_prior, (noise_in_raw, noise_in_shapes, in_raw, in_shapes) = with_derivatives(shapes, grid.rows, raw)
+    noise, derivatives = np.empty(len(raw)), np.empty((4, len(raw)))
+    log_prior = with_derivatives(shapes, grid.rows, raw, noise, derivatives)
+    noise_in_raw, noise_in_shapes, in_raw, in_shapes = derivatives
 
     def pullback(cotangent: Floats) -> Point:
         of_shapes = (in_shapes - special.digamma(shapes) + cotangent * noise_in_shapes) * (shapes < 1e6)

@@ -46,13 +46,13 @@ def log_slope(noise: Any, shapes: Any, xp: Any = np) -> Any:
 
 
 @compiled
-def with_derivatives(shapes: Floats, rows: Floats, raw: Floats) -> tuple[Floats, float, Floats]:
-    """`from_normal` of the raw values at the shapes plus the `rows`, and their log density under the shapes.
+def with_derivatives(shapes: Floats, rows: Floats, raw: Floats, noise: Floats, parts: Floats) -> float:
+    """Put into `noise` the `from_normal` of the raw values at the shapes plus the `rows`. Returns their log density.
 
-    Then four rows of derivatives: of the noise in the raw value and in the shape, and of the log density in the same,
-    but for a digamma function in the last.
+    `parts` gets four rows of derivatives: of the noise in the raw value and in the shape, and of the log density in the
+    same, but for a digamma function in the last.
     """
-    noise, log_prior, parts = np.empty(len(raw)), 0.0, np.empty((4, len(raw)))
+    log_prior = 0.0
     for h in range(len(raw)):
         shape, total, log_shape = shapes[h], shapes[h] + rows[h], math.log(shapes[h])
         root_in_raw = _SHARPNESS / (3 * math.sqrt(total))
@@ -72,4 +72,4 @@ def with_derivatives(shapes: Floats, rows: Floats, raw: Floats) -> tuple[Floats,
         parts[0, h], parts[1, h] = in_root * root_in_raw, in_root * root_in_shape
         parts[2, h] = density_in_root * root_in_raw
         parts[3, h] = density_in_root * root_in_shape + noise[h] - growth + log_shape - 1 / (2 * total)
-    return noise, log_prior, parts
+    return log_prior

@@ -111,7 +111,7 @@ def _failure(series: dict[str, Floats], idata: Any) -> str | None:
     if r_hats.max() > _far_above_one(n_draws):
         return f"They are far from converged: R-hat is {r_hats.max():.2f} for {names[r_hats.argmax()]}"
     if (share := divergences(idata) / (n_chains * n_draws)) > _MOST_DIVERGENT:
-        return f"NUTS diverged in {share:.0%} of the draws"
+        return f"The sampler diverged in {share:.0%} of the draws"
     return None
 
 

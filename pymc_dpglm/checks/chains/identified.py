@@ -98,5 +98,5 @@ def of_chains(
         findings.insert(0, Finding(SamplingWarning, "One chain cannot show that sampling converged.", "Pass chains=4."))
     if count := divergences(idata):
         way_out = "Pass target_accept=0.98, or centre and scale the covariates."
-        findings.append(Finding(SamplingWarning, f"NUTS diverged in {count} draw(s).", way_out))
+        findings.append(Finding(SamplingWarning, f"The sampler diverged in {count} draw(s).", way_out))
     return findings, whole

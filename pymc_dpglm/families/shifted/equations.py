@@ -21,8 +21,16 @@ _HALF_LOG_2_PI = math.log(2 * math.pi) / 2
 
 
 def on_fresh_copies(function: Any) -> Any:
-    """Fresh copies all have one layout, so the function is compiled for that one only."""
-    return lambda *vectors: function(*(np.array(vector, dtype=float) for vector in vectors))
+    """A sum or a pullback that returns its results. Fresh copies all have one layout, so it is compiled only once."""
+    is_pullback = function.__name__.endswith("_pullback")
+
+    def call(*vectors: Floats) -> Any:
+        copies = [np.array(vector, dtype=float) for vector in vectors]
+        out = tuple(np.zeros(len(vector)) for vector in copies[:-2]) if is_pullback else np.zeros(len(copies[0]))
+        function(*copies, out)
+        return out
+
+    return call
 
 
 NUMPY = SimpleNamespace(

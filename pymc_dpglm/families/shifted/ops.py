@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
@@ -72,11 +73,30 @@ class _Pullback(_VectorOp):
 
 
 @internals.register_for_numba(_VectorOp)
-def _for_numba(op: _VectorOp, *args: Any, **kwargs: Any) -> tuple[Callable[..., Any], str]:
+def _for_numba(op: _VectorOp, node: Apply, *args: Any, **kwargs: Any) -> tuple[Callable[..., Any], str]:
     function = op.function
+
+    def one(*vectors: Any) -> Any:
+        return np.zeros(len(vectors[0]))
+
+    def three(*vectors: Any) -> Any:
+        return np.zeros(len(vectors[0])), np.zeros(len(vectors[1])), np.zeros(len(vectors[2]))
+
+    def four(*vectors: Any) -> Any:
+        return (
+            np.zeros(len(vectors[0])),
+            np.zeros(len(vectors[1])),
+            np.zeros(len(vectors[2])),
+            np.zeros(len(vectors[3])),
+        )
+
+    # Numba must know a tuple's length when it compiles.
+    zeros = internals.numba_njit({1: one, 3: three, 4: four}[len(node.outputs)])
 
     @internals.numba_njit
     def call(*vectors: Any) -> Any:
-        return function(*vectors)
+        out = zeros(*vectors)
+        function(*vectors, out)
+        return out
 
     return call, f"{op.function_name}_{SOURCE_DIGEST}"

@@ -3,6 +3,7 @@
 Every function takes vectors with a value a row, then `atoms` and `log_weights`, and holds no array of rows by atoms.
 The Normal kernel has standard deviation 1 here, so callers measure in kernel widths. A `*_pullback` takes the same
 inputs, their result and its cotangent, and gives the cotangent of each input, as in reverse-mode differentiation.
+Results go into a last argument that starts at zero, which `equations.on_fresh_copies` supplies.
 """
 
 import math
@@ -58,7 +59,7 @@ def _mills(x: float) -> float:
     return (first + t * second + square * (third + t * last)) * inverse
 
 
-@compiled
+@inlined
 def _atoms_that_count(t: Floats, atoms: Floats, log_weights: Floats) -> Floats:
     """1 for each atom, or 0 if its term is negligible in every row, as most in the tails are.
 
@@ -80,9 +81,9 @@ def _atoms_that_count(t: Floats, atoms: Floats, log_weights: Floats) -> Floats:
 
 
 @compiled
-def summed_cumulant(t: Floats, atoms: Floats, log_weights: Floats) -> Floats:
+def summed_cumulant(t: Floats, atoms: Floats, log_weights: Floats, total: Floats) -> None:
     """log sum_h w_h exp(t a_h), for each t."""
-    largest, total, counts = np.empty(len(t)), np.empty(len(t)), _atoms_that_count(t, atoms, log_weights)
+    largest, counts = np.empty(len(t)), _atoms_that_count(t, atoms, log_weights)
     for i in range(len(t)):
         largest[i], total[i] = -math.inf, 0.0
     for h in range(len(atoms)):
@@ -100,14 +101,13 @@ def summed_cumulant(t: Floats, atoms: Floats, log_weights: Floats) -> Floats:
             total[i] += exp(log_weight + t[i] * atom - largest[i])
     for i in range(len(t)):
         total[i] = largest[i] + log(total[i])
-    return total
 
 
 @compiled
 def summed_cumulant_pullback(
-    t: Floats, atoms: Floats, log_weights: Floats, result: Floats, cotangent: Floats
-) -> tuple[Floats, Floats, Floats]:
-    in_t, in_atoms, in_log_weights = np.zeros(len(t)), np.zeros(len(atoms)), np.zeros(len(atoms))
+    t: Floats, atoms: Floats, log_weights: Floats, result: Floats, cotangent: Floats, out: tuple[Floats, ...]
+) -> None:
+    in_t, in_atoms, in_log_weights = out
     counts = _atoms_that_count(t, atoms, log_weights)
     for h in range(len(atoms)):
         if not counts[h]:
@@ -119,7 +119,6 @@ def summed_cumulant_pullback(
             total += share
             moment += share * t[i]
         in_atoms[h], in_log_weights[h] = moment, total
-    return in_t, in_atoms, in_log_weights
 
 
 @inlined
@@ -133,9 +132,9 @@ def _weighted_probability(lower: float, upper: float, log_weight: float) -> tupl
 
 
 @compiled
-def log_between(lower: Floats, upper: Floats, atoms: Floats, log_weights: Floats) -> Floats:
+def log_between(lower: Floats, upper: Floats, atoms: Floats, log_weights: Floats, total: Floats) -> None:
     """log sum_h w_h P(lower < a_h + Z <= upper), for ends within `OPEN_END`. It is accurate far into the tails."""
-    largest, total = np.empty(len(lower)), np.empty(len(lower))
+    largest = np.empty(len(lower))
     for i in range(len(lower)):
         largest[i], total[i] = -math.inf, 0.0
     for h in range(len(atoms)):
@@ -150,15 +149,19 @@ def log_between(lower: Floats, upper: Floats, atoms: Floats, log_weights: Floats
             total[i] += _weighted_probability(lower[i] - atom, upper[i] - atom, log_weight - largest[i])[0]
     for i in range(len(lower)):
         total[i] = largest[i] + log(total[i]) if (total[i] > 0) & (lower[i] < upper[i]) else -math.inf
-    return total
 
 
 @compiled
 def log_between_pullback(
-    lower: Floats, upper: Floats, atoms: Floats, log_weights: Floats, result: Floats, cotangent: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
-    in_lower, in_upper = np.zeros(len(lower)), np.zeros(len(lower))
-    in_atoms, in_log_weights = np.zeros(len(atoms)), np.zeros(len(atoms))
+    lower: Floats,
+    upper: Floats,
+    atoms: Floats,
+    log_weights: Floats,
+    result: Floats,
+    cotangent: Floats,
+    out: tuple[Floats, ...],
+) -> None:
+    in_lower, in_upper, in_atoms, in_log_weights = out
     for h in range(len(atoms)):
         atom, log_weight, total, slope = atoms[h], log_weights[h], 0.0, 0.0
         for i in range(len(lower)):
@@ -169,7 +172,6 @@ def log_between_pullback(
             total += weight * share
             slope += weight * (at_lower - at_upper)
         in_atoms[h], in_log_weights[h] = slope, total
-    return in_lower, in_upper, in_atoms, in_log_weights
 
 
 @inlined
@@ -180,9 +182,9 @@ def _cdf_and_density(z: float) -> tuple[float, float]:
 
 
 @compiled
-def cdf(x: Floats, atoms: Floats, log_weights: Floats) -> Floats:
+def cdf(x: Floats, atoms: Floats, log_weights: Floats, total: Floats) -> None:
     """sum_h w_h Phi(x - a_h). Predictions use it, since it is several times as fast as `log_between`."""
-    total, least, most, passed = np.zeros(len(x)), math.inf, -math.inf, 0.0
+    least, most, passed = math.inf, -math.inf, 0.0
     for i in range(len(x)):
         least, most = min(least, x[i]), max(most, x[i])
     for h in range(len(atoms)):
@@ -194,7 +196,6 @@ def cdf(x: Floats, atoms: Floats, log_weights: Floats) -> Floats:
                 total[i] += weight * _cdf_and_density(x[i] - atom)[0]
     for i in range(len(x)):
         total[i] = min(total[i] + passed, 1.0)
-    return total
 
 
 @inlined
@@ -225,25 +226,29 @@ def _lower_root(level: float, stretch: float, atoms: Floats, weights: Floats, re
 
 
 @compiled
-def probit_offset(levels: Floats, stretch: Floats, atoms: Floats, log_weights: Floats) -> Floats:
+def probit_offset(levels: Floats, stretch: Floats, atoms: Floats, log_weights: Floats, roots: Floats) -> None:
     """The x at which sum_h w_h Phi(x + stretch a_h) is the level. Weights sum to 1, and levels lie in (0, 1)."""
-    weights, roots, reach, spread = np.zeros(len(atoms)), np.zeros(len(levels)), 0.0, 0.0
+    weights, reach, spread = np.zeros(len(atoms)), 0.0, 0.0
     for h in range(len(atoms)):
         weights[h] = exp(log_weights[h])
         reach, spread = max(reach, abs(atoms[h])), spread + weights[h] * atoms[h] * atoms[h]
     for i in range(len(levels)):
         side = -1.0 if levels[i] > 0.5 else 1.0
         roots[i] = side * _lower_root(min(levels[i], 1 - levels[i]), side * stretch[i], atoms, weights, reach, spread)
-    return roots
 
 
 @compiled
 def probit_offset_pullback(
-    levels: Floats, stretch: Floats, atoms: Floats, log_weights: Floats, result: Floats, cotangent: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
+    levels: Floats,
+    stretch: Floats,
+    atoms: Floats,
+    log_weights: Floats,
+    result: Floats,
+    cotangent: Floats,
+    out: tuple[Floats, ...],
+) -> None:
     """By the implicit function theorem. It holds for changes of the weights that keep their sum."""
-    in_levels, in_stretch = np.zeros(len(levels)), np.zeros(len(levels))
-    in_atoms, in_log_weights = np.zeros(len(atoms)), np.zeros(len(atoms))
+    in_levels, in_stretch, in_atoms, in_log_weights = out
     weights, tails, densities = np.zeros(len(atoms)), np.zeros(len(atoms)), np.zeros(len(atoms))
     for h in range(len(atoms)):
         weights[h] = exp(log_weights[h])
@@ -260,4 +265,3 @@ def probit_offset_pullback(
         for h in range(len(atoms)):
             in_atoms[h] -= rate * own_stretch * densities[h]
             in_log_weights[h] -= rate * side * tails[h]
-    return in_levels, in_stretch, in_atoms, in_log_weights

@@ -74,35 +74,53 @@ def _interpolate(place: float, values: Floats) -> float:
     return left + w[3] * values[j + 3] + w[4] * values[j + 4] + w[5] * values[j + 5]
 
 
+@inlined
+def _summed(t: Floats, atoms: Floats, log_weights: Floats) -> Floats:
+    values = np.zeros(len(t))
+    summed_cumulant(t, atoms, log_weights, values)
+    return values
+
+
+@inlined
+def _pulled_back(
+    t: Floats, atoms: Floats, log_weights: Floats, result: Floats, cotangent: Floats
+) -> tuple[Floats, ...]:
+    out = np.zeros(len(t)), np.zeros(len(atoms)), np.zeros(len(atoms))
+    summed_cumulant_pullback(t, atoms, log_weights, result, cotangent, out)
+    return out
+
+
 @compiled
-def tabled_cumulant(t: Floats, atoms: Floats, log_weights: Floats) -> Floats:
+def tabled_cumulant(t: Floats, atoms: Floats, log_weights: Floats, result: Floats) -> None:
     """`summed_cumulant` for many rows, at a cost a row that does not depend on the number of atoms."""
     if len(t) < MANY_ROWS:
-        return summed_cumulant(t, atoms, log_weights)
+        summed_cumulant(t, atoms, log_weights, result)
+        return
     nodes = _table_nodes(t)
-    values = summed_cumulant(nodes, atoms, log_weights)
-    result, others = _place_rows(t, nodes, values)
-    summed, k = summed_cumulant(others, atoms, log_weights), 0
+    values = _summed(nodes, atoms, log_weights)
+    places, others = _place_rows(t, nodes, values)
+    summed, k = _summed(others, atoms, log_weights), 0
     for i in range(len(t)):
-        if result[i] < 0:
+        if places[i] < 0:
             result[i], k = summed[k], k + 1
         else:
-            result[i] = _interpolate(result[i], values)
-    return result
+            result[i] = _interpolate(places[i], values)
 
 
 @compiled
 def tabled_cumulant_pullback(
-    t: Floats, atoms: Floats, log_weights: Floats, result: Floats, cotangent: Floats
-) -> tuple[Floats, Floats, Floats]:
+    t: Floats, atoms: Floats, log_weights: Floats, result: Floats, cotangent: Floats, out: tuple[Floats, ...]
+) -> None:
     """Each row hands its cotangent to the nodes that it was interpolated from."""
     if len(t) < MANY_ROWS:
-        return summed_cumulant_pullback(t, atoms, log_weights, result, cotangent)
+        summed_cumulant_pullback(t, atoms, log_weights, result, cotangent, out)
+        return
+    in_t, in_atoms, in_log_weights = out
     nodes = _table_nodes(t)
-    values = summed_cumulant(nodes, atoms, log_weights)
-    slopes = summed_cumulant_pullback(nodes, atoms, log_weights, values, np.ones(_TABLE_NODES))[0]
+    values = _summed(nodes, atoms, log_weights)
+    slopes = _pulled_back(nodes, atoms, log_weights, values, np.ones(_TABLE_NODES))[0]
     places, others = _place_rows(t, nodes, values)
-    in_t, in_values = np.zeros(len(t)), np.zeros(_TABLE_NODES)
+    in_values = np.zeros(_TABLE_NODES)
     other_results, other_cotangents, k = np.zeros(len(others)), np.zeros(len(others)), 0
     for i in range(len(t)):
         if places[i] < 0:
@@ -113,12 +131,11 @@ def tabled_cumulant_pullback(
             first, weights = _lagrange(places[i])
             for j in range(6):
                 in_values[first + j] += cotangent[i] * weights[j]
-    _, in_atoms, in_log_weights = summed_cumulant_pullback(nodes, atoms, log_weights, values, in_values)
-    of_others, k = summed_cumulant_pullback(others, atoms, log_weights, other_results, other_cotangents), 0
+    of_nodes = _pulled_back(nodes, atoms, log_weights, values, in_values)
+    of_others, k = _pulled_back(others, atoms, log_weights, other_results, other_cotangents), 0
     for i in range(len(t)):
         if places[i] < 0:
             in_t[i], k = of_others[0][k], k + 1
     for h in range(len(atoms)):
-        in_atoms[h] += of_others[1][h]
-        in_log_weights[h] += of_others[2][h]
-    return in_t, in_atoms, in_log_weights
+        in_atoms[h] = of_nodes[1][h] + of_others[1][h]
+        in_log_weights[h] = of_nodes[2][h] + of_others[2][h]

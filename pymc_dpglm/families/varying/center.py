@@ -19,7 +19,7 @@ from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Counts, Domain, HalfLine, Interval, domain_between
 from pymc_dpglm.core.observations import Observations
-from pymc_dpglm.families.varying.sums import LOWER, N_PARAMETERS, UPPER, Cells, Wall
+from pymc_dpglm.families.varying.sums import LOWER, N_PARAMETERS, UPPER, CenterCells, Wall
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import Binomial, CountVariance
 
@@ -95,7 +95,7 @@ class Center:
     """A row's center lies at t(mu) + `middle`, and its lengths are in `unit`s of t.
 
     `centiles` are the fitted outcomes' mid-distribution function at the `atoms`, and `walls` the distances below and
-    above at which the walls start. `floor`, `regressed` and `apart` are as in `Cells`.
+    above at which the walls start. `floor`, `regressed` and `apart` are as in `CenterCells`.
     """
 
     atoms: Floats
@@ -120,14 +120,14 @@ class Center:
         return hash(self.digest)
 
     @cached_property
-    def cells(self) -> Cells:
+    def cells(self) -> CenterCells:
         size, (at_start, at_end) = len(self.atoms), (int(self.apart and end) for end in self.regressed)
         positions = self.transformation(self.atoms[at_start : size - at_end]) / self.unit
         log_widths = np.log(np.gradient(positions)) if len(positions) > 1 else np.zeros(1)
         cosines = math.sqrt(2) * np.cos(np.pi * np.arange(1, 5)[:, None] * self.centiles[at_start : size - at_end])
         growths = (max(self.unit * growth, _STRAIGHT) for growth in self.transformation.growths)
         below, above = (Wall(float(start), float(growth)) for start, growth in zip(self.walls, growths, strict=True))
-        return Cells(
+        return CenterCells(
             np.array(self.atoms, dtype=float),
             np.pad(positions, (at_start, at_end), mode="edge"),
             np.pad(log_widths, (at_start, at_end)),

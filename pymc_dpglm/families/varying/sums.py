@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.numerics import tilting
-from pymc_dpglm.numerics.compiling import compiled, inlined
+from pymc_dpglm.numerics.compiling import filling, inlined
 from pymc_dpglm.numerics.mixture import LOG_TOLERANCE, KernelMatrix
 from pymc_dpglm.numerics.vector_math import exp, log
 
@@ -43,7 +43,7 @@ class Wall(NamedTuple):
     growth: float
 
 
-class Cells(NamedTuple):
+class CenterCells(NamedTuple):
     """What all rows' centers share. Positions and widths are on the transformed scale, in units of the residuals' sd.
 
     `regressed` says whether the first and the last atom have parameters of their own. Those are added to the log
@@ -89,7 +89,7 @@ def _reach(wall: Wall) -> float:
 
 
 @inlined
-def _window(cells: Cells, rows: Any) -> tuple[int, int]:
+def _window(cells: CenterCells, rows: Any) -> tuple[int, int]:
     """The start and stop of the atoms that matter to a batch, among which are some on both sides of every mean."""
     size, positions = len(cells.atoms), cells.positions
     start = tilting.count_below(positions, size, rows.location.min() - _reach(cells.below))
@@ -132,7 +132,7 @@ def _add_wall(atom: Any, rows: Any, lanes: Any, position: float, side: float, wa
 
 
 @inlined
-def _weigh(cells: Cells, log_jumps: Floats, work: Any, rows: Any, lanes: Any, start: int, stop: int) -> None:
+def _weigh(cells: CenterCells, log_jumps: Floats, work: Any, rows: Any, lanes: Any, start: int, stop: int) -> None:
     """Fill in the log weights of some atoms before tilting, and their derivatives in the parameters."""
     positions, log_widths, cosines, least = cells.positions, cells.log_widths, cells.cosines, cells.floor**2
     for j in lanes:
@@ -261,7 +261,7 @@ def _sum_bands(atoms: Floats, work: Any, rows: Any, lanes: Any, start: int, stop
 
 
 @inlined
-def _score(cells: Cells, work: Any, rows: Any, lanes: Any, start: int, stop: int, in_jumps: Floats) -> None:
+def _score(cells: CenterCells, work: Any, rows: Any, lanes: Any, start: int, stop: int, in_jumps: Floats) -> None:
     """Leave the weighted derivative in each log weight in `joint`, and sum those into the gradients."""
     atoms, cosines = cells.atoms, cells.cosines
     for j in lanes:
@@ -298,14 +298,13 @@ def _room(n_atoms: int, n_rows: int) -> tuple[Any, Any, Any]:
     return np.zeros(1, _ROWS), np.zeros(n_atoms, _ATOM), range(np.uintp(_BATCH * min(n_rows, 1)))
 
 
-@compiled
-def probabilities(cells: Cells, log_jumps: Floats, means: Floats, locations: Floats, parameters: Floats) -> Floats:
+@filling(lambda cells, log_jumps, means, *_: np.zeros((len(means), len(log_jumps))))
+def probabilities(
+    cells: CenterCells, log_jumps: Floats, means: Floats, locations: Floats, parameters: Floats, table: Floats
+) -> None:
     """P(z = a_h), with shape (rows, atoms), for means that are inside the atoms."""
-    table, (batch, work, lanes), order = (
-        np.zeros((len(means), len(log_jumps))),
-        _room(len(log_jumps), len(means)),
-        np.arange(len(means)),
-    )
+    batch, work, lanes = _room(len(log_jumps), len(means))
+    order = np.arange(len(means))
     start = stop = 0
     for first in range(0, len(means), _BATCH):
         rows = batch[0]
@@ -317,12 +316,17 @@ def probabilities(cells: Cells, log_jumps: Floats, means: Floats, locations: Flo
         for h in range(start, stop):
             for j in range(len(chosen)):
                 table[first + j, h] = work[h].probability[j]
-    return table
 
 
-@compiled
+def _results(cells: CenterCells, log_jumps: Floats, means: Floats, *others: Any) -> tuple[Floats, ...]:
+    n_scored = len(others[-1])
+    by_row = np.full(len(means), np.nan), np.zeros(n_scored), np.zeros(n_scored), np.zeros((n_scored, N_PARAMETERS))
+    return *by_row, np.zeros(len(log_jumps))
+
+
+@filling(_results)
 def log_likelihood(
-    cells: Cells,
+    cells: CenterCells,
     log_jumps: Floats,
     means: Floats,
     locations: Floats,
@@ -331,7 +335,8 @@ def log_likelihood(
     records: Ints,
     order: Ints,
     weights: Floats,
-) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    out: tuple[Floats, Floats, Floats, Floats, Floats],
+) -> None:
     """Each row's log likelihood, and the gradients of their sum under `weights`.
 
     The gradients are in the means, locations, parameters and log jumps, and are left at zero if there are no weights.
@@ -343,12 +348,8 @@ def log_likelihood(
     log weight is q[h] - p[h] (1 + (a[h] - mu) (E_q a - mu) / V), since theta must change to keep the mean.
     """
     size, n_scored, (firsts, ends, values, peaks, outside) = len(log_jumps), len(weights), matrix
-    logp, in_means, in_locations = np.full(len(means), np.nan), np.zeros(n_scored), np.zeros(n_scored)
-    in_parameters, in_jumps, (batch, work, lanes) = (
-        np.zeros((n_scored, N_PARAMETERS)),
-        np.zeros(size),
-        _room(size, len(order)),
-    )
+    logp, in_means, in_locations, in_parameters, in_jumps = out
+    batch, work, lanes = _room(size, len(order))
     start = stop = 0
     for first in range(0, len(order), _BATCH):
         rows = batch[0]
@@ -389,4 +390,3 @@ def log_likelihood(
                 in_parameters[i, COSINES], in_parameters[i, COSINES + 1] = rows.in_c1[j], rows.in_c2[j]
                 in_parameters[i, COSINES + 2], in_parameters[i, COSINES + 3] = rows.in_c3[j], rows.in_c4[j]
                 in_parameters[i, SKEW], in_parameters[i, LOG_NU] = rows.in_skew[j], rows.in_nu[j]
-    return logp, in_means, in_locations, in_parameters, in_jumps

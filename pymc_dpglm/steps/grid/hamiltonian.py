@@ -7,11 +7,12 @@ import math
 
 import numpy as np
 
+from pymc_dpglm.numerics.hamiltonian import acceptance_probability
 from pymc_dpglm.numerics.surrogate import Surrogate
-from pymc_dpglm.steps.grid.leapfrog import leapfrog
+from pymc_dpglm.steps.grid.dynamics import Dynamics, trajectory
 from pymc_dpglm.steps.grid.target import GridTarget, Metric
 from pymc_dpglm.steps.integrator import HamiltonianInfo, Integrator
-from pymc_dpglm.steps.target import State, Transition, acceptance_probability, metropolis
+from pymc_dpglm.steps.target import State, Transition, metropolis
 
 
 def hamiltonian_on_grid(
@@ -27,17 +28,18 @@ def hamiltonian_on_grid(
     The integrators must be independent draws from one distribution, so that the sequence is reversible as a whole.
     """
     baseline, position = state.baseline, target.position(state.baseline, metric)
-    given = baseline.alpha, target.prior_given(baseline), metric.whitening, surrogate
-    end, surrogate_gain, rates = None, 0.0, []
-    for step_size, n_steps in integrators:
+    dynamics = Dynamics.of(baseline.alpha, target.prior_given(baseline), metric.whitening, surrogate)
+    values, surrogate_gain, rates = None, 0.0, []
+    for integrator in integrators:
         proposal, momentum = position.copy(), rng.standard_normal(len(position))
-        path = leapfrog(proposal, momentum, step_size, n_steps, *given)
-        rates.append(acceptance_probability(path.log_ratio))
+        kinetic = momentum @ momentum / 2
+        start, end, jacobian_gain = trajectory(dynamics, proposal, momentum, np.empty(len(position)), *integrator)
+        rates.append(acceptance_probability(float(end - start + kinetic - momentum @ momentum / 2)))
         if rng.random() < rates[-1]:
-            position, end, surrogate_gain = proposal, path.end, surrogate_gain + path.log_ratio - path.log_correction
-    if end is None:
+            position, values = proposal, dynamics.values.copy()
+            surrogate_gain += end - start - jacobian_gain
+    if values is None:
         return Transition(state, 0.0), HamiltonianInfo(sum(rates) / len(rates), math.nan)
-    transition = metropolis(
-        state, target.evaluate(target.baseline_at(end.values, end.alpha, baseline)), -surrogate_gain, rng
-    )
+    proposed = target.evaluate(target.baseline_at(values, dynamics.alpha_at(position), baseline))
+    transition = metropolis(state, proposed, -surrogate_gain, rng)
     return transition, HamiltonianInfo(sum(rates) / len(rates), transition.acceptance)

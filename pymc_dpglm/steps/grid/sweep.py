@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.steps.adaptation import robbins_monro
+from pymc_dpglm.numerics.hamiltonian import robbins_monro
 from pymc_dpglm.steps.binning import adapted_coarseness, build_surrogate, choose_nodes
 from pymc_dpglm.steps.conjugate import Groups, conjugate_fixed
 from pymc_dpglm.steps.grid.hamiltonian import hamiltonian_on_grid
@@ -28,7 +28,7 @@ _AUTOCORRELATION, _SHORTEST_HISTORY = 0.65, 60
 """This autocorrelation gives over 0.2 effective draws a sweep. It is not judged from fewer sweeps than these."""
 
 
-class Tuning(NamedTuple):
+class GridTuning(NamedTuple):
     """What a chain has learned. `share` is that of the atoms in the conjugate move's window.
 
     `expansions` of the likelihood have been gathered for the metric that is due when `sweeps` reaches `window_end`.
@@ -47,16 +47,16 @@ class Tuning(NamedTuple):
     history: tuple[tuple[float, ...], ...] = ()
 
 
-def initial_tuning(baseline: Baseline, target: GridTarget) -> Tuning:
+def initial_tuning(baseline: Baseline, target: GridTarget) -> GridTuning:
     nodes = choose_nodes(target.terms, *target.measure(baseline), 1.0)
-    return Tuning(nodes, target.metric(_expansion(baseline, target, nodes), baseline.alpha))
+    return GridTuning(nodes, target.metric(_expansion(baseline, target, nodes), baseline.alpha))
 
 
 def _expansion(baseline: Baseline, target: GridTarget, inner_nodes: Floats) -> TaylorExpansion:
     return target.quadratic(baseline, build_surrogate(target.terms, target.grid.atoms, inner_nodes).nodes)
 
 
-def sweep(baseline: Baseline, target: GridTarget, tuning: Tuning, rng: np.random.Generator) -> SweepResult:
+def sweep(baseline: Baseline, target: GridTarget, tuning: GridTuning, rng: np.random.Generator) -> SweepResult:
     """The paper's updates of z, u and the jumps, and then one of all the jumps, phi and alpha with z summed out."""
     surrogate = build_surrogate(target.terms, target.grid.atoms, tuning.nodes)
     acceptances, counts = {}, None
@@ -96,7 +96,7 @@ def _trajectories_needed(history: Floats, trajectories: int) -> int:
     return min(max(needed, _FEWEST_TRAJECTORIES), _MOST_TRAJECTORIES)
 
 
-def adapted(tuning: Tuning, result: SweepResult, target: GridTarget) -> Tuning:
+def adapted(tuning: GridTuning, result: SweepResult, target: GridTarget) -> GridTuning:
     """The tuning after one more sweep."""
     baseline, rates, sweeps = result.state.baseline, result.acceptances, tuning.sweeps + 1
     tuning = tuning._replace(

@@ -11,7 +11,7 @@ from pymc_dpglm.baselines.grid.prior import PHI_SDS, Grid, variance_features
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.numerics import ramps
 from pymc_dpglm.steps.binning import Rows
-from pymc_dpglm.steps.grid.leapfrog import GridArrays, Whitening, add_forces, noise_moments, weigh
+from pymc_dpglm.steps.grid.dynamics import GridArrays, Weighed, Whitening, add_forces, noise_moments, weigh
 from pymc_dpglm.steps.target import Baseline, Target
 
 _ALPHA_STEP = 0.8
@@ -50,7 +50,7 @@ def _moments(whitening: Whitening, alpha: float) -> tuple[Floats, Floats]:
     return (whitening.data_shifts + pull * whitening.prior_shifts) / precisions, precisions**-0.5
 
 
-class _Weighed(NamedTuple):
+class _Remembered(NamedTuple):
     baseline: Baseline
     vector: Floats
     log_weights: Floats
@@ -70,16 +70,16 @@ class GridTarget(Target):
 
     def __post_init__(self) -> None:
         self.fixed, self._order = self.grid.fixed, np.arange(len(self.grid.atoms))
-        self._last: _Weighed | None = None
+        self._last: _Remembered | None = None
 
     def center(self, phi: Floats) -> Floats:
         return self.prior.offsets - ramps.times(self.prior.ramps, np.expm1(-self.prior.features @ phi))
 
-    def _weighed(self, baseline: Baseline) -> _Weighed:
+    def _weighed(self, baseline: Baseline) -> _Remembered:
         if self._last is None or self._last.baseline is not baseline:  # A move asks several times.
             vector = np.concatenate([baseline.fixed - np.log(self.grid.shapes(baseline.alpha)), baseline.phi])
-            log_weights, _, log_prior, _ = weigh(vector, baseline.alpha, self.prior, np.empty(len(vector)))
-            self._last = _Weighed(baseline, vector, log_weights, log_prior)
+            log_prior, _ = weigh(vector, baseline.alpha, self.prior, out := Weighed.empty(self.prior))
+            self._last = _Remembered(baseline, vector, out.log_weights, log_prior)
         return self._last
 
     def noise(self, baseline: Baseline) -> Floats:
@@ -112,7 +112,8 @@ class GridTarget(Target):
         terms = [rows.binned(nodes) for rows in self.terms]
 
         def at(vector: Floats) -> tuple[float, Floats]:
-            log_weights, changes, value, _ = weigh(vector, baseline.alpha, prior, gradient := np.empty(len(vector)))
+            value, _ = weigh(vector, baseline.alpha, prior, out := Weighed.empty(prior))
+            log_weights, changes, gradient = out
             for rows in terms:
                 logp, _, in_weights = rows.likelihood.with_weight_gradient(atoms, log_weights, rows.means, rows.copies)
                 value += float(logp @ rows.copies)

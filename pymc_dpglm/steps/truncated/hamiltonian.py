@@ -6,12 +6,13 @@ import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import interior
+from pymc_dpglm.numerics.hamiltonian import acceptance_probability
 from pymc_dpglm.numerics.surrogate import Surrogate
 from pymc_dpglm.steps.binning import bin_terms
 from pymc_dpglm.steps.integrator import HamiltonianInfo, Integrator
-from pymc_dpglm.steps.target import Baseline, State, Transition, acceptance_probability, metropolis
+from pymc_dpglm.steps.target import Baseline, State, Transition, metropolis
 from pymc_dpglm.steps.truncated.base_table import midpoints
-from pymc_dpglm.steps.truncated.leapfrog import Knots, Slots, leapfrog
+from pymc_dpglm.steps.truncated.dynamics import FreeDynamics, Knots, Slots, free_trajectory
 from pymc_dpglm.steps.truncated.target import TruncatedTarget
 
 _KNOTS_A_WIDTH, _MOST_KNOTS = 10, 2000
@@ -76,7 +77,8 @@ def hamiltonian_free(
         return np.log(np.diff(knots.atoms)[cells]).sum() - (momentum**2).sum() / 2
 
     before, kinetic = log_jacobian_less_kinetic(), (momentum**2).sum() / 2
-    start, end, _ = leapfrog(position, momentum, *integrator, slots, knots, surrogate, surrogate.atoms.argsort())
+    dynamics = FreeDynamics(slots, knots, surrogate, surrogate.atoms.argsort())
+    start, end = free_trajectory(dynamics, position, momentum, np.zeros(position.shape), *integrator)
     log_ratio = end - start + kinetic - (momentum**2).sum() / 2
     if not rng.random() < (first := acceptance_probability(log_ratio)):
         return Transition(state, 0.0), HamiltonianInfo(first, math.nan)

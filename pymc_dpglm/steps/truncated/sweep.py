@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.steps.adaptation import robbins_monro
+from pymc_dpglm.numerics.hamiltonian import robbins_monro
 from pymc_dpglm.steps.binning import adapted_coarseness, bin_terms, choose_nodes
 from pymc_dpglm.steps.conjugate import Groups, conjugate_fixed
 from pymc_dpglm.steps.integrator import Integrator

@@ -12,6 +12,7 @@ from pymc_dpglm.core.domains import HalfLine, Interval, Line
 from pymc_dpglm.core.graphs import UNCOMPILED
 from pymc_dpglm.families.shifted import density as shifted
 from pymc_dpglm.families.shifted import table as shifted_table
+from pymc_dpglm.families.shifted.equations import on_fresh_copies
 from pymc_dpglm.families.shifted.mixtures import ShiftedMixtures
 from pymc_dpglm.families.shifted.ops import SumOverAtoms
 
@@ -197,9 +198,9 @@ def test_the_table_for_many_rows_gives_the_plain_sums(spread):
     t, atoms = 0.5 + spread * rng.standard_t(3, 5000), np.append(np.arange(-30, 10, 1.5), [35.0, 80.0])
     log_weights, cotangent = rng.normal(size=len(atoms)) - atoms**2 / 2, rng.normal(size=len(t))
     terms = log_weights + t[:, None] * atoms
-    found = shifted_table.tabled_cumulant(t, atoms, log_weights)
+    found = on_fresh_copies(shifted_table.tabled_cumulant)(t, atoms, log_weights)
     np.testing.assert_allclose(found, special.logsumexp(terms, axis=1), rtol=0, atol=1e-7)
     shares = cotangent[:, None] * special.softmax(terms, axis=1)
-    gradients = shifted_table.tabled_cumulant_pullback(t, atoms, log_weights, found, cotangent)
+    gradients = on_fresh_copies(shifted_table.tabled_cumulant_pullback)(t, atoms, log_weights, found, cotangent)
     for gradient, expected in zip(gradients, (shares @ atoms, t @ shares, shares.sum(axis=0)), strict=True):
         np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-5)

@@ -1,6 +1,6 @@
-"""The leapfrog integrator (Neal 2011, "MCMC using Hamiltonian dynamics") for a baseline on a grid.
+"""The Hamiltonian dynamics of a baseline on a grid.
 
-It moves the jumps, the center's phi and log alpha together, under their prior and the surrogate likelihood. A jump J
+They move the jumps, the center's phi and log alpha together, under their prior and the surrogate likelihood. A jump J
 with gamma shape k appears as its noise q = log(J / k), the log of a gamma variable of mean one.
 """
 
@@ -13,6 +13,7 @@ from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.numerics import ramps
 from pymc_dpglm.numerics import surrogate as surrogates
 from pymc_dpglm.numerics.compiling import compiled, inlined
+from pymc_dpglm.numerics.hamiltonian import compiled_leapfrog
 from pymc_dpglm.numerics.ramps import Ramps
 from pymc_dpglm.numerics.surrogate import Surrogate
 from pymc_dpglm.numerics.vector_math import finite
@@ -79,24 +80,35 @@ def noise_moments(shape: float) -> tuple[float, float, float, float]:
     return shape * ratio, pull, shape * ratio * (2 - ratio), pull * (1 - ratio) + ratio * lean * (1 - lean) / 2
 
 
-@compiled
-def weigh(values: Floats, alpha: float, prior: GridArrays, forces: Floats) -> tuple[Floats, Floats, float, float]:
-    """The log weights at the vector (noise, phi), the changes exp(-features @ phi) - 1, and the log prior.
+class Weighed(NamedTuple):
+    """The log weights, the changes exp(-features @ phi) - 1, and the log prior's gradient in (noise, phi)."""
 
-    The log prior is NaN unless the weights are finite. Its gradient goes into `forces`, and that in log alpha is last.
-    """
+    log_weights: Floats
+    changes: Floats
+    forces: Floats
+
+    @classmethod
+    def empty(cls, prior: GridArrays) -> "Weighed":
+        n_atoms = len(prior.offsets)
+        return cls(np.empty(n_atoms), np.empty(n_atoms), np.empty(n_atoms + len(prior.phi_sds)))
+
+
+@compiled
+def weigh(values: Floats, alpha: float, prior: GridArrays, out: Weighed) -> tuple[float, float]:
+    """At the vector (noise, phi): the log prior, NaN unless the weights are finite, and its slope in log alpha."""
+    log_weights, changes, forces = out
     (shares, masses, offsets, _, features, phi_sds, alpha_scale), n_atoms = prior, len(prior.offsets)
     log_prior, in_alpha = -math.log(alpha) - alpha_scale / alpha, alpha_scale / alpha - 1
     for k in range(len(phi_sds)):
         log_prior -= (values[n_atoms + k] / phi_sds[k]) ** 2 / 2
         forces[n_atoms + k] = -values[n_atoms + k] / phi_sds[k] ** 2
-    changes, log_weights = np.empty(n_atoms), np.empty(n_atoms)
     for h in range(n_atoms):
         total = 0.0
         for k in range(len(phi_sds)):
             total += features[h, k] * values[n_atoms + k]
         changes[h] = math.exp(-total) - 1
-    falls = ramps.times(prior.ramps, changes)
+    falls = np.zeros(n_atoms)
+    ramps.put_times(prior.ramps, changes, falls)
     previous = normaliser = slope = 0.0
     for h in range(n_atoms):
         total = values[h] + offsets[h] - falls[h]
@@ -106,43 +118,53 @@ def weigh(values: Floats, alpha: float, prior: GridArrays, forces: Floats) -> tu
         log_prior += normaliser + shape * (values[h] - grown) if finite(total) else math.nan
         in_alpha += alpha * shares[h] * (slope + values[h] - grown)
         log_weights[h], forces[h] = total, -shape * grown
-    return log_weights, changes, log_prior, in_alpha
+    return log_prior, in_alpha
 
 
 @compiled
 def add_forces(in_weights: Floats, changes: Floats, prior: GridArrays, forces: Floats) -> None:
     """Take a gradient in the log weights to the vector (noise, phi), and add it. `changes` are those of `weigh`."""
-    in_changes, n_atoms = ramps.transposed_times(prior.ramps, in_weights), len(in_weights)
+    in_changes, n_atoms = np.zeros(len(in_weights)), len(in_weights)
+    ramps.put_transposed_times(prior.ramps, in_weights, in_changes)
     for h in range(n_atoms):
         forces[h] += in_weights[h]
         for k in range(len(prior.phi_sds)):
             forces[n_atoms + k] += in_changes[h] * (1 + changes[h]) * prior.features[h, k]
 
 
-class Evaluated(NamedTuple):
-    """What a position stands for: the vector (noise, phi) and alpha, with the log density there and its gradient.
+class Dynamics(NamedTuple):
+    """All that a trajectory is steered by. A position's last element is log alpha less that of `start_alpha`.
 
-    `log_density` is that of the position, and so includes the whitening's `log_jacobian`.
+    Each evaluation leaves the vector (noise, phi) that its position stands for in `values`, and the log of the
+    whitening's Jacobian in the one element of `log_jacobian`.
     """
 
+    start_alpha: float
+    prior: GridArrays
+    whitening: Whitening
+    surrogate: Surrogate
     values: Floats
-    alpha: float
-    log_density: float
-    log_jacobian: float
-    gradient: Floats
+    log_jacobian: Floats
+
+    @classmethod
+    def of(cls, start_alpha: float, prior: GridArrays, whitening: Whitening, surrogate: Surrogate) -> "Dynamics":
+        return cls(start_alpha, prior, whitening, surrogate, np.empty(len(whitening.basis)), np.empty(1))
+
+    def alpha_at(self, position: Floats) -> float:
+        return self.start_alpha * math.exp(self.whitening.alpha_step * position[-1])
 
 
 @inlined
-def _evaluate(
-    position: Floats, start_alpha: float, prior: GridArrays, whitening: Whitening, surrogate: Surrogate
-) -> Evaluated:
+def _log_density(position: Floats, gradient: Floats, dynamics: Dynamics) -> float:
+    start_alpha, prior, whitening, surrogate, values, _ = dynamics
     basis, data_precisions, prior_precisions, data_shifts, prior_shifts, share, alpha_step = whitening
     size = len(data_precisions)
     alpha = start_alpha * math.exp(alpha_step * position[size])
     tau, pull, tau_slope, pull_slope = noise_moments(alpha * share)
     log_jacobian = 0.0
 
-    u, sds, values, forces = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    u, sds, forces = np.empty(size), np.empty(size), np.empty(size)
+    log_weights, changes = np.empty(len(prior.offsets)), np.empty(len(prior.offsets))
     for j in range(size):
         sds[j] = 1 / math.sqrt(data_precisions[j] + tau * prior_precisions[j])
         u[j] = ((data_shifts[j] + pull * prior_shifts[j]) * sds[j] + position[j]) * sds[j]
@@ -153,10 +175,10 @@ def _evaluate(
             total += basis[h, j] * u[j]
         values[h] = total
 
-    log_weights, changes, log_prior, in_alpha = weigh(values, alpha, prior, forces)
-    gradient = np.empty(size + 1)
+    log_prior, in_alpha = weigh(values, alpha, prior, Weighed(log_weights, changes, forces))
+    dynamics.log_jacobian[0] = log_jacobian
     if not finite(log_prior + log_jacobian):
-        return Evaluated(values, alpha, math.nan, math.nan, gradient)
+        return math.nan
     likelihood = surrogates.log_likelihood(log_weights, surrogate)
     add_forces(likelihood.in_weights, changes, prior, forces)
 
@@ -171,54 +193,21 @@ def _evaluate(
         in_alpha += gradient[j] * drift - shrinkage / 2
         gradient[j] *= sds[j]
     gradient[size] = alpha_step * in_alpha
-    return Evaluated(values, alpha, log_prior + likelihood.value + log_jacobian, log_jacobian, gradient)
+    return log_prior + likelihood.value + log_jacobian
 
 
-class Trajectory(NamedTuple):
-    """Where a trajectory ended, and the log of its Metropolis ratio under the surrogate.
-
-    `log_correction` is the part of that ratio that holds under any target: the kinetic energy and the Jacobian.
-    """
-
-    # The fields of `end` are spelled out, since Ctrl-C crashes Numba as it returns one NamedTuple inside another.
-    log_ratio: float
-    log_correction: float
-    values: Floats
-    alpha: float
-    log_density: float
-    log_jacobian: float
-    gradient: Floats
-
-    @property
-    def end(self) -> Evaluated:
-        return Evaluated(*self[2:])
+@inlined
+def _drift(position: Floats, momentum: Floats, step_size: float, dynamics: Dynamics) -> None:
+    for j in range(len(position)):
+        position[j] += step_size * momentum[j]
 
 
 @compiled
-def leapfrog(
-    position: Floats,
-    momentum: Floats,
-    step_size: float,
-    n_steps: int,
-    start_alpha: float,
-    prior: GridArrays,
-    whitening: Whitening,
-    surrogate: Surrogate,
-) -> Trajectory:
-    """Advance the position and its standard Normal momentum in place. The ratio is NaN if the trajectory diverged."""
-    log_ratio = log_correction = kinetic = 0.0
-    for step in range(n_steps + 1):
-        point = _evaluate(position, start_alpha, prior, whitening, surrogate)
-        if step == 0:
-            log_ratio, log_correction = -point.log_density, -point.log_jacobian
-        if not finite(point.log_density):
-            break
-        kick = step_size * ((step > 0) + (step < n_steps)) / 2
-        for j in range(len(position)):
-            change = kick * point.gradient[j]
-            kinetic += change * (momentum[j] + change / 2)
-            momentum[j] += change
-            position[j] += step_size * momentum[j] * (step < n_steps)
-    values, alpha, log_density, log_jacobian, gradient = point
-    log_ratio, log_correction = log_ratio + log_density - kinetic, log_correction + log_jacobian - kinetic
-    return Trajectory(log_ratio, log_correction, values, alpha, log_density, log_jacobian, gradient)
+def trajectory(
+    dynamics: Dynamics, position: Floats, momentum: Floats, gradient: Floats, step_size: float, n_steps: int
+) -> tuple[float, float, float]:
+    """Advance the vectors. Returns the log density at the start and at the end, and the log Jacobian's gain."""
+    start = _log_density(position, gradient, dynamics)
+    before = dynamics.log_jacobian[0]
+    end = compiled_leapfrog(_log_density, _drift, dynamics, position, momentum, gradient, step_size, n_steps)
+    return start, end, dynamics.log_jacobian[0] - before

@@ -1,4 +1,4 @@
-"""The leapfrog integrator for a truncated CRM: it moves the log jumps and the free atoms, with alpha held.
+"""The Hamiltonian dynamics of a truncated CRM: they move the log jumps and the free atoms, with alpha held.
 
 All that depends on where an atom lies is interpolated linearly between knots, so this code too knows no kernel. An
 atom's place is its position among the knots, from 0 to their number less one.
@@ -12,6 +12,7 @@ import numpy as np
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.numerics import surrogate as surrogates
 from pymc_dpglm.numerics.compiling import compiled, inlined
+from pymc_dpglm.numerics.hamiltonian import compiled_leapfrog
 from pymc_dpglm.numerics.surrogate import NEGLIGIBLE, Surrogate
 from pymc_dpglm.numerics.vector_math import finite
 
@@ -38,6 +39,15 @@ class Slots(NamedTuple):
     strides: Floats
 
 
+class FreeDynamics(NamedTuple):
+    """All that a trajectory is steered by. `order` sorts the atoms, and is kept so."""
+
+    slots: Slots
+    knots: Knots
+    held: Surrogate
+    order: Ints
+
+
 @inlined
 def _interpolate(values: Floats, knot: int, share: float) -> tuple[float, float]:
     """A function's value past a knot, and its slope there."""
@@ -46,8 +56,11 @@ def _interpolate(values: Floats, knot: int, share: float) -> tuple[float, float]
 
 
 @inlined
-def _log_density(position: Floats, slots: Slots, knots: Knots, held: Surrogate, order: Ints, forces: Floats) -> float:
-    """At the log jumps `position[0]` and the places `position[1]`. It fills in `forces`, and keeps `order` sorted."""
+def _log_density(position: Floats, forces: Floats, dynamics: FreeDynamics) -> float:
+    """At the log jumps `position[0]` and the places `position[1]`. The `forces` are its gradient times the strides."""
+    slots, knots, held, order = dynamics
+    if not finite(position[0, 0]):
+        return math.nan
     (n_records, n_atoms), total = held.kernel.shape, 0.0
     atoms, before = np.empty(n_atoms), np.empty(n_atoms, np.intp)
     for h in range(n_atoms):
@@ -96,42 +109,31 @@ def _log_density(position: Floats, slots: Slots, knots: Knots, held: Surrogate, 
             slopes[2, j] += factor * kernel_slopes[record, j] * latent
     for k in range(n_atoms):
         h = order[k]
-        forces[0, h] = in_weights[k] + slots.shapes[h] - math.exp(position[0, h])
-        forces[1, h] = in_atoms[k] * slopes[0, k] + in_weights[k] * slopes[1, k] + slopes[2, k]
+        forces[0, h] = slots.strides[0, h] * (in_weights[k] + slots.shapes[h] - math.exp(position[0, h]))
+        forces[1, h] = slots.strides[1, h] * (in_atoms[k] * slopes[0, k] + in_weights[k] * slopes[1, k] + slopes[2, k])
     return total + value
 
 
-@compiled
-def leapfrog(
-    position: Floats,
-    momentum: Floats,
-    step_size: float,
-    n_steps: int,
-    slots: Slots,
-    knots: Knots,
-    held: Surrogate,
-    order: Ints,
-) -> tuple[float, float, Floats]:
-    """Advance the (2, H) position and momentum in place. They bounce off the floors and the last knots.
+@inlined
+def _drift(position: Floats, momentum: Floats, step_size: float, dynamics: FreeDynamics) -> None:
+    """The position bounces off the floors and the last knots. If it would bounce twice, it starts with a NaN."""
+    slots = dynamics.slots
+    for kind in range(2):
+        for h in range(len(dynamics.order)):
+            lowest, highest = (0.0, len(dynamics.knots.atoms) - 1.0) if kind else (slots.floors[h], math.inf)
+            place = position[kind, h] + step_size * slots.strides[kind, h] * momentum[kind, h]
+            if not lowest <= place <= highest:
+                place, momentum[kind, h] = 2 * (lowest if place < lowest else highest) - place, -momentum[kind, h]
+            if not lowest <= place <= highest:
+                position[0, 0] = math.nan
+                return
+            position[kind, h] = place
 
-    It returns the log density at the start and at the end, which is NaN if the trajectory diverged, and the last
-    gradient. `order` sorts the atoms.
-    """
-    forces, start, end = np.empty((2, len(order))), math.nan, math.nan
-    for step in range(n_steps + 1):
-        end = _log_density(position, slots, knots, held, order, forces)
-        start, kick = end if step == 0 else start, step_size * ((step > 0) + (step < n_steps)) / 2
-        if not finite(end):
-            break
-        for kind in range(2):
-            for h in range(len(order)):
-                stride = slots.strides[kind, h]
-                momentum[kind, h] += kick * stride * forces[kind, h]
-                lowest, highest = (0.0, len(knots.atoms) - 1.0) if kind else (slots.floors[h], math.inf)
-                place = position[kind, h] + step_size * stride * momentum[kind, h] * (step < n_steps)
-                if not lowest <= place <= highest:
-                    place, momentum[kind, h] = 2 * (lowest if place < lowest else highest) - place, -momentum[kind, h]
-                if not lowest <= place <= highest:  # It would bounce twice.
-                    return start, math.nan, forces
-                position[kind, h] = place
-    return start, end, forces
+
+@compiled
+def free_trajectory(
+    dynamics: FreeDynamics, position: Floats, momentum: Floats, forces: Floats, step_size: float, n_steps: int
+) -> tuple[float, float]:
+    """Advance the (2, H) arrays. Returns the log density at the start and at the end, which is NaN if it diverged."""
+    start = _log_density(position, forces, dynamics)
+    return start, compiled_leapfrog(_log_density, _drift, dynamics, position, momentum, forces, step_size, n_steps)

@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo on the log posterior in NumPy, started and whitened by the Normal approximation."""

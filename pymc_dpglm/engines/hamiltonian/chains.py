@@ -1,0 +1,93 @@
+"""Chains that advance together, and share what they learn in the warm-up (Hoffman, Radul and Sountsov 2021).
+
+The warm-up measures how long paths go before they turn back. Each path then lasts a random share of one of those times
+(Wu, Stoehr and Robert 2018), which takes half the steps of NUTS. After the warm-up that choice does not depend on the
+position, so the posterior is kept.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.engines.hamiltonian.metric import SplitMetric
+from pymc_dpglm.engines.hamiltonian.transition import Density, PathInfo, Position, time_to_turn, transition
+from pymc_dpglm.numerics.hamiltonian import robbins_monro
+
+_RENEWALS = (0.15, 0.35, 0.7)
+"""The shares of the warm-up after which the metric is renewed. The step size needs the rest to settle."""
+_FEWEST_FOR_A_METRIC = 20
+_SHARES_OF_A_TURN = 0.3, 0.95
+"""Half the time to turn would give an independent draw from a Normal. The slower directions need more."""
+_JITTER = 0.6, 1.2
+"""Of the step size. A short step now and then lets a chain leave a place where the usual one is too long."""
+_TURNS_EVERY, _TURNS_KEPT = 3, 10
+"""In the warm-up, one of the chains measures a time to turn every so many iterations, and the last few are kept."""
+
+
+class PathLimits(NamedTuple):
+    """The acceptance rate that the warm-up aims at, and the most steps of a path."""
+
+    target_accept: float
+    most_steps: int
+
+
+class Chains:
+    """`mapped` is `map`, or that of a pool of threads. Each chain has its own generator, so the draws are the same."""
+
+    def __init__(
+        self,
+        density: Density,
+        starts: Iterable[Floats],
+        metric: SplitMetric,
+        limits: PathLimits,
+        rng: np.random.Generator,
+    ) -> None:
+        self._density, self._first_metric, self._limits, self._rng = density, metric, limits, rng
+        self.positions = [Position.at(density, start) for start in starts]
+        self._rngs = rng.spawn(len(self.positions))
+        self.metric, self.step_size = metric, 0.7 * len(metric.sds) ** -0.25
+        self.turns = deque([math.pi], _TURNS_KEPT)  # That of a standard Normal.
+
+    def advance(self, mapped: Callable[..., Any] = map) -> list[PathInfo]:
+        """One transition of every chain."""
+        duration = self.turns[self._rng.integers(len(self.turns))] * self._rng.uniform(*_SHARES_OF_A_TURN)
+        step_size = self.step_size * self._rng.uniform(*_JITTER)
+        n_steps = min(max(round(duration / step_size), 1), self._limits.most_steps)
+        move = partial(transition, density=self._density, metric=self.metric, step_size=step_size, n_steps=n_steps)
+        moved = list(mapped(move, self.positions, self._rngs))
+        self.positions = [position for position, _ in moved]
+        return [info for _, info in moved]
+
+    def _measure_a_turn(self) -> None:
+        start = self.positions[self._rng.integers(len(self.positions))]
+        sizes: dict[str, Any] = {"step_size": self.step_size, "most_steps": self._limits.most_steps}
+        if math.isfinite(time := time_to_turn(start, self._rng, density=self._density, metric=self.metric, **sizes)):
+            self.turns.append(time)
+
+    def warm_up(self, iterations: int, mapped: Callable[..., Any] = map) -> Iterator[None]:
+        """It yields after each iteration."""
+        renewals, history = {round(share * iterations) for share in _RENEWALS}, list[list[Position]]()
+        settling: list[float] = []
+        for count in range(1, iterations + 1):
+            acceptance = float(np.mean([info.acceptance_rate for info in self.advance(mapped)]))
+            self.step_size = robbins_monro(
+                self.step_size, acceptance, self._limits.target_accept, len(settling), 2.0, gain=2.0
+            )
+            settling.append(self.step_size)
+            history.append(self.positions)
+            if count % _TURNS_EVERY == 0:
+                self._measure_a_turn()
+            recent = (
+                [position for positions in history[count // 4 :] for position in positions] if count in renewals else []
+            )
+            if len(recent) >= _FEWEST_FOR_A_METRIC:
+                draws, _, gradients = map(np.array, zip(*recent, strict=True))
+                self.metric, settling = self._first_metric.corrected(draws, gradients), [self.step_size]
+            yield
+        if settling:
+            self.step_size = float(np.exp(np.log(settling[len(settling) // 3 :]).mean()))

@@ -1,0 +1,158 @@
+"""The engine: its options, its chains' starts, and its trace."""
+
+import contextlib
+import math
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.density.laplace import MOST_PARAMETERS, laplace
+from pymc_dpglm.density.log_posterior import LogPosterior, PointLayout, direct_posterior, has_numpy_form
+from pymc_dpglm.density.start import initial_point
+from pymc_dpglm.engines.hamiltonian.chains import Chains, PathLimits
+from pymc_dpglm.engines.hamiltonian.metric import SplitMetric
+from pymc_dpglm.engines.hamiltonian.transition import PathInfo
+from pymc_dpglm.engines.nuts import target_acceptance
+from pymc_dpglm.engines.options import is_quiet
+from pymc_dpglm.engines.protocol import Result
+from pymc_dpglm.engines.trace import as_trace, values_at
+from pymc_dpglm.posterior.progress import progress
+from pymc_dpglm.regression.specification import Problem, Specification
+
+_POOLED_TUNE, _SHORTEST_TUNE = 400, 100
+"""The warm-up's iterations over all chains, and its fewest. They start in the posterior, with a fair metric."""
+_DEEPEST = 10
+"""As under NUTS, a path has at most 2^max_treedepth - 1 steps."""
+_OPTIONS = {
+    *("draws", "tune", "chains", "cores", "random_seed", "initvals", "nuts", "idata_kwargs", "progressbar", "quiet"),
+    *("compute_convergence_checks", "blas_cores", "mp_ctx", "progressbar_theme"),  # These have nothing to act on.
+}
+_SETTINGS = {"target_accept", "max_treedepth"}
+_ROWS_FOR_THREADS = 2000
+"""Only the compiled sum over the rows runs outside Python's lock. With fewer rows, threads mostly wait for it."""
+
+
+def can_run(problem: Problem, options: Mapping[str, Any]) -> bool:
+    """Other options are PyMC's own, and the rarer priors have no gradient by hand."""
+    return (
+        options.keys() <= _OPTIONS
+        and options.get("nuts", {}).keys() <= _SETTINGS
+        and (options.get("idata_kwargs") or {}).keys() <= {"log_likelihood"}
+        and has_numpy_form(problem)
+    )
+
+
+def _held(spec: Specification, layout: PointLayout) -> list[str]:
+    """The variables that stay at the rough fit, where their coordinates are standard, while the mode is sought.
+
+    Random effects would overfit at the joint mode, and make the curvature far too large. The longest of the others are
+    held until the rest are few enough for a dense metric.
+    """
+    priors = [prior for predictor in spec.predictors for prior in predictor.effects]
+    held = [f"{prior.prefix}_raw_{k}" for prior in priors for k in range(len(prior.sds))]
+    for name in sorted(layout.places, key=lambda name: -layout.elements_of([name]).sum()):
+        if (~layout.elements_of(held)).sum() > MOST_PARAMETERS:
+            held.append(name)
+    return held
+
+
+def _start(posterior: LogPosterior, mode: Floats, metric: SplitMetric, rng: np.random.Generator) -> Floats:
+    """A draw from the approximation, or a point on the way to its mode if the draw is far too unlikely."""
+    step, floor = metric.times(rng.standard_normal(len(mode))), posterior(mode).value - 2 * len(mode) - 20
+    points = (mode + share * step for share in (1.0, 0.5, 0.25))
+    return next((point for point in points if posterior(point).value > floor), mode)
+
+
+def _users_starts(problem: Problem, posterior: LogPosterior, starts: list[Floats], initvals: Any) -> list[Floats]:
+    """Each chain's start, but for the variables that `initvals` name."""
+    each = [initvals] * len(starts) if isinstance(initvals, Mapping) else list(initvals)
+    if len(each) != len(starts):
+        raise ValueError(f"initvals must be one dict, or one for each of {len(starts)} chains, but has {len(each)}.")
+    values = values_at(problem.model, problem.model.free_RVs, posterior.layout.point(np.array(starts)))
+    moved = []
+    for chain, own in enumerate(each):
+        overrides = {name: draws[chain] for name, draws in values.items()}
+        overrides |= {str(key): value for key, value in (own or {}).items()}
+        moved.append(posterior.layout.vector(initial_point(problem.model, overrides)))
+    return moved
+
+
+def _chains(problem: Problem, posterior: LogPosterior, options: Mapping[str, Any]) -> Chains:
+    held, rng = _held(problem.spec, posterior.layout), np.random.default_rng(options.get("random_seed"))
+    normal, joint = laplace(posterior.holding(held)), np.flatnonzero(~posterior.layout.elements_of(held))
+    mode, metric = posterior.start.copy(), SplitMetric(joint, normal.root, np.ones(len(posterior.start)))
+    mode[joint] = normal.mean
+    starts = [_start(posterior, mode, metric, rng) for _ in range(options["chains"])]
+    if "initvals" in options:
+        starts = _users_starts(problem, posterior, starts, options["initvals"])
+    if not all(math.isfinite(posterior(start).value) for start in starts):
+        raise pm.exceptions.SamplingError(
+            "A chain starts where some outcomes have zero density. Use a link that keeps the mean inside the support, "
+            "or pass other initvals."
+        )
+    settings = {"target_accept": target_acceptance(problem), "max_treedepth": _DEEPEST} | options.get("nuts", {})
+    return Chains(
+        posterior, starts, metric, PathLimits(settings["target_accept"], 2 ** int(settings["max_treedepth"]) - 1), rng
+    )
+
+
+class _Run:
+    """Chains with the draws that they have made so far."""
+
+    def __init__(self, problem: Problem, options: dict[str, Any]) -> None:
+        posterior = direct_posterior(problem)
+        assert posterior is not None
+        self._problem, self._layout, self._options, self._began = problem, posterior.layout, options, time.monotonic()
+        self._tune = options.get("tune", max(_POOLED_TUNE // options["chains"], _SHORTEST_TUNE))
+        self._chains = _chains(problem, posterior, options)
+        self._draws: list[list[Floats]] = []
+        self._infos: list[list[PathInfo]] = []
+        with self._working("Tuning", self._tune) as (mapped, advance):
+            for _ in self._chains.warm_up(self._tune, mapped):
+                advance()
+
+    @contextlib.contextmanager
+    def _working(self, description: str, iterations: int) -> Iterator[tuple[Callable[..., Any], Callable[[], None]]]:
+        """Gives the map over the chains, and the function that advances the progress bar."""
+        cores = min(self._options.get("cores") or os.cpu_count() or 1, self._options["chains"])
+        is_threaded = cores > 1 and self._problem.spec.data.observations.n_rows >= _ROWS_FOR_THREADS
+        with (
+            ThreadPoolExecutor(cores) as pool,
+            progress(description, iterations, quietly=is_quiet(self._options)) as advance,
+        ):
+            yield pool.map if is_threaded else map, advance
+
+    def _statistics(self) -> dict[str, np.ndarray]:
+        """Each is (chain, draw)."""
+        found = {
+            name: np.array([[getattr(info, name) for info in infos] for infos in self._infos]).T
+            for name in PathInfo._fields
+        }
+        depths = np.frexp(found["n_steps"])[1]  # Of a tree that would hold the path.
+        deepest = self._options.get("nuts", {}).get("max_treedepth", _DEEPEST)
+        return found | {"tree_depth": depths, "reached_max_treedepth": found["n_steps"] == 2**deepest - 1}
+
+    def more(self, draws: int) -> Result:
+        """All the draws, after so many more of each chain."""
+        done = len(self._draws)
+        with self._working(f"Draws {done + 1:,} to {done + draws:,}", draws) as (mapped, advance):
+            for _ in range(draws):
+                self._infos.append(self._chains.advance(mapped))
+                self._draws.append([position.vector for position in self._chains.positions])
+                advance()
+        model, by_chain = self._problem.model, np.swapaxes(self._draws, 0, 1)
+        idata = as_trace(model, self._layout.point(np.vstack(list(by_chain))), len(by_chain), self._statistics())
+        idata["posterior"].attrs.update(tuning_steps=self._tune, sampling_time=time.monotonic() - self._began)
+        if (self._options.get("idata_kwargs") or {}).get("log_likelihood"):
+            pm.compute_log_likelihood(idata, model=model, progressbar=False)
+        return Result(idata)
+
+
+def run(problem: Problem, options: dict[str, Any]) -> Result:
+    return _Run(problem, options).more(options.get("draws", 1000))

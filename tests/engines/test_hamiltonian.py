@@ -1,0 +1,118 @@
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+from pymc_dpglm.engines.hamiltonian import engine
+from pymc_dpglm.engines.hamiltonian.chains import Chains, PathLimits
+from pymc_dpglm.engines.hamiltonian.metric import SplitMetric, corrected_root, corrected_variances
+from pymc_dpglm.engines.hamiltonian.transition import Position, time_to_turn, transition
+from pymc_dpglm.engines.trace import recording
+from tests.frames import short_fit
+from tests.kinds import outcomes
+
+pytestmark = pytest.mark.usefixtures("uncompiled")
+SHAPES = np.array([0.7, 2.0, 20.0])
+
+
+def log_gammas(x):
+    return SHAPES @ x - np.exp(x).sum(), SHAPES - np.exp(x)
+
+
+def unit_metric():
+    return SplitMetric(np.array([0, 2]), np.eye(2), np.ones(3))
+
+
+@pytest.mark.statistical(false_alarms=0.003)
+@pytest.mark.parametrize("is_judged", [True, False])
+def test_a_transition_keeps_its_target_and_would_not_without_the_acceptance(is_judged, monkeypatch):
+    """Exact draws stay exact. The steps are so long that many paths are rejected, so a wrong ratio would show."""
+    if not is_judged:
+        monkeypatch.setattr("pymc_dpglm.engines.hamiltonian.transition.acceptance_probability", lambda _: 1.0)
+    rng, metric = (
+        np.random.default_rng(0),
+        SplitMetric(np.array([0, 2]), np.array([[1.0, 0.3], [-0.1, 0.4]]), np.ones(3)),
+    )
+    starts = np.log(rng.gamma(SHAPES, size=(4000, 3)))
+    move = partial(transition, density=log_gammas, metric=metric, step_size=0.85, n_steps=3)
+    ends = np.array([move(Position.at(log_gammas, start), rng)[0].vector for start in starts])
+    assert not is_judged or 0.3 < (ends != starts).mean() < 0.8
+    p_values = stats.kstest(special.gammainc(SHAPES, np.exp(ends.clip(max=50))), "uniform", nan_policy="omit").pvalue
+    assert (p_values.min() > 0.001) == is_judged
+
+
+def test_a_path_on_a_standard_normal_turns_after_half_a_period():
+    def density(x):
+        return -x @ x / 2, -x
+
+    rng, metric = np.random.default_rng(0), SplitMetric(np.arange(0), np.empty((0, 0)), np.ones(400))
+    start = Position.at(density, rng.normal(size=400))
+    time = time_to_turn(start, rng, density=density, metric=metric, step_size=0.05, most_steps=500)
+    assert time == pytest.approx(np.pi, abs=0.1)
+
+
+@pytest.mark.statistical(false_alarms=0.001)
+def test_the_chains_learn_in_the_warm_up_and_change_nothing_after_it():
+    """The variance of a log gamma is the trigamma function. The acceptance has a standard error of about 0.02."""
+    chains = Chains(log_gammas, np.zeros((4, 3)), unit_metric(), PathLimits(0.85, 100), np.random.default_rng(0))
+    list(chains.warm_up(300))
+    learned = chains.metric, chains.step_size, list(chains.turns)
+    rates = [info.acceptance_rate for _ in range(300) for info in chains.advance()]
+    assert chains.metric is learned[0] and (chains.step_size, list(chains.turns)) == learned[1:]
+    assert np.mean(rates) == pytest.approx(0.85, abs=0.08)
+    assert chains.metric.sds[1] ** 2 == pytest.approx(special.polygamma(1, 2.0), rel=0.35)
+
+
+def test_the_corrected_metric_of_a_normal_is_its_covariance():
+    rng = np.random.default_rng(0)
+    root, guess = rng.normal(size=(2, 4, 4)) / 3 + np.eye(4)
+    draws = rng.normal(size=(20_000, 4)) * [1, 1, 2, 3]  # They need not come from that Normal.
+    found = corrected_root(guess, draws, -draws @ np.linalg.inv(root @ root.T))
+    np.testing.assert_allclose(found @ found.T, root @ root.T, atol=0.01)
+
+
+def test_the_corrected_variances_of_independent_normals_are_their_own():
+    variances = np.array([0.25, 1.0, 9.0])
+    draws = np.random.default_rng(0).normal(size=(20_000, 3)) * np.sqrt(variances)
+    np.testing.assert_allclose(corrected_variances(draws, -draws / variances), variances, rtol=0.01)
+
+
+def test_other_coordinates_get_their_variances_and_no_correlations():
+    rng, covariance = np.random.default_rng(0), np.array([[1.0, 0.0, 0.8], [0.0, 4.0, 0.0], [0.8, 0.0, 2.0]])
+    draws = rng.multivariate_normal(np.zeros(3), covariance, 450)
+    metric = unit_metric().corrected(draws, -draws @ np.linalg.inv(covariance))
+    found = [metric.times(metric.transposed_times(unit)) for unit in np.eye(3)]
+    np.testing.assert_allclose(found, covariance, rtol=0.08)  # The first guess keeps a weight of 10 in 460.
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_variables_found_at_the_end_of_a_chain_are_those_that_pymc_records(cores):
+    options = {"draws": 5, "tune": 5, "chains": 2, "cores": cores, "random_seed": 0, "progressbar": False}
+    options |= {"compute_convergence_checks": False, "discard_tuned_samples": False}
+    with pm.Model() as model:
+        pm.Deterministic("product", pm.HalfNormal("scale") * pm.Normal("x", shape=2))
+        expected = pm.sample(step=pm.Slice(), **options)
+        found = pm.sample(step=pm.Slice(), **recording(model, options))
+    for group in ("posterior", "warmup_posterior"):
+        assert set(found[group].data_vars) == {"scale", "x", "product"}
+        np.testing.assert_allclose(found[group]["product"], expected[group]["product"])
+
+
+def test_a_seed_gives_the_same_draws_on_any_number_of_threads(monkeypatch):
+    monkeypatch.setattr(engine, "_ROWS_FOR_THREADS", 0)
+    fits = [short_fit("real ~ x + (1 | g)", outcomes(), 10, varying=True, chains=3, cores=cores) for cores in (1, 2)]
+    np.testing.assert_array_equal(*(fit.idata.posterior["beta"] for fit in fits))
+
+
+def test_the_greatest_depth_is_honoured_and_reported():
+    statistics = short_fit("real ~ x", outcomes(), varying=True, nuts={"max_treedepth": 2}).idata.sample_stats
+    assert statistics["n_steps"].max() == 3
+    np.testing.assert_array_equal(statistics["reached_max_treedepth"], statistics["n_steps"] == 3)
+
+
+def test_chains_start_at_the_users_values():
+    options = {"varying": True, "tune": 0, "chains": 2, "nuts": {"max_treedepth": 1}}
+    fit = short_fit("real ~ x", outcomes(), 1, initvals=[{"y_alpha": 1e5}, {"y_alpha": 3.0}], **options)
+    np.testing.assert_allclose(np.log(fit.idata.posterior["y_alpha"][:, 0]), np.log([1e5, 3.0]), atol=2.5)
