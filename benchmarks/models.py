@@ -13,11 +13,11 @@ import pymc_dpglm as dp
 
 MODELS: dict[str, dict[str, Any]] = {
     "default": {},
+    "approximate": {"approximate": True},
+    "paper": {"varying": False},
+    "paper-approximate": {"varying": False, "approximate": True},
     "sigma": {"sigma": "{terms}"},
     "auto": {"sigma": "auto"},
-    "varying": {"varying": True},
-    "approximate": {"approximate": True},
-    "varying-approximate": {"varying": True, "approximate": True},
 }
 """The options of `dp.fit`. In a string, {terms} stands for the right side of the mean's formula."""
 

@@ -10,6 +10,7 @@ from pymc_dpglm.core.version import VERSION
 from pymc_dpglm.fitting.fit import fit, load
 from pymc_dpglm.fitting.result import Fit
 from pymc_dpglm.model.dpglm import DPGLM
+from pymc_dpglm.model.lack_of_fit import LackOfFit
 from pymc_dpglm.plots.calibration import plot_calibration
 from pymc_dpglm.plots.contrast import plot_contrast
 from pymc_dpglm.plots.distributions import (
@@ -20,6 +21,7 @@ from pymc_dpglm.plots.distributions import (
     plot_exceedance_heatmap,
     plot_quantiles,
 )
+from pymc_dpglm.plots.lack_of_fit import plot_lack_of_fit
 from pymc_dpglm.plots.rootogram import plot_rootogram
 from pymc_dpglm.steps.crm_step import CRMStep
 from pymc_dpglm.steps.laplace_step import LaplaceStep
@@ -31,6 +33,7 @@ __all__ = [
     "Conditional",
     "DataWarning",
     "Fit",
+    "LackOfFit",
     "LaplaceStep",
     "ModelWarning",
     "SamplingWarning",
@@ -48,6 +51,7 @@ __all__ = [
     "plot_density_heatmap",
     "plot_exceedance",
     "plot_exceedance_heatmap",
+    "plot_lack_of_fit",
     "plot_quantiles",
     "plot_rootogram",
     "study",

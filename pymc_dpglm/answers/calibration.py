@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.checks.residuals.pit import SEED
 from pymc_dpglm.checks.scores import of_leaving_out_for_calibration
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.observations import Observations, in_window
+from pymc_dpglm.core.progress import progress
 from pymc_dpglm.core.records import just_below
 from pymc_dpglm.core.shims import leave_one_out_weights
 from pymc_dpglm.posterior.draws import Draws, SuccessDraws
 from pymc_dpglm.posterior.prediction import Prediction
-from pymc_dpglm.posterior.progress import progress
 
 _BLOCK_ROWS, FEWEST_DRAWS = 1000, 30
 _MOST_COPIES, _MOST_DRAWS = 200_000, 1000

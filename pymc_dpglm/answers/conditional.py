@@ -11,7 +11,7 @@ from scipy import stats
 
 from pymc_dpglm.checks.answers import of_question, of_single_trials
 from pymc_dpglm.checks.chains.failures import of_failed_model
-from pymc_dpglm.checks.new_rows import of_extrapolation, of_new_groups
+from pymc_dpglm.checks.new_rows import of_extrapolation, of_new_combinations, of_new_groups
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core import validation
 from pymc_dpglm.posterior.from_formula import FormulaPosterior
@@ -220,9 +220,11 @@ def at_new_rows(
 ) -> Prediction:
     """A formula's distributions at the rows of a user's table."""
     columns, n_rows = read_new_rows(fitted.specification, table)
-    if not may_extrapolate:
-        warn(of_extrapolation(fitted.specification, columns))
     prediction = fitted.at(columns, np.arange(n_rows))
+    if not may_extrapolate:
+        warn(
+            list(of_extrapolation(fitted.specification, columns)) or of_new_combinations(fitted.specification, columns)
+        )
     if not new_groups:
         warn(of_new_groups(prediction.draws))
     return prediction

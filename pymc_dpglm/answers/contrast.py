@@ -22,6 +22,7 @@ from pymc_dpglm.formula.columns import Columns, Frame, complete_rows
 from pymc_dpglm.formula.expressions import columns_of
 from pymc_dpglm.posterior.covariates import for_tables, groups_by
 from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.new_rows import usual_values
 from pymc_dpglm.posterior.prediction import Prediction, Question, summarise
 
 _KINDS = ("mean", "std", "pdf", "cdf", "exceedance", "quantile", "restricted_mean")
@@ -81,21 +82,14 @@ class Scenarios(NamedTuple):
 
 
 def _values_of(fit: FormulaPosterior, variable: str, values: Any) -> list[Any]:
-    """By default all the levels of a factor or of a variable with two values, and otherwise the outer quartiles."""
+
     if values is not None:
         if np.ndim(values) != 1 or len(values) < 2:
             raise ValueError(f"values must list two or more values of {variable}, the reference first, not {values!r}.")
         return list(values)
-    columns, observations = fit.specification.data
-    column, weights = columns[variable][observations.weights > 0], observations.weights[observations.weights > 0]
-    levels = pd.Series(column).drop_duplicates().sort_values().tolist()
-    if isinstance(column, pd.Categorical) or fit.specification.is_coded(variable) or len(levels) == 2:
-        return levels
-    weighted: Any = {} if (weights == 1).all() else {"weights": weights, "method": "inverted_cdf"}
-    lower, upper = np.quantile(column, [0.25, 0.75], **weighted).tolist()
-    if lower == upper:
-        raise ValueError(f"Both quartiles of {variable} are {lower:.6g}. Pass the values to compare as values=.")
-    return [lower, upper]
+    if len(usual := usual_values(fit.specification, variable)) < 2:
+        raise ValueError(f"Both quartiles of {variable} are {usual[0]:.6g}. Pass the values to compare as values=.")
+    return usual
 
 
 class _Population(NamedTuple):
@@ -199,14 +193,16 @@ def scenarios(
     values = _values_of(fit, variable, values)
     predictions = [at_new_rows(fit, distinct | {variable: [value] * len(rows)}) for value in values]
 
+    of_draw = fit.population() if data is None else None
+
     def averaged(shares: Floats) -> list[Prediction]:
         totals = np.bincount(codes.ravel(), shares[counted]).astype(float)
-        if data is not None or specification.survey is None:
+        if of_draw is None:
             return [prediction.average(groups[rows], totals) for prediction in predictions]
-        of_draw = fit.population()
 
         def in_population(draw: int) -> Floats:
-            return np.bincount(codes.ravel(), (shares * np.resize(of_draw(draw), len(shares)))[counted]).astype(float)
+            drawn = np.bincount(codes.ravel(), (shares * np.resize(of_draw(draw), len(shares)))[counted])
+            return drawn / totals.clip(min=1e-300)
 
         return [prediction.average(groups[rows], totals, in_population) for prediction in predictions]
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.findings import DataWarning, Finding, ModelWarning
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.posterior.draws import Draws

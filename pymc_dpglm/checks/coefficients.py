@@ -215,7 +215,7 @@ def of_coefficients(
         """A slope is of more interest than the intercept."""
         return int(np.argmax(np.where(z > least, z + is_slope * z.max(), 0))) if z.max() > least else None
 
-    others = "for inference on the mean leave out varying=" if has_varying(family) else remedy([], regression, family)
+    others = "look for outliers" if has_varying(family) else remedy([], regression, family)
     biased = "So the mean's formula or the distribution around it is wrong, and has biased it."
     mending = f"Follow any advice of .diagnose() on the formula, or {others}."
     far = -special.ndtri(_FAR_FALSE_ALARMS / 2 / len(sds))

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from pymc_dpglm.checks.chains.failures import of_failed_chains
-from pymc_dpglm.checks.chains.identified import recorded_log_likelihood
+from pymc_dpglm.checks.baseline import typical_rows
+from pymc_dpglm.checks.chains.failures import of_failed_chains, trapped
+from pymc_dpglm.checks.chains.identified import recorded_log_likelihood, whole_mixing
 from pymc_dpglm.checks.chains.mixing import mixing_table, scalars
 from pymc_dpglm.checks.coefficients import of_coefficients, regression_of
 from pymc_dpglm.checks.diagnosis import Diagnosis, examine
@@ -16,7 +17,7 @@ from pymc_dpglm.posterior.from_formula import FormulaPosterior
 _HYPERPARAMETERS = ("y_alpha", "y_phi", "y_scale", "y_theta", "y_center_scale")
 
 
-def _pooled(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+def pooled_mixing(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """Imputed copies have different posteriors, so R-hat is the worst within a copy, and ESS is the copies' total."""
     by_name = pd.concat(tables).groupby(level=0, sort=False)
     return pd.DataFrame({"r_hat": by_name["r_hat"].max(), "ess_bulk": by_name["ess_bulk"].sum(min_count=1)})
@@ -25,21 +26,36 @@ def _pooled(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
 def mixing_of(fitted: FormulaPosterior, parameters: Mapping[str, Floats]) -> pd.DataFrame:
     """The R-hat and the bulk ESS of these (chain, draw) arrays."""
     copies = ({name: values[chains] for name, values in parameters.items()} for chains in fitted.chains_by_copy())
-    return _pooled(map(mixing_table, copies))
+    return pooled_mixing(map(mixing_table, copies))
+
+
+def _judged(fitted: FormulaPosterior) -> dict[str, Floats]:
+    """The (chain, draw) values of the parameters whose mixing matters."""
+    others = [var.name for var in fitted.model.free_RVs if var.name in _HYPERPARAMETERS]
+    others += [name for predictor in fitted.specification.predictors for name in predictor.unsummarised]
+    return fitted.summarised() | scalars(fitted.posterior, others)
+
+
+def is_trapped(fitted: FormulaPosterior) -> bool:
+    return any(trapped(fitted.summarised(), fitted.idata))
+
+
+def judged_mixing(fitted: FormulaPosterior) -> pd.DataFrame:
+    """The table of mixing in the diagnosis of one imputed copy."""
+    draws, observed = fitted.at_fitted_rows().draws, fitted.specification.data.observations
+    return whole_mixing(fitted.idata, fitted.model, _judged(fitted), draws, observed, typical_rows(draws, observed))
 
 
 def _of_one_copy(fitted: FormulaPosterior) -> Diagnosis:
     spec, namespace, posterior = fitted.specification, fitted.namespace, fitted.posterior
     if spec.survey is not None:  # The checks of residuals take the rows as a simple random sample.
         return Diagnosis([], mixing_table({}), 0.0, [])
-    others = [var.name for var in fitted.model.free_RVs if var.name in _HYPERPARAMETERS]
-    others += [name for predictor in spec.predictors for name in predictor.unsummarised]
     prediction = fitted.at_fitted_rows()
     return examine(
         fitted.idata,
         fitted.model,
         prediction,
-        fitted.summarised() | scalars(posterior, others),
+        _judged(fitted),
         regression_of(spec, namespace),
         of_coefficients=lambda: of_coefficients(spec, namespace, posterior, prediction.draws),
         independent=spec.is_approximate,
@@ -56,7 +72,7 @@ def diagnosis_of(fitted: FormulaPosterior) -> Diagnosis:
         where = f"In {len(faulty)} of {len(reports)} imputed copies, such as copy {faulty[0]}"
         findings += [each._replace(cause=f"{where}: {each.cause}") for each in reports[faulty[0]].findings]
     return Diagnosis(
-        findings, lambda: _pooled(each.mixing for each in reports), first.rows_beyond, lambda: first.advice
+        findings, lambda: pooled_mixing(each.mixing for each in reports), first.rows_beyond, lambda: first.advice
     )
 
 

@@ -2,16 +2,20 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.findings import DataWarning, Finding
 from pymc_dpglm.formula.columns import Columns, as_labels
 from pymc_dpglm.formula.expressions import columns_of
 from pymc_dpglm.posterior.draws import Draws
 from pymc_dpglm.regression.specification import Specification
 
+_CLASSES, _EXPECTED_NEAR, _MOST_PAIRED = 10, 12.0, 20
+"""Numbers are cut into so many classes. A neighbourhood is empty if independence would have put so many rows there."""
 _NEAR, _FAR, _FEW = 0.1, 0.5, 0.05
 """One level's rows never quite cover another's. So a value counts as outside a level's range if it is past it by
 `_FAR` times its length, or by `_NEAR` times where that is so of over `_FEW` of the level's new rows."""
@@ -74,3 +78,36 @@ def of_new_groups(draws: Draws) -> Iterator[Finding]:
     if unseen := getattr(draws, "new_groups", ()):
         cause = f"{len(unseen)} group(s), such as {unseen[0]}, were not fitted, and are predicted as new groups."
         yield Finding(DataWarning, cause, "If that is meant, pass new_groups=True.")
+
+
+def _classes(fitted: Any, new: Any, is_coded: bool) -> tuple[Ints, Ints, Floats]:
+    """The class of each fitted and each new value, and the matrix that says which classes are neighbours."""
+    if is_coded or len(pd.unique(fitted)) == 2:
+        codes, levels = pd.factorize(np.concatenate([np.asarray(fitted, object), np.asarray(new, object)]))
+        return codes[: len(fitted)], codes[len(fitted) :], np.eye(len(levels))
+    cuts = np.unique(np.quantile(fitted, np.arange(1, _CLASSES) / _CLASSES))
+    near = sum(np.eye(len(cuts) + 1, k=k) for k in (-1, 0, 1))
+    return cuts.searchsorted(fitted), cuts.searchsorted(new), np.asarray(near)
+
+
+def of_new_combinations(spec: Specification, columns: Columns) -> Iterator[Finding]:
+    """Two covariates whose values no fitted row has together, so that their interaction is unknown there."""
+    if not spec.choices.lack_of_fit:
+        return
+    names, coded = columns_of(spec.designs["mu"].fixed.expressions)[:_MOST_PAIRED], spec.labelled_columns
+    classes = {name: _classes(spec.data.columns[name], columns[name], name in coded) for name in names}
+    for first, second in itertools.combinations(names, 2):
+        (rows, new_rows, near_rows), (places, new_places, near_places) = classes[first], classes[second]
+        counts = np.zeros((len(near_rows), len(near_places)))
+        np.add.at(counts, (rows, places), spec.data.observations.weights)
+        expected = np.outer(near_rows @ counts.sum(axis=1), near_places @ counts.sum(axis=0)) / counts.sum()
+        is_empty = (near_rows @ counts @ near_places == 0) & (expected > _EXPECTED_NEAR)
+        if (unseen := np.flatnonzero(is_empty[new_rows, new_places])).size:
+            where = " and ".join(f"{name} is {columns[name][unseen[0]]}" for name in (first, second))
+            yield Finding(
+                DataWarning,
+                f"{len(unseen)} row(s) have a combination that no fitted row is near, such as where {where}. "
+                "Predictions there are extrapolations.",
+                "Report them as such, or keep to combinations that occur.",
+            )
+            return

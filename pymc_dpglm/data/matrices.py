@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.observations import Data
 from pymc_dpglm.formula.columns import Columns
-from pymc_dpglm.formula.design import Design, check_rank
+from pymc_dpglm.formula.design import Design, check_rank, held_within
 from pymc_dpglm.formula.expressions import Namespace
 
 
@@ -28,7 +28,7 @@ class Grouped(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    """The arrays of one linear predictor. `smooths` holds the penalised columns of each smooth term."""
+    """The arrays of one linear predictor. `smooths` has the columns of each smooth, then any lack of fit's."""
 
     X: Floats
     offset: Floats
@@ -43,9 +43,11 @@ class Matrices(NamedTuple):
 
     @classmethod
     def without_groups(cls, design: Design, columns: Columns, n_rows: int, namespace: Namespace) -> "Matrices":
-        rows = columns, n_rows, namespace
+        rows = held_within(design.ranges, columns), n_rows, namespace
         smooths = [smooth.matrix(*rows) for smooth in design.smooths]
-        return cls(design.fixed.matrix(*rows), design.offset(*rows), [], smooths)
+        if design.lack_of_fit is not None:
+            smooths.append(design.lack_of_fit.matrix(design.fixed, *rows))
+        return cls(design.fixed.matrix(*rows), design.offset(columns, n_rows, namespace), [], smooths)
 
     @property
     def dense(self) -> Floats:

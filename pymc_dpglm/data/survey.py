@@ -71,9 +71,5 @@ class Survey(NamedTuple):
         chosen = starts[strata] + np.random.default_rng([self.seed, draw]).integers(sizes[strata])
         return np.bincount(chosen, minlength=len(self.strata)) * (sizes / (sizes - 1))[self.strata]
 
-    def weights_in(self, draw: int) -> Floats:
-        """The rows' weights in a replicate. A cluster that it leaves out keeps a trace, so that no domain is empty."""
-        return self.weights * (self.replicate(draw) + 1e-6)[self.clusters]
-
 
 SURVEY = saved.record(Survey, "weights", "clusters", "strata", "weighted_by", "seed")

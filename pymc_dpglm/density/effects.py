@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.differentiated import Differentiated
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.density.priors import of_log_spread
+from pymc_dpglm.numerics.differentiated import Differentiated
 from pymc_dpglm.regression.random_effects import EffectPrior, rough_conditionals
 from pymc_dpglm.regression.rough_fit import Linearisation
 

@@ -11,12 +11,12 @@ import pytensor
 import pytensor.tensor as pt
 
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.core.differentiated import truncated_term
 from pymc_dpglm.core.graphs import UNCOMPILED, Point, PointFunction
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.density import predictors
 from pymc_dpglm.density.start import initial_point, rough_start
+from pymc_dpglm.numerics.differentiated import truncated_term
 from pymc_dpglm.regression.specification import Problem, Specification
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import linalg
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.differentiated import Differentiated
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.density import effects
 from pymc_dpglm.density.priors import OF_SPREADS, of_log_spread
 from pymc_dpglm.families.protocol import VectorRegression
+from pymc_dpglm.numerics.differentiated import Differentiated
 from pymc_dpglm.regression.coefficients import Basis
 from pymc_dpglm.regression.penalised import Penalised
 from pymc_dpglm.regression.predictor import Predictor

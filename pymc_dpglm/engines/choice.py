@@ -17,6 +17,10 @@ ENGINES: dict[str, Engine] = {
 }
 
 
+_MANY_ROWS = 10_000
+"""From here the Normal approximation is mostly as good as sampling."""
+
+
 def has_baseline_step(spec: Specification) -> bool:
     """Whether `CRMStep` samples the baseline. Its moves cannot steer by truncated rows, so a grid then does without."""
     choices = spec.choices
@@ -24,14 +28,22 @@ def has_baseline_step(spec: Specification) -> bool:
     return not (choices.formulas or is_truncated_grid)
 
 
-def choose_engine(problem: Problem, options: Mapping[str, Any], *, approximate: bool) -> str:
-    """The engine's name, unless the options do not suit it."""
-    if problem.spec.survey is not None:
-        return "sandwich"
-    if approximate:
-        return "normal"
+def _sampler(problem: Problem, options: Mapping[str, Any]) -> str:
     if has_baseline_step(problem.spec):
         gibbs.check_options(problem, options)
         return "gibbs"
     nuts.check_options(options)
     return "hamiltonian" if hamiltonian.can_run(problem, options) else "nuts"
+
+
+def choose_engines(problem: Problem, options: Mapping[str, Any], *, approximate: bool | None) -> list[str]:
+    """The engine's name, unless the options do not suit it. A second runs if the first cannot, or fails its check."""
+    spec = problem.spec
+    if spec.survey is not None:
+        return ["sandwich"]
+    if approximate:
+        return ["normal"]
+    asks_to_sample = approximate is not None or "tune" in options or normal.sampler_options(options, spec.choices.step)
+    if asks_to_sample or spec.data.observations.size < _MANY_ROWS:
+        return [_sampler(problem, options)]
+    return ["normal", _sampler(problem, options)]

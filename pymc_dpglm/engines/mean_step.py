@@ -8,13 +8,13 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.differentiated import GivenBaseline
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.core.internals import DensityForNUTS
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.density import predictors
 from pymc_dpglm.density.log_posterior import PointLayout
 from pymc_dpglm.density.predictors import DirectPredictor
+from pymc_dpglm.numerics.differentiated import GivenBaseline
 from pymc_dpglm.regression.specification import Specification
 
 

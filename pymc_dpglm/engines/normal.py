@@ -26,11 +26,14 @@ _IGNORED = {"tune", "cores", "progressbar", "quiet", "compute_convergence_checks
 """Arguments of `pm.sample` that a script may pass to every fit, and that have nothing to act on here."""
 
 
-def check_options(options: Mapping[str, Any], step: Any) -> None:
+def sampler_options(options: Mapping[str, Any], step: Any) -> list[str]:
+    """Those passed that only a sampler can use."""
     strays = sorted((options.keys() & sample_arguments()) - _IGNORED - {"draws", "chains", "random_seed"})
-    if step is not None:
-        strays.append("step")
-    if strays:
+    return strays if step is None else [*strays, "step"]
+
+
+def check_options(options: Mapping[str, Any], step: Any) -> None:
+    if strays := sampler_options(options, step):
         raise ValueError(f"{strays[0]}= is for a sampler, but an approximate fit runs none. Leave it out.")
 
 
@@ -61,9 +64,13 @@ def _leaves_support(spec: Specification, matrices: Matrices, layout: PointLayout
     return any(means.min() <= support.lower or means.max() >= support.upper for means in every)
 
 
+class ApproximationError(ValueError):
+    """The model has no Normal approximation."""
+
+
 def _refusal(spec: Specification, cause: str) -> ValueError:
     way_out = "Leave out approximate=True." if spec.survey is None else "A survey's fit is always approximate."
-    return ValueError(f"The Normal approximation cannot be used here: {cause}. {way_out}")
+    return ApproximationError(f"The Normal approximation cannot be used here: {cause}. {way_out}")
 
 
 def weighted_posterior(problem: Problem, weights: Floats) -> LogPosterior:
@@ -78,7 +85,7 @@ def approximated(problem: Problem, weights: Floats) -> tuple[LogPosterior, Appro
     if (size := len(posterior.start)) > MOST_PARAMETERS:
         raise _refusal(problem.spec, f"the model has {size:,} parameters, and it takes at most {MOST_PARAMETERS:,}")
     if not math.isfinite(posterior(posterior.start).value):
-        raise ValueError(
+        raise ApproximationError(
             "Some outcomes have zero density at the first fit of the mean. Use a link that keeps it inside the support."
         )
     return posterior, laplace(posterior)

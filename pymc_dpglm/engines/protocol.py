@@ -8,10 +8,14 @@ from pymc_dpglm.regression.specification import Problem
 
 
 class Result(NamedTuple):
-    """The trace, and what the engine found of its own work."""
+    """The trace, and what the engine found of its own work.
+
+    If the chains can go on, `more(draws)` gives the result after so many more draws of each.
+    """
 
     idata: Any
     findings: list[Finding] = []
+    more: "Callable[[int], Result] | None" = None
 
 
 Engine: TypeAlias = Callable[[Problem, dict[str, Any]], Result]

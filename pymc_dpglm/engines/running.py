@@ -6,12 +6,16 @@ import numpy as np
 import xarray as xr
 
 from pymc_dpglm.core.shims import trace_from, trace_group, trace_groups
-from pymc_dpglm.engines.choice import ENGINES, choose_engine
+from pymc_dpglm.engines.choice import ENGINES, choose_engines
 from pymc_dpglm.engines.interrupts import interruptible
+from pymc_dpglm.engines.normal import ApproximationError
 from pymc_dpglm.engines.options import is_quiet
 from pymc_dpglm.engines.protocol import Result
+from pymc_dpglm.engines.stopping import further_draws
 from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.regression.refit import refitted
+from pymc_dpglm.regression.resampling import row_weights
 from pymc_dpglm.regression.specification import Problem, Specification, build, double_precision, matrices_of, problem_of
 
 
@@ -39,6 +43,8 @@ def _later_copies(first: Problem, namespace: Namespace) -> list[Problem]:
 
 def _pooled(results: list[Result]) -> Result:
     """Each copy's chains follow the last one's (Gelman et al. 2013, Bayesian Data Analysis, section 18.2)."""
+    if len(results) == 1:
+        return results[0]
     groups = {
         name: along_chains([trace_group(each.idata, name) for each in results]) if "chain" in first.dims else first
         for name, first in trace_groups(results[0].idata).items()
@@ -46,20 +52,62 @@ def _pooled(results: list[Result]) -> Result:
     return Result(trace_from(groups), list(dict.fromkeys(finding for each in results for finding in each.findings)))
 
 
+def _with_refit(problem: Problem, result: Result, namespace: Namespace) -> Result:
+    """Beside a lack of fit, the trace's "beta" becomes the formula's own coefficients."""
+    spec = problem.spec
+    if spec.designs["mu"].lack_of_fit is not None:
+        posterior, weights = trace_group(result.idata, "posterior"), row_weights(spec, namespace)
+        assert weights is not None
+        beta = posterior["beta"]
+        beta = beta.copy(data=refitted(spec, problem.matrices["mu"], posterior, weights).reshape(beta.shape))
+        result.idata["posterior"]["beta"] = beta
+    return result
+
+
+def _run_engine(name: str, copies: list[Problem], namespace: Namespace, options: dict[str, Any]) -> Result:
+    """Unless `draws` were given, chains that can go on do so until every imputed copy has enough."""
+    seeds = [options.get("random_seed")]
+    if len(copies) > 1:
+        seeds = list(np.random.default_rng(seeds[0]).spawn(len(copies)))
+    results = [ENGINES[name](copy, options | {"random_seed": seed}) for copy, seed in zip(copies, seeds, strict=True)]
+    while True:
+        results = [_with_refit(copy, result, namespace) for copy, result in zip(copies, results, strict=True)]
+        if "draws" in options or results[0].more is None:
+            return _pooled(results)
+        fits = [
+            FormulaPosterior(copy.spec._replace(imputations=[]), copy.model, result.idata, namespace)
+            for copy, result in zip(copies, results, strict=True)
+        ]
+        if not (wanted := further_draws(fits)):
+            return _pooled(results)
+        results = [result.more(wanted) for result in results if result.more]
+
+
+def _seeded(spec: Specification, random_seed: Any) -> Specification:
+    """With the seed of the rows' weights in each draw, which all imputed copies share."""
+    if spec.survey is None and not spec.choices.lack_of_fit:
+        return spec
+    seed = int(np.random.default_rng(random_seed).integers(2**31))
+    return spec._replace(bootstrap_seed=seed, survey=spec.survey and spec.survey._replace(seed=seed))
+
+
 @double_precision()
-def run(spec: Specification, namespace: Namespace, options: dict[str, Any], *, approximate: bool) -> FormulaPosterior:
+def run(
+    spec: Specification, namespace: Namespace, options: dict[str, Any], *, approximate: bool | None
+) -> FormulaPosterior:
     """With imputed copies the draws are pooled. The model, and the trace's data, are the first copy's."""
-    if spec.survey is not None:  # All copies share its replicates.
-        seed = int(np.random.default_rng(options.get("random_seed")).integers(2**31))
-        spec = spec._replace(survey=spec.survey._replace(seed=seed))
-    problem = problem_of(spec, namespace)
-    name = choose_engine(problem, options, approximate=approximate)
+    problem = problem_of(_seeded(spec, options.get("random_seed")), namespace)
+    names = choose_engines(problem, options, approximate=approximate)
+    copies = [problem, *_later_copies(problem, namespace)]
     with interruptible():
-        if spec.imputations:
-            copies = [problem, *_later_copies(problem, namespace)]
-            seeded = zip(copies, np.random.default_rng(options.get("random_seed")).spawn(len(copies)), strict=True)
-            result = _pooled([ENGINES[name](copy, options | {"random_seed": rng}) for copy, rng in seeded])
-        else:
-            result = ENGINES[name](problem, options)
-    spec = spec._replace(engine=name, findings=result.findings)
+        for name in names:
+            try:
+                result = _run_engine(name, copies, namespace, options)
+            except ApproximationError:
+                if name == names[-1]:
+                    raise
+                continue
+            if not result.findings:
+                break
+    spec = problem.spec._replace(engine=name, findings=result.findings)
     return FormulaPosterior(spec, problem.model, result.idata, namespace, is_quiet(options))

@@ -9,7 +9,7 @@ from pymc.sampling.mcmc import sample
 _OF_STEPS = ("target_accept", "nuts", "crm")
 """What `pm.sample` reads from its own ``**kwargs``."""
 _OF_FIT = (
-    *("link", "support", "sigma", "varying", "priors", "baseline", "kernel", "dispersion"),
+    *("link", "support", "sigma", "varying", "lack_of_fit", "priors", "baseline", "kernel", "dispersion"),
     *("weights", "censoring", "truncation", "dropna", "step", "algorithm", "approximate"),
     *("sampling_weights", "clusters", "strata"),
 )

@@ -8,16 +8,16 @@ from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, runtime_check
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.baselines.first_fit import Evidence, FirstFit
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.differentiated import Differentiated, DirectTerm
-from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.priors import Prior
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.priors import KernelPrior
+from pymc_dpglm.numerics.differentiated import Differentiated, DirectTerm
 
 ByRow: TypeAlias = dict[str, Any]
 """By name, the values of all that differs between rows: "mu", any "trials", and the family's own parameters."""

@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dpglm import kernels
 from pymc_dpglm.baselines.crm import check_baseline, is_baseline
+from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.baselines.first_fit import Evidence, FirstFit
 from pymc_dpglm.baselines.grid.defaults import choose_defaults
 from pymc_dpglm.baselines.grid.direct import DirectGrid
@@ -22,8 +23,6 @@ from pymc_dpglm.baselines.truncated import initial_atoms
 from pymc_dpglm.baselines.truncated.prior import TruncatedPrior
 from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats, Recent
-from pymc_dpglm.core.differentiated import DirectTerm
-from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.graphs import known_value
 from pymc_dpglm.core.observations import Observations
@@ -33,6 +32,7 @@ from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import latent_kernel
 from pymc_dpglm.kernels.priors import KernelPrior
 from pymc_dpglm.numerics import tilting
+from pymc_dpglm.numerics.differentiated import DirectTerm
 
 
 class TiltedPrior(NamedTuple):

@@ -26,6 +26,7 @@ def fit(
     support: validation.Support | None = None,
     sigma: str | None = None,
     varying: str | bool | None = None,
+    lack_of_fit: str | bool | None = None,
     priors: Mapping[str, Any] | None = None,
     baseline: Any = None,
     kernel: Kernel | None = None,
@@ -36,7 +37,7 @@ def fit(
     dropna: bool = False,
     step: Literal["laplace", "nuts"] | None = None,
     algorithm: Literal["exact", "paper"] = "exact",
-    approximate: bool = False,
+    approximate: bool | None = None,
     sampling_weights: str | None = None,
     clusters: str | None = None,
     strata: str | None = None,
@@ -62,10 +63,15 @@ def fit(
         then shifted and stretched, and not tilted. Sigma is the standard deviation of the outcome, of its log on a
         half-line, or of its probit on an interval. ``"auto"`` fits the tilted model, and the shifted one with the
         mean's fixed terms, and keeps the better by LOO.
-    varying : str or True, optional
+    varying : str or bool, optional
         The right side of a formula for the covariates that the spread, the shape and the share of zeros may follow,
         such as ``"arm + s(age) + (1 | clinic)"``. True is the mean's fixed terms and smooths, with its offsets as
-        ordinary columns. Use it whenever quantiles or shares are compared between groups. Not with `sigma`.
+        ordinary columns. False is the paper's model, with one baseline. By default True, but False beside `sigma`,
+        `baseline`, a kernel with a random scale, `step` or ``algorithm="paper"``.
+    lack_of_fit : str or bool, optional
+        Whether the mean may depart from its formula, by curves and interactions whose size is learned. The coefficients
+        are then the formula's best fit to that mean. A right side such as ``"age + dose"`` names the covariates, which
+        are otherwise those of the fixed terms that have no prior of their own. By default it goes with `varying`.
     priors : dict, optional
         From the name of a term, a coefficient or a standard deviation, as in `Fit.summary`, to a distribution such
         as ``pm.Normal.dist(0, 1)``. ``"cor(g)"`` takes the shape of the LKJ prior for the grouping ``g``.
@@ -84,17 +90,20 @@ def fit(
     dropna : bool, default False
         Leave out rows with a missing value in any column used. Otherwise they are an error.
     step : {"laplace", "nuts"}, optional
-        For the coefficients. By default `LaplaceStep` where it is faster: for a few of them with many rows.
+        For the coefficients of the paper's model. By default `LaplaceStep` where it is faster: for a few of them with
+        many rows.
     algorithm : {"exact", "paper"}, default "exact"
         That of `CRMStep`.
-    approximate : bool, default False
+    approximate : bool, optional
         Draw from a Normal approximation to the posterior, which is much faster than sampling. It is checked against the
-        exact posterior, and warns if it should not be trusted. Not with `sigma` or `baseline`.
+        exact posterior, and warns if it should not be trusted. Not with `sigma` or `baseline`. By default it is tried
+        from 10,000 rows, if no option for a sampler is passed, and the fit is sampled if it fails its check.
     sampling_weights, clusters, strata : str, optional
         The columns of a survey's design. Intervals are then design-based, averages and contrasts are of the population,
         and the fit is approximate. `clusters` alone gives cluster-robust intervals.
     **sample_kwargs
-        For `pm.sample`. `chains` is 4 unless given.
+        Those of `pm.sample`. `chains` is 4 unless given. Without `draws`, the default model's chains go on until every
+        quantity has 1,000 effective draws, up to 8,000 draws in all.
 
     Examples
     --------
@@ -105,7 +114,9 @@ def fit(
     """
     limits = checked_limits("censoring", censoring), checked_limits("truncation", truncation)
     recording = Recording(weights, *limits, dropna, sampling_weights, clusters, strata)
-    model = ModelArguments(link, support, sigma, varying, priors, baseline, kernel, dispersion, step, algorithm)
+    model = ModelArguments(
+        link, support, sigma, varying, lack_of_fit, priors, baseline, kernel, dispersion, step, algorithm
+    ).with_defaults(sample_kwargs)
 
     options = engine_options(model, recording, data, approximate, sample_kwargs)
     study = read_study(formula, data, model, recording, names_of(sys._getframe(1)))

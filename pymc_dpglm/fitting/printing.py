@@ -1,19 +1,23 @@
 """The words above the table of a printed fit."""
 
+import itertools
 import textwrap
+from typing import Any
 
+from pymc_dpglm.checks.residuals.advice import listed
 from pymc_dpglm.core import validation
 from pymc_dpglm.families.varying.family import VaryingPrior
 from pymc_dpglm.families.varying.regressions import CenterRegressions
 from pymc_dpglm.fitting.varying_in_words import describe_varying
 from pymc_dpglm.formula.design import INTERCEPT
 from pymc_dpglm.formula.outcome import Outcome
+from pymc_dpglm.posterior.departure import MeanDeparture
 from pymc_dpglm.posterior.from_formula import FormulaPosterior
 from pymc_dpglm.regression.predictor import flat
 from pymc_dpglm.regression.specification import Specification
 from pymc_dpglm.variable.censoring import family_of
 
-_LINE_WIDTH = 100
+_LINE_WIDTH, _MOST_NAMED = 100, 4
 
 
 def describe_scores(outcome: Outcome) -> str:
@@ -26,6 +30,7 @@ def _of_the_draws(spec: Specification, chains: int, draws: int) -> list[str]:
     facts = [
         f"{chains} chain(s) of {draws:,} draws" if sampled else f"{chains * draws:,} draws from a Normal approximation"
     ]
+    facts.append(f"{spec.engine} engine")
     if spec.imputations:
         facts.append(f"pooled over {1 + len(spec.imputations)} imputations")
     if (survey := spec.survey) is not None:
@@ -47,6 +52,35 @@ def _of_varying(fitted: FormulaPosterior) -> str | None:
         return None
     draws, log_jumps = predictor.coefficients(posterior).dense, flat(posterior, "y_log_jumps")
     return describe_varying(spec.prior.center, predictor.fixed, draws, log_jumps, terms, spec.data.observations)
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else repr(value)
+
+
+def _of_lack_of_fit(fitted: FormulaPosterior) -> list[str]:
+    """Where the mean departs from the formula, and the coefficients that are therefore not effects."""
+    if fitted.specification.designs["mu"].lack_of_fit is None:
+        return []
+    departure = MeanDeparture(fitted)
+    parts = [
+        f"an interaction of {names[0]} and {names[1]}" if len(names) > 1 else f"a curve in {names[0]}"
+        for names in departure.clear_parts()[:_MOST_NAMED]
+    ]
+    sentences = ["The mean does not clearly depart from the formula."]
+    if parts:
+        sentences = [
+            f"The mean departs from the formula, by {listed(parts)}. Predictions and contrasts follow that. The "
+            "coefficients are the formula's best fit, as any GLM's are."
+        ]
+    scale = "" if fitted.specification.choices.link.name == "identity" else " on the link's scale"
+    differing = (each for each in departure.effects() if each.differs)
+    return sentences + [
+        f"The coefficient {name} is {coefficient.mean():.3g}, but the effect of {variable} from {_shown(values[0])} to "
+        f"{_shown(values[1])} is {effect.mean():.3g} a unit{scale}, averaged over the rows. For effects use "
+        f".contrast({variable!r})."
+        for name, variable, values, coefficient, effect in itertools.islice(differing, _MOST_NAMED)
+    ]
 
 
 def description(fitted: FormulaPosterior) -> list[str]:
@@ -73,5 +107,5 @@ def description(fitted: FormulaPosterior) -> list[str]:
         left = name if link == "identity" else f"{link}({name})"
         lines.append(f"{left} ~ {choices.formulas[name]}")
     notes = [", ".join(facts), spec.outcome.labels and describe_scores(spec.outcome), spec.selection]
-    notes += [*spec.designs["mu"].notes, _of_varying(fitted)]
+    notes += [*spec.designs["mu"].notes, *_of_lack_of_fit(fitted), _of_varying(fitted)]
     return lines + [textwrap.fill(str(note), _LINE_WIDTH) for note in notes if note]

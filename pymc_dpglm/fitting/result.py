@@ -46,6 +46,11 @@ class Fit:
         self._specification, self._namespace = fitted.specification, fitted.namespace
         self._quietly = fitted.quietly  # Whether a long prediction shows no progress bar. It is not saved.
 
+    @property
+    def engine(self) -> str:
+        """What made the draws: "hamiltonian", "gibbs" or "nuts", or the approximations "normal" or "sandwich"."""
+        return str(self._specification.engine)
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A PyMC model cannot be pickled, so it is built again. Modules that the formula uses go by their names."""
         modules = {name: value.__name__ for name, value in self._namespace.items() if isinstance(value, ModuleType)}

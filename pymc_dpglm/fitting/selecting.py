@@ -18,11 +18,11 @@ _log = logging.getLogger("pymc.dpglm")
 
 
 def better_model(
-    spec: Specification, namespace: Namespace, options: dict[str, Any], *, approximate: bool
+    spec: Specification, namespace: Namespace, options: dict[str, Any], *, approximate: bool | None
 ) -> FormulaPosterior:
     """`spec` is that of the tilted model. The shifted one has the mean's fixed terms in sigma."""
     nuts.check_options(for_shifting(options))
-    kept = running.run(spec, namespace, for_tilting(spec.choices.step, options), approximate=approximate)
+    kept = running.run(spec, namespace, for_tilting(spec.choices.step, options), approximate=bool(approximate))
     mean, observations = spec.designs["mu"], spec.data.observations
     terms = like_the_mean(mean, mean.fixed.matrix(spec.data.columns, observations.n_rows, namespace))
     choices = spec.choices._replace(step=None, formulas={"sigma": terms_text(terms)})
@@ -30,7 +30,7 @@ def better_model(
         selection = Selection("tilted", reason=obstacle.cause)
     else:
         other = specify_again(choices, spec.designs | {"sigma": terms}, spec.data, namespace)
-        shifted = running.run(other, namespace, for_shifting(options), approximate=approximate)
+        shifted = running.run(other, namespace, for_shifting(options), approximate=bool(approximate))
         scores = [leave_one_out(each.at_fitted_rows().draws, observations) for each in (kept, shifted)]
         selection = Selection.between(scores[0], scores[1], observations.weights)
         kept = shifted if selection.kept == "shifted" else kept

@@ -1,7 +1,7 @@
 """From the arguments of `fit` to its rows, its specification and its engine's options."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from pymc_dpglm.checks.defaults import of_defaults
 from pymc_dpglm.checks.reading import of_few_clusters, of_lookalike_levels, of_self_products
 from pymc_dpglm.checks.rows import of_rows
 from pymc_dpglm.checks.warning import warn
+from pymc_dpglm.core.graphs import known_value
 from pymc_dpglm.core.observations import Data
 from pymc_dpglm.data import imputations
 from pymc_dpglm.data.reading import Recording, read_rows
@@ -22,14 +23,17 @@ from pymc_dpglm.families.protocol import Options
 from pymc_dpglm.fitting.printing import describe_scores
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.expressions import Namespace
+from pymc_dpglm.formula.factors import Factor
 from pymc_dpglm.formula.reading import right_side
+from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.priors import KernelPrior
 from pymc_dpglm.model import arguments
+from pymc_dpglm.regression.lack_of_fit import held_at_the_edge, named_factors, with_lack_of_fit
 from pymc_dpglm.regression.links import link_support_kernel
 from pymc_dpglm.regression.named_priors import priors_by_name
 from pymc_dpglm.regression.preparing import prepare
-from pymc_dpglm.regression.shrunken import terms_text, with_offsets_as_terms
-from pymc_dpglm.regression.specification import Choices, Specification, matrices_of
+from pymc_dpglm.regression.shrunken import terms_text, usable_designs, with_offsets_as_terms
+from pymc_dpglm.regression.specification import Choices, Specification, matrices_of, stacked
 
 _log = logging.getLogger("pymc.dpglm")
 
@@ -41,6 +45,7 @@ class ModelArguments(NamedTuple):
     support: Any
     sigma: Any
     varying: Any
+    lack_of_fit: Any
     priors: Any
     baseline: Any
     kernel: Any
@@ -52,12 +57,27 @@ class ModelArguments(NamedTuple):
     def is_auto(self) -> bool:
         return isinstance(self.sigma, str) and self.sigma.strip() == "auto"
 
+    def with_defaults(self, options: Container[str]) -> "ModelArguments":
+        """The shape varies unless an option belongs to another model, and the lack of fit goes with it."""
+        varying, lack_of_fit = (
+            bool(each) if isinstance(each, np.bool_) else each for each in (self.varying, self.lack_of_fit)
+        )
+        if varying is None:
+            has_random_scale = isinstance(self.kernel, Kernel) and known_value(self.kernel.scale) is None
+            has_own_steps = self.step is not None or self.algorithm == "paper" or "crm" in options
+            varying = self.sigma is None and self.baseline is None and not (has_random_scale or has_own_steps)
+        if lack_of_fit is None:
+            lack_of_fit = varying is not False
+        if not isinstance(lack_of_fit, bool):
+            lack_of_fit = right_side("lack_of_fit", lack_of_fit)
+        return self._replace(varying=varying, lack_of_fit=lack_of_fit)
+
     def formulas(self) -> dict[str, str]:
         """The right side for each parameter but the mean. That of ``varying=True`` is known once the mean's is read."""
         formulas = {}
         if self.sigma is not None:
             formulas["sigma"] = right_side("sigma", self.sigma)
-        if self.varying is not None and self.varying is not False:
+        if self.varying is not False:
             formulas["varying"] = "1" if self.varying is True else right_side("varying", self.varying)
         family_for(formulas)  # It refuses the two together.
         return {} if self.is_auto else formulas
@@ -86,10 +106,10 @@ def engine_options(
     """Refuse, before any work, the options that no engine takes together."""
     if model.algorithm not in ("exact", "paper"):
         raise ValueError(f'algorithm must be "exact" or "paper", but is {model.algorithm!r}.')
-    if not isinstance(approximate, bool | np.bool_):
-        raise TypeError(f"approximate must be True or False, but is {approximate!r}.")
+    if not isinstance(approximate, bool | np.bool_ | None):
+        raise TypeError(f"approximate must be True, False or None, but is {approximate!r}.")
     if model.is_auto and (approximate or recording.is_survey or isinstance(data, list | tuple)):
-        raise ValueError('sigma="auto" compares two sampled fits of one data set. Pass varying=True instead.')
+        raise ValueError('sigma="auto" compares two sampled fits of one data set. Leave sigma out.')
     if approximate or recording.is_survey:
         normal.check_options(options, model.step)
     return checked_options(model.step, options)
@@ -99,7 +119,8 @@ def read_study(formula: str, data: Any, model: ModelArguments, recording: Record
     """`data` is a table, or a list of imputed copies of one."""
     formulas, is_imputed = model.formulas(), isinstance(data, list | tuple)
     table, n_rows = imputations.one_table(data) if is_imputed else (data, 0)
-    designs, rows, columns, self_products = read_rows(formula, formulas, table, recording, namespace)
+    named = {"lack_of_fit": model.lack_of_fit} if isinstance(model.lack_of_fit, str) else {}
+    designs, rows, columns, self_products = read_rows(formula, formulas | named, table, recording, namespace)
     if model.varying is True:
         designs["varying"] = with_offsets_as_terms(designs["mu"], rows, namespace)
         formulas["varying"] = terms_text(designs["varying"])
@@ -112,9 +133,22 @@ def read_study(formula: str, data: Any, model: ModelArguments, recording: Record
     return Study(formula, formulas, designs, copies, recording, survey, names_used(designs.values(), namespace))
 
 
+def _on_these_rows(
+    choices: Choices, designs: dict[str, Design], named: list[Factor] | None, data: Data, namespace: Namespace
+) -> dict[str, Design]:
+    """The designs with any lack of fit, and with the shape held at the edge of the rows."""
+    designs = dict(designs)
+    if choices.lack_of_fit:
+        designs["mu"] = with_lack_of_fit(designs["mu"], named, choices.priors, data, namespace)
+    if "varying" in designs:
+        designs["varying"] = held_at_the_edge(designs["varying"], data)
+    return designs
+
+
 def specify(study: Study, model: ModelArguments) -> Specification:
     """Set every default from the rows, and warn of any that were probably meant otherwise."""
-    mean, recording = study.designs["mu"], study.recording
+    designs, recording = dict(study.designs), study.recording
+    mean, named = designs["mu"], designs.pop("lack_of_fit", None)
     link, support, kernel = link_support_kernel(mean.outcome, model.link, model.support, model.kernel)
     rows, *others = (each._replace(observations=each.observations.updated(support=support)) for each in study.copies)
     observations = rows.observations
@@ -124,7 +158,9 @@ def specify(study: Study, model: ModelArguments) -> Specification:
         formula=study.formula,
         formulas=study.formulas,
         link=link,
-        priors=priors_by_name(model.priors, study.designs, family_for(study.formulas)),
+        priors=priors_by_name(
+            model.priors, designs, family_for(study.formulas), has_lack_of_fit=bool(model.lack_of_fit)
+        ),
         options=Options(
             None if model.baseline is None else described(model.baseline),
             kernel and KernelPrior.of(kernel),
@@ -135,9 +171,13 @@ def specify(study: Study, model: ModelArguments) -> Specification:
         step=model.step,
         algorithm=model.algorithm,
         truncation=recording.truncation,
+        lack_of_fit=model.lack_of_fit,
     )
-    matrices = matrices_of(study.designs, rows, study.namespace)
-    spec, evidence = prepare(choices, study.designs, rows, matrices)
+    designs = _on_these_rows(
+        choices, designs, named and named_factors(named), stacked([rows, *others]), study.namespace
+    )
+    matrices = matrices_of(designs, rows, study.namespace)
+    spec, evidence = prepare(choices, designs, rows, matrices)
     warn(of_defaults(mean.outcome.text, observations.take(observations.informative), evidence))
     warn(of_rows(choices, mean, observations, matrices["mu"].X))
     if mean.outcome.labels:
@@ -147,4 +187,7 @@ def specify(study: Study, model: ModelArguments) -> Specification:
 
 def specify_again(choices: Choices, designs: dict[str, Design], data: Data, namespace: Namespace) -> Specification:
     """For rows that have been read already, with no warnings, as a replicate of a study needs."""
+    bent = designs["mu"].lack_of_fit
+    named = (bent.variables if bent else []) if isinstance(choices.lack_of_fit, str) else None
+    designs = _on_these_rows(choices, usable_designs(designs, data, namespace), named, data, namespace)
     return prepare(choices, designs, data, matrices_of(designs, data, namespace))[0]

@@ -9,9 +9,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.formula.algebra import Term
 from pymc_dpglm.formula.columns import Columns, as_labels, combinations
+from pymc_dpglm.formula.curves import CurveBasis
 from pymc_dpglm.formula.expressions import Expression, Namespace, columns_of
 from pymc_dpglm.formula.factors import Factor, check_row_by_row, learn_factor
 from pymc_dpglm.formula.limits import MOST_COLUMNS, MOST_EFFECTS, MOST_ENTRIES, most_columns
@@ -80,19 +81,52 @@ class Effects(NamedTuple):
         return combinations([as_labels(expression.evaluate(columns, namespace)) for expression in self.by])
 
 
+Ranges: TypeAlias = dict[str, list[float]]
+"""The least and the greatest fitted value of some numeric columns."""
+
+
+def held_within(ranges: Ranges, columns: Columns) -> Columns:
+    """Past its range a column is taken at the nearer end."""
+    return columns | {name: np.clip(columns[name], low, high) for name, (low, high) in ranges.items()}
+
+
+class LackOfFitTerm(NamedTuple):
+    """Curves in the `variables`, and their products, less what the `free` ones of the fixed columns span."""
+
+    variables: list[Factor]
+    free: Ints
+    ranges: Ranges
+    basis: CurveBasis
+
+    def values(self, columns: Columns, namespace: Namespace) -> list[Floats]:
+        """Of each variable, as `CurveBasis` takes them."""
+        return [each.numbers(held_within(self.ranges, columns), namespace) for each in self.variables]
+
+    def matrix(self, fixed: Terms, columns: Columns, n_rows: int, namespace: Namespace) -> Floats:
+        """The whole term is held at its edge past the fitted rows, so that extrapolation follows the formula."""
+        X = fixed.matrix(held_within(self.ranges, columns), n_rows, namespace)
+        return self.basis.matrix(self.values(columns, namespace), X[:, self.free])
+
+
 class Design(NamedTuple):
-    """A formula for one parameter of `outcome`. The linear part of each smooth is among the `fixed`."""
+    """A formula for one parameter of `outcome`. The linear part of each smooth is among the `fixed`.
+
+    The fixed and the smooth terms see the columns in `ranges` as `held_within` them.
+    """
 
     outcome: Outcome
     fixed: Terms
     offsets: list[Expression]
     effects: list[Effects]
     smooths: list[Smooth]
+    lack_of_fit: LackOfFitTerm | None = None
+    ranges: Ranges = {}
 
     @property
     def covariates(self) -> list[Expression]:
         owners: list[Terms | Smooth] = [self.fixed, *self.smooths, *(effects.terms for effects in self.effects)]
-        return [part for owner in owners for part in owner.expressions]
+        bent = [each.expression for each in self.lack_of_fit.variables] if self.lack_of_fit else []
+        return [*(part for owner in owners for part in owner.expressions), *bent]
 
     @property
     def dense_names(self) -> list[tuple[str, str]]:

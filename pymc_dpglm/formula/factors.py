@@ -56,6 +56,11 @@ class Factor(NamedTuple):
             coding = np.transpose(list(self.contrasts.values()))
         return coding[self.codes(values)]
 
+    def numbers(self, columns: Columns, namespace: Namespace) -> Floats:
+        """One a row, of a vector or of a factor's codes."""
+        values = self.expression.evaluate(columns, namespace)
+        return (self.codes(values) if self.levels else self.matrix(values, True)[:, 0]).astype(float)
+
     def codes(self, values: Column) -> Ints:
         """Each row's place among the `categories`."""
         if self.levels is None:

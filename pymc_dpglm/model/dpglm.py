@@ -142,7 +142,9 @@ class DPGLM(Distribution):
         warn(of_defaults(name, outcomes, evidence))
         for key, regression in family.regressions(prior).items():
             coefficients = regression.build(f"{name}_{key}_", None)
-            own[key] = coefficients[0] + pt.dot(matrices[key], coefficients[1:])
+            fitted = columns[key][0][:, 1:]  # Past the fitted rows the shape is held at their edge.
+            held = pt.clip(matrices[key], fitted.min(axis=0), fitted.max(axis=0))
+            own[key] = coefficients[0] + pt.dot(held, coefficients[1:])
         symbolic = {"weights": weights, "trials": trials, "limits": limits}
         symbolic |= {"observed": observed} if isinstance(observed, Variable) else {}
         return add_term(name, prior, {"mu": mu, **own}, observations, shape, symbolic, **kwargs)

@@ -17,7 +17,7 @@ from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.shims import PortableOp
 
 NO_SECOND_DERIVATIVE = "The DPGLM likelihood has first derivatives only."
-_PICKLED = ("baselines", "families", "kernels", "variable")
+_PICKLED = ("baselines", "families", "formula", "kernels", "model", "variable")
 """The folders whose classes an Op may hold."""
 
 

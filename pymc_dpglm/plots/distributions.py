@@ -17,7 +17,6 @@ from pymc_dpglm.posterior.prediction import Prediction, summarise
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MANY_POINTS = 40
 _CRAMPED = 0.5
 """Probabilities that span less than this get an axis of their own size, and not one from 0 to 1."""
 
@@ -30,15 +29,6 @@ def _summary(
     warn(of_means_beyond_atoms(prediction.draws))
     blocks = (thin := prediction.thinned(most_draws)).blocks(thin.question(kind, at))
     return np.concatenate([summarise(values, prob) for _, values in blocks], axis=1)
-
-
-def _bars(ax: "Axes", x: Floats, summary: Floats, colour: Any, place: float) -> Any:
-    """Points with intervals. `place`, from 0 to 1, sets them a little to one side of x, clear of other curves'."""
-    mean, lower, upper = summary
-    x = x + 0.5 * (place - 0.5) * np.diff(x).min()
-    many = len(x) > _MANY_POINTS
-    ax.vlines(x, lower, upper, color=colour, linewidth=1.2, alpha=0.35 if many else None)
-    return ax.plot(x, mean, "o", color=colour, markersize=2 if many else 4)[0]
 
 
 def _probability_limits(summary: Floats) -> tuple[float, float]:
@@ -92,7 +82,7 @@ def plot_quantiles(
     handles = [
         figures.band(ax, along.values, summary[..., k], colour, 2.2 if levels[k] == 0.5 else 1.3)
         if along.labels is None
-        else _bars(ax, along.values, summary[..., k], colour, (k + 0.5) / len(levels))
+        else figures.bars(ax, along.values, summary[..., k], colour, (k + 0.5) / len(levels))
         for k, colour in enumerate(figures.colours(len(levels)))
     ]
     figures.legend(
@@ -205,7 +195,7 @@ def _curves(source: Source, kind: str, x: Any, y: Any, prob: float, ax: "Axes | 
     summary = _summary(prediction, kind, grid, prob)
     ax = figures.axes(ax)
     handles = [
-        _bars(ax, grid, summary[:, row], colour, (row + 0.5) / n_rows)
+        figures.bars(ax, grid, summary[:, row], colour, (row + 0.5) / n_rows)
         if discrete and kind == "pdf"
         else figures.band(ax, grid, summary[:, row], colour, steps=discrete and kind != "pdf")
         for row, colour in enumerate(figures.colours(n_rows))

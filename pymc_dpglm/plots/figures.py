@@ -14,6 +14,7 @@ MOST_LINES = 12
 GROUP_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 DRAWS_FOR_CURVES, DRAWS_FOR_HEATMAPS = 1000, 400
 """More draws would not change the picture."""
+_MANY_POINTS = 40
 _MOST_VECTOR_POINTS = 5000
 """More points than this are saved as an image, to keep a PDF small."""
 
@@ -84,3 +85,12 @@ def overlay(ax: "Axes", along: PlottedCovariate, **style: Any) -> None:
         if (rows := (lower < upper) & ~below & ~above).any():
             line = {"color": style["color"], "alpha": style["alpha"], "linewidth": 0.7}
             ax.vlines(x[rows], lower[rows], upper[rows], rasterized=many, **line)
+
+
+def bars(ax: "Axes", x: Floats, summary: Floats, colour: Any, place: float) -> Any:
+    """Points with intervals. `place`, from 0 to 1, sets them a little to one side of x, clear of other curves'."""
+    mean, lower, upper = summary
+    x = x + 0.5 * (place - 0.5) * np.diff(x).min()
+    many = len(x) > _MANY_POINTS
+    ax.vlines(x, lower, upper, color=colour, linewidth=1.2, alpha=0.35 if many else None)
+    return ax.plot(x, mean, "o", color=colour, markersize=2 if many else 4)[0]

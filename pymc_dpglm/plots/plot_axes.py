@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.kernels import Exact
 from pymc_dpglm.posterior.labels import scores_of
 from pymc_dpglm.posterior.prediction import Prediction

@@ -14,6 +14,7 @@ from pymc_dpglm.plots.plot_axes import label_of
 from pymc_dpglm.posterior.covariates import table_name
 from pymc_dpglm.posterior.from_formula import FormulaPosterior
 from pymc_dpglm.posterior.prediction import Prediction
+from pymc_dpglm.regression.specification import Specification
 
 Source: TypeAlias = Conditional | Fit
 _GRID, _FEW_VALUES = 50, 6
@@ -47,8 +48,9 @@ def split_rows(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
     return {label: thirds == third for third, label in enumerate(_THIRDS) if third in thirds}
 
 
-def _values_to_plot(column: Any, coded: bool, size: int, few: bool) -> Any:
+def values_to_plot(spec: Specification, name: str, *, few: bool) -> Any:
     """A factor's levels, an even grid, or for `few` the 10th, 50th and 90th centiles."""
+    column, coded, size = spec.data.columns[name], spec.is_coded(name), _FEW_VALUES if few else _GRID
     distinct = pd.Series(column).drop_duplicates().sort_values()
     if coded or len(distinct) <= (size if few else 2):
         return column[distinct.index.to_numpy()]
@@ -68,7 +70,7 @@ def _along(fit: FormulaPosterior, x: Any, few: bool) -> tuple[Prediction, str | 
         raise ValueError(f"Name the covariate to plot against, one of: {', '.join(fitted)}. It is now {x!r}.")
     columns: Columns = {}
     if x is not None:
-        columns[x] = _values_to_plot(fitted[x], spec.is_coded(x), _FEW_VALUES if few else _GRID, few)
+        columns[x] = values_to_plot(spec, x, few=few)
     size = max(map(len, columns.values()), default=1)
     for name in columns_of([*spec.covariates, *spec.offsets]):
         column = fitted[name]

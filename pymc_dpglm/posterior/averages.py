@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import elementwise
 
+from pymc_dpglm.baselines.distributions import Distributions, OnSharedAtoms, count_quantiles
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.core.distributions import Distributions, OnSharedAtoms, count_quantiles
 
 _CDF_TOLERANCE = 1e-10
 """Of a quantile's CDF, relative to its level."""

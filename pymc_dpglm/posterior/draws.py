@@ -10,9 +10,9 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import sparse
 
+from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats, Recent
-from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.domains import interior
 from pymc_dpglm.families.protocol import ByRow
 from pymc_dpglm.kernels.discrete import latent_kernel

@@ -16,6 +16,7 @@ from pymc_dpglm.posterior.evaluator import Evaluator
 from pymc_dpglm.posterior.new_rows import Predicted
 from pymc_dpglm.posterior.prediction import Prediction
 from pymc_dpglm.posterior.terms import find_term
+from pymc_dpglm.regression.resampling import row_weights
 from pymc_dpglm.regression.specification import Specification, problem_of
 
 
@@ -59,12 +60,11 @@ class FormulaPosterior(NamedTuple):
         size = total // (1 + len(self.specification.imputations))
         return [slice(start, start + size) for start in range(0, total, size)]
 
-    def population(self) -> Callable[[int], Floats]:
-        """From a draw of a survey's fit to the rows' weights in it. Each imputed copy went through the same ones."""
-        survey, sizes = self.specification.survey, self.posterior.sizes
-        assert survey is not None
+    def population(self) -> Callable[[int], Floats] | None:
+        """From a draw to what multiplies each fitted row's frequency. Each imputed copy went through the same ones."""
+        weights, sizes = row_weights(self.specification, self.namespace), self.posterior.sizes
         size = sizes["chain"] * sizes["draw"] // len(self.chains_by_copy())
-        return lambda draw: survey.weights_in(draw % size)
+        return None if weights is None else lambda draw: weights(draw % size)
 
     def summarised(self) -> dict[str, Floats]:
         """The (chain, draw) values of each row of the summary."""
@@ -87,7 +87,7 @@ class FormulaPosterior(NamedTuple):
             spec.data._replace(columns=for_tables(spec.data.columns)),
             fitted,
             self.quietly,
-            self.population() if spec.survey else None,
+            self.population() if fitted else None,
         )
 
     def at_fitted_rows(self) -> Prediction:

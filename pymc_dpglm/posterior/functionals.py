@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import special
 
+from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.records import just_below
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import Exact

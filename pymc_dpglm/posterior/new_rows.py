@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.records import distinct_rows
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.families.protocol import ByRow
@@ -181,3 +181,14 @@ def _normal_rule(middles: Floats, sds: Floats, spacing: float) -> tuple[Floats, 
     density = np.exp(-(((places - middles[rows]) / sds[rows]) ** 2) / 2)
     nodes, columns = np.unique(places, return_inverse=True)
     return nodes, sparse.csr_array((density / np.bincount(rows, density)[rows], (rows, columns)))
+
+
+def usual_values(spec: Specification, variable: str) -> list[Any]:
+    """To compare: all the levels of a factor or of a variable with two values, and otherwise the outer quartiles."""
+    columns, observations = spec.data
+    column, weights = columns[variable][observations.weights > 0], observations.weights[observations.weights > 0]
+    levels = pd.Series(column).drop_duplicates().sort_values().tolist()
+    if isinstance(column, pd.Categorical) or spec.is_coded(variable) or len(levels) == 2:
+        return levels
+    weighted: Any = {} if (weights == 1).all() else {"weights": weights, "method": "inverted_cdf"}
+    return np.unique(np.quantile(column, [0.25, 0.75], **weighted)).tolist()

@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse, special
 
+from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.observations import Data, Observations, Pair, check_trials, in_window
+from pymc_dpglm.core.progress import progress
 from pymc_dpglm.numerics.quadrature import Quadrature, Rule
 from pymc_dpglm.posterior import functionals
 from pymc_dpglm.posterior.covariates import groups_by
 from pymc_dpglm.posterior.draws import AveragedDraws, Draws, SuccessDraws
 from pymc_dpglm.posterior.labels import labelled, scores_of
-from pymc_dpglm.posterior.progress import progress
 
 _BLOCK_VALUES = 20_000_000
 """The most numbers that `table` holds at once."""
@@ -53,7 +53,7 @@ class Prediction:
     """`draws` at some rows, with the `coords` and the `covariates` that label them.
 
     `data` holds the fitted rows, for checks and for overlaying on plots, if the term was observed. Work that is
-    done `quietly` shows no progress bar. For a survey, `population` gives each fitted row's weight in a draw.
+    done `quietly` shows no progress bar. `population` gives what multiplies each row's frequency in a draw.
     """
 
     draws: Draws
@@ -70,7 +70,7 @@ class Prediction:
         return self.data.observations if self.data and self.at_fitted_rows else None
 
     def average(self, by: Any, frequencies: Floats, by_draw: Callable[[int], Floats] | None = None) -> "Prediction":
-        """Each row counts by its frequency, or in each draw by what `by_draw` gives for it."""
+        """Each row counts by its frequency, in each draw times what `by_draw` gives for it."""
         codes, labels = groups_by(by, self.covariates, self.draws.n_rows)
         rows = np.flatnonzero(frequencies)
         groups, codes = np.unique(codes[rows], return_inverse=True)
@@ -81,7 +81,7 @@ class Prediction:
             return sparse.csr_array((shares, (codes, rows)), shape=(len(groups), self.draws.n_rows))
 
         def weights(draw: int) -> sparse.csr_array:
-            return steady if by_draw is None else matrix(by_draw(draw))
+            return steady if by_draw is None else matrix(frequencies * by_draw(draw))
 
         steady = matrix(frequencies)
         obs = np.asarray(*labels.values()) if len(labels) == 1 else np.arange(len(groups))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from pymc_dpglm.baselines.distributions import count_quantiles
 from pymc_dpglm.core.arrays import Floats, Ints, Recent
-from pymc_dpglm.core.distributions import count_quantiles
 from pymc_dpglm.core.records import Records, distinct_rows
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.posterior.averages import averaged

@@ -85,7 +85,7 @@ class Basis(NamedTuple):
     def initial_values(self, prefix: str) -> dict[str, Any]:
         return {f"{prefix}beta_rotated": self.start} if len(self.start) else {}
 
-    def build(self, prefix: str, dim: str) -> tuple[TensorVariable, list[TensorVariable]]:
+    def build(self, prefix: str, name: str, dim: str) -> tuple[TensorVariable, list[TensorVariable]]:
         """The coefficients, and the same as the vector on which the coordinates of later blocks depend."""
         parts = [pm.Normal(f"{prefix}beta_rotated", self.means, self.sds)] if len(self.means) else []
         if priors := self.unbounded:
@@ -98,7 +98,7 @@ class Basis(NamedTuple):
             )
             parts.append(vector)
         parts += [prior.variable(f"{prefix}beta_bounded_{k}")[None] for k, prior in enumerate(self.bounded)]
-        beta = pm.Deterministic(f"{prefix}beta", pt.dot(self.matrix, pt.concatenate(parts)), dims=dim)
+        beta = pm.Deterministic(name, pt.dot(self.matrix, pt.concatenate(parts)), dims=dim)
         return beta, [beta]
 
 

@@ -10,12 +10,12 @@ import numpy as np
 from pymc_dpglm.core.priors import Prior
 from pymc_dpglm.families.protocol import Family
 from pymc_dpglm.formula.design import Design
-from pymc_dpglm.regression import random_effects
+from pymc_dpglm.regression import lack_of_fit, random_effects
 from pymc_dpglm.regression.predictor import prefix_of, slopes_label, smooth_labels
 
 
 def priors_by_name(
-    priors: Mapping[str, Any] | None, designs: Mapping[str, Design], family: type[Family]
+    priors: Mapping[str, Any] | None, designs: Mapping[str, Design], family: type[Family], *, has_lack_of_fit: bool
 ) -> dict[str, Prior | float]:
     """A term's name stands for all its columns, unless a column has a prior under its own."""
     if not isinstance(priors, Mapping | None):
@@ -37,6 +37,8 @@ def priors_by_name(
         sds += smooth_labels(design, prefix)
         correlated = (each for each in design.effects if each.correlated and each.terms.names[1:])
         shapes += [random_effects.shape_name(each, prefix) for each in correlated]
+    if has_lack_of_fit:
+        sds.append(lack_of_fit.LABEL)
     known = list(dict.fromkeys([*(name for pair in pairs for name in pair), *sds, *shapes]))
     found: dict[str, Prior | float] = {}
     for name, value in priors.items():

@@ -70,7 +70,7 @@ class Predictor(NamedTuple):
     """link(parameter) = X beta + smooths + random effects + offsets, with every prior and the sampler's coordinates.
 
     A parameter that is a vector has its smooths among the `fixed`, and the design's random effects once for each of
-    some of its elements.
+    some of its elements. Any lack of fit is the last of the `smooths`.
     """
 
     parameter: str
@@ -84,6 +84,11 @@ class Predictor(NamedTuple):
     @property
     def prefix(self) -> str:
         return prefix_of(self.parameter)
+
+    @property
+    def _beta(self) -> str:
+        """The name of the fixed coefficients in the linear predictor. Beside a lack of fit, "beta" has their refit."""
+        return f"{self.prefix}beta" if self.design.lack_of_fit is None else "mean_beta"
 
     @property
     def grouped(self) -> list[tuple[Effects, EffectPrior]]:
@@ -100,7 +105,11 @@ class Predictor(NamedTuple):
         if isinstance(self.fixed, VectorRegression):
             return self._build_vector(self.fixed, matrices, dim)
         pm.modelcontext(None).add_coord(dim, self.design.fixed.names)
-        beta, earlier = self.fixed.build(prefix, dim)
+        beta, earlier = self.fixed.build(prefix, self._beta, dim)
+        if (
+            self.design.lack_of_fit is not None
+        ):  # Nothing depends on this copy, so that a trace may hold the refit here.
+            pm.Deterministic("beta", beta, dims=dim)
         curves = build_in_turn(self.smooths, earlier)
         eta = pt.dot(pm.Data(f"{prefix}X", matrices.X, dims=("row", dim)), beta)
         for smooth, columns, coefficients in zip(self.smooths, matrices.smooths, curves, strict=True):
@@ -164,8 +173,15 @@ class Predictor(NamedTuple):
         roots = [covariance_roots(posterior, prior.prefix) for prior in self.effects]
         if isinstance(self.fixed, VectorRegression):
             return Coefficients(self.fixed.draws(self.prefix, partial(flat, posterior)), roots)
-        names = f"{self.prefix}beta", *(f"{block.prefix}_coefficients" for block in self.smooths)
+        names = self._beta, *(f"{block.prefix}_coefficients" for block in self.smooths)
         return Coefficients(np.concatenate([flat(posterior, name) for name in names], axis=1), roots)
+
+    def group_effects(self, posterior: xr.Dataset, matrices: Matrices, draws: Any) -> Floats | float:
+        """The random part of a number's linear predictor at the fitted rows, (draws, rows)."""
+        return sum(
+            np.einsum("dik,ik->di", flat(posterior, f"{prior.prefix}_effects")[draws][:, each.codes], each.Z)
+            for prior, each in zip(self.effects, matrices.grouped, strict=True)
+        )
 
     def simulate(self, coefficients: Coefficients, draw: int, matrices: Matrices, rng: np.random.Generator) -> Floats:
         """The parameter in each row and one draw, with new effects for every group."""

@@ -1,5 +1,6 @@
 """Checking a fit's rows, and setting its default priors and its sampler's coordinates from a rough fit of them."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,12 +11,12 @@ from pymc_dpglm.baselines.first_fit import DispersionError, Evidence, QuasiFit, 
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.domains import Domain, domain_between, interior
 from pymc_dpglm.core.observations import Data, Observations
-from pymc_dpglm.core.standardising import standardising
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.data.recording import check_not_indicators
 from pymc_dpglm.families.protocol import Obstacle, Scale, VectorRegression
 from pymc_dpglm.formula.design import Design
-from pymc_dpglm.regression import random_effects
+from pymc_dpglm.formula.standardising import standardising
+from pymc_dpglm.regression import lack_of_fit, random_effects
 from pymc_dpglm.regression.coefficients import Basis
 from pymc_dpglm.regression.first_fit import FormulaFit
 from pymc_dpglm.regression.links import Link
@@ -26,6 +27,9 @@ from pymc_dpglm.regression.rough_fit import BlockLikelihood, Level, Linearisatio
 from pymc_dpglm.regression.shrunken import Shrunken
 from pymc_dpglm.regression.specification import Choices, Specification, double_precision
 from pymc_dpglm.variable.first_fit import quasi_fit
+
+_LARGEST_ON_A_LINK = 2.0
+"""Rare events have huge residuals on the link's scale, but their means vary no more than others."""
 
 
 def obstacle_to(choices: Choices, name: str, outcomes: Observations) -> Obstacle | None:
@@ -130,6 +134,12 @@ def _uncensored_level(name: str, rows: Observations, link: Link, offset: Floats,
     return Level.of(Response(y, ones, ones), link, offset[positions.searchsorted(rows.positions)])
 
 
+def _residual_size(rough: RoughFit, response: Response, link: Link) -> float:
+    """On the link's scale, about the formula as written, and so with the first fit's departure from it."""
+    size = math.sqrt(response.weights.sum() / rough.precisions.sum() + rough.penalised[-1].tau ** 2)
+    return size if link.name == "identity" else min(size, _LARGEST_ON_A_LINK)
+
+
 def prepare(
     choices: Choices, designs: Mapping[str, Design], data: Data, matrices: Mapping[str, Matrices]
 ) -> tuple[Specification, Evidence | None]:
@@ -156,7 +166,10 @@ def prepare(
 
     def mean_at(rough: RoughFit) -> Predictor:
         basis = Basis.of(of_mean.X, response.weights, [priors.get(name) for name in design.fixed.names], level, rough)
-        smooths = _smooths("", design, rough.penalised, level.scale, priors)
+        smooths = _smooths("", design, rough.penalised[: len(design.smooths)], level.scale, priors)
+        if design.lack_of_fit is not None:
+            tau = priors.get(lack_of_fit.LABEL) or lack_of_fit.tau_prior(_residual_size(rough, response, link))
+            smooths.append(Penalised(lack_of_fit.PREFIX, lack_of_fit.LABEL, tau, rough.penalised[-1]))
         return Predictor("mu", design, link, basis, smooths, effects, Linearisation.of(rough))
 
     def first_fit(name: str, rows: Observations) -> QuasiFit:

@@ -1,7 +1,8 @@
 """The saved keys of a design."""
 
 from pymc_dpglm.core import saved
-from pymc_dpglm.formula.design import Design, Effects, Terms
+from pymc_dpglm.formula.curves import CurveBasis, Levels, Number
+from pymc_dpglm.formula.design import Design, Effects, LackOfFitTerm, Terms
 from pymc_dpglm.formula.expressions import Expression
 from pymc_dpglm.formula.factors import Factor
 from pymc_dpglm.formula.outcome import Outcome
@@ -24,8 +25,24 @@ _FACTOR = saved.Codec(
 _BLOCKS = saved.many(saved.many(_FACTOR))
 _MATRIX = saved.Codec(lambda terms: _BLOCKS.write(terms.blocks), lambda blocks: Terms(_BLOCKS.read(blocks)))
 
+_RANGES = saved.named("ends")
+_CURVE_BASIS = saved.record(
+    CurveBasis,
+    "terms",
+    "rotation",
+    "projection",
+    "ends",
+    covariates=saved.many(
+        saved.either(Levels, saved.record(Levels, *Levels._fields), "scores", saved.record(Number, *Number._fields))
+    ),
+)
+
 DESIGN = saved.record(
     Design,
+    lack_of_fit=saved.record(
+        LackOfFitTerm, "free", variables=saved.many(_VARIABLE), ranges=_RANGES, basis=_CURVE_BASIS
+    ),
+    ranges=_RANGES,
     outcome=saved.record(Outcome, "text", "kind", "labels", "event", "censored", parts=_EXPRESSIONS),
     fixed=_MATRIX,
     offsets=_EXPRESSIONS,

@@ -15,29 +15,43 @@ from pytensor.tensor import TensorVariable
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.observations import Data
-from pymc_dpglm.core.standardising import constant_in
 from pymc_dpglm.formula.design import INTERCEPT, Design, Terms, check_rank
-from pymc_dpglm.formula.expressions import Namespace
+from pymc_dpglm.formula.expressions import Expression, Namespace
 from pymc_dpglm.formula.factors import Factor
+from pymc_dpglm.formula.standardising import constant_in
 from pymc_dpglm.regression.penalised import PENALISED, Penalised, build_in_turn
 
 
 def like_the_mean(design: Design, X: Floats) -> Design:
     """The mean's fixed terms and smooths, with an intercept if their columns `X` do not span one."""
     fixed = design.fixed if constant_in(X) is not None else Terms([[], *design.fixed.blocks])
-    return design._replace(fixed=fixed, offsets=[], effects=[])
+    return design._replace(fixed=fixed, offsets=[], effects=[], lack_of_fit=None)
+
+
+def _with_terms(design: Design, offsets: list[Expression], data: Data, namespace: Namespace) -> Design:
+    """With a column for each offset that the other columns do not explain."""
+    for offset in offsets:
+        terms = Terms([*design.fixed.blocks, [(Factor(offset, None, 0), True)]])
+        with contextlib.suppress(ValueError):
+            check_rank(terms.matrix(data.columns, data.observations.n_rows, namespace), terms.names)
+            design = design._replace(fixed=terms)
+    return design
 
 
 def with_offsets_as_terms(design: Design, data: Data, namespace: Namespace) -> Design:
-    """`like_the_mean`, and a column for each offset that the other columns do not explain."""
-    rows = data.columns, data.observations.n_rows, namespace
-    found = like_the_mean(design, design.fixed.matrix(*rows))
-    for offset in design.offsets:
-        terms = Terms([*found.fixed.blocks, [(Factor(offset, None, 0), True)]])
-        with contextlib.suppress(ValueError):
-            check_rank(terms.matrix(*rows), terms.names)
-            found = found._replace(fixed=terms)
-    return found
+    """`like_the_mean`, and a column for each offset."""
+    X = design.fixed.matrix(data.columns, data.observations.n_rows, namespace)
+    return _with_terms(like_the_mean(design, X), design.offsets, data, namespace)
+
+
+def usable_designs(designs: dict[str, Design], data: Data, namespace: Namespace) -> dict[str, Design]:
+    """A pilot's, for planned rows. An offset that is constant in those can be no term of the shape."""
+    if (shape := designs.get("varying")) is None:
+        return designs
+    offsets = {part.identity: part for part in designs["mu"].offsets}
+    own = [block for block in shape.fixed.blocks if len(block) != 1 or block[0][0].expression.identity not in offsets]
+    used = [offsets[key] for key in offsets if key in (part.identity for part in shape.fixed.expressions)]
+    return designs | {"varying": _with_terms(shape._replace(fixed=Terms(own), ranges={}), used, data, namespace)}
 
 
 def terms_text(design: Design) -> str:
@@ -64,13 +78,13 @@ class Shrunken(NamedTuple):
     def initial_values(self, prefix: str) -> dict[str, Any]:
         return {f"{prefix}raw": 0.0}
 
-    def build(self, prefix: str, dim: str) -> tuple[TensorVariable, list[TensorVariable]]:
+    def build(self, prefix: str, name: str, dim: str) -> tuple[TensorVariable, list[TensorVariable]]:
         """The coefficients, and the level and the slopes, on which the coordinates of later blocks depend."""
         unit = self.standard_error
         raw = pm.Normal(f"{prefix}raw", (self.prior_mean - self.estimate) / unit, self.prior_sd / unit)
         parts = [(np.float64(self.estimate) + np.float64(unit) * raw)[None]]
         parts += build_in_turn(self.blocks, parts)
-        return pm.Deterministic(f"{prefix}beta", pt.dot(self.matrix, pt.concatenate(parts)), dims=dim), parts
+        return pm.Deterministic(name, pt.dot(self.matrix, pt.concatenate(parts)), dims=dim), parts
 
 
 SHRUNKEN = saved.record(

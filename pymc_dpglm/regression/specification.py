@@ -44,6 +44,7 @@ class Choices(NamedTuple):
     step: str | None
     algorithm: str
     truncation: Limits | None = None
+    lack_of_fit: bool | str = False
 
     @property
     def family(self) -> type[Family]:
@@ -55,6 +56,7 @@ class Specification(NamedTuple):
 
     The mean's predictor comes first. With imputed copies of the data, `data` is the first and `imputations` holds the
     others. Once there are draws, `engine` names what made them, and `findings` holds what it found of its own work.
+    With a `bootstrap_seed`, averages over the fitted rows count the error of having sampled those rows.
     """
 
     choices: Choices
@@ -66,6 +68,7 @@ class Specification(NamedTuple):
     imputations: list[Data] = []
     engine: str | None = None
     findings: list[Finding] = []
+    bootstrap_seed: int | None = None
 
     @property
     def is_approximate(self) -> bool:
@@ -114,6 +117,8 @@ class Specification(NamedTuple):
             terms for each in self.designs.values() for terms in (each.fixed, *(own.terms for own in each.effects))
         ]
         factors = [factor for terms in matrices for block in terms.blocks for factor, _ in block]
+        bent = self.predictors[0].design.lack_of_fit
+        factors += bent.variables if bent else []
         return column in columns_of([*self.groupings, *(factor.expression for factor in factors if factor.levels)])
 
 

@@ -47,6 +47,7 @@ _CALL = saved.record(
     "weights",
     "step",
     "algorithm",
+    "lack_of_fit",
     formulas=saved.named("terms"),
     link=LINK,
     priors=saved.named("prior", SCALAR),
@@ -77,6 +78,7 @@ def _specification(choices: Choices) -> saved.Codec:
     return saved.record(
         Specification,
         "engine",
+        "bootstrap_seed",
         findings=saved.many(_FINDING),
         survey=SURVEY,
         imputations=saved.many(_DATA),

@@ -19,6 +19,7 @@ from pymc_dpglm.engines.options import checked_options
 from pymc_dpglm.fitting.result import Fit
 from pymc_dpglm.fitting.specifying import specify_again
 from pymc_dpglm.plots import figures
+from pymc_dpglm.regression.shrunken import usable_designs
 from pymc_dpglm.study.future_data import Pilot
 from pymc_dpglm.study.runner import run
 from pymc_dpglm.study.store import AnotherStudyError
@@ -39,7 +40,7 @@ def _analyse(
 ) -> dict[str, float]:
     choices, designs, options = pilot.specification.choices, pilot.specification.designs, dict(options)
     choices = choices._replace(step=options.pop("step", choices.step))
-    approximate = options.pop("approximate", False)
+    approximate = options.pop("approximate", None)
     options = checked_options(choices.step, options | {"random_seed": rng})
     spec = specify_again(choices, designs, data, pilot.namespace)
     found = criterion(Fit(running.run(spec, pilot.namespace, options, approximate=approximate)))
@@ -120,7 +121,7 @@ def assurance(
     sizes, source = sorted({validation.whole("A size", n, 1) for n in sizes}), Pilot.of(pilot)
     largest = source.rows(design, sizes[-1], np.random.default_rng(0)).rows  # A bad design is refused before any work.
     warn(of_extrapolation(source.specification, largest.columns))
-    for each in source.specification.designs.values():
+    for each in usable_designs(source.specification.designs, largest, source.namespace).values():
         Matrices.of(each, largest, source.namespace).check(each, largest)
 
     try:

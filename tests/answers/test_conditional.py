@@ -9,7 +9,7 @@ import pytest
 
 import pymc_dpglm as dp
 from pymc_dpglm.answers.conditional import prediction_of
-from pymc_dpglm.posterior import progress
+from pymc_dpglm.core import progress
 from pymc_dpglm.posterior.draws import Draws
 from tests.models import flat, line, sample, trace_of
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from pymc_dpglm.density.log_posterior import direct_posterior, graph_posterior
 from pymc_dpglm.engines.mean_step import MeanNUTS, direct_mean
-from pymc_dpglm.regression.specification import Problem
+from pymc_dpglm.regression.specification import Problem, build
 from tests.frames import unsampled
 from tests.kinds import KINDS, outcomes
 

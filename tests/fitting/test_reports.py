@@ -12,8 +12,8 @@ from scipy import integrate, special
 
 import pymc_dpglm as dp
 from pymc_dpglm.answers.ratios import as_ratios
+from pymc_dpglm.core import progress
 from pymc_dpglm.fitting.result import formula_posterior
-from pymc_dpglm.posterior import progress
 from pymc_dpglm.posterior.labels import scores_of
 from pymc_dpglm.posterior.new_rows import read_new_rows
 from tests.frames import short_fit, unsampled

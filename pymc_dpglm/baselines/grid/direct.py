@@ -11,9 +11,9 @@ from pymc_dpglm.baselines.grid.normalising import with_derivatives
 from pymc_dpglm.baselines.grid.prior import PHI_SDS, Grid, variance_features
 from pymc_dpglm.baselines.tilting.likelihood import Likelihood
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.differentiated import Differentiated, TermDensity
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.numerics import ramps
+from pymc_dpglm.numerics.differentiated import Differentiated, TermDensity
 
 
 def jumps(grid: Grid, log_alpha: float | None, raw: Floats, names: tuple[str, str]) -> Differentiated:

@@ -10,9 +10,9 @@ from typing import Protocol
 import numpy as np
 from scipy.optimize import elementwise
 
+from pymc_dpglm.baselines.distributions import ROUNDING, count_quantiles
 from pymc_dpglm.baselines.tilting.components import Components
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.distributions import ROUNDING, count_quantiles
 from pymc_dpglm.core.domains import HalfLine, Interval
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import Exact

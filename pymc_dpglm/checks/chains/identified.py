@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.checks.baseline import SAMPLED_DRAWS, TYPICAL
 from pymc_dpglm.checks.chains.failures import trapped
 from pymc_dpglm.checks.chains.mixing import divergences, has_mixed, mixing_table, slow_mixing
 from pymc_dpglm.checks.residuals.pit import at_rows, some_rows
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.findings import Finding, SamplingWarning
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.shims import trace_group
@@ -76,6 +76,15 @@ class _Derived:
         self._known.update(zip(new, np.column_stack(columns), strict=True))
         values = np.array([self._known[index] for index in indices.ravel().tolist()]).T.reshape(-1, *indices.shape)
         return {name: each for name, each in zip(names, values, strict=True) if np.ptp(each) > 1e-8}
+
+
+def whole_mixing(
+    idata: Any, model: pm.Model, parameters: dict[str, Floats], draws: Draws, observed: Observations, typical: ByRow
+) -> pd.DataFrame:
+    """The table that `of_chains` gives."""
+    recorded = recorded_log_likelihood(idata, model)
+    indices = np.arange(draws.n_draws).reshape(trace_group(idata, "posterior").sizes["chain"], -1)
+    return mixing_table(parameters | recorded | _Derived(draws, observed, typical, not recorded).series(indices))
 
 
 def of_chains(

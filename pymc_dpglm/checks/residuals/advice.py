@@ -44,7 +44,7 @@ class Regression(NamedTuple):
     linearised: Callable[[Ints, Floats], tuple[Floats, Floats]] | None = None
 
 
-def _listed(words: list[str]) -> str:
+def listed(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
@@ -53,13 +53,13 @@ def remedy(names: list[str], regression: Regression, family: Family) -> str:
     terms = names or list(regression.covariates)
     if has_varying(family):
         if new := [name for name in terms if name not in regression.varying]:
-            return f"add {_listed(new)} to varying=" + ", if it is not there" * (regression.interface == "bambi")
+            return f"add {listed(new)} to varying=" + ", if it is not there" * (regression.interface == "bambi")
         return (
             "varying= has that already, but follows only gradual changes of shape along the terms that it is given. "
             "Give it a curve or an interaction, or fit the groups apart"
         )
     if regression.interface == "pymc":
-        typed = f"give the DPGLM varying=, a matrix with the columns {_listed(terms) if terms else 'of the covariates'}"
+        typed = f"give the DPGLM varying=, a matrix with the columns {listed(terms) if terms else 'of the covariates'}"
     elif regression.interface == "bambi":
         typed = f'use dp.bambi_family(..., varying="{" + ".join(terms) or 1}")'
     else:
@@ -99,7 +99,7 @@ def _shown(level: Any) -> str:
 def describe(found: list[Departure]) -> str:
     """Of one covariate, such as "the spread and the shape along age"."""
     _, covariate, level, _ = max(found, key=lambda each: each.share)
-    features = _listed([f"the {each.feature}" for each in found])
+    features = listed([f"the {each.feature}" for each in found])
     if level is None:
         return f"{features} along {covariate.name}"
     which = (

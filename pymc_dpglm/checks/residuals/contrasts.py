@@ -13,6 +13,7 @@ from pymc_dpglm.checks.residuals.shape import Feature, departures, has_shape
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.findings import Finding, ModelWarning
 from pymc_dpglm.formula.columns import as_labels
+from pymc_dpglm.formula.expressions import columns_of
 from pymc_dpglm.posterior.from_formula import FormulaPosterior
 from pymc_dpglm.posterior.labels import scores_of
 from pymc_dpglm.posterior.prediction import numbers_in
@@ -48,7 +49,8 @@ def of_contrast(fitted: FormulaPosterior, variable: str, kind: str, at: Any) -> 
     the shape. However small a clear misfit is, the contrast's interval is too short to hold it.
     """
     spec, observed = fitted.specification, fitted.specification.data.observations
-    if kind == "mean" or observed.size < FEWEST_ROWS or spec.survey is not None or observed.truncation:
+    varies = "varying" in spec.designs and variable in columns_of(spec.designs["varying"].covariates)
+    if kind == "mean" or varies or observed.size < FEWEST_ROWS or spec.survey is not None or observed.truncation:
         return
     draws = fitted.at_fitted_rows().draws
     residuals = Residuals.of(draws, observed)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.records import just_below
 from pymc_dpglm.posterior.draws import Draws, SuccessDraws

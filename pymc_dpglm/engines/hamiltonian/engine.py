@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.progress import progress
 from pymc_dpglm.density.laplace import MOST_PARAMETERS, laplace
 from pymc_dpglm.density.log_posterior import LogPosterior, PointLayout, direct_posterior, has_numpy_form
 from pymc_dpglm.density.start import initial_point
@@ -22,11 +23,12 @@ from pymc_dpglm.engines.nuts import target_acceptance
 from pymc_dpglm.engines.options import is_quiet
 from pymc_dpglm.engines.protocol import Result
 from pymc_dpglm.engines.trace import as_trace, values_at
-from pymc_dpglm.posterior.progress import progress
 from pymc_dpglm.regression.specification import Problem, Specification
 
 _POOLED_TUNE, _SHORTEST_TUNE = 400, 100
 """The warm-up's iterations over all chains, and its fewest. They start in the posterior, with a fair metric."""
+_FIRST_DRAWS = 1200
+"""Over all chains. They are nearly independent, so these are often enough."""
 _DEEPEST = 10
 """As under NUTS, a path has at most 2^max_treedepth - 1 steps."""
 _OPTIONS = {
@@ -151,8 +153,8 @@ class _Run:
         idata["posterior"].attrs.update(tuning_steps=self._tune, sampling_time=time.monotonic() - self._began)
         if (self._options.get("idata_kwargs") or {}).get("log_likelihood"):
             pm.compute_log_likelihood(idata, model=model, progressbar=False)
-        return Result(idata)
+        return Result(idata, [], self.more)
 
 
 def run(problem: Problem, options: dict[str, Any]) -> Result:
-    return _Run(problem, options).more(options.get("draws", 1000))
+    return _Run(problem, options).more(options.get("draws") or math.ceil(_FIRST_DRAWS / options["chains"]))

@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.differentiated import TermDensity
 from pymc_dpglm.core.domains import Domain, HalfLine, Interval, interior
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.core.observations import Observations
@@ -14,6 +13,7 @@ from pymc_dpglm.families.shifted import equations, sums, table
 from pymc_dpglm.families.shifted.crm import ErrorGrid
 from pymc_dpglm.families.shifted.direct_prior import errors_at
 from pymc_dpglm.families.shifted.equations import Errors, on_fresh_copies
+from pymc_dpglm.numerics.differentiated import TermDensity
 
 _Pullback: TypeAlias = Callable[[Floats], Any]
 

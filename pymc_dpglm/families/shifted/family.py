@@ -9,11 +9,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dpglm import kernels
 from pymc_dpglm.baselines.crm import check_baseline, is_baseline
+from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.baselines.first_fit import Evidence, FirstFit
 from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.differentiated import DirectTerm
-from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.domains import Counts, Domain, interior
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.priors import Prior
@@ -24,6 +23,7 @@ from pymc_dpglm.families.shifted.equations import to_line
 from pymc_dpglm.families.shifted.mixtures import ShiftedMixtures
 from pymc_dpglm.families.shifted.prior import ShiftedPrior
 from pymc_dpglm.kernels.base import Kernel
+from pymc_dpglm.numerics.differentiated import DirectTerm
 
 _TILT = "Leave sigma out, and pass varying= to let the spread, the shape and the share of zeros follow covariates."
 

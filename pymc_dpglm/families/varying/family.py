@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
+from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.baselines.first_fit import Evidence, FirstFit, QuasiFit
 from pymc_dpglm.baselines.grid import direct
 from pymc_dpglm.baselines.grid.defaults import choose_defaults
@@ -20,12 +21,9 @@ from pymc_dpglm.baselines.tilting.components import Components
 from pymc_dpglm.baselines.tilting.likelihood import Likelihood, check_means
 from pymc_dpglm.core import shims
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.core.differentiated import DirectTerm, TermDensity
-from pymc_dpglm.core.distributions import Distributions
 from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.graphs import Point, known_value
 from pymc_dpglm.core.observations import Observations
-from pymc_dpglm.core.standardising import standardising
 from pymc_dpglm.families.protocol import ByRow, Family, FamilyPrior, Obstacle, Options, Parts, VectorRegression
 from pymc_dpglm.families.varying.center import Center, choose_center
 from pymc_dpglm.families.varying.jumps import RawJumps
@@ -33,9 +31,11 @@ from pymc_dpglm.families.varying.likelihood import VaryingLikelihood
 from pymc_dpglm.families.varying.mixtures import VaryingMixtures
 from pymc_dpglm.families.varying.ops import VaryingDensity
 from pymc_dpglm.families.varying.regressions import CenterRegressions, prior_levels
+from pymc_dpglm.formula.standardising import standardising
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import latent_kernel
 from pymc_dpglm.kernels.priors import KernelPrior
+from pymc_dpglm.numerics.differentiated import DirectTerm, TermDensity
 
 _INFORMATION_A_ROW = 0.5
 """A row tells less than a count would about its cell's jump, since kernels overlap and the center takes its share."""

@@ -17,12 +17,12 @@ from scipy import special
 
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.core.differentiated import Differentiated
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.families.protocol import Component
 from pymc_dpglm.families.varying.center import Center, log_odds
 from pymc_dpglm.families.varying.sums import LOG_NU, LOWER, N_PARAMETERS, SHIFT, SKEW, SPREAD, UPPER
+from pymc_dpglm.numerics.differentiated import Differentiated
 
 NAMES = ("shift", "spread", "lower_mass", "upper_mass", "cosine_1", "cosine_2", "cosine_3", "cosine_4")
 """Of the parameters that have slopes. The skew and log nu are the same in all rows."""

@@ -1,0 +1,27 @@
+"""When chains have drawn enough."""
+
+import math
+
+import numpy as np
+
+from pymc_dpglm.checks.chains.mixing import has_mixed
+from pymc_dpglm.checks.formula_fit import is_trapped, judged_mixing, pooled_mixing
+from pymc_dpglm.posterior.from_formula import FormulaPosterior
+
+WANTED_ESS, MOST_DRAWS = 1000, 8000
+"""The least bulk ESS of all that `diagnose` judges, and the draws of all chains at which they stop without it."""
+_LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.2, 2.5, 1.1
+"""The chains grow by the factor that their ESS calls for, times the margin, within these limits."""
+
+
+def further_draws(copies: list[FormulaPosterior]) -> int:
+    """How many more each chain should draw. `copies` has the fit to each imputed copy, whose ESS add up."""
+    chains, draws = (copies[0].posterior.sizes[name] for name in ("chain", "draw"))
+    if any(map(is_trapped, copies)):  # A longer run will not mend that.
+        return 0
+    tables = list(map(judged_mixing, copies))
+    shortfall = WANTED_ESS / max(pooled_mixing(tables)["ess_bulk"].min(), 1.0)
+    if shortfall <= 1 and all(map(has_mixed, tables)):
+        return 0
+    growth = np.clip(_MARGIN * shortfall, _LEAST_GROWTH, _MOST_GROWTH)
+    return max(min(math.ceil(growth * draws), MOST_DRAWS // chains) - draws, 0)
