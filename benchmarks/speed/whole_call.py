@@ -17,7 +17,7 @@ import pymc as pm
 
 from benchmarks import command, models
 
-TIMED = ("default", "varying", "approximate", "varying-approximate")
+TIMED = ("default", "approximate", "paper")
 
 
 def simulate(n_rows: int, terms: list[str]) -> pd.DataFrame:

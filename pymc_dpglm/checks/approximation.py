@@ -7,6 +7,7 @@ of that average is the first correction to the posterior mean (Tierney, Kass and
 
 import numpy as np
 
+from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.findings import Finding, SamplingWarning
 from pymc_dpglm.density.laplace import Approximation
 from pymc_dpglm.density.log_posterior import LogPosterior
@@ -26,6 +27,8 @@ Further out it is ruled by the skew of the jumps in empty cells, which hardly mo
 _LARGEST_SHIFT = 0.5
 """Of a coefficient, in standard deviations."""
 
+_LARGEST_LOSS = 3.0
+"""Of `likelihood_loss`."""
 _ROWS_A_COEFFICIENT = 5
 """As under maximum likelihood, the intervals are too short by the factor sqrt(1 - p / n), here by a tenth."""
 
@@ -42,16 +45,33 @@ def largest_shift(posterior: LogPosterior, normal: Approximation, rng: np.random
     return float(np.abs(np.median(shifts, axis=0)).max())
 
 
+def likelihood_loss(posterior: LogPosterior, normal: Approximation, weights: Floats, rng: np.random.Generator) -> float:
+    """How far the draws' log likelihood falls below the mode's, over the most that a Normal posterior's would.
+
+    That is half the number of parameters. Draws that leave a curved ridge lose far more, and so predict badly.
+    """
+    steps = rng.standard_normal((_FIRST_PAIRS, len(normal.mean))) @ normal.root.T
+    pairs = [[weights @ posterior(normal.mean + sign * step).log_likelihood for sign in (1, -1)] for step in steps]
+    return float(
+        2 * (weights @ posterior(normal.mean).log_likelihood - np.median(np.mean(pairs, axis=1))) / len(normal.mean)
+    )
+
+
 def of_approximation(
-    posterior: LogPosterior, normal: Approximation, n_rows: float, rng: np.random.Generator
+    posterior: LogPosterior, normal: Approximation, weights: Floats, rng: np.random.Generator
 ) -> list[Finding]:
     """Why the approximation should not be trusted, if it should not."""
+    n_rows = weights.sum()
     if not normal.converged:
         fault = "the search found no clear mode"
     elif (count := posterior.layout.of_coefficients.sum()) * _ROWS_A_COEFFICIENT > n_rows:
         fault = f"its mode understates the spread when there are {count} coefficients for {n_rows:.0f} rows"
     elif not (shift := largest_shift(posterior, normal, rng)) < _LARGEST_SHIFT:
         fault = f"the exact posterior is skewed, and would move a coefficient by about {shift:.1f} standard deviations"
+    elif not (loss := likelihood_loss(posterior, normal, weights, rng)) < _LARGEST_LOSS:
+        fault = (
+            f"its draws fit the rows {loss:.1f} times as badly as a Normal posterior's would, which widens predictions"
+        )
     else:
         return []
     cause = f"The Normal approximation is not to be trusted, as {fault}."

@@ -9,6 +9,7 @@ from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.findings import DataWarning, Finding, ModelWarning, SamplingWarning
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.formula.outcome import Outcome
+from pymc_dpglm.kernels.discrete import Lattice
 from pymc_dpglm.posterior.prediction import Prediction
 from pymc_dpglm.regression.specification import Specification
 
@@ -19,7 +20,8 @@ _HIGH_PARETO_K = 0.7
 def of_scale(kind: str, outcome: Outcome, prediction: Prediction, rows: Observations) -> Iterator[Finding]:
     """A density and a distance change with the outcome's scale. A probability and a centile do not."""
     values = {"number": outcome.parts, "survival": outcome.parts[:1], "interval": outcome.parts}.get(outcome.kind, [])
-    has_density = not (prediction.draws.kernel.discrete or rows.censored.all())
+    kernel = prediction.draws.kernel
+    has_density = (isinstance(kernel, Lattice) or not kernel.discrete) and not rows.censored.all()
     if (kind == "crps" or (kind == "log" and has_density)) and (
         computed := [part for part in values if part.code not in ("_0", "I(_0)")]
     ):

@@ -13,6 +13,7 @@ from pymc_dpglm.core.records import Records
 
 _FEWEST_ROWS = 3
 _MOST_COPIES = 200_000
+_SAS_ZERO = 16.0**-65
 
 
 Pair: TypeAlias = tuple[Floats, Floats]
@@ -282,6 +283,11 @@ def _check_values(name: str, outcomes: Observations) -> None:
     y, support = outcomes.y, outcomes.support
     if infinite := int(np.isinf(y).sum()):
         raise ValueError(f"{name} has {_count(infinite)} infinite. Correct them, or mark them missing with NaN.")
+    if zeros := int(np.isclose(y, _SAS_ZERO, rtol=1e-6, atol=0).sum()):
+        raise ValueError(
+            f"{name} has {_count(zeros)} of 5.397605e-79, which is how zeros come out of SAS's transport files. Set "
+            "them to 0, as with .round(15)."
+        )
     below, above = np.isinf(outcomes.lower), np.isinf(outcomes.upper)
     # Rows that are all censored, on both sides and at varied limits, are current status data.
     current_status = min(below.sum(), above.sum(), len(np.unique(y)) if below.any() else 0) >= _FEWEST_ROWS

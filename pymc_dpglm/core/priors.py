@@ -69,8 +69,8 @@ class Prior(NamedTuple):
             raise ValueError(f"{self.family!r} is no family of priors.")
         return getattr(pm, self.family).dist(**{name: np.float64(value) for name, value in self.arguments.items()})
 
-    def variable(self, name: str) -> TensorVariable:
-        return pm.modelcontext(None).register_rv(self.dist(), name)
+    def variable(self, name: str, **options: Any) -> TensorVariable:
+        return pm.modelcontext(None).register_rv(self.dist(), name, **options)
 
 
 Scalar = float | Prior

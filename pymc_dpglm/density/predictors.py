@@ -24,19 +24,20 @@ DirectPredictor: TypeAlias = Callable[[Point], Differentiated]
 def _penalised(block: Penalised, point: Point, earlier: Floats) -> Differentiated:
     """As `Penalised.build`. The pullback gives the gradient in the earlier coefficients under the name "earlier"."""
     rotation, information, score, coupling, _ = block.rough
-    log_tau, raw = point[of_tau := f"{block.prefix}_tau_log__"], point[of_raw := f"{block.prefix}_raw"]
-    tau, (of_prior, in_prior) = np.exp(log_tau), of_log_spread(block.tau, log_tau)
+    of_tau, of_raw = f"{block.prefix}_tau_scores__", f"{block.prefix}_raw"
+    log_tau, raw = block.coordinates.in_numpy(float(point[of_tau])), point[of_raw]
+    tau, (of_prior, in_prior) = np.exp(log_tau.value), of_log_spread(block.tau, log_tau.value)
     shares = 1 / (1 + information * tau**2)
     own, pulled = raw * np.sqrt(shares), tau * (score - coupling @ earlier) * shares
     standard = own + pulled
-    log_prior = (np.log(shares).sum() - standard @ standard) / 2 + of_prior
+    log_prior = (np.log(shares).sum() - standard @ standard) / 2 + of_prior + log_tau.log_jacobian
 
     def pullback(cotangent: Floats) -> Point:
         direct = tau * (cotangent @ rotation)
         total = direct - standard
         in_log_tau = direct @ standard + total @ ((2 * shares - 1) * pulled - (1 - shares) * own) - (1 - shares).sum()
         return {
-            of_tau: in_log_tau + in_prior,
+            of_tau: log_tau.pullback(in_log_tau + in_prior),
             of_raw: total * np.sqrt(shares),
             "earlier": -(total * tau * shares) @ coupling,
         }

@@ -47,7 +47,9 @@ def _obstacle(spec: Specification, model: pm.Model, matrices: Mapping[str, Matri
     groupings = [each for of_parameter in matrices.values() for each in of_parameter.grouped]
     if groupings and spec.survey is not None:
         return "a design's clusters take the place of random effects, so the formula can have none"
-    if groupings and (family.kernel.discrete or family.kernel.points or observations.censored.any()):
+    # Ties that were only found must not make a call fail.
+    has_masses = (family.kernel.discrete or family.kernel.points) and spec.choices.options.ties is None
+    if groupings and (has_masses or observations.censored.any()):
         return "it is biased for the random effects of outcomes that are discrete or censored"
     for each in groupings:
         if np.median(np.bincount(each.codes, observations.weights)) < _FEWEST_IN_A_GROUP * each.Z.shape[1]:
@@ -108,6 +110,6 @@ def trace_of(problem: Problem, layout: PointLayout, draws: Floats, chains: int) 
 def run(problem: Problem, options: dict[str, Any]) -> Result:
     weights, rng = problem.spec.data.observations.weights, np.random.default_rng(options.get("random_seed"))
     posterior, normal = approximated(problem, weights)
-    findings = of_approximation(posterior, normal, weights.sum(), rng)
+    findings = of_approximation(posterior, normal, weights, rng)
     draws = normal.draws(number_of_draws(options), rng)
     return Result(trace_of(problem, posterior.layout, draws, options["chains"]), findings)

@@ -55,9 +55,8 @@ def _pooled(results: list[Result]) -> Result:
 def _with_refit(problem: Problem, result: Result, namespace: Namespace) -> Result:
     """Beside a lack of fit, the trace's "beta" becomes the formula's own coefficients."""
     spec = problem.spec
-    if spec.designs["mu"].lack_of_fit is not None:
+    if spec.predictors[0].is_refitted:
         posterior, weights = trace_group(result.idata, "posterior"), row_weights(spec, namespace)
-        assert weights is not None
         beta = posterior["beta"]
         beta = beta.copy(data=refitted(spec, problem.matrices["mu"], posterior, weights).reshape(beta.shape))
         result.idata["posterior"]["beta"] = beta

@@ -53,7 +53,7 @@ def run(problem: Problem, options: dict[str, Any]) -> Result:
     assert survey is not None
     weights = survey.scaled_weights
     posterior, normal = approximated(problem, weights)
-    findings = of_approximation(posterior, normal, weights.sum(), rng)
+    findings = of_approximation(posterior, normal, weights, rng)
     prior = weighted_posterior(problem, 0 * weights)
     draws = design_based_draws(posterior, prior, normal, survey, weights, number_of_draws(options), rng)
     return Result(trace_of(problem, posterior.layout, draws, options["chains"]), findings)

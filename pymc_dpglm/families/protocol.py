@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.baselines.first_fit import Evidence, FirstFit
+from pymc_dpglm.baselines.ties import Ties
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.graphs import Point
@@ -27,13 +28,14 @@ class Options(NamedTuple):
     """What the user said of the outcome's distribution. `dp.fit` holds the baseline and the kernel as plain numbers.
 
     For each parameter that is a vector, `columns` holds the covariates of the informative rows: a matrix that spans an
-    intercept, and then one for each smooth.
+    intercept, and then one for each smooth. `ties` are those that `dp.fit` found in the outcomes.
     """
 
     baseline: Any = None
     kernel: Kernel | KernelPrior | None = None
     dispersion: float | None = None
     columns: Mapping[str, list[Floats]] = {}
+    ties: Ties | None = None
 
     @property
     def plain_kernel(self) -> Kernel | None:

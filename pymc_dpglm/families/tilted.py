@@ -71,13 +71,19 @@ class Tilted(Family):
     def choose(
         cls, name: str, outcomes: Observations, options: Options, first_fit: FirstFit, start: Floats
     ) -> tuple[FamilyPrior, Evidence | None]:
-        baseline, kernel, dispersion, _ = options
+        baseline, kernel, dispersion = options.baseline, options.kernel, options.dispersion
         if kernel is None and _is_finite_scale(baseline, outcomes):
             kernel = KernelPrior.of(kernels.Exact())
         if baseline is not None and kernel is not None:
             return TiltedPrior(baseline, kernel), None
         defaults = choose_defaults(
-            name, outcomes, first_fit, kernel=options.plain_kernel, dispersion=dispersion, start=start
+            name,
+            outcomes,
+            first_fit,
+            kernel=options.plain_kernel,
+            dispersion=dispersion,
+            start=start,
+            ties=options.ties,
         )
         baseline = defaults.grid if baseline is None else baseline
         return TiltedPrior(baseline, kernel or KernelPrior.of(defaults.kernel)), defaults.evidence
@@ -102,7 +108,7 @@ class Tilted(Family):
 
     def prepare(self, name: str, outcomes: Observations, parts: Parts, at_start: Callable[[str], Floats]) -> None:
         kernel, op = self.kernel, parts.baseline.owner.op if is_baseline(parts.baseline) else None
-        if isinstance(kernel, kernels.Exact):
+        if type(kernel) is kernels.Exact:
             atoms = op.fixed.values if op else known_value(parts.baseline[0])
             if atoms is not None and len(strays := np.setdiff1d(outcomes.y[~outcomes.censored], atoms)):
                 raise ValueError(
@@ -110,7 +116,7 @@ class Tilted(Family):
                     "its baseline, so the Exact kernel cannot give them. Use a discrete base that has them, or no "
                     "baseline=."
                 )
-        elif not kernel.counts:
+        elif not kernel.discrete:
             on_bounds = outcomes._replace(support=kernel.domain).on_bounds & ~np.isin(outcomes.y, kernel.points)
             if len(bounds := outcomes.y[on_bounds]):
                 raise ValueError(

@@ -4,6 +4,7 @@ import itertools
 import textwrap
 from typing import Any
 
+from pymc_dpglm.baselines.ties import Ties
 from pymc_dpglm.checks.residuals.advice import listed
 from pymc_dpglm.core import validation
 from pymc_dpglm.families.varying.family import VaryingPrior
@@ -23,6 +24,20 @@ _LINE_WIDTH, _MOST_NAMED = 100, 4
 def describe_scores(outcome: Outcome) -> str:
     scores = ", ".join(f"{score} for {label!r}" for score, label in enumerate(outcome.labels or ()))
     return f"{outcome.text} is scored {scores}."
+
+
+def describe_ties(outcome: Outcome, ties: Ties) -> str:
+    """What was found in the outcomes, in one line."""
+    found = []
+    if ties.values is not None:
+        ends = f"from {ties.values[0]:.6g} to {ties.values[-1]:.6g}"
+        steps = f"with {len(ties.values)} values" if ties.spacing is None else f"in steps of {ties.spacing:.6g}"
+        found.append(f"is discrete, {steps} {ends}")
+    bounds = [("lower", ties.support.lower, ties.declared.lower), ("upper", ties.support.upper, ties.declared.upper)]
+    found += [f"heaps at its {side} bound of {bound:.6g}" for side, bound, declared in bounds if bound != declared]
+    if len(ties.heaps):
+        found.append(f"has a point mass at {listed([f'{value:.6g}' for value in ties.heaps])}")
+    return f"{outcome.text} {listed(found)}."
 
 
 def _of_the_draws(spec: Specification, chains: int, draws: int) -> list[str]:
@@ -107,5 +122,6 @@ def description(fitted: FormulaPosterior) -> list[str]:
         left = name if link == "identity" else f"{link}({name})"
         lines.append(f"{left} ~ {choices.formulas[name]}")
     notes = [", ".join(facts), spec.outcome.labels and describe_scores(spec.outcome), spec.selection]
+    notes.append(choices.options.ties and describe_ties(spec.outcome, choices.options.ties))
     notes += [*spec.designs["mu"].notes, *_of_lack_of_fit(fitted), _of_varying(fitted)]
     return lines + [textwrap.fill(str(note), _LINE_WIDTH) for note in notes if note]

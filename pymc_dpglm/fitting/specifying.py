@@ -7,20 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_dpglm.baselines.descriptions import described
+from pymc_dpglm.baselines.ties import Ties, find_ties
 from pymc_dpglm.checks.defaults import of_defaults
 from pymc_dpglm.checks.reading import of_few_clusters, of_lookalike_levels, of_self_products
 from pymc_dpglm.checks.rows import of_rows
 from pymc_dpglm.checks.warning import warn
+from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.graphs import known_value
 from pymc_dpglm.core.observations import Data
 from pymc_dpglm.data import imputations
 from pymc_dpglm.data.reading import Recording, read_rows
+from pymc_dpglm.data.recording import check_not_indicators
 from pymc_dpglm.data.survey import Survey
 from pymc_dpglm.engines import normal
 from pymc_dpglm.engines.options import checked_options
 from pymc_dpglm.families.choice import family_for
 from pymc_dpglm.families.protocol import Options
-from pymc_dpglm.fitting.printing import describe_scores
+from pymc_dpglm.fitting.printing import describe_scores, describe_ties
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.formula.factors import Factor
@@ -145,11 +148,28 @@ def _on_these_rows(
     return designs
 
 
+def _ties_of(study: Study, model: ModelArguments, support: Domain) -> Ties | None:
+    """A baseline that was passed is obeyed, and neither the shifted model nor the paper's sampler has point masses."""
+    if model.baseline is not None or model.sigma is not None or model.algorithm == "paper":
+        return None
+    pooled = stacked(study.copies).observations.updated(support=support)
+    pooled = pooled.take(pooled.informative)
+    return find_ties(pooled._replace(weights=pooled.weights / len(study.copies)), finds_bounds=model.support is None)
+
+
 def specify(study: Study, model: ModelArguments) -> Specification:
     """Set every default from the rows, and warn of any that were probably meant otherwise."""
     designs, recording = dict(study.designs), study.recording
     mean, named = designs["mu"], designs.pop("lack_of_fit", None)
     link, support, kernel = link_support_kernel(mean.outcome, model.link, model.support, model.kernel)
+    observations = study.copies[0].observations.updated(support=support)
+    check_not_indicators(mean.outcome.text, recording.censoring, observations)
+    outcomes = observations.checked(mean.outcome.text)
+    ties = _ties_of(study, model, support) if kernel is None else None
+    if ties is not None:
+        support, link = ties.support, link.bent_within(*ties.ends, outcomes)
+    elif model.lack_of_fit:
+        link = link.bent_within(support.lower, support.upper, outcomes)
     rows, *others = (each._replace(observations=each.observations.updated(support=support)) for each in study.copies)
     observations = rows.observations
     if observations.truncation and (model.is_auto or model.step == "laplace" or model.algorithm == "paper"):
@@ -165,6 +185,7 @@ def specify(study: Study, model: ModelArguments) -> Specification:
             None if model.baseline is None else described(model.baseline),
             kernel and KernelPrior.of(kernel),
             arguments.dispersion(model.dispersion),
+            ties=ties,
         ),
         censoring=recording.censoring,
         weights=recording.weights,
@@ -180,6 +201,8 @@ def specify(study: Study, model: ModelArguments) -> Specification:
     spec, evidence = prepare(choices, designs, rows, matrices)
     warn(of_defaults(mean.outcome.text, observations.take(observations.informative), evidence))
     warn(of_rows(choices, mean, observations, matrices["mu"].X))
+    if ties is not None:
+        _log.info("%s", describe_ties(mean.outcome, ties))
     if mean.outcome.labels:
         _log.info("%s", describe_scores(mean.outcome))
     return spec._replace(survey=study.survey, imputations=others)

@@ -62,6 +62,8 @@ def describe_varying(
             if center.regressed[k]:
                 aspects[f"the share {'of zeros' if end == 0 else f'at {end:g}'}"] = at_ends[:, :, k]
 
+    for k, place in enumerate(center.heaps):
+        aspects[f"the share at {center.atoms[place]:g}"] = draws[:, :, sums.N_PARAMETERS + k]
     found = {aspect: [term for term in terms if _is_clear(own[:, terms[term]])] for aspect, own in aspects.items()}
     others, together = [term for term in terms if not any(term in each for each in found.values())], regressions.sloped
     found["the spread or the shape"] = [term for term in others if _is_clear(draws[:, terms[term]][:, :, together])]

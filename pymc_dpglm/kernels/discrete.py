@@ -9,6 +9,7 @@ from scipy import special
 from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Counts, Domain, Interval, Line, same_domain
+from pymc_dpglm.core.records import Records
 from pymc_dpglm.kernels.base import Kernel
 
 _POISSON_SHARE = 1e-4
@@ -61,6 +62,33 @@ class Exact(DiscreteKernel):
 
     def _draw(self, z: Floats, rng: np.random.Generator) -> Floats:
         return z
+
+
+class Lattice(Exact):
+    """`Exact`, for outcomes that were found to be rounded to multiples of a `spacing`.
+
+    The likelihood is a histogram's density, the nearest point's probability over the spacing, so that it can be
+    compared with that of a continuous model. `log_density` stays a probability.
+    """
+
+    def __init__(self, spacing: float) -> None:
+        super().__init__()
+        self.constants = (float(spacing),)
+
+    @classmethod
+    def from_numbers(cls, scale: Any, constants: tuple[float, ...]) -> Self:
+        return cls(*constants)
+
+    @np.errstate(divide="ignore")
+    def log_density(self, y: Floats, z: Floats) -> Floats:
+        return np.log(np.abs(y - z) < 1e-4 * self.constants[0], dtype=float)
+
+    def log_probability(self, records: Records, z: Floats) -> Floats:
+        steps = (records.lower[:, None] - z) / self.constants[0]
+        of_exact = np.where((steps > -0.5) & (steps <= 0.5), -math.log(self.constants[0]), -np.inf)
+        if records.exact.all():
+            return of_exact
+        return np.where(records.exact[:, None], of_exact, super().log_probability(records, z))
 
 
 def _poisson_log_pmf(y: Floats, z: Floats) -> Floats:

@@ -88,6 +88,7 @@ class FormulaPosterior(NamedTuple):
             fitted,
             self.quietly,
             self.population() if fitted else None,
+            spec.choices.options.ties,
         )
 
     def at_fitted_rows(self) -> Prediction:

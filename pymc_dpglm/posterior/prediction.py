@@ -13,13 +13,16 @@ from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from pymc_dpglm.baselines.distributions import Distributions
+from pymc_dpglm.baselines.ties import Ties
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.observations import Data, Observations, Pair, check_trials, in_window
 from pymc_dpglm.core.progress import progress
+from pymc_dpglm.kernels.discrete import Binomial, Exact
 from pymc_dpglm.numerics.quadrature import Quadrature, Rule
 from pymc_dpglm.posterior import functionals
 from pymc_dpglm.posterior.covariates import groups_by
 from pymc_dpglm.posterior.draws import AveragedDraws, Draws, SuccessDraws
+from pymc_dpglm.posterior.floor import log_floor
 from pymc_dpglm.posterior.labels import labelled, scores_of
 
 _BLOCK_VALUES = 20_000_000
@@ -63,6 +66,7 @@ class Prediction:
     at_fitted_rows: bool
     quietly: bool = False
     population: Callable[[int], Floats] | None = None
+    ties: Ties | None = None
 
     @property
     def observations(self) -> Observations | None:
@@ -234,7 +238,10 @@ class Prediction:
         return np.concatenate(totals) - np.log(self.draws.n_draws)
 
     def log_predictive(self, y: Floats, upper: Floats, window: Pair | None = None) -> Floats:
-        """The log of each row's likelihood, given any window of truncation, averaged over the draws."""
+        """The log of each row's likelihood, given any window of truncation, averaged over the draws.
+
+        It is at least `log_floor`, unless the outcome's values were declared.
+        """
 
         def answer(mixtures: Distributions, rows: slice) -> Floats:
             if window is None:
@@ -243,7 +250,13 @@ class Prediction:
             inside = mixtures.log_density(*in_window(y[rows], upper[rows], start, stop))
             return (inside - mixtures.log_density(start, stop))[:, None]
 
-        return self._log_average(Question("log_likelihood", answer, y))[:, 0]
+        scores = self._log_average(Question("log_likelihood", answer, y))[:, 0]
+        kernel = self.draws.term.kernel
+        is_finite_scale = isinstance(kernel, Binomial | Exact) and not kernel.counts and self.ties is None
+        if self.data is None or is_finite_scale or kernel.compact:
+            return scores
+        support = kernel.support if self.ties is None else self.ties.declared
+        return np.maximum(scores, log_floor(y, upper, self.data.observations, support))
 
     def predictive_z_scores(self, y: Floats) -> Floats:
         """Under the posterior predictive distribution, which is the average of the draws' distributions."""

@@ -4,11 +4,14 @@ import numpy as np
 
 from pymc_dpglm.baselines.first_fit import QuasiFit, quasi_fit_by
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.core.domains import Domain
+from pymc_dpglm.core.domains import Domain, domain_between
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.regression.links import Link
 from pymc_dpglm.regression.rough_fit import Level, Response, RoughFit, rough_fit
+
+_SOFTER = 5.0
+"""A first fit's means keep this much further from a bound, near which their Pearson residuals would be huge."""
 
 
 class FormulaFit:
@@ -22,7 +25,13 @@ class FormulaFit:
     def __init__(
         self, response: Response, link: Link, support: Domain, level: Level, matrices: Matrices, positions: Ints
     ) -> None:
-        self._model, self._positions = (link, support, level, matrices), positions
+        self._positions, self._link = positions, link
+        if (
+            link.bend is not None
+        ):  # The fit is of the formula itself, under the variance function of the link's own range.
+            support = domain_between(*link.unbent.ends)
+            self._link = link._replace(bend=link.bend._replace(softness=_SOFTER * link.bend.softness))
+        self._model = link.unbent, support, level, matrices
         self.response, self.rough = response, rough_fit(response, *self._model)
 
     def __call__(self, name: str, outcomes: Observations) -> QuasiFit:
@@ -41,4 +50,5 @@ class FormulaFit:
             rough = rough_fit(response, *self._model)
             if has_all_rows:
                 self.response, self.rough = response, rough
-        return rough.means[rows], 1 - rough.degrees_of_freedom / outcomes.size
+        means = rough.means[rows] if self._link.bend is None else self._link.bend.with_slope(rough.means[rows])[0]
+        return means, 1 - rough.degrees_of_freedom / outcomes.size

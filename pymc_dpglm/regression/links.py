@@ -12,9 +12,13 @@ from pymc_dpglm import kernels
 from pymc_dpglm.core import saved, validation
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Domain, Interval, same_domain
+from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.formula.factors import BOOLEAN_LEVELS
 from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.kernels.priors import support_with
+
+_SOFTNESS = 0.05
+"""Of a bend, as a share of the outcomes' standard deviation, or of their mean's distance from a bound."""
 
 
 class _Functions(NamedTuple):
@@ -52,12 +56,37 @@ _FUNCTIONS = {
 }
 
 
+class Bend(NamedTuple):
+    """A smooth map of means into (`lower`, `upper`). At a distance d inside it moves them by about `softness`^2 / d.
+
+    A formula's mean may cross a bound of the outcomes, which no true mean does. `xp` is NumPy or `pytensor.tensor`.
+    """
+
+    lower: float
+    upper: float
+    softness: float
+
+    def with_slope(self, mean: Any, xp: Any = np) -> tuple[Any, Any]:
+        bent, slope = mean, 1.0
+        for bound, side in ((self.lower, 1), (self.upper, -1)):
+            if math.isfinite(bound):
+                inside = side * (mean - np.float64(bound))
+                root = xp.sqrt(inside**2 + np.float64(4 * self.softness**2))
+                bent, slope = bent + side * (root - inside) / 2, slope + (inside / root - 1) / 2
+        return bent, slope
+
+
 class Link(NamedTuple):
-    """The mean is `origin + width * inverse(eta)`."""
+    """The mean is `origin + width * inverse(eta)`, and then takes any `bend`."""
 
     name: str
     origin: float = 0.0
     width: float = 1.0
+    bend: Bend | None = None
+
+    @property
+    def unbent(self) -> "Link":
+        return self._replace(bend=None)
 
     def of(self, mu: Any) -> Any:
         with np.errstate(all="ignore"):
@@ -65,6 +94,9 @@ class Link(NamedTuple):
 
     def mean(self, eta: Floats) -> Floats:
         """A mean that would round onto the end of the link's range is the nearest number inside it."""
+        if self.bend is not None:
+            with np.errstate(all="ignore"):
+                return self.bend.with_slope(self.unbent.mean(eta))[0]
         if self.name == "identity":
             return eta
         functions = _FUNCTIONS[self.name]
@@ -76,18 +108,39 @@ class Link(NamedTuple):
     def with_slope(self, eta: Floats) -> tuple[Floats, Floats]:
         """The mean as the model has it, even where that rounds onto a bound, and its derivative."""
         functions = _FUNCTIONS[self.name]
-        return self.origin + self.width * functions.inverse(eta), self.width * functions.slope(eta)
+        mean, slope = self.origin + self.width * functions.inverse(eta), self.width * functions.slope(eta)
+        if self.bend is None:
+            return mean, slope
+        bent, of_bend = self.bend.with_slope(mean)
+        return bent, slope * of_bend
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Of the means that it can give."""
+        low, high = self.origin + self.width * _FUNCTIONS[self.name].inverse(np.array([-np.inf, np.inf]))
+        return (low, high) if self.bend is None else (max(low, self.bend.lower), min(high, self.bend.upper))
 
     def stays_in(self, support: Domain) -> bool:
         """Whether every linear predictor gives a mean inside the support."""
-        low, high = self.origin + self.width * _FUNCTIONS[self.name].inverse(np.array([-np.inf, np.inf]))
-        return bool(support.lower <= low and high <= support.upper)
+        return bool(support.lower <= self.ends[0] and self.ends[1] <= support.upper)
+
+    def bent_within(self, lower: float, upper: float, outcomes: Observations) -> "Link":
+        """With a bend at each of these bounds that it could pass."""
+        lower, upper = (lower if lower > self.ends[0] else -math.inf), (upper if upper < self.ends[1] else math.inf)
+        if math.isinf(lower) and math.isinf(upper):
+            return self
+        mean = np.average(outcomes.y, weights=outcomes.weights)
+        spread = math.sqrt(np.average((outcomes.y - mean) ** 2, weights=outcomes.weights))
+        return self._replace(
+            bend=Bend(float(lower), float(upper), float(_SOFTNESS * min(spread, mean - lower, upper - mean)))
+        )
 
     def symbolic_mean(self, eta: Any) -> Any:
         share = _FUNCTIONS[self.name].symbolic_inverse(eta)
-        return (
+        mean = (
             share if (self.origin, self.width) == (0, 1) else np.float64(self.origin) + np.float64(self.width) * share
         )
+        return mean if self.bend is None else self.bend.with_slope(mean, pt)[0]
 
 
 def link_and_support(name: str, support: Any) -> tuple[Link, Any]:
@@ -107,7 +160,7 @@ def link_and_support(name: str, support: Any) -> tuple[Link, Any]:
     return Link(name, domain.lower, domain.upper - domain.lower), support
 
 
-LINK = saved.record(Link, "name", "origin", "width")
+LINK = saved.record(Link, "name", "origin", "width", bend=saved.record(Bend, *Bend._fields))
 
 
 def link_support_kernel(outcome: Outcome, link: Any, support: Any, kernel: Any) -> tuple[Link, Domain, Any]:

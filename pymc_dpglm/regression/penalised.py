@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_dpglm.baselines.grid.positive import ExponentialScores
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.priors import PRIOR, Prior
@@ -34,9 +35,15 @@ class Penalised(NamedTuple):
     tau: Prior
     rough: BlockLikelihood
 
+    @property
+    def coordinates(self) -> ExponentialScores:
+        """Those of tau, unless its prior has an upper bound."""
+        return ExponentialScores(self.rough.tau)
+
     def build(self, earlier: TensorVariable) -> TensorVariable:
         """The (k,) coefficients. `earlier` holds those of all columns before this block."""
-        tau, rough = self.tau.variable(f"{self.prefix}_tau"), self.rough
+        options = {} if self.tau.family in BOUNDED_ABOVE else {"default_transform": self.coordinates}
+        tau, rough = self.tau.variable(f"{self.prefix}_tau", **options), self.rough
         gain = pt.sqrt(1 + rough.information * tau**2)
         # With pt.dot and a 1 by 1 matrix, PyTensor 3 would call the C compiler for the initial point.
         shift = tau * (rough.score - (earlier * rough.coupling).sum(axis=1)) / gain

@@ -86,9 +86,14 @@ class Predictor(NamedTuple):
         return prefix_of(self.parameter)
 
     @property
+    def is_refitted(self) -> bool:
+        """Whether the mean can depart from the formula, so that "beta" has the formula's best fit of it."""
+        return self.design.lack_of_fit is not None or self.link.bend is not None
+
+    @property
     def _beta(self) -> str:
-        """The name of the fixed coefficients in the linear predictor. Beside a lack of fit, "beta" has their refit."""
-        return f"{self.prefix}beta" if self.design.lack_of_fit is None else "mean_beta"
+        """The name of the fixed coefficients in the linear predictor."""
+        return "mean_beta" if self.is_refitted else f"{self.prefix}beta"
 
     @property
     def grouped(self) -> list[tuple[Effects, EffectPrior]]:
@@ -106,9 +111,7 @@ class Predictor(NamedTuple):
             return self._build_vector(self.fixed, matrices, dim)
         pm.modelcontext(None).add_coord(dim, self.design.fixed.names)
         beta, earlier = self.fixed.build(prefix, self._beta, dim)
-        if (
-            self.design.lack_of_fit is not None
-        ):  # Nothing depends on this copy, so that a trace may hold the refit here.
+        if self.is_refitted:  # Nothing depends on this copy, so that a trace may hold the refit here.
             pm.Deterministic("beta", beta, dims=dim)
         curves = build_in_turn(self.smooths, earlier)
         eta = pt.dot(pm.Data(f"{prefix}X", matrices.X, dims=("row", dim)), beta)

@@ -12,7 +12,6 @@ from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.domains import Domain, domain_between, interior
 from pymc_dpglm.core.observations import Data, Observations
 from pymc_dpglm.data.matrices import Matrices
-from pymc_dpglm.data.recording import check_not_indicators
 from pymc_dpglm.families.protocol import Obstacle, Scale, VectorRegression
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.standardising import standardising
@@ -34,7 +33,7 @@ _LARGEST_ON_A_LINK = 2.0
 
 def obstacle_to(choices: Choices, name: str, outcomes: Observations) -> Obstacle | None:
     """Why the family that these choices name cannot be fitted to the informative rows, if it cannot."""
-    family, (baseline, kernel, dispersion, _) = choices.family, choices.options
+    family, (baseline, kernel, dispersion, *_) = choices.family, choices.options
     passed = {
         "baseline": baseline and "baseline=",
         "kernel": kernel and "kernel=",
@@ -146,7 +145,6 @@ def prepare(
     """The specification, and what its default prior was set from."""
     design, of_mean, family, priors = designs["mu"], matrices["mu"], choices.family, dict[str, Any](choices.priors)
     name, link, observations = design.outcome.text, choices.link, data.observations
-    check_not_indicators(name, choices.censoring, observations)
     outcomes, response, support = observations.checked(name), Response.of(observations), observations.support
     for parameter, own in designs.items():
         matrices[parameter].check(own, data)
@@ -158,7 +156,7 @@ def prepare(
     if obstacle := obstacle_to(choices, name, outcomes):
         raise obstacle.error(family)
 
-    level = Level.of(response, link, of_mean.offset)
+    level = Level.of(response, link.unbent, of_mean.offset)
     if outcomes.censored.any():
         level = _uncensored_level(name, outcomes.repeated(), link, of_mean.offset, observations.positions) or level
     effects, centred = _effects("", design, of_mean, observations.weights, level.scale, priors)

@@ -82,17 +82,31 @@ def _shifts(score: QuasiScore, X: Floats, eta: Floats, target: Floats, weights: 
 class _Refit:
     """The parts that the exact and the linear refit share. Shifts are in the coefficients of orthogonal columns."""
 
-    def __init__(self, spec: Specification, matrices: Matrices, posterior: xr.Dataset, weights: RowWeights) -> None:
+    def __init__(
+        self, spec: Specification, matrices: Matrices, posterior: xr.Dataset, weights: RowWeights | None
+    ) -> None:
         mean, rows = spec.predictors[0], spec.data.observations
-        assert mean.design.lack_of_fit is not None
-        self.row_weights, self.score = weights, QuasiScore.of(mean.link, rows)
+        no_resampling = RowWeights(
+            np.ones(rows.n_rows), np.zeros(rows.n_rows, np.intp), lambda _: np.ones(1), np.zeros(1)
+        )
+        self.row_weights, self.score, self._link = weights or no_resampling, QuasiScore.of(mean.link, rows), mean.link
         self.frequencies = rows.weights * (1.0 if rows.trials is None else rows.trials)
-        self.free, self.D = mean.design.lack_of_fit.free, matrices.smooths[-1]
+        self.free = np.flatnonzero([name not in spec.choices.priors for name in mean.design.fixed.names])
+        self._columns, self.D = (
+            np.hstack([matrices.X, *matrices.smooths[: len(mean.design.smooths)]]),
+            matrices.X[:, :0],
+        )
+        if mean.design.lack_of_fit is not None:
+            self.D = matrices.smooths[-1]
         self.to_user = orthogonal(matrices.X[:, self.free], self.frequencies)
         self.X = matrices.X[:, self.free] @ self.to_user
-        self.dense, self.gamma = np.hsplit(mean.coefficients(posterior).dense, [-self.D.shape[1]])
-        self._columns, self._offset = np.hstack([matrices.X, *matrices.smooths[:-1]]), matrices.offset
+        self.dense, self.gamma = np.hsplit(mean.coefficients(posterior).dense, [self._columns.shape[1]])
+        self._offset = matrices.offset
         self._effects = partial(mean.group_effects, posterior, matrices)
+
+    def _target(self, eta: Floats) -> Floats:
+        """The mean on the link's scale, from its linear predictor."""
+        return eta if self._link.bend is None else self._link.of(self._link.mean(eta))
 
     def _formula_part(self, draws: slice) -> Floats:
         """The linear predictor without the lack of fit, (draws, rows)."""
@@ -102,9 +116,11 @@ class _Refit:
         """At the posterior mean: the shift, and the refitted and the whole linear predictor."""
         eta = self._columns @ self.dense.mean(axis=0) + self._offset
         eta += np.atleast_2d(self._effects(slice(None, None, math.ceil(len(self.dense) / 50)))).mean(axis=0)
-        target = eta + self.D @ self.gamma.mean(axis=0)
-        [shift] = _shifts(self.score, self.X, eta[None], target[None], (self.frequencies * self.row_weights.base)[None])
-        return shift, eta + self.X @ shift, target
+        whole = eta + self.D @ self.gamma.mean(axis=0)
+        [shift] = _shifts(
+            self.score, self.X, eta[None], self._target(whole)[None], (self.frequencies * self.row_weights.base)[None]
+        )
+        return shift, eta + self.X @ shift, whole
 
     def exactly(self) -> Floats:
         start, parts = self._at_the_mean()[0], []
@@ -112,14 +128,20 @@ class _Refit:
         for first in range(0, len(self.dense), size):
             eta = self._formula_part(draws := slice(first, first + size))
             weights = self.frequencies * np.array([self.row_weights(first + k) for k in range(len(eta))])
-            parts.append(_shifts(self.score, self.X, eta + self.X @ start, eta + self.gamma[draws] @ self.D.T, weights))
+            parts.append(
+                _shifts(
+                    self.score, self.X, eta + self.X @ start, self._target(eta + self.gamma[draws] @ self.D.T), weights
+                )
+            )
         return start + np.vstack(parts)
 
     def linearly(self, rng: np.random.Generator) -> Floats:
         """To first order about the posterior mean, where the weights add a Normal term with a sandwich covariance."""
-        shift, eta, target = self._at_the_mean()
+        shift, eta, whole = self._at_the_mean()
         weights, (_, units, factors, variances) = self.frequencies * self.row_weights.base, self.row_weights
-        scores, curvatures, gains = self.score(eta, target)
+        scores, curvatures, gains = self.score(eta, self._target(whole))
+        if self._link.bend is not None:
+            gains = gains * self._link.with_slope(whole)[1] / self._link.unbent.with_slope(self._target(whole))[1]
         pulls = (self.dense - self.dense.mean(axis=0)) @ (
             self._columns.T @ ((weights * (gains - curvatures))[:, None] * self.X)
         )
@@ -133,12 +155,12 @@ class _Refit:
         return shift + np.linalg.solve(_information(self.X, weights * curvatures), pulls.T).T
 
 
-def refitted(spec: Specification, matrices: Matrices, posterior: xr.Dataset, weights: RowWeights) -> Floats:
+def refitted(spec: Specification, matrices: Matrices, posterior: xr.Dataset, weights: RowWeights | None) -> Floats:
     """The coefficients of the mean, (draws, columns)."""
     refit = _Refit(spec, matrices, posterior, weights)
     (n_rows, n_free), beta = refit.X.shape, refit.dense[:, : matrices.X.shape[1]].copy()
     if n_free:
         is_exact = len(beta) * n_rows * (n_free + 20) ** 2 <= _MOST_WORK
-        shifts = refit.exactly() if is_exact else refit.linearly(np.random.default_rng(spec.bootstrap_seed))
+        shifts = refit.exactly() if is_exact else refit.linearly(np.random.default_rng(spec.bootstrap_seed or 0))
         beta[:, refit.free] += shifts @ refit.to_user.T
     return beta

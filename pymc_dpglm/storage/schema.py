@@ -4,6 +4,7 @@ import pandas as pd
 
 from pymc_dpglm.baselines.descriptions import BASELINE
 from pymc_dpglm.baselines.grid.prior import GRID
+from pymc_dpglm.baselines.ties import TIES
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Ints
 from pymc_dpglm.core.findings import DataWarning, Finding, ModelWarning, SamplingWarning
@@ -51,7 +52,7 @@ _CALL = saved.record(
     formulas=saved.named("terms"),
     link=LINK,
     priors=saved.named("prior", SCALAR),
-    options=saved.record(Options, "dispersion", baseline=BASELINE, kernel=KERNEL),
+    options=saved.record(Options, "dispersion", baseline=BASELINE, kernel=KERNEL, ties=TIES),
     censoring=saved.TUPLE,
     truncation=saved.TUPLE,
 )

@@ -23,8 +23,11 @@ from pymc_dpglm.kernels.smooth import WideningNormal
 
 _CELL_WIDTH = 1.5
 """In kernel widths. Narrower cells predict the same and mix more slowly."""
-_PAST_OUTCOMES, _PAST_MEANS, _FAR_OUT = 2.0, 4.0, 10.0
-"""In dispersions: how far the even cells reach past the outcomes and the means, and the growing cells past those."""
+_PAST_OUTCOMES, _PAST_MEANS = 0.7, 2.0
+"""In dispersions: how far the cells reach past the outcomes and the means.
+
+Atoms further out could carry a mean at almost no cost in likelihood, which would leave the coefficients free.
+"""
 _GROWTH = 1.5
 _FURTHEST_LOG, _WIDEST_LOG = 2.5, math.log(2)
 """Where the scale is logarithmic, each reach is at most the first, and a growing cell at most the second."""
@@ -61,7 +64,7 @@ def _growing(width: float, reach: float, widest: float) -> Floats:
 def cell_edges(support: Domain, even: Floats, whole: Floats, width: float) -> Floats:
     """On the variance-stabilising scale: cells of about this width across `even`, then growing ones across `whole`.
 
-    The outer cells give an outcome far past the data the center's tail, and not the much thinner one of the kernel.
+    The outer cells are there only to reach a chain's starting means.
     """
     if isinstance(support, Interval):
         even = np.where(np.minimum(even, math.pi - even) < width, [0.0, math.pi], even)
@@ -78,8 +81,8 @@ def cell_edges(support: Domain, even: Floats, whole: Floats, width: float) -> Fl
     )
 
 
-def spans(support: Domain, y: Floats, means: Floats, dispersion: float) -> tuple[Floats, Floats]:
-    """The ends of the even cells and of all the cells, on the variance-stabilising scale."""
+def span(support: Domain, y: Floats, means: Floats, dispersion: float) -> Floats:
+    """The ends of the even cells, on the variance-stabilising scale."""
 
     def widened(places: Floats, room: float) -> Floats:
         reach = min(room * dispersion, _FURTHEST_LOG * _log_unit(support))
@@ -87,7 +90,7 @@ def spans(support: Domain, y: Floats, means: Floats, dispersion: float) -> tuple
 
     ends = [widened(support.stabilise(y), _PAST_OUTCOMES), widened(support.stabilise(means), _PAST_MEANS)]
     even = widened(np.array(ends), 0.0)
-    return even.clip(0, math.pi) if isinstance(support, Interval) else even, widened(even, _FAR_OUT)
+    return even.clip(0, math.pi) if isinstance(support, Interval) else even
 
 
 def classical_cells(support: Domain, edges: Floats, means: Floats, center_scale: float, dispersion: float) -> Cells:
@@ -119,7 +122,7 @@ def _even_cells(n: float, domain: Domain, fit: QuasiFit, columns: Floats) -> flo
     """About how many the fit on this scale calls for."""
     places = standardised_places(domain.stabilise(fit.means), domain.stabilise(fit.outcomes))
     width = min(fit.dispersion * bandwidth(n, fit.residuals, places, columns), _widest_kernel(domain))
-    return np.ptp(spans(domain, fit.outcomes, fit.means, fit.dispersion)[0]) / (_CELL_WIDTH * width)
+    return np.ptp(span(domain, fit.outcomes, fit.means, fit.dispersion)) / (_CELL_WIDTH * width)
 
 
 def _scale_for_the_line(n: float, fit: QuasiFit, columns: Floats) -> tuple[Domain, QuasiFit]:
@@ -150,11 +153,13 @@ def choose(
     fit: QuasiFit | None,
     start: Floats,
     kernel: Kernel | None,
-    columns: Any = None,
+    columns: Any,
+    heaps: Floats,
 ) -> tuple[Kernel, Grid]:
-    """For n outcomes of this dispersion, with a point mass on each bound that has some. `start` holds initial means.
+    """For n outcomes of this dispersion, with a point mass at each of the `heaps` and on each bound that has some.
 
-    The default kernel is returned in any case. The cells suit the one given, if that is the narrower.
+    `start` holds initial means. The default kernel is returned in any case. The cells suit the one given, if that is
+    the narrower.
     """
     on_bounds = outcomes.on_bounds
     if isinstance(support, Line) and kernel is None and fit is not None and columns is not None:
@@ -164,8 +169,10 @@ def choose(
     y = np.append(y[interior(support, y)], y.mean())
     # With no fit, the outcomes' own tenth and ninetieth centiles stand in for the extreme means.
     means = np.quantile(y, [0.1, 0.9]) if fit is None else fit.means
-    even, whole = spans(support, y, means, dispersion)
-    if on_bounds.any():  # A mean beyond the atoms gives a point mass no probability, so no chain could start there.
+    whole = even = span(support, np.append(y, heaps), means, dispersion)
+    if (on_bounds.any() or len(heaps)) and len(
+        start
+    ):  # A mean beyond the atoms gives a point mass no probability, so no chain could start there.
         starts = support.stabilise(start[interior(support, start)])
         whole = np.array([np.min(starts - math.pi, initial=whole[0]), np.max(starts + math.pi, initial=whole[1])])
 
@@ -182,7 +189,8 @@ def choose(
         center_scale = max(center_scale, _overhang(y, means, support) / math.sqrt(2 * math.log(n)))
     width = _CELL_WIDTH * max(min(scale, _narrowest(kernel, support, y)), length / _MOST_CELLS)
     cells = classical_cells(support, cell_edges(support, even, whole, width), means, center_scale, dispersion)
-    grid = centered_grid(cells, np.unique(outcomes.y[on_bounds]), outcomes, support.stabilise)
+    cells = Cells(*(column[~np.isin(cells.atoms, heaps)] for column in cells))
+    grid = centered_grid(cells, np.union1d(outcomes.y[on_bounds], heaps), outcomes, support.stabilise)
     if isinstance(support, Line):
         return kernels.Normal(scale), grid
     if isinstance(support, AsinhLine):

@@ -10,6 +10,7 @@ from pymc_dpglm.baselines.first_fit import Evidence, FirstFit, QuasiFit
 from pymc_dpglm.baselines.grid import bandwidths, continuous, discrete
 from pymc_dpglm.baselines.grid.centering import standardised_places
 from pymc_dpglm.baselines.grid.prior import Grid
+from pymc_dpglm.baselines.ties import Ties
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Counts
 from pymc_dpglm.core.observations import Observations
@@ -17,7 +18,7 @@ from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import Binomial, CountVariance, Exact, Poisson
 
 _log = logging.getLogger("pymc.dpglm")
-_ENOUGH_OFF_BOUNDS = 20
+ENOUGH_OFF_BOUNDS = 20
 """With fewer outcomes off the bounds, the first fit takes those on the bounds as well."""
 _LARGE_COUNT = 5
 """Where three quarters of the positive counts reach this, zeros are a class apart and say nothing of the spread."""
@@ -42,6 +43,7 @@ def choose_defaults(
     dispersion: float | None,
     start: Floats,
     columns: Callable[[Observations], Floats] | None = None,
+    ties: Ties | None = None,
 ) -> Defaults:
     """`start` holds the means at the model's initial point. A `dispersion` that is given spares the first fit.
 
@@ -63,23 +65,29 @@ def choose_defaults(
         return Defaults(Binomial(), grid, Evidence(outcomes, None, spreads=spreads))
     if isinstance(support, Counts):
         return _for_counts(name, outcomes, kernel, fit_to, columns)
-    if isinstance(kernel, Exact) or (kernel is None and on_bounds.all()):
-        values = discrete.scale_values(name, outcomes.y, support)
+    heaps = np.empty(0) if ties is None else ties.heaps[np.isin(ties.heaps, outcomes.y)]
+    exact = (ties and ties.kernel) or Exact()
+    if (ties and ties.kernel) or isinstance(kernel, Exact) or (kernel is None and on_bounds.all()):
+        values = (
+            discrete.scale_values(name, outcomes.y, support) if ties is None or ties.values is None else ties.values
+        )
         if len(values) == 2:
-            return Defaults(Exact(), discrete.binary(values))
-        return Defaults(Exact(), discrete.finite_scale(values, outcomes, support, fit_to(outcomes)[0]))
+            return Defaults(exact, discrete.binary(values))
+        return Defaults(exact, discrete.finite_scale(values, outcomes, support, fit_to(outcomes)[0], heaps))
 
     # The kernel and the center describe the continuous part alone.
-    inner = outcomes.take(~on_bounds)
-    rows = inner if len(np.unique(inner.y)) >= _ENOUGH_OFF_BOUNDS else outcomes
+    inner = outcomes.take(~on_bounds & ~np.isin(outcomes.y, heaps))
+    rows = inner if len(np.unique(inner.y)) >= ENOUGH_OFF_BOUNDS else outcomes
     scale, fit = fit_to(rows)
-    chosen, grid = continuous.choose(outcomes, rows.size, support, scale, fit, start, kernel, columns and columns(rows))
+    chosen, grid = continuous.choose(
+        outcomes, rows.size, support, scale, fit, start, kernel, columns and columns(rows), heaps
+    )
     return Defaults(kernel or chosen, grid, Evidence(rows, fit, scale, None if kernel else chosen))
 
 
 def zeros_are_apart(counts: Observations) -> bool:
     positive = counts.y[counts.y > 0]
-    varied = len(np.unique(positive)) >= 3 and len(positive) >= _ENOUGH_OFF_BOUNDS
+    varied = len(np.unique(positive)) >= 3 and len(positive) >= ENOUGH_OFF_BOUNDS
     return bool(varied and np.quantile(positive, 0.25) >= _LARGE_COUNT)
 
 

@@ -48,9 +48,10 @@ def binary(values: Floats) -> Grid:
     return Grid(values, zeros, np.ones(2), zeros, zeros, zeros, zeros, float(values.mean()), 1.0)
 
 
-def finite_scale(values: Floats, outcomes: Observations, support: Domain, dispersion: float) -> Grid:
+def finite_scale(values: Floats, outcomes: Observations, support: Domain, dispersion: float, heaps: Floats) -> Grid:
     """The center is the support's classical family, gathered into a cell about each value."""
-    points = ~interior(support, values) & np.isin(values, outcomes.y)
+    points = (~interior(support, values) & np.isin(values, outcomes.y)) | np.isin(values, heaps)
+    points &= (~points).any()  # The center needs a cell.
     edges = np.concatenate(
         [[1.5 * values[0] - values[1] / 2], (values[1:] + values[:-1]) / 2, [1.5 * values[-1] - values[-2] / 2]]
     )
@@ -77,8 +78,10 @@ def trials(outcomes: Observations, dispersion: float, fit: QuasiFit | None) -> t
     spread = math.sqrt(np.clip(max(estimate, _LEAST_OVERDISPERSION * math.sqrt(2 * len(sizes)) / pairs), 1e-8, 0.5))
     # Cells must resolve both that spread and the binomial's own.
     width = min(spread, 1 / math.sqrt(np.quantile(sizes, 0.9)))
-    even, whole = continuous.spans(support, outcomes.y, means, math.sqrt(spread**2 + np.mean(1 / sizes)) / 2)
-    edges = continuous.cell_edges(support, even, whole, width := max(width, float(np.ptp(even)) / _USUAL_CAP))
+    even = continuous.span(support, outcomes.y, means, 1.5 * math.sqrt(spread**2 + np.mean(1 / sizes)))
+    edges = continuous.cell_edges(
+        support, even, np.array([0.0, math.pi]), width := max(width, float(np.ptp(even)) / _USUAL_CAP)
+    )
     resolved = max(spread, width / 2)
     cells = continuous.classical_cells(support, edges, means, resolved, resolved)
     return centered_grid(cells, np.empty(0), outcomes, support.stabilise), (spread, resolved)

@@ -46,6 +46,17 @@ def log_slope(noise: Any, shapes: Any, xp: Any = np) -> Any:
 
 
 @compiled
+def of_an_exponential(raw: float) -> tuple[float, float, float]:
+    """`from_normal` at a shape of 1, its derivative, and the derivative of that one's log."""
+    root = _SHARPNESS * (8 / 9 + raw / 3)
+    bounded = max(root, _LINEAR_BELOW)
+    softplus = max(bounded, 0.0) + math.log1p(math.exp(-abs(bounded)))
+    sigmoid = -math.expm1(-softplus)
+    noise = 3 * (math.log(softplus) + root - bounded - _LOG_AT_ONE)
+    return noise, _SHARPNESS * sigmoid / softplus + 1e-300, _SHARPNESS / 3 * (1 - sigmoid - sigmoid / softplus)
+
+
+@compiled
 def with_derivatives(shapes: Floats, rows: Floats, raw: Floats, noise: Floats, parts: Floats) -> float:
     """Put into `noise` the `from_normal` of the raw values at the shapes plus the `rows`. Returns their log density.
 

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,14 +12,14 @@ import numpy as np
 from scipy import special
 
 from pymc_dpglm import kernels
-from pymc_dpglm.baselines.grid.defaults import zeros_are_apart
+from pymc_dpglm.baselines.grid.defaults import ENOUGH_OFF_BOUNDS, zeros_are_apart
 from pymc_dpglm.baselines.grid.discrete import count_variance
 from pymc_dpglm.baselines.grid.prior import Grid
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.domains import Counts, Domain, HalfLine, Interval, domain_between
+from pymc_dpglm.core.domains import Counts, Domain, HalfLine, Interval, domain_between, interior
 from pymc_dpglm.core.observations import Observations
-from pymc_dpglm.families.varying.sums import LOWER, N_PARAMETERS, UPPER, CenterCells, Wall
+from pymc_dpglm.families.varying.sums import CELLS_MASS, LOWER, N_PARAMETERS, UPPER, CenterCells, Wall
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import Binomial, CountVariance
 
@@ -37,6 +37,11 @@ _FLOOR = 0.5
 """A center is at least this share of a cell wide. A narrower one would make the likelihood ripple in the mean."""
 
 _COUNT_OFFSET = 0.25
+_FEW_VALUES = 6
+"""Up to this many, four polynomials give every shape. The center's own parameters would only trade off with them."""
+
+FitOfRows = Callable[[Observations], tuple[Floats, Floats]]
+"""From some rows to their outcomes, with censored ones imputed, and their means in a first fit."""
 
 
 class Transformation(NamedTuple):
@@ -90,12 +95,21 @@ def mean_of_the_rest(
     return lower + (upper - lower) * share, in_logit * (1 / (mu - lower) + 1 / (upper - mu)), in_odds
 
 
+def _widths(positions: Floats, heaps: list[int]) -> Floats:
+    """Of the cells. A heap takes nothing from its neighbours, and counts as one unit wide."""
+    widths, is_cell = np.ones(len(positions)), ~np.isin(np.arange(len(positions)), heaps)
+    if is_cell.sum() > 1:
+        widths[is_cell] = np.gradient(positions[is_cell])
+    return widths
+
+
 @dataclass(frozen=True, eq=False)
 class Center:
     """A row's center lies at t(mu) + `middle`, and its lengths are in `unit`s of t.
 
     `centiles` are the fitted outcomes' mid-distribution function at the `atoms`, and `walls` the distances below and
-    above at which the walls start. `floor`, `regressed` and `apart` are as in `CenterCells`.
+    above at which the walls start. `floor`, `regressed`, `apart` and `heaps` are as in
+    `CenterCells`. With `few_values` the shape is a polynomial in them, and nothing else varies.
     """
 
     atoms: Floats
@@ -107,6 +121,23 @@ class Center:
     floor: float
     regressed: tuple[bool, bool]
     apart: bool
+    heaps: tuple[int, ...] = ()
+    few_values: bool = False
+
+    @property
+    def n_parameters(self) -> int:
+        return N_PARAMETERS + len(self.heaps)
+
+    @property
+    def n_shapes(self) -> int:
+        """K values with a given mean have K - 2 free shapes. Two values keep an idle one."""
+        return max(len(self.atoms) - 2, 1)
+
+    def _polynomials(self) -> Floats:
+        """In the values, of degrees 2 to 5, orthonormal over the values. Those past the free shapes are zero."""
+        standard = (self.atoms - self.atoms.mean()) / self.atoms.std()
+        found = np.linalg.qr(np.vander(standard, increasing=True))[0][:, 2:].T * math.sqrt(len(standard))
+        return np.pad(found, ((0, 4 - len(found)), (0, 0)))
 
     @cached_property
     def digest(self) -> str:
@@ -123,8 +154,10 @@ class Center:
     def cells(self) -> CenterCells:
         size, (at_start, at_end) = len(self.atoms), (int(self.apart and end) for end in self.regressed)
         positions = self.transformation(self.atoms[at_start : size - at_end]) / self.unit
-        log_widths = np.log(np.gradient(positions)) if len(positions) > 1 else np.zeros(1)
+        log_widths = np.log(_widths(positions, [place - at_start for place in self.heaps]))
         cosines = math.sqrt(2) * np.cos(np.pi * np.arange(1, 5)[:, None] * self.centiles[at_start : size - at_end])
+        if self.few_values:
+            cosines = np.ascontiguousarray(self._polynomials())
         growths = (max(self.unit * growth, _STRAIGHT) for growth in self.transformation.growths)
         below, above = (Wall(float(start), float(growth)) for start, growth in zip(self.walls, growths, strict=True))
         return CenterCells(
@@ -137,6 +170,7 @@ class Center:
             above,
             (bool(self.regressed[0]), bool(self.regressed[1])),
             bool(self.apart),
+            np.array(self.heaps, np.intp),
         )
 
     def rest(self, means: Floats, parameters: Floats) -> tuple[Floats, Any, list[Any]]:
@@ -163,25 +197,32 @@ class Center:
 def _frame(grid: Grid, kernel: Kernel, support: Domain, outcomes: Observations) -> Center:
     """The atoms, the scale and the ends, with placeholders for all that the residuals set."""
     atoms, is_point = grid.atoms, grid.masses > 0
-    regressed, domain = (bool(is_point[0]), bool(is_point[-1])), support
+    regressed, domain = (
+        (bool(is_point[0] and atoms[0] <= support.lower), bool(is_point[-1] and atoms[-1] >= support.upper)),
+        support,
+    )
+    few_values = isinstance(kernel, kernels.Exact) and len(atoms) <= _FEW_VALUES
     if isinstance(kernel, kernels.Poisson):
         domain, apart = HalfLine(0.0, 1.0), regressed[0]
     elif isinstance(support, Counts):
         regressed, apart = (bool(atoms[0] == 0), False), regressed[0] and zeros_are_apart(outcomes)
     elif isinstance(kernel, kernels.Exact):  # The outermost values get cells too, which reach past the bounds.
         domain = domain_between(support.lower - (atoms[1] - atoms[0]) / 2, support.upper + (atoms[-1] - atoms[-2]) / 2)
-        regressed, apart = (
-            (len(atoms) > 2 and atoms[0] == support.lower, len(atoms) > 2 and atoms[-1] == support.upper),
-            False,
-        )
+        regressed = (not few_values and atoms[0] == support.lower, not few_values and atoms[-1] == support.upper)
+        apart = False
     else:
         apart = any(regressed)
-    return Center(atoms, Transformation(domain), 0.0, 1.0, 0 * atoms, (0.0, 0.0), 0.0, regressed, apart)
+    heaps = () if few_values else tuple(np.flatnonzero(is_point & interior(support, atoms)).tolist())
+    return Center(
+        atoms, Transformation(domain), 0.0, 1.0, 0 * atoms, (0.0, 0.0), 0.0, regressed, apart, heaps, few_values
+    )
 
 
 def log_odds(center: Center, outcomes: Observations) -> Floats:
-    """The parameters at which each point mass that is apart has its observed odds, and all else is zero."""
-    parameters = np.zeros(N_PARAMETERS)
+    """The parameters at which each point mass has about its observed odds, and all else is zero."""
+    parameters = np.zeros(center.n_parameters)
+    shares = outcomes.weights @ (outcomes.y[:, None] == center.atoms[list(center.heaps)]) / outcomes.size
+    parameters[N_PARAMETERS:] = np.log(CELLS_MASS * shares.clip(min=0.01) / max(1 - shares.sum(), 0.1))
     if center.apart:
         counts = [
             outcomes.weights @ (outcomes.y == atom) * end
@@ -193,19 +234,24 @@ def log_odds(center: Center, outcomes: Observations) -> Floats:
     return parameters
 
 
-def choose_center(grid: Grid, kernel: Kernel, outcomes: Observations, y: Floats, means: Floats) -> Center:
-    """From the outcomes `y` of a first fit, with censored ones imputed, and its `means`."""
+def choose_center(grid: Grid, kernel: Kernel, outcomes: Observations, fit_to: FitOfRows) -> Center:
+    """The residuals are those of a first fit to the rows that are not on a point mass apart."""
     center = _frame(grid, kernel, outcomes.support, outcomes)
     atoms, (at_start, at_end) = grid.atoms, (int(center.apart and end) for end in center.regressed)
     cells, t = atoms[at_start : len(atoms) - at_end], center.transformation
-    means = center.rest(means, log_odds(center, outcomes))[0].clip(cells[0], cells[-1])
-    off_points = ~((at_start == 1) & (y <= atoms[0]) | (at_end == 1) & (y >= atoms[-1]))
-    y, means = y[off_points].clip(cells[0], cells[-1]), means[off_points]
+    on_points = (at_start == 1) & (outcomes.y <= atoms[0]) | (at_end == 1) & (outcomes.y >= atoms[-1])
+    if len(np.unique(outcomes.y[~on_points])) >= ENOUGH_OFF_BOUNDS:
+        y, means = fit_to(outcomes.take(~on_points))
+    else:  # Too few for a fit of their own, so the whole mean is scaled by the pooled odds.
+        y, means = (each[~on_points] for each in fit_to(outcomes))
+        means = center.rest(means, log_odds(center, outcomes))[0]
+    y, means = y.clip(cells[0], cells[-1]), means.clip(cells[0], cells[-1])
     if isinstance(t.domain, Counts):
         means = means.clip(min=0.01)
         t = Transformation(t.domain, count_variance(means, (y - means) / np.sqrt(means) + 1e-3))
     residuals, spacings = t(y) - t(means), np.interp(means, cells, np.gradient(t(cells)) if len(cells) > 1 else [1.0])
-    low, middle, high = np.quantile(residuals, [0.1, 0.5, 0.9])
+    smooth = ~np.isin(y, atoms[list(center.heaps)])
+    low, middle, high = np.quantile(residuals[smooth] if smooth.any() else residuals, [0.1, 0.5, 0.9])
     unit = (high - low) / (2 * special.ndtri(0.9)) or residuals.std()
     if isinstance(t.domain, Counts):
         middle, unit = 0.0, 1.0
@@ -237,6 +283,8 @@ CENTER = saved.record(
     "centiles",
     "floor",
     "apart",
+    "few_values",
+    heaps=saved.TUPLE,
     transformation=_TRANSFORMATION,
     walls=saved.TUPLE,
     regressed=saved.TUPLE,

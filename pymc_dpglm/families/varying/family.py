@@ -16,6 +16,7 @@ from pymc_dpglm.baselines.first_fit import Evidence, FirstFit, QuasiFit
 from pymc_dpglm.baselines.grid import direct
 from pymc_dpglm.baselines.grid.defaults import choose_defaults
 from pymc_dpglm.baselines.grid.normalising import from_normal
+from pymc_dpglm.baselines.grid.positive import ExponentialScores
 from pymc_dpglm.baselines.grid.prior import Grid
 from pymc_dpglm.baselines.tilting.components import Components
 from pymc_dpglm.baselines.tilting.likelihood import Likelihood, check_means
@@ -40,6 +41,8 @@ from pymc_dpglm.numerics.differentiated import DirectTerm, TermDensity
 _INFORMATION_A_ROW = 0.5
 """A row tells less than a count would about its cell's jump, since kernels overlap and the center takes its share."""
 
+_RIGID = 1e7
+"""An alpha at which the jumps are as good as equal."""
 _USUAL_SLOPES = 4
 """The scales of tau are for this many columns. Others are rescaled, so that all together they may vary as much."""
 
@@ -61,11 +64,16 @@ class VaryingPrior(NamedTuple):
         """A point mass has a regression for its weight, so its jump is like any other."""
         grid, is_cell = self.grid, self.grid.masses == 0
         shares = np.where(is_cell, grid.shares, grid.shares.max() or 0.5)
+        if self.center.few_values:  # Its polynomials have levels, which take the jumps' place.
+            grid = grid._replace(alpha_scale=_RIGID)
         return grid._replace(shares=shares, masses=0 * shares, rows=_INFORMATION_A_ROW * grid.rows * is_cell)
 
     def build(self, name: str, support: Domain) -> Parts:
         grid, kernel = self.jumps, self.smoothing(support)
-        alpha = pm.InverseGamma(f"{name}_alpha", np.float64(1.0), np.float64(grid.alpha_scale))
+        coordinates = ExponentialScores(grid.alpha_scale, -1)
+        alpha = pm.InverseGamma(
+            f"{name}_alpha", np.float64(1.0), np.float64(grid.alpha_scale), default_transform=coordinates
+        )
         raw = pm.modelcontext(None).register_rv(
             shims.random_variable(RawJumps(), grid.shapes(alpha), grid.posterior_shapes(alpha)), f"{name}_jumps"
         )
@@ -119,12 +127,17 @@ class Varying(Family):
             return columns[outcomes.positions.searchsorted(rows.positions), 1:]
 
         choices: dict[str, Any] = {"kernel": options.plain_kernel, "dispersion": options.dispersion, "start": start}
-        kernel, grid, evidence = choose_defaults(name, outcomes, remembered, columns=columns_of_rows, **choices)
+        kernel, grid, evidence = choose_defaults(
+            name, outcomes, remembered, columns=columns_of_rows, ties=options.ties, **choices
+        )
         rows = outcomes.repeated()
-        y, means = rows.y, np.full(rows.n_rows, rows.y.mean())
-        if options.dispersion is None and len(grid.atoms) > 2:
-            _, means, _, y = remembered(name, rows)
-        center = choose_center(grid, kernel, rows, y, means)
+
+        def fit_to(some: Observations) -> tuple[Floats, Floats]:
+            if options.dispersion is not None or len(grid.atoms) == 2:
+                return some.y, np.full(some.n_rows, some.y.mean())
+            return (fit := remembered(name, some)).outcomes, fit.means
+
+        center, means = choose_center(grid, kernel, rows, fit_to), fit_to(rows)[1]
         prior, levels = VaryingPrior(grid, KernelPrior.of(kernel), center), prior_levels(center, rows)
         means = means[rows.positions.searchsorted(outcomes.positions)]
         likelihood = VaryingLikelihood(center, Likelihood(prior.smoothing(outcomes.support), outcomes.records))
@@ -146,16 +159,16 @@ class Varying(Family):
     @classmethod
     def in_numpy(cls, name: str, prior: Any, observations: Observations) -> DirectTerm:
         tilted, grid = Likelihood(prior.smoothing(observations.support), observations.records), prior.jumps
-        likelihood, names = VaryingLikelihood(prior.center, tilted), (f"{name}_alpha_log__", f"{name}_jumps")
+        likelihood, coordinates = VaryingLikelihood(prior.center, tilted), ExponentialScores(grid.alpha_scale, -1)
+        of_alpha, of_jumps = f"{name}_alpha_scores__", f"{name}_jumps"
 
         def at(point: Point, rows: ByRow, weights: Floats) -> TermDensity:
-            noise = direct.jumps(grid, float(point[names[0]]), point[names[1]], names)
-            logp, (in_means, in_parameters, in_jumps) = likelihood.evaluate(
-                noise.values, rows["mu"], rows["varying"], weights
-            )
-            return TermDensity(
-                logp, noise.log_prior, noise.pullback(in_jumps) | {"mu": in_means, "varying": in_parameters}
-            )
+            log_alpha = coordinates.in_numpy(float(point[of_alpha]))
+            noise = direct.jumps(grid, log_alpha.value, point[of_jumps], (of_alpha, of_jumps))
+            logp, scores = likelihood.evaluate(noise.values, rows["mu"], rows["varying"], weights)
+            gradients = noise.pullback(scores.log_jumps) | {"mu": scores.means, "varying": scores.parameters}
+            gradients[of_alpha] = log_alpha.pullback(gradients[of_alpha])
+            return TermDensity(logp, noise.log_prior + log_alpha.log_jacobian, gradients)
 
         return at
 

@@ -13,7 +13,6 @@ from pymc_dpglm.core.arrays import Floats, Recent, same
 from pymc_dpglm.core.records import Records
 from pymc_dpglm.families.varying.center import Center
 from pymc_dpglm.families.varying.likelihood import Gradients, VaryingLikelihood
-from pymc_dpglm.families.varying.sums import N_PARAMETERS
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.numerics.ops import NumPyOp
 
@@ -56,7 +55,7 @@ class _VaryingOp(NumPyOp):
 
         tilted = self.shared.likelihoods.get((float(scale), len(records)), records, make)
         return VaryingLikelihood(self.center, tilted).evaluate(
-            log_jumps, mu, parameters.reshape(len(mu), N_PARAMETERS), weights
+            log_jumps, mu, parameters.reshape(len(mu), self.center.n_parameters), weights
         )
 
 

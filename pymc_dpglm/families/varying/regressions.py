@@ -21,7 +21,7 @@ from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.families.protocol import Component
 from pymc_dpglm.families.varying.center import Center, log_odds
-from pymc_dpglm.families.varying.sums import LOG_NU, LOWER, N_PARAMETERS, SHIFT, SKEW, SPREAD, UPPER
+from pymc_dpglm.families.varying.sums import COSINES, LOG_NU, LOWER, N_PARAMETERS, SHIFT, SKEW, SPREAD, UPPER
 from pymc_dpglm.numerics.differentiated import Differentiated
 
 NAMES = ("shift", "spread", "lower_mass", "upper_mass", "cosine_1", "cosine_2", "cosine_3", "cosine_4")
@@ -31,6 +31,8 @@ _LEVEL_SDS = np.array([0.3, 0.6, 2.0, 2.0, 0.0, 0.0, 0.0, 0.0, 0.25, 1.2])
 """Of each parameter at the columns' means. The cosines need no level, as the jumps play that part."""
 
 _TAU_SCALES = np.array([0.1, 0.07, 0.3, 0.3, 0.07, 0.05, 0.04, 0.03])
+_POLYNOMIAL_SD = 1.5
+"""Of the level of each polynomial, for outcomes with few values."""
 _TAU_DF, _LOG_NU = 3.0, 2.8
 
 _GROUP_SCALES = {SHIFT: 0.15, SPREAD: 0.2, LOWER: 0.5, UPPER: 0.5}
@@ -67,7 +69,7 @@ class CenterRegressions(NamedTuple):
 
     `sloped` lists the parameters that have slopes, and `blocks` numbers each standardised column's tau. `information`
     is about the precision that the rows give the level and each slope, (1 + slopes, parameters). `levels` holds the
-    levels' prior means.
+    levels' prior means, and `level_sds` their standard deviations, which are zero for those that are fixed.
     """
 
     matrix: Floats
@@ -75,25 +77,38 @@ class CenterRegressions(NamedTuple):
     blocks: Ints
     information: Floats
     levels: Floats
+    level_sds: Floats = _LEVEL_SDS
 
     @classmethod
     def choose(
         cls, matrix: Floats, blocks: Ints, center: Center, levels: Floats, information: Floats
     ) -> "CenterRegressions":
+        level_sds = np.append(_LEVEL_SDS, np.full(len(center.heaps), _LEVEL_SDS[LOWER]))
         absent = [k for k, regressed in zip((LOWER, UPPER), center.regressed, strict=True) if not regressed]
-        return cls(matrix, np.setdiff1d(np.arange(len(NAMES)), absent), blocks, _OWN_SHARE * information, levels)
+        sloped = np.setdiff1d(np.arange(center.n_parameters), [*absent, SKEW, LOG_NU])
+        if center.few_values:
+            sloped = COSINES + np.arange(center.n_shapes)
+            level_sds = np.isin(np.arange(N_PARAMETERS), sloped) * _POLYNOMIAL_SD
+        return cls(matrix, sloped, blocks, _OWN_SHARE * information, levels, level_sds)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the parameters that have slopes."""
+        return [NAMES[k] if k < len(NAMES) else f"heap_{k - N_PARAMETERS + 1}" for k in self.sloped]
 
     @property
     def _levelled(self) -> Ints:
-        return np.array([k for k in (*self.sloped, SKEW, LOG_NU) if _LEVEL_SDS[k]])
+        return np.array([k for k in (*self.sloped, SKEW, LOG_NU) if self.level_sds[k]])
 
     @property
     def _level_units(self) -> Floats:
-        return (self.information[0, self._levelled] + _LEVEL_SDS[self._levelled] ** -2) ** -0.5
+        return (self.information[0, self._levelled] + self.level_sds[self._levelled] ** -2) ** -0.5
 
     @property
     def _tau_scales(self) -> Floats:
-        return np.tile(_TAU_SCALES[self.sloped], (len(np.unique(self.blocks)), 1))
+        return np.tile(
+            _TAU_SCALES[np.where(self.sloped < len(NAMES), self.sloped, LOWER)], (len(np.unique(self.blocks)), 1)
+        )
 
     @property
     def with_groups(self) -> list[Component]:
@@ -108,16 +123,16 @@ class CenterRegressions(NamedTuple):
 
     def _completed(self, beta: Any, tails: Any, xp: Any) -> Any:
         """The coefficients of all the parameters, from those that are kept in the trace."""
-        places, constant = np.eye(N_PARAMETERS), self.matrix[:, :1]
+        places, constant = np.eye(len(self.levels)), self.matrix[:, :1]
         return xp.dot(beta, places[self.sloped]) + constant * xp.dot(tails, places[[SKEW, LOG_NU]])[..., None, :]
 
     def build(self, prefix: str, dim: str | None) -> TensorVariable:
         model, levelled, units = pm.modelcontext(None), self._levelled, self._level_units
-        model.add_coord(of_parameters := f"{prefix}parameter", [NAMES[k] for k in self.sloped])
+        model.add_coord(of_parameters := f"{prefix}parameter", self.names)
         if dim is None:
             model.add_coord(dim := f"{prefix}column", range(len(self.matrix)))
-        raw = pm.Normal(f"{prefix}level_raw", 0.0, _LEVEL_SDS[levelled] / units)
-        levels = self.levels + pt.dot(units * raw, np.eye(N_PARAMETERS)[levelled])
+        raw = pm.Normal(f"{prefix}level_raw", 0.0, self.level_sds[levelled] / units)
+        levels = self.levels + pt.dot(units * raw, np.eye(len(self.levels))[levelled])
         beta = self.matrix[:, :1] * levels[self.sloped]
         if len(self.blocks):
             scales = self._tau_scales
@@ -126,11 +141,11 @@ class CenterRegressions(NamedTuple):
             raw = pm.Normal(f"{prefix}slopes_raw", 0.0, gains, shape=(len(self.blocks), len(self.sloped)))
             beta += pt.dot(self.matrix[:, 1:], raw * taus / gains)
         beta = pm.Deterministic(f"{prefix}beta", beta, dims=(dim, of_parameters))
-        return self._completed(beta, pm.Deterministic(f"{prefix}tails", levels[SKEW:]), pt)
+        return self._completed(beta, pm.Deterministic(f"{prefix}tails", levels[SKEW:N_PARAMETERS]), pt)
 
     def in_numpy(self, prefix: str) -> Callable[[Point], Differentiated]:
         levelled, units, sloped, scales = self._levelled, self._level_units, self.sloped, self._tau_scales
-        information, level_precisions = self.information[1:, sloped], (units / _LEVEL_SDS[levelled]) ** 2
+        information, level_precisions = self.information[1:, sloped], (units / self.level_sds[levelled]) ** 2
         members = 1.0 * (np.arange(len(scales))[:, None] == self.blocks)
         names = f"{prefix}level_raw", f"{prefix}tau_softplus__", f"{prefix}slopes_raw"
 
@@ -172,4 +187,4 @@ def prior_levels(center: Center, outcomes: Observations) -> Floats:
     return levels
 
 
-REGRESSIONS = saved.record(CenterRegressions, "matrix", "sloped", "blocks", "information", "levels")
+REGRESSIONS = saved.record(CenterRegressions, "matrix", "sloped", "blocks", "information", "levels", "level_sds")

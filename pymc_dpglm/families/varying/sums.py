@@ -22,6 +22,7 @@ from pymc_dpglm.numerics.vector_math import exp, log
 SHIFT, SPREAD, LOWER, UPPER, COSINES, SKEW, LOG_NU = 0, 1, 2, 3, 4, 8, 9
 """The columns of a row's parameters. Those of the four cosines start at `COSINES`."""
 N_PARAMETERS = 10
+"""After these, each heap has a column."""
 
 WALL_WIDTH = 0.4
 """The wall is a Normal tail whose standard deviation is this share of the distance at which it starts."""
@@ -47,7 +48,7 @@ class CenterCells(NamedTuple):
     """What all rows' centers share. Positions and widths are on the transformed scale, in units of the residuals' sd.
 
     `regressed` says whether the first and the last atom have parameters of their own. Those are added to the log
-    weight, or if the ends are `apart` take its place.
+    weight, or if the ends are `apart` take its place. Each of the atoms in `heaps` has one that is added too.
     """
 
     atoms: Floats
@@ -59,6 +60,7 @@ class CenterCells(NamedTuple):
     above: Wall
     regressed: tuple[bool, bool]
     apart: bool
+    heaps: Ints
 
 
 _BATCH = 32
@@ -116,7 +118,7 @@ def _load(rows: Any, chosen: Ints, means: Floats, locations: Floats, parameters:
             value = parameters[chosen[min(j, len(chosen) - 1)], k]
             changed |= field[j] != value
             field[j] = value
-    return changed
+    return changed or parameters.shape[1] > N_PARAMETERS
 
 
 @inlined
@@ -174,6 +176,15 @@ def _weigh(cells: CenterCells, log_jumps: Floats, work: Any, rows: Any, lanes: A
                 )
                 atom.in_shift[j] = atom.in_skew[j] = atom.in_nu[j] = atom.in_wall[j] = 0.0
             atom.log_weight[j] += own[j]
+
+
+@inlined
+def _add_heaps(cells: CenterCells, work: Any, chosen: Ints, parameters: Floats) -> None:
+    """One that lies outside the atoms that were weighed is negligible, and is not read."""
+    for k in range(len(cells.heaps)):
+        atom = work[cells.heaps[k]]
+        for j in range(_BATCH):
+            atom.log_weight[j] += parameters[chosen[min(j, len(chosen) - 1)], N_PARAMETERS + k]
 
 
 @inlined
@@ -312,6 +323,7 @@ def probabilities(
         if _load(rows, chosen, means, locations, parameters) or not first:
             start, stop = _window(cells, rows)
             _weigh(cells, log_jumps, work, rows, lanes, start, stop)
+            _add_heaps(cells, work, chosen, parameters)
             _tilt(cells.atoms, work, rows, lanes, start, stop)
         for h in range(start, stop):
             for j in range(len(chosen)):
@@ -320,7 +332,12 @@ def probabilities(
 
 def _results(cells: CenterCells, log_jumps: Floats, means: Floats, *others: Any) -> tuple[Floats, ...]:
     n_scored = len(others[-1])
-    by_row = np.full(len(means), np.nan), np.zeros(n_scored), np.zeros(n_scored), np.zeros((n_scored, N_PARAMETERS))
+    by_row = (
+        np.full(len(means), np.nan),
+        np.zeros(n_scored),
+        np.zeros(n_scored),
+        np.zeros((n_scored, N_PARAMETERS + len(cells.heaps))),
+    )
     return *by_row, np.zeros(len(log_jumps))
 
 
@@ -362,6 +379,7 @@ def log_likelihood(
             start, stop = _window(cells, rows)
             start, stop = min(start, low), max(stop, high)
             _weigh(cells, log_jumps, work, rows, lanes, start, stop)
+            _add_heaps(cells, work, chosen, parameters)
             _tilt(cells.atoms, work, rows, lanes, start, stop)
         for h in range(start, stop):
             atom = work[h]
@@ -390,3 +408,5 @@ def log_likelihood(
                 in_parameters[i, COSINES], in_parameters[i, COSINES + 1] = rows.in_c1[j], rows.in_c2[j]
                 in_parameters[i, COSINES + 2], in_parameters[i, COSINES + 3] = rows.in_c3[j], rows.in_c4[j]
                 in_parameters[i, SKEW], in_parameters[i, LOG_NU] = rows.in_skew[j], rows.in_nu[j]
+                for k, h in enumerate(cells.heaps):
+                    in_parameters[i, N_PARAMETERS + k] = work[h].joint[j] if start <= h < stop else 0.0

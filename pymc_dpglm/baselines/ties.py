@@ -1,0 +1,119 @@
+"""The ties that outcomes have: a coarse lattice, a few values, or heaps. docs/outcomes.md gives the rules' reasons.
+
+A smooth kernel would put half of each tie on the wrong side of its value, which is just where people ask for shares.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_dpglm.core import saved
+from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.core.domains import Counts, Domain, domain_between, interior, same_domain
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.kernels.base import Kernel
+from pymc_dpglm.kernels.discrete import Exact, Lattice
+
+_FEW_VALUES, _ROWS_A_VALUE = 12, 4
+"""Outcomes are discrete if they have no more values than the first, with this many rows for each."""
+_COARSE_LATTICE, _LONGEST_LATTICE, _OFTEN_TIED = 64, 200, 0.03
+"""A lattice is coarse with up to the first number of points, or the second if two rows tie with this probability."""
+_ON_THE_LATTICE = 1e-4
+"""Of a step. It lets pass the rounding of single precision."""
+_FEWEST_IN_A_HEAP, _HEAP_A_ROOT = 6, 0.6
+"""Smoothing a heap of 0.6 sqrt(n) rows would move a share by about half its standard error."""
+_MOST_HEAPS, _COMMON = 6, 5
+"""The heaps inside the range that get a mass, the largest first; and the rows that make a value common."""
+_PAST_A_RARE_END = 0.7
+"""In standard deviations: how far a lattice goes on past an outermost value that few rows have."""
+
+
+class Ties(NamedTuple):
+    """What was found in outcomes whose `declared` support was narrowed to `support` by the heaps at their ends.
+
+    Discrete outcomes take the `values`, and on a lattice those are `spacing` apart. `heaps` lie inside the support.
+    """
+
+    declared: Domain
+    support: Domain
+    values: Floats | None
+    spacing: float | None
+    heaps: Floats
+
+    @property
+    def kernel(self) -> Kernel | None:
+        if self.values is None:
+            return None
+        return Exact() if self.spacing is None else Lattice(self.spacing)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Between which every mean must lie."""
+        return (self.support.lower, self.support.upper) if self.values is None else (self.values[0], self.values[-1])
+
+
+def _heaps(counts: Floats) -> Ints:
+    """The places of the values that far more rows share than the two values on each side, the commonest first."""
+    padded = np.pad(counts, 2, constant_values=np.nan)
+    large = np.flatnonzero(counts >= max(_FEWEST_IN_A_HEAP, _HEAP_A_ROOT * math.sqrt(counts.sum())))
+    near = np.nanmedian(padded[np.add.outer(large, [0, 1, 3, 4])], axis=1) if len(large) else np.empty(0)
+    # Over twice as common, by two standard errors. A value that was seen has one row whatever its probability.
+    heaps = large[counts[large] - 2 * near > 2 * np.sqrt(counts[large] + 4 * (near - 1).clip(min=0))]
+    return heaps[np.argsort(-counts[heaps], kind="stable")]
+
+
+def _spacing(values: Floats, counts: Floats) -> float | None:
+    """That of a coarse lattice which holds all the ascending values."""
+    span, gaps = values[-1] - values[0], np.diff(values)
+    shares = counts / counts.sum()
+    longest = _LONGEST_LATTICE if shares @ shares > _OFTEN_TIED else _COARSE_LATTICE
+    steps = round(span / gaps[gaps > 1e-7 * span].min())
+    places = (values - values[0]) / span * steps
+    is_lattice = steps <= longest and np.abs(places - places.round()).max() < _ON_THE_LATTICE
+    return float(f"{span / steps:.12g}") if is_lattice and 2 * len(np.unique(places.round())) <= counts.sum() else None
+
+
+def _lattice(values: Floats, counts: Floats, spacing: float, support: Domain) -> Floats:
+    """Its points, as the rows have them, and some past each end that is rare, though not across zero or a bound."""
+    reach = math.ceil(_PAST_A_RARE_END * math.sqrt(np.cov(values, aweights=counts, ddof=0)) / spacing)
+    below, above = (reach if count < _COMMON else 0 for count in counts[[0, -1]])
+    places = np.rint((values - values[0]) / spacing).astype(int) + below
+    points = values[0] + spacing * np.arange(-below, places[-1] - below + above + 1)
+    points = points.round(11 - math.floor(math.log10(np.abs(points).max())))
+    np.minimum.at(points, places, values)  # No way of writing a value then lies below its point.
+    points[places[[0, -1]]] = values[[0, -1]]
+    is_seen = np.isin(np.arange(len(points)), places)
+    return points[is_seen | (interior(support, points) & ((points >= 0) | (values[0] < 0)))]
+
+
+def find_ties(outcomes: Observations, *, finds_bounds: bool) -> Ties | None:
+    """In the informative rows, or None if there is nothing to find. Censored rows are not ties."""
+    declared, exact = outcomes.support, outcomes.take(~outcomes.censored)
+    values, codes = np.unique(exact.y, return_inverse=True)
+    if isinstance(declared, Counts) or outcomes.trials is not None or len(values) < 2 or exact.on_bounds.all():
+        return None
+    counts, is_whole = (
+        np.bincount(codes, exact.weights).astype(float),
+        exact.n_rows == outcomes.n_rows and not outcomes.truncation,
+    )
+    heaps = values[_heaps(counts)]
+    support: Domain = declared
+    if finds_bounds and is_whole:
+        lower, upper = (
+            end if end in heaps else bound
+            for end, bound in zip(values[[0, -1]], (declared.lower, declared.upper), strict=True)
+        )
+        support = domain_between(float(lower), float(upper))
+    heaps = np.sort(heaps[interior(support, heaps)][:_MOST_HEAPS])
+    if is_whole and (spacing := _spacing(values, counts)):
+        points = _lattice(values, counts, spacing, support)
+        return Ties(declared, support, points, spacing, points[np.abs(points - heaps[:, None]).argmin(axis=1)])
+    if is_whole and len(values) <= min(_FEW_VALUES, counts.sum() / _ROWS_A_VALUE):
+        return Ties(declared, support, values, None, heaps)
+    if len(values) - len(heaps) < _FEW_VALUES:  # Too little would be left for a continuous part.
+        return None
+    return Ties(declared, support, None, None, heaps) if len(heaps) or not same_domain(support, declared) else None
+
+
+TIES = saved.record(Ties, "values", "spacing", "heaps", declared=saved.DOMAIN, support=saved.DOMAIN)
