@@ -10,16 +10,18 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_dpglm.baselines.distributions import Distributions
+from pymc_dpglm.baselines.tilting.mixtures import Mixtures
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.records import distinct_rows
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.families.protocol import ByRow
 from pymc_dpglm.formula.columns import Columns, Frame, complete_rows, no_column
-from pymc_dpglm.formula.design import Effects
+from pymc_dpglm.formula.design import Effects, held_within
 from pymc_dpglm.formula.expressions import Namespace, columns_of
 from pymc_dpglm.posterior.averages import averaged
 from pymc_dpglm.posterior.draws import Draws
 from pymc_dpglm.posterior.evaluator import Evaluator
+from pymc_dpglm.posterior.extrapolation import Moved, can_be_moved
 from pymc_dpglm.posterior.terms import ModelTerm
 from pymc_dpglm.regression.predictor import Predictor, covariance_roots, flat
 from pymc_dpglm.regression.specification import Specification
@@ -125,6 +127,10 @@ class Predicted(Draws):
         self._averages = any(each.averaged for each in self._predictors.values())
         if self._averages:
             self.block_rows = 128
+        ranges, self._at_edge = spec.designs.get("varying", spec.designs["mu"]).ranges, None
+        held = held_within(ranges, columns)
+        if can_be_moved(term.kernel) and not all(np.array_equal(held[name], columns[name]) for name in ranges):
+            self._at_edge = _AtRows(spec.predictors[0], evaluator.posterior, held, n_rows, namespace)
         if self._predictors["mu"].averaged:
             # One outcome's distribution changes little over a third of its standard deviation on the link's scale.
             weights, precisions = spec.data.observations.weights, spec.predictors[0].linearisation.precisions
@@ -147,10 +153,20 @@ class Predicted(Draws):
             )
         return means[possible], sparse.diags_array(1 / (1 - lost)) @ weights[:, possible]
 
+    def _given(self, index: int, parameters: ByRow, rows: slice) -> Distributions:
+        if self._at_edge is None:
+            return self.at(index, parameters)
+        at_edge = self.at(
+            index, parameters | {"mu": self._at_edge.link.mean(self._at_edge.eta(index * self._stride, rows))}
+        )
+        assert isinstance(at_edge, Mixtures)
+        return Moved(at_edge, parameters["mu"])
+
     def mixtures(self, index: int, rows: slice) -> Distributions:
+        draw = index * self._stride
         if not self._averages:
-            return super().mixtures(index, rows)
-        means, weights = self._over_the_mean(draw := index * self._stride, rows)
+            return self._given(index, self.parameters(index, rows), rows)
+        means, weights = self._over_the_mean(draw, rows)
         if not self.term.own:
             return averaged(self.at(index, {"mu": means}), weights)
         entries = weights.tocoo()

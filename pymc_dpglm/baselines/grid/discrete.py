@@ -24,6 +24,10 @@ _LONGEST_SCALE = 200
 """A scale of whole numbers up to this long gets an atom at each, seen or not."""
 _COUNT_CELL_WIDTH = 1.5
 """In kernel widths, and then rounded down to a whole number."""
+_PAST_COUNTS, _PAST_MEANS = (2.0, 2.0), (4.0, 5.0)
+"""How far the atoms go: so many standard deviations, or by so large a factor if that is less."""
+_LARGEST_SHARE, _FEWEST_ROWS = 0.05, 500
+"""No row gives more than this share of the Pearson statistic, or of that of so many rows."""
 _LEAST_OVERDISPERSION = 0.25
 """The center gives the success probability at least this many standard errors of the estimate of its variance."""
 
@@ -89,12 +93,12 @@ def trials(outcomes: Observations, dispersion: float, fit: QuasiFit | None) -> t
 
 def count_variance(means: Floats, residuals: Floats) -> CountVariance:
     """From Poisson residuals: a multiple of its variance if they are small, or else a negative binomial's."""
-    squares = residuals**2
-    if squares.mean() <= 1:
-        return CountVariance(float(squares.mean()), 0.0)
+    squares, cap = residuals**2, _LARGEST_SHARE * max(len(residuals), _FEWEST_ROWS)
+    if (pearson := float(np.minimum(squares, cap).mean())) <= 1:
+        return CountVariance(pearson, 0.0)
 
     def excess(rate: float) -> float:
-        return np.mean(squares / (1 + rate * means)) - 1
+        return np.mean(np.minimum(squares / (1 + rate * means), cap)) - 1
 
     highest = squares.mean() / means.min()
     return CountVariance(1.0, optimize.brentq(excess, 0, highest, xtol=1e-300, rtol=1e-8, maxiter=2000))
@@ -116,10 +120,12 @@ def _walk(low: float, high: float, step: Callable[[float], float]) -> Floats:
 
 
 def _span(y: Floats, means: Floats, variance: CountVariance) -> tuple[float, float]:
-    """Six standard deviations past the counts and nine past the means, or a factor of 20 and 90 if that is less."""
-    room = np.array([-1, 1]) * min(6.0, 3 / math.sqrt(variance.quadratic + 1e-30))
+    """Atoms far past the counts could carry the mean at no cost in likelihood, so the grid ends near them."""
+    log_spread = math.sqrt(variance.quadratic + 1e-30)
     ends = [
-        variance.stabilise(np.array([part.min(), part.max()])) + reach * room for part, reach in ((y, 1), (means, 1.5))
+        variance.stabilise(np.array([part.min(), part.max()]))
+        + np.array([-1, 1]) * min(sds, math.log(factor) / log_spread)
+        for part, (sds, factor) in ((y, _PAST_COUNTS), (means, _PAST_MEANS))
     ]
     low, high = variance.unstabilise(np.array([np.min(ends), np.max(ends)]))
     return math.floor(low), max(high, y.max() + 3)

@@ -61,9 +61,10 @@ class VaryingPrior(NamedTuple):
 
     @property
     def jumps(self) -> Grid:
-        """A point mass has a regression for its weight, so its jump is like any other."""
+        """A point mass has a regression for its weight. So its jump is like any other, or for a heap is steady."""
         grid, is_cell = self.grid, self.grid.masses == 0
         shares = np.where(is_cell, grid.shares, grid.shares.max() or 0.5)
+        shares[list(self.center.heaps)] = shares.sum()
         if self.center.few_values:  # Its polynomials have levels, which take the jumps' place.
             grid = grid._replace(alpha_scale=_RIGID)
         return grid._replace(shares=shares, masses=0 * shares, rows=_INFORMATION_A_ROW * grid.rows * is_cell)
