@@ -1,6 +1,7 @@
 """Reading format 3, by rewriting its JSON as that of format 4.
 
-Format 3 did not name the engine, and kept each fault of an approximation as one sentence.
+Format 3 did not name the engine, and kept each fault of an approximation as one sentence. With `varying` it kept
+twice the rows by which the jumps' coordinates are scaled.
 """
 
 from pymc_dpglm.core.saved import Json
@@ -21,4 +22,7 @@ def _finding(sentence: str) -> Json:
 
 
 def upgraded(old: Json) -> Json:
+    if "center" in (family := old["family"]):
+        grid = family["jumps"]["grid"]
+        grid["expected_rows"] = grid["expected_rows"] / 2
     return old | {"engine": _engine(old), "findings": list(map(_finding, old.get("approximation") or ()))}

@@ -27,7 +27,7 @@ from pymc_dpglm.regression.specification import Problem, Specification
 
 _POOLED_TUNE, _SHORTEST_TUNE = 400, 100
 """The warm-up's iterations over all chains, and its fewest. They start in the posterior, with a fair metric."""
-_FIRST_DRAWS = 1200
+_FIRST_DRAWS = 1400
 """Over all chains. They are nearly independent, so these are often enough."""
 _DEEPEST = 10
 """As under NUTS, a path has at most 2^max_treedepth - 1 steps."""

@@ -34,12 +34,14 @@ from pymc_dpglm.families.varying.ops import VaryingDensity
 from pymc_dpglm.families.varying.regressions import CenterRegressions, prior_levels
 from pymc_dpglm.formula.standardising import standardising
 from pymc_dpglm.kernels.base import Kernel
-from pymc_dpglm.kernels.discrete import latent_kernel
+from pymc_dpglm.kernels.discrete import Exact, latent_kernel
 from pymc_dpglm.kernels.priors import KernelPrior
 from pymc_dpglm.numerics.differentiated import DirectTerm, TermDensity
 
-_INFORMATION_A_ROW = 0.5
-"""A row tells less than a count would about its cell's jump, since kernels overlap and the center takes its share."""
+_INFORMATION_A_ROW = 0.12
+"""A row tells far less than a count would about its cell's jump: kernels overlap, and the center takes its share."""
+
+_INFORMATION_WHERE_EXACT = 0.5
 
 _RIGID = 1e7
 """An alpha at which the jumps are as good as equal."""
@@ -67,7 +69,7 @@ class VaryingPrior(NamedTuple):
         shares[list(self.center.heaps)] = shares.sum()
         if self.center.few_values:  # Its polynomials have levels, which take the jumps' place.
             grid = grid._replace(alpha_scale=_RIGID)
-        return grid._replace(shares=shares, masses=0 * shares, rows=_INFORMATION_A_ROW * grid.rows * is_cell)
+        return grid._replace(shares=shares, masses=0 * shares, rows=grid.rows * is_cell)
 
     def build(self, name: str, support: Domain) -> Parts:
         grid, kernel = self.jumps, self.smoothing(support)
@@ -139,6 +141,9 @@ class Varying(Family):
             return (fit := remembered(name, some)).outcomes, fit.means
 
         center, means = choose_center(grid, kernel, rows, fit_to), fit_to(rows)[1]
+        grid = grid._replace(
+            rows=grid.rows * (_INFORMATION_WHERE_EXACT if isinstance(kernel, Exact) else _INFORMATION_A_ROW)
+        )
         prior, levels = VaryingPrior(grid, KernelPrior.of(kernel), center), prior_levels(center, rows)
         means = means[rows.positions.searchsorted(outcomes.positions)]
         likelihood = VaryingLikelihood(center, Likelihood(prior.smoothing(outcomes.support), outcomes.records))
