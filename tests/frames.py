@@ -46,7 +46,7 @@ def design_of(formula, data, *, dropna=False, **outside):
 
 def short_fit(formula, data, draws=20, **options):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The fit has problems")
+        warnings.simplefilter("ignore", dp.SamplingWarning)
         defaults = {"tune": min(draws + 10, 120), "chains": 1, "cores": 1, "random_seed": 0, "progressbar": False}
         return dp.fit(formula, data, draws=draws, **defaults | options)
 

@@ -1,6 +1,6 @@
 """The outcome's distribution at chosen rows, draw by draw."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,38 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from pymc_dpglm.answers.comparing import compared
+from pymc_dpglm.answers.predictive import check_kind, predictive_quantiles, predictive_scores, score_name
 from pymc_dpglm.checks.answers import of_question, of_single_trials
 from pymc_dpglm.checks.chains.failures import of_failed_model
 from pymc_dpglm.checks.new_rows import of_extrapolation, of_new_combinations, of_new_groups
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core import validation
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.new_rows import read_new_rows
 from pymc_dpglm.posterior.from_pymc import predict, pymc_model
 from pymc_dpglm.posterior.labels import labelled
-from pymc_dpglm.posterior.new_rows import read_new_rows
 from pymc_dpglm.posterior.prediction import OF_RECORDS, Prediction, Question, summarise
+
+
+def _as_draws(source: Prediction, question: Question, values: Floats) -> xr.DataArray:
+    coords = source.coords if question.dim is None else {**source.coords, question.dim: source.shown(question)}
+    values = values.reshape([len(labels) for labels in coords.values()])
+    return xr.DataArray(values, coords, tuple(coords), name=f"{source.draws.term.name}_{question.kind}")
+
+
+def _labels(source: Prediction, repeats: int) -> pd.DataFrame:
+    columns = {"obs": source.coords["obs"], **source.covariates}
+    return pd.DataFrame({name: np.asarray(values).repeat(repeats) for name, values in columns.items()})
+
+
+def _as_table(source: Prediction, question: Question, summary: Floats) -> pd.DataFrame:
+    frame = _labels(source, question.width)
+    frame["at"] = np.resize(source.shown(question), len(frame))
+    frame["mean"], frame["lower"], frame["upper"] = summary.reshape(3, -1)
+    return frame
 
 
 class Conditional:
@@ -47,9 +69,7 @@ class Conditional:
 
     def _draws_of(self, kind: str, at: Any) -> xr.DataArray:
         source, question = self._asked(kind, at)
-        coords = source.coords if question.dim is None else {**source.coords, question.dim: source.shown(question)}
-        values = source.values(question).reshape([len(labels) for labels in coords.values()])
-        return xr.DataArray(values, coords, tuple(coords), name=f"{source.draws.term.name}_{kind}")
+        return _as_draws(source, question, source.values(question))
 
     def mean(self) -> xr.DataArray:
         """The mean, which is `mu`."""
@@ -138,13 +158,69 @@ class Conditional:
             if labels is not None and kind == "quantile":
                 modes.append(stats.mode(values).mode.ravel())
             summary[:, rows] = summarise(values, prob)
-        columns = {"obs": source.coords["obs"], **source.covariates}
-        frame = pd.DataFrame({name: np.asarray(values).repeat(question.width) for name, values in columns.items()})
-        frame["at"] = np.resize(source.shown(question), len(frame))
-        frame["mean"], frame["lower"], frame["upper"] = summary.reshape(3, -1)
+        frame = _as_table(source, question, summary)
         if modes:
             frame.insert(len(frame.columns), "label", labelled(np.concatenate(modes), labels), allow_duplicates=True)
         return frame
+
+    def contrast(
+        self,
+        reference: "Conditional",
+        *,
+        kind: str = "mean",
+        at: ArrayLike | None = None,
+        ratio: bool = False,
+        prob: float = 0.95,
+        draws: bool = False,
+    ) -> Any:
+        """How each row's distribution differs from that of a reference, draw by draw.
+
+        Parameters
+        ----------
+        reference : Conditional
+            From the same draws, with one row or as many as this has.
+        kind, at, ratio, prob, draws
+            As in `Fit.contrast`.
+
+        Returns
+        -------
+        DataFrame or DataArray
+            As from `table`, or with `draws` as from the other methods.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            treated, control = (dp.conditional(idata, data={"x": x, "arm": arm}).average() for arm in (1, 0))
+            treated.contrast(control, kind="quantile", at=[0.5, 0.9])
+        """
+        validation.probability(prob)
+        own = self._prediction
+        _check_reference(own, reference)
+        question, values = compared([reference._prediction, own], kind, at, ratio=ratio, first="of the reference")
+        return _as_draws(own, question, values) if draws else _as_table(own, question, summarise(values, prob))
+
+    def score(self, y: ArrayLike, kind: str = "log") -> pd.Series:
+        """Each row's score for its outcome y, which is not censored, under the posterior predictive distribution.
+
+        `kind` is "log", "crps" or "z_score", as in `Fit.score`. Successes are taken as in `log_likelihood`.
+        """
+        check_kind(kind)
+        source, question = self._asked("log_likelihood", y)
+        assert question.at is not None
+        values = predictive_scores(source, kind, Observations.of(question.at, source.draws.kernel.support))
+        return pd.Series(values, pd.Index(source.coords["obs"], name="obs"), name=score_name(kind))
+
+    def interval(self, prob: float = 0.95) -> pd.DataFrame:
+        """Limits for a new outcome in each row, with equal tails under the posterior predictive distribution.
+
+        The table has the columns obs, the covariates where known, lower and upper. For a discrete outcome the limits
+        are among its values, and hold at least `prob` between them.
+        """
+        validation.probability(prob)
+        source, _ = self._asked("quantile", levels := np.array([1 - prob, 1 + prob]) / 2)
+        lower, upper = (labelled(each, source.draws.term.labels) for each in predictive_quantiles(source, levels).T)
+        return _labels(source, 1).assign(lower=lower, upper=upper)
 
     def average(self, by: Any = None) -> "Conditional":
         """The rows' distributions mixed into one, or into one a group: the outcome of a row picked at random.
@@ -162,6 +238,19 @@ class Conditional:
         if fitted is None:
             return Conditional(self._prediction.average(by, np.ones(n_rows)))
         return Conditional(self._prediction.average(by, fitted.weights, self._prediction.population))
+
+
+def _check_reference(own: Prediction, reference: Any) -> None:
+    if not isinstance(reference, Conditional):
+        raise TypeError(f"reference must be another Conditional, but is {type(reference).__name__}.")
+    ours, theirs = own.draws, reference._prediction.draws
+    if theirs.n_rows not in (1, ours.n_rows):
+        raise ValueError(f"The reference must have one row, or {ours.n_rows} as this has, but has {theirs.n_rows}.")
+    last = ours.n_draws - 1
+    if theirs.n_draws != ours.n_draws or not np.array_equal(
+        *(each.baseline_and_scale(last)[0] for each in (ours, theirs))
+    ):
+        raise ValueError("The reference comes from other draws, or from another term. Make both from one fit.")
 
 
 def prediction_of(conditional: Conditional) -> Prediction:
@@ -183,6 +272,8 @@ def conditional(
     mu: ArrayLike | None = None,
     data: Mapping[str, Any] | None = None,
     trials: ArrayLike | None = None,
+    redraw: Sequence[str] = (),
+    average_over: Sequence[str] = (),
     model: Any = None,
     var_name: str | None = None,
 ) -> Conditional:
@@ -191,13 +282,18 @@ def conditional(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        The result of `pm.sample`.
+        The result of `pm.sample`, or of `pm.sample_prior_predictive`.
     mu : array_like, optional
         Means at which to tilt the baseline. The paper's baseline with mean m0 is ``mu=m0``.
     data : dict, optional
-        New values, of any length, for the model's `pm.Data`. The model itself is left as it is.
+        New values, of any length, for the model's `pm.Data`, or for any variable that the mean uses, such as a mediator
+        or a latent covariate. One number serves for all rows. The model itself is left as it is.
     trials : int or array_like, optional
         For a term with trials: predict the successes in this many, and not the probability of a success.
+    redraw : list of str, optional
+        Free random variables, such as random effects, to draw afresh from their prior in each draw, as for a new group.
+    average_over : list of str, optional
+        Free random variables to average each row's distribution over, as for the population of groups.
     model : Model, optional
         By default the one in context. It may be a `bambi.Model`, and `data` is then a data frame.
     var_name : str, optional
@@ -210,7 +306,7 @@ def conditional(
         with model:
             dp.conditional(idata, data={"X": X_new}).table("quantile", [0.05, 0.5, 0.95])
     """
-    prediction = predict(idata, model, var_name, mu, data)
+    prediction = predict(idata, model, var_name, mu, data, redraw, average_over)
     warn(of_failed_model(idata, pymc_model(model), prediction.draws.term))
     return in_trials(prediction, trials)
 

@@ -11,9 +11,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_dpglm.answers.comparing import compared
 from pymc_dpglm.answers.conditional import at_new_rows
 from pymc_dpglm.answers.score import outcomes_in, weights_in
-from pymc_dpglm.checks.answers import of_question, of_unequal_trials
+from pymc_dpglm.checks.answers import of_unequal_trials
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats
@@ -21,11 +22,10 @@ from pymc_dpglm.data.recording import numbers_from
 from pymc_dpglm.formula.columns import Columns, Frame, complete_rows
 from pymc_dpglm.formula.expressions import columns_of
 from pymc_dpglm.posterior.covariates import for_tables, groups_by
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
-from pymc_dpglm.posterior.new_rows import usual_values
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.new_rows import usual_values
 from pymc_dpglm.posterior.prediction import Prediction, Question, summarise
 
-_KINDS = ("mean", "std", "pdf", "cdf", "exceedance", "quantile", "restricted_mean")
 _INCOMPLETE = "Fill them in, or leave those rows out."
 
 
@@ -37,20 +37,7 @@ class Scenarios(NamedTuple):
     labels: dict[str, Any]
 
     def _contrasts(self, kind: str, at: ArrayLike | None, ratio: bool) -> tuple[Question, Floats]:
-        """Each later value against the first, (draws, values, groups, at)."""
-        if kind not in _KINDS:
-            raise ValueError(f"kind must be one of {', '.join(_KINDS)}, but is {kind!r}.")
-        question = self.averages[0].asked(kind, at)
-        warn(of_question(question, *self.averages))
-        reference, *others = (average.values(average.asked(kind, at)) for average in self.averages)
-        if not np.isfinite([reference, *others]).all():
-            raise ValueError(f"The {kind} is infinite at some of at={at!r}, so it has no contrast. Leave those out.")
-        if ratio and not ((reference > 0).all(axis=0) | (reference < 0).all(axis=0)).all():
-            raise ValueError(
-                f"The {kind} at the first value, {self.values[0]!r}, is zero or changes sign among the draws, so a "
-                "ratio to it has no meaning. Pass ratio=False, or put another value first."
-            )
-        return question, np.stack([other / reference if ratio else other - reference for other in others], axis=1)
+        return compared(self.averages, kind, at, ratio=ratio, first=f"at the first value, {self.values[0]!r},")
 
     def compare(self, kind: str, at: ArrayLike | None, ratio: bool, prob: float) -> pd.DataFrame:
         """One row for each later value, group and `at`, in that order."""

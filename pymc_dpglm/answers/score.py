@@ -1,4 +1,4 @@
-"""Scores of held-out rows under the posterior predictive distribution (Gneiting and Raftery 2007, JASA 102)."""
+"""The scores of a formula's held-out rows, which are read as the fit read its own."""
 
 from functools import partial
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_dpglm.answers.conditional import at_new_rows, in_trials, prediction_of
+from pymc_dpglm.answers.predictive import check_kind, predictive_scores, score_name
 from pymc_dpglm.checks.answers import of_means_beyond_atoms
 from pymc_dpglm.checks.scores import of_impossible_outcomes, of_scale, of_unnamed_weights
 from pymc_dpglm.checks.warning import warn
@@ -16,9 +17,8 @@ from pymc_dpglm.data.recording import limit_columns, limits_from, numbers_from, 
 from pymc_dpglm.data.survey import check_sampling_weights
 from pymc_dpglm.formula.columns import Frame, complete_rows
 from pymc_dpglm.formula.outcome import read_outcomes
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 
-_KINDS = ("log", "crps", "z_score")
 _INCOMPLETE = "Fill them in, or leave those rows out."
 
 
@@ -75,8 +75,7 @@ def _check_censoring(kind: str, name: str, rows: Observations) -> None:
 
 def score(fit: FormulaPosterior, new_data: Any, kind: str, *, new_groups: bool) -> pd.Series:
     """The work of `Fit.score`."""
-    if kind not in _KINDS:
-        raise ValueError(f"kind must be one of {', '.join(_KINDS)}, but is {kind!r}.")
+    check_kind(kind)
     rows, outcome = outcomes_in(fit, Frame(new_data)), fit.specification.outcome
     _check_censoring(kind, outcome.name, rows)
     _check_bounds(outcome.name, rows, fit.specification.data.observations)
@@ -84,16 +83,10 @@ def score(fit: FormulaPosterior, new_data: Any, kind: str, *, new_groups: bool) 
     prediction = at_new_rows(fit, new_data, new_groups=new_groups, may_extrapolate=True)
     prediction = prediction_of(in_trials(prediction, rows.trials))
     warn([*of_scale(kind, outcome, prediction, rows), *of_means_beyond_atoms(prediction.draws)])
-    if kind == "z_score":
-        values = prediction.predictive_z_scores(rows.lower)
-    else:
-        per_copy = (
-            prediction.log_predictive(rows.lower, rows.upper, rows.truncation)
-            if kind == "log"
-            else prediction.predictive_crps(rows.recorded, rows.limits)
-        )
-        values = rows.weights * np.where(rows.weights > 0, per_copy, 0.0)
+    values = predictive_scores(prediction, kind, rows)
+    if kind != "z_score":
+        values = rows.weights * np.where(rows.weights > 0, values, 0.0)
     index = new_data.index if isinstance(new_data, pd.DataFrame) else None
-    scores = pd.Series(values, index, name="score" if kind == "log" else kind)
+    scores = pd.Series(values, index, name=score_name(kind))
     warn(of_impossible_outcomes(scores, rows))
     return scores

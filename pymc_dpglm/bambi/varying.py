@@ -24,8 +24,7 @@ def varying_columns(varying: str | bool) -> TensorVariable:
     model = _model_being_built()
     rows, design = fitted_rows(model), model.parameters["mu"].design
     if isinstance(varying, str):
-        namespace = bmb.transformations.transformations_namespace | dict(getattr(model, "extra_namespace", None) or {})
-        design = formulae.design_matrices(varying, rows, "error", extra_namespace=namespace)
+        design = formulae.design_matrices(varying, rows, "error", env=design.env)
         if design.group is not None or design.response is not None:
             raise ValueError("In Bambi, varying takes the common terms of a right side. For random effects use dp.fit.")
     special = [name for name in getattr(design.common, "terms", ()) if name.startswith(("offset(", "hsgp("))]

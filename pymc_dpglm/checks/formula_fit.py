@@ -12,7 +12,7 @@ from pymc_dpglm.checks.coefficients import of_coefficients, regression_of
 from pymc_dpglm.checks.diagnosis import Diagnosis, examine
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.findings import Finding
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 
 _HYPERPARAMETERS = ("y_alpha", "y_phi", "y_scale", "y_theta", "y_center_scale")
 

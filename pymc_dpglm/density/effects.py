@@ -9,8 +9,8 @@ from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.density.priors import of_log_spread
 from pymc_dpglm.numerics.differentiated import Differentiated
-from pymc_dpglm.regression.random_effects import EffectPrior, rough_conditionals
 from pymc_dpglm.regression.rough_fit import Linearisation
+from pymc_dpglm.regression.terms.random_effects import EffectPrior, rough_conditionals
 
 
 def _covariance_root(prior: EffectPrior, point: Point) -> Differentiated:

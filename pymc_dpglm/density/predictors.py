@@ -13,10 +13,10 @@ from pymc_dpglm.density import effects
 from pymc_dpglm.density.priors import OF_SPREADS, of_log_spread
 from pymc_dpglm.families.protocol import VectorRegression
 from pymc_dpglm.numerics.differentiated import Differentiated
-from pymc_dpglm.regression.coefficients import Basis
-from pymc_dpglm.regression.penalised import Penalised
 from pymc_dpglm.regression.predictor import Predictor
-from pymc_dpglm.regression.shrunken import Shrunken
+from pymc_dpglm.regression.terms.coefficients import Basis
+from pymc_dpglm.regression.terms.penalised import Penalised
+from pymc_dpglm.regression.terms.shrunken import Shrunken
 
 DirectPredictor: TypeAlias = Callable[[Point], Differentiated]
 

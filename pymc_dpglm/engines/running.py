@@ -13,7 +13,7 @@ from pymc_dpglm.engines.options import is_quiet
 from pymc_dpglm.engines.protocol import Result
 from pymc_dpglm.engines.stopping import further_draws
 from pymc_dpglm.formula.expressions import Namespace
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 from pymc_dpglm.regression.refit import refitted
 from pymc_dpglm.regression.resampling import row_weights
 from pymc_dpglm.regression.specification import Problem, Specification, build, double_precision, matrices_of, problem_of

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_dpglm.checks.chains.mixing import has_mixed
 from pymc_dpglm.checks.formula_fit import is_trapped, judged_mixing, pooled_mixing
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 
 WANTED_ESS, MOST_DRAWS = 1000, 8000
 """The least bulk ESS of all that `diagnose` judges, and the draws of all chains at which they stop without it."""

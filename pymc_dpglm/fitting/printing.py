@@ -12,8 +12,8 @@ from pymc_dpglm.families.varying.regressions import CenterRegressions
 from pymc_dpglm.fitting.varying_in_words import describe_varying
 from pymc_dpglm.formula.design import INTERCEPT
 from pymc_dpglm.formula.outcome import Outcome
-from pymc_dpglm.posterior.departure import MeanDeparture
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.departure import MeanDeparture
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 from pymc_dpglm.regression.predictor import flat
 from pymc_dpglm.regression.specification import Specification
 from pymc_dpglm.variable.censoring import family_of

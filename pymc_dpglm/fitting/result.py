@@ -23,7 +23,7 @@ from pymc_dpglm.core.shims import add_group, trace_group
 from pymc_dpglm.engines.running import along_chains
 from pymc_dpglm.fitting.printing import description
 from pymc_dpglm.formula.expressions import Namespace
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 from pymc_dpglm.regression.specification import Specification, double_precision, problem_of
 from pymc_dpglm.storage import files
 

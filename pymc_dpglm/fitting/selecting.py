@@ -8,11 +8,11 @@ from pymc_dpglm.engines import nuts, running
 from pymc_dpglm.engines.options import for_shifting, for_tilting
 from pymc_dpglm.fitting.specifying import specify_again
 from pymc_dpglm.formula.expressions import Namespace
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 from pymc_dpglm.regression.preparing import obstacle_to
 from pymc_dpglm.regression.selection import Selection
-from pymc_dpglm.regression.shrunken import like_the_mean, terms_text
 from pymc_dpglm.regression.specification import Specification
+from pymc_dpglm.regression.terms.shrunken import like_the_mean, terms_text
 
 _log = logging.getLogger("pymc.dpglm")
 

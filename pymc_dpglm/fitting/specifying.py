@@ -35,8 +35,8 @@ from pymc_dpglm.regression.lack_of_fit import held_at_the_edge, named_factors, w
 from pymc_dpglm.regression.links import link_support_kernel
 from pymc_dpglm.regression.named_priors import priors_by_name
 from pymc_dpglm.regression.preparing import prepare
-from pymc_dpglm.regression.shrunken import terms_text, usable_designs, with_offsets_as_terms
 from pymc_dpglm.regression.specification import Choices, Specification, matrices_of, stacked
+from pymc_dpglm.regression.terms.shrunken import terms_text, usable_designs, with_offsets_as_terms
 
 _log = logging.getLogger("pymc.dpglm")
 

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.formula.algebra import Term
 from pymc_dpglm.formula.columns import Columns, as_labels, combinations
 from pymc_dpglm.formula.curves import CurveBasis
 from pymc_dpglm.formula.expressions import Expression, Namespace, columns_of
 from pymc_dpglm.formula.factors import Factor, check_row_by_row, learn_factor
 from pymc_dpglm.formula.limits import MOST_COLUMNS, MOST_EFFECTS, MOST_ENTRIES, most_columns
 from pymc_dpglm.formula.outcome import Outcome
-from pymc_dpglm.formula.parsing import Parsed
 from pymc_dpglm.formula.smooths import Smooth, learn_smooths
-from pymc_dpglm.formula.translation import Scope
+from pymc_dpglm.formula.syntax.algebra import Term
+from pymc_dpglm.formula.syntax.parsing import Parsed
+from pymc_dpglm.formula.syntax.translation import Scope
 
 Block: TypeAlias = list[tuple[Factor, bool]]
 """The product of some factors, each with whether it is reduced. Empty for an intercept."""

@@ -11,8 +11,8 @@ from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.formula.columns import Columns, Frame, as_labels, complete_rows
 from pymc_dpglm.formula.expressions import Expression, Namespace, columns_of
 from pymc_dpglm.formula.factors import BOOLEAN_LEVELS
-from pymc_dpglm.formula.tokens import as_call, bind, split, tokenize
-from pymc_dpglm.formula.translation import Scope
+from pymc_dpglm.formula.syntax.tokens import as_call, bind, split, tokenize
+from pymc_dpglm.formula.syntax.translation import Scope
 
 _TRIALS = "cbind(successes, failures)"
 _SURVIVAL = 'Surv(time, event), Surv(start, stop, event) for late entry, or Surv(lower, upper, type="interval2")'

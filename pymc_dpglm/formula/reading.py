@@ -5,14 +5,14 @@ from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from pymc_dpglm.core.observations import Data
-from pymc_dpglm.formula.algebra import EXAMPLE
 from pymc_dpglm.formula.columns import Columns, Frame, complete_rows, take
 from pymc_dpglm.formula.design import Design, learn
 from pymc_dpglm.formula.expressions import Namespace, columns_of
 from pymc_dpglm.formula.outcome import learn_outcome, parse_outcome
-from pymc_dpglm.formula.parsing import parse
-from pymc_dpglm.formula.tokens import split
-from pymc_dpglm.formula.translation import Scope
+from pymc_dpglm.formula.syntax.algebra import EXAMPLE
+from pymc_dpglm.formula.syntax.parsing import parse
+from pymc_dpglm.formula.syntax.tokens import split
+from pymc_dpglm.formula.syntax.translation import Scope
 
 _log = logging.getLogger("pymc.dpglm")
 

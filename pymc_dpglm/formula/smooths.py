@@ -17,7 +17,7 @@ from pymc_dpglm.formula.columns import Columns
 from pymc_dpglm.formula.expressions import Expression, Namespace
 from pymc_dpglm.formula.factors import Factor
 from pymc_dpglm.formula.limits import most_columns
-from pymc_dpglm.formula.parsing import SmoothTerm
+from pymc_dpglm.formula.syntax.parsing import SmoothTerm
 
 DEFAULT_KNOTS = 20
 """Enough for a growth curve. With the penalty, more knots than are needed cost time but not accuracy."""

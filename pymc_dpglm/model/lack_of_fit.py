@@ -16,8 +16,8 @@ from pymc_dpglm.core.observations import as_numbers, one_a_row
 from pymc_dpglm.formula.curves import CovariateValues, CurveBasis
 from pymc_dpglm.numerics.ops import NumPyOp
 from pymc_dpglm.regression.lack_of_fit import tau_prior
-from pymc_dpglm.regression.penalised import Penalised
 from pymc_dpglm.regression.rough_fit import BlockLikelihood
+from pymc_dpglm.regression.terms.penalised import Penalised
 from pymc_dpglm.variable.term import as_tensor
 
 

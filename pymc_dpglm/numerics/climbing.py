@@ -13,7 +13,7 @@ _PLATEAU = 1e3
 """The line search backs off from a high plateau, but gives up at an infinite value."""
 
 
-def climb(density: Callable[[Floats], Any], start: Floats, root: Floats, iterations: int = ITERATIONS) -> Floats:
+def climb(density: Callable[[Floats], Any], start: Floats, root: Any, iterations: int = ITERATIONS) -> Floats:
     """Some steps of L-BFGS (Liu and Nocedal 1989), in the coordinates that `root` whitens.
 
     `density` returns the log density and then its gradient.

@@ -10,7 +10,7 @@ from pymc_dpglm.formula.expressions import columns_of
 from pymc_dpglm.plots import figures
 from pymc_dpglm.plots.plot_axes import label_of
 from pymc_dpglm.plots.rows import values_to_plot
-from pymc_dpglm.posterior.departure import MeanDeparture
+from pymc_dpglm.posterior.formula.departure import MeanDeparture
 from pymc_dpglm.posterior.prediction import summarise
 
 if TYPE_CHECKING:

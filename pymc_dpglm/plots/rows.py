@@ -12,7 +12,7 @@ from pymc_dpglm.formula.expressions import columns_of
 from pymc_dpglm.plots.figures import GROUP_COLOURS
 from pymc_dpglm.plots.plot_axes import label_of
 from pymc_dpglm.posterior.covariates import table_name
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 from pymc_dpglm.posterior.prediction import Prediction
 from pymc_dpglm.regression.specification import Specification
 

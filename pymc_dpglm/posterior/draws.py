@@ -107,6 +107,19 @@ class AveragedDraws(_Derived):
         return averaged(self._source.mixtures(draw, slice(0, self._source.n_rows)), weights)
 
 
+class PopulationDraws(_Derived):
+    """Each row is the plain average of `size` consecutive rows of the source."""
+
+    def __init__(self, source: Draws, size: int) -> None:
+        super().__init__(source, source.n_rows // size)
+        self._size, self.block_rows = size, max(source.block_rows // size, 1)
+
+    def mixtures(self, index: int, rows: slice) -> Distributions:
+        parts = self._source.mixtures(index * self._stride, slice(rows.start * self._size, rows.stop * self._size))
+        places = np.arange(len(parts.means))
+        return averaged(parts, sparse.csr_array((np.full(len(places), 1 / self._size), (places // self._size, places))))
+
+
 class SuccessDraws(_Derived):
     """The successes in each row's trials, where the source has the probability of one."""
 

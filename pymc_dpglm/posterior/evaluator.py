@@ -1,13 +1,15 @@
 """The values of a model's expressions in each posterior draw, at the fitted data or at new ones."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -20,42 +22,67 @@ from pymc_dpglm.posterior.terms import foreign_trace
 
 def fitted_data(idata: Any, model: pm.Model) -> dict[str, np.ndarray]:
     """Each `pm.Data` as it was when the model was sampled, even if `pm.set_data` has changed it since."""
-    groups = [group for name in ("constant_data", "observed_data") if (group := trace_group(idata, name)) is not None]
+    constant, observed = (trace_group(idata, name) or xr.Dataset() for name in ("constant_data", "observed_data"))
     values = {}
     for variable in model.data_vars:
-        names = [variable.name, *(rv.name for rv in model.observed_RVs if model.rvs_to_values[rv] is variable)]
-        stored = [group[name].values for group in groups for name in names if name in group]
+        owners = [rv.name for rv in model.observed_RVs if model.rvs_to_values[rv] is variable]
+        places = [(constant, variable.name), *((observed, name) for name in [variable.name, *owners] if owners)]
+        stored = [group[name].values for group, name in places if name in group]
         value = stored[0] if stored else variable.eval(mode=UNCOMPILED)
         values[variable.name] = np.asarray(value).reshape(()) if variable.ndim == 0 else np.asarray(value)
     return values
 
 
 def with_new_data(model: pm.Model, fitted: dict[str, np.ndarray], data: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Any named variable may be set, such as a mediator or a latent covariate. One number serves for all the rows."""
     values = dict(fitted)
+    lengths = [len(given) for given in data.values() if np.ndim(given)]
     for name, given in data.items():
-        if name not in fitted:
+        if name not in model.named_vars:
             raise ValueError(f"The model has no pm.Data named {name!r}. It has: {', '.join(fitted) or 'none'}.")
         value, variable = np.asarray(given), model[name]
         if value.dtype.kind not in "biuf" or not np.isfinite(value).all():
             raise ValueError(f"The new {name} must be finite numbers, with none missing.")
+        if value.ndim == 0 and variable.ndim == 1:
+            value = np.full(lengths[0] if lengths else 1, value)
         if value.ndim != variable.ndim:
-            raise ValueError(f"The new {name} has shape {value.shape}, but the fitted one has {fitted[name].shape}.")
+            old = fitted[name].shape if name in fitted else f"{variable.ndim} dimension(s)"
+            raise ValueError(f"The new {name} has shape {value.shape}, but the fitted one has {old}.")
         if np.dtype(variable.dtype).kind != "f" and (value != value.astype(variable.dtype)).any():
             raise ValueError(f"The new {name} must be whole numbers, as the model holds it as {variable.dtype}.")
         values[name] = value
     return values
 
 
+class Inputs(NamedTuple):
+    """`values(index)` gives those of the `stand_ins` in a draw. If they are all data, the expression `is_steady`."""
+
+    expression: TensorVariable
+    stand_ins: list[TensorVariable]
+    values: Callable[[int], list[np.ndarray]]
+    is_steady: bool
+
+
 class Evaluator:
     """Evaluates expressions in each posterior draw, with given data. The model itself is never changed."""
 
     def __init__(self, model: pm.Model, posterior: xr.Dataset, data: dict[str, np.ndarray]) -> None:
-        self._model, self.posterior, self._data = model, posterior, data
+        self._model, self.posterior = model, posterior
         self.n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+        self._data = {model[name]: values for name, values in data.items()}
+        self._supplied: dict[TensorVariable, Callable[[int], np.ndarray]] = {}
+        for variable in model.observed_RVs:
+            values = model.rvs_to_values[variable]
+            self._data.setdefault(variable, values.data if isinstance(values, Constant) else self.once(values))
+
+    def supply(self, variable: TensorVariable, by_draw: Callable[[int], np.ndarray]) -> None:
+        """From now on the variable takes these values, and not the trace's."""
+        self._supplied[variable] = by_draw
 
     def data_used(self, *expressions: TensorVariable | None) -> dict[str, np.ndarray]:
-        used = set(ancestors([each for each in expressions if each is not None], blockers=self._model.free_RVs))
-        return {name: value for name, value in self._data.items() if self._model[name] in used}
+        given = [each for each in expressions if each is not None]
+        used = set(ancestors(given, blockers=[*self._model.basic_RVs, *self._data]))
+        return {variable.name: values for variable, values in self._data.items() if variable in used}
 
     def _draws_of(self, variable: TensorVariable) -> np.ndarray:
         if variable.name not in self.posterior:
@@ -73,30 +100,43 @@ class Evaluator:
             raise ValueError(foreign_trace(f"its {variable.name} has shape {shape}, and the model's has {expected}"))
         return values.reshape(-1, *shape).astype(variable.dtype, copy=False)
 
+    def inputs(self, expression: TensorVariable, kept: Sequence[TensorVariable] = ()) -> Inputs:
+        """The expression on plain inputs, which stand for data, for supplied variables and for those in the trace."""
+        known = list(dict.fromkeys([*self._data, *self._supplied, *self._model.free_RVs, *kept]))
+        found = set(ancestors([expression], blockers=known))
+        variables = [variable for variable in known if variable in found]
+        # New values may have another length than the one that the model fixed.
+        stand_ins = [
+            pt.tensor(dtype=var.dtype, shape=[1 if size == 1 else None for size in self._data[var].shape])
+            if var in self._data and var not in self._model.data_vars
+            else var.type()
+            for var in variables
+        ]
+        plain = clone_replace(expression, dict(zip(variables, stand_ins, strict=True)), rebuild_strict=False)
+        sources = list(map(self._source, variables))
+        is_steady = all(variable in self._data for variable in variables)
+        return Inputs(plain, stand_ins, lambda index: [source(index) for source in sources], is_steady)
+
+    def _source(self, variable: TensorVariable) -> Callable[[int], np.ndarray]:
+        if variable in self._data:
+            values = self._data[variable].astype(variable.dtype, copy=False)
+            return lambda _: values
+        return self._supplied.get(variable) or self._draws_of(variable).__getitem__
+
     def compile(self, expression: TensorVariable, *extra: TensorVariable, kept: Sequence[TensorVariable] = ()) -> Any:
         """A function of a draw's index and the extra inputs. The variables `kept` are read from the trace."""
-        model = self._model
-        observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        while used := {rv: observed[rv] for rv in ancestors([expression], blockers=model.basic_RVs) if rv in observed}:
-            expression = clone_replace(expression, used)
-        found = set(ancestors([expression], blockers=[*model.free_RVs, *kept]))
-        variables = [var for var in (*model.free_RVs, *kept) if var in found]
-        if expression in variables:
-            return self._draws_of(expression).__getitem__
-        names = [name for name in self._data if model[name] in found]
-        stand_ins = {var: var.type() for var in (*variables, *(model[name] for name in names))}
-        expression = clone_replace(expression, stand_ins)
-        if is_random(expression):
+        if expression in (*self._data, *self._model.free_RVs, *kept):
+            return self._source(expression)
+        plain, stand_ins, values, is_steady = self.inputs(expression, kept)
+        if is_random(plain):
             raise ValueError("The DPGLM's parameters depend on a random variable that is not in the model.")
         # Canonicalising lifts a slice of rows through a linear predictor, so a block costs only its own rows.
         mode = UNCOMPILED.including("canonicalize")
-        function = pytensor.function([*stand_ins.values(), *extra], expression, mode=mode, on_unused_input="ignore")
-        draws = [self._draws_of(var) for var in variables]
-        data = [self._data[name].astype(model[name].dtype, copy=False) for name in names]
-        if not (draws or extra):
-            once = functools.cache(lambda: function(*data))
+        function = pytensor.function([*stand_ins, *extra], plain, mode=mode, on_unused_input="ignore")
+        if is_steady and not extra:
+            once = functools.cache(lambda: function(*values(0)))
             return lambda index: once()
-        return lambda index, *more: function(*(values[index] for values in draws), *data, *more)
+        return lambda index, *more: function(*values(index), *more)
 
     def once(self, expression: TensorVariable) -> np.ndarray:
         return self.compile(expression)(0)

@@ -11,9 +11,9 @@ from pytensor.tensor import TensorVariable
 from pymc_dpglm.core.observations import Data, Observations
 from pymc_dpglm.core.shims import trace_group
 from pymc_dpglm.families.protocol import ByRow
-from pymc_dpglm.posterior import from_bambi
+from pymc_dpglm.posterior import from_bambi, new_effects
 from pymc_dpglm.posterior.covariates import covariates
-from pymc_dpglm.posterior.draws import draws_at
+from pymc_dpglm.posterior.draws import Draws, PopulationDraws, draws_at
 from pymc_dpglm.posterior.evaluator import Evaluator, fitted_data, with_new_data
 from pymc_dpglm.posterior.prediction import Prediction, numbers_in
 from pymc_dpglm.posterior.terms import ModelTerm, context_model, find_term, posterior_of
@@ -24,10 +24,20 @@ def pymc_model(model: Any) -> pm.Model:
     return from_bambi.pymc_model_of(model) if from_bambi.is_bambi_model(model) else context_model(model)
 
 
-def predict(idata: Any, model: Any, var_name: str | None, mu: Any = None, data: Any = None) -> Prediction:
+def predict(
+    idata: Any,
+    model: Any,
+    var_name: str | None,
+    mu: Any = None,
+    data: Any = None,
+    redraw: Any = (),
+    average_over: Any = (),
+) -> Prediction:
     """The work of `conditional`."""
     if mu is not None and data is not None:
         raise ValueError("Pass mu= or data=, not both.")
+    if (redraw or average_over) and (mu is not None or from_bambi.is_bambi_model(model)):
+        raise ValueError("redraw and average_over are for a PyMC model's own variables, so not with mu= or Bambi.")
     bambi_model, model = model if from_bambi.is_bambi_model(model) else None, pymc_model(model)
     term = find_term(model, var_name)
     posterior, as_fitted = posterior_of(idata, model, term), fitted_data(idata, model)
@@ -55,15 +65,34 @@ def predict(idata: Any, model: Any, var_name: str | None, mu: Any = None, data: 
             means = means + np.zeros(evaluator.once(term.outcomes).shape)
         elif term.shape is not None:
             means = means + np.zeros(evaluator.once(term.shape))
-        draws = draws_at(term, evaluator, {"mu": means, **term.own})
+        draws = _with_new_effects(model, term, evaluator, {"mu": means, **term.own}, redraw, average_over)
         columns = covariates(model, evaluator.data_used(means, *term.own.values()), draws.n_rows)
 
-    draws.mixtures(0, slice(0, draws.n_rows))  # Bad means and foreign traces are refused now, and not on first use.
+    draws.mixtures(
+        0, slice(0, min(draws.n_rows, draws.block_rows) if average_over else draws.n_rows)
+    )  # Bad means and foreign traces are refused now, and not on first use.
     dims = model.named_vars_to_dims.get(term.name, ())
     labels = _fitted_labels(idata, model, dims[0]) if fitted and len(dims) == 1 else None
     obs = labels if labels is not None and len(labels) == draws.n_rows else np.arange(draws.n_rows)
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": obs}
     return Prediction(draws, coords, columns, observed, fitted)
+
+
+def _with_new_effects(
+    model: pm.Model, term: ModelTerm, evaluator: Evaluator, rows: ByRow, redraw: Any, average_over: Any
+) -> Draws:
+    redrawn, averaged = (
+        new_effects.named_variables(model, argument, names, rows.values())
+        for argument, names in (("redraw", redraw), ("average_over", average_over))
+    )
+    if both := [variable.name for variable in redrawn if variable in averaged]:
+        raise ValueError(f"{both[0]} is in both redraw and average_over. Leave it in one.")
+    for variable in [*redrawn, *averaged]:  # For the latter this finds the shape, which may follow new data.
+        new_effects.redraw(evaluator, variable)
+    if not averaged:
+        return draws_at(term, evaluator, rows)
+    rows = new_effects.at_nodes(evaluator, averaged, rows, {"mu": 0} | term.family.parameters)
+    return PopulationDraws(draws_at(term, evaluator, rows), new_effects.N_NODES)
 
 
 def _observed(term: ModelTerm, model: pm.Model, evaluator: Evaluator) -> Data:

@@ -106,10 +106,10 @@ def _rejoined(
 
 
 def posterior_of(idata: Any, model: pm.Model, term: ModelTerm) -> xr.Dataset:
-    """The trace's posterior group, unless the trace was fitted to other outcomes than the model holds."""
-    posterior = trace_group(idata, "posterior")
+    """The trace's posterior group, or else its prior, unless it was fitted to other outcomes than the model holds."""
+    posterior = trace_group(idata, "posterior") or trace_group(idata, "prior")
     if posterior is None:
-        raise TypeError("idata must be the result of pm.sample, with a posterior group.")
+        raise TypeError("idata must be the result of pm.sample or pm.sample_prior_predictive.")
     observed = trace_group(idata, "observed_data")
     for variable in model.observed_RVs if observed is not None else ():
         if variable.name not in (term.name, term.name + _PRESENT):

@@ -10,8 +10,9 @@ import numpy as np
 from pymc_dpglm.core.priors import Prior
 from pymc_dpglm.families.protocol import Family
 from pymc_dpglm.formula.design import Design
-from pymc_dpglm.regression import lack_of_fit, random_effects
+from pymc_dpglm.regression import lack_of_fit
 from pymc_dpglm.regression.predictor import prefix_of, slopes_label, smooth_labels
+from pymc_dpglm.regression.terms import random_effects
 
 
 def priors_by_name(

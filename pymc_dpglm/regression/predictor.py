@@ -16,14 +16,14 @@ from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.families.protocol import VectorRegression
 from pymc_dpglm.formula.design import Design, Effects
-from pymc_dpglm.regression import random_effects
-from pymc_dpglm.regression.coefficients import BASIS, Basis
 from pymc_dpglm.regression.links import LINK, Link
-from pymc_dpglm.regression.penalised import PENALISED, Penalised, build_in_turn
-from pymc_dpglm.regression.random_effects import EFFECT_PRIOR, EffectPrior
 from pymc_dpglm.regression.rough_fit import LINEARISATION, Linearisation
 from pymc_dpglm.regression.saved_design import DESIGN
-from pymc_dpglm.regression.shrunken import SHRUNKEN, Shrunken
+from pymc_dpglm.regression.terms import random_effects
+from pymc_dpglm.regression.terms.coefficients import BASIS, Basis
+from pymc_dpglm.regression.terms.penalised import PENALISED, Penalised, build_in_turn
+from pymc_dpglm.regression.terms.random_effects import EFFECT_PRIOR, EffectPrior
+from pymc_dpglm.regression.terms.shrunken import SHRUNKEN, Shrunken
 
 
 def prefix_of(parameter: str) -> str:

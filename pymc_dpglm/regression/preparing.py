@@ -15,16 +15,17 @@ from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.families.protocol import Obstacle, Scale, VectorRegression
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.standardising import standardising
-from pymc_dpglm.regression import lack_of_fit, random_effects
-from pymc_dpglm.regression.coefficients import Basis
+from pymc_dpglm.regression import lack_of_fit
 from pymc_dpglm.regression.first_fit import FormulaFit
 from pymc_dpglm.regression.links import Link
-from pymc_dpglm.regression.penalised import Penalised, smooth_prior
 from pymc_dpglm.regression.predictor import Predictor, prefix_of, slopes_label, smooth_labels
-from pymc_dpglm.regression.random_effects import EffectPrior
 from pymc_dpglm.regression.rough_fit import BlockLikelihood, Level, Linearisation, Response, RoughFit, rough_fit
-from pymc_dpglm.regression.shrunken import Shrunken
 from pymc_dpglm.regression.specification import Choices, Specification, double_precision
+from pymc_dpglm.regression.terms import random_effects
+from pymc_dpglm.regression.terms.coefficients import Basis
+from pymc_dpglm.regression.terms.penalised import Penalised, smooth_prior
+from pymc_dpglm.regression.terms.random_effects import EffectPrior
+from pymc_dpglm.regression.terms.shrunken import Shrunken
 from pymc_dpglm.variable.first_fit import quasi_fit
 
 _LARGEST_ON_A_LINK = 2.0

@@ -7,10 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.numerics import auxiliary, tilting
+from pymc_dpglm.numerics import tilting
 from pymc_dpglm.numerics.hamiltonian import acceptance_probability
+from pymc_dpglm.steps import auxiliary
 from pymc_dpglm.steps.labels import Labelling, draw_labels
 from pymc_dpglm.steps.target import Baseline, SweepResult, Target
+
+_STEPS_OF_U = 30
+"""In a sweep. With one step u lags behind the tilts, which then run away on long chains."""
 
 
 class TiedGroups(NamedTuple):
@@ -45,8 +49,8 @@ def tied_groups(atoms: Floats, labelling: Labelling) -> TiedGroups:
 
 def update_u(exposure: Exposure, places: Floats, masses: Floats, sizes: Ints, rng: np.random.Generator) -> Exposure:
     """Step 2: the gamma random walk against Proposition 2, whose integral is a sum over places with these masses."""
-    factors = rng.gamma(auxiliary.DELTA * sizes, 1 / (auxiliary.DELTA * sizes))
-    changes = auxiliary.walk(exposure.terms(places), masses, sizes, factors, -rng.standard_exponential(len(sizes)))
+    factors = rng.gamma(auxiliary.DELTA * sizes, 1 / (auxiliary.DELTA * sizes), (_STEPS_OF_U, len(sizes)))
+    changes = auxiliary.walk(exposure.terms(places), masses, sizes, factors, -rng.standard_exponential(factors.shape))
     return exposure._replace(log_u=exposure.log_u + changes)
 
 

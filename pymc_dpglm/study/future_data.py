@@ -13,7 +13,7 @@ from pymc_dpglm.fitting.result import Fit, formula_posterior
 from pymc_dpglm.formula.columns import Columns, Frame, take
 from pymc_dpglm.formula.expressions import Namespace, columns_of
 from pymc_dpglm.posterior.evaluator import Evaluator
-from pymc_dpglm.posterior.new_rows import read_new_rows
+from pymc_dpglm.posterior.formula.new_rows import read_new_rows
 from pymc_dpglm.posterior.terms import find_term
 from pymc_dpglm.regression.predictor import Coefficients
 from pymc_dpglm.regression.specification import Specification

@@ -19,7 +19,7 @@ from pymc_dpglm.engines.options import checked_options
 from pymc_dpglm.fitting.result import Fit
 from pymc_dpglm.fitting.specifying import specify_again
 from pymc_dpglm.plots import figures
-from pymc_dpglm.regression.shrunken import usable_designs
+from pymc_dpglm.regression.terms.shrunken import usable_designs
 from pymc_dpglm.study.future_data import Pilot
 from pymc_dpglm.study.runner import run
 from pymc_dpglm.study.store import AnotherStudyError

@@ -1,6 +1,8 @@
 """The residual scale of a quasi-likelihood fit of mu, for a mu of any form."""
 
+import contextlib
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -9,13 +11,15 @@ import pytensor.tensor as pt
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from pytensor.gradient import NullTypeGradError
 from pytensor.tensor import TensorVariable
-from scipy import optimize
+from scipy import optimize, sparse
 
 from pymc_dpglm.baselines.first_fit import DispersionError, QuasiFit, corrected, root_mean_square, with_imputation
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Counts, Domain, HalfLine, Interval, Line, interior
 from pymc_dpglm.core.graphs import UNCOMPILED, PointFunction, depends_on
 from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.numerics.climbing import climb
+from pymc_dpglm.variable.censoring import terms_of
 
 _PRIOR_WEIGHTS = (1e-4, 1.0)
 """Priors are all but ignored, so that random effects do not vanish, unless mu would then interpolate."""
@@ -23,6 +27,9 @@ _ENOUGH_LEFT = 0.25
 """The share of the degrees of freedom that should be left to the residuals."""
 _ROUNDS = 12
 _PROBES = 4
+_NUDGE = 0.1
+_NARROWEST = 0.2
+"""Where mu has a latent value a row, the least dispersion, as a share of that about the outcomes' own mean."""
 
 Loss = Callable[[Floats], tuple[float, Floats]]
 """From the means to a loss and its gradient in them."""
@@ -32,7 +39,8 @@ class _MeanFunction:
     """The means of the observed rows, as a function of a vector of their continuous parents.
 
     A variable that enters only through the prior of another, such as the scale of centred random effects,
-    stays at its initial value: the joint mode would shrink it to zero.
+    stays at its initial value: the joint mode would shrink it to zero. What other observed variables say of the
+    parents, as the measurements of a latent covariate do, counts as part of their prior.
     """
 
     def __init__(self, model: pm.Model, mu: TensorVariable) -> None:
@@ -44,10 +52,22 @@ class _MeanFunction:
         if parents:
             self.start, self._layout = DictToArrayBijection.map({var.name: self._point[var.name] for var in parents})
             cotangent, weight = pt.dvector(), pt.dscalar()
-            log_prior = model.logp([model.values_to_rvs[var] for var in parents])
+            variables = [model.values_to_rvs[var] for var in parents]
+            others = [var for var in model.observed_RVs if var not in terms_of(model) and depends_on([var], variables)]
+            log_prior = model.logp([*variables, *others])
             gradient = pytensor.grad(pt.dot(means, cotangent) - weight * log_prior, parents)
             outputs = [log_prior, pt.concatenate([part.ravel() for part in gradient])]
             self._gradient = PointFunction(model, outputs, [cotangent, weight], mode=UNCOMPILED)
+            self._leave_saddle(by_prior=bool(others))
+
+    def _leave_saddle(self, *, by_prior: bool) -> None:
+        """In a product such as slope * x that starts at 0 * 0, neither factor has a gradient."""
+        rng, size = np.random.default_rng(0), len(self(self.start))
+        if by_prior:
+            prior = partial(self.pull_back, cotangent=np.zeros(size), prior_weight=-1.0)
+            self.start = climb(prior, self.start, sparse.eye_array(len(self.start)))
+        is_idle = self.pull_back(self.start, rng.standard_normal(size), 0.0)[1] == 0
+        self.start = self.start + _NUDGE * is_idle * rng.standard_normal(len(self.start))
 
     def _at(self, parameters: Floats) -> dict[str, np.ndarray]:
         if not len(parameters):
@@ -179,5 +199,19 @@ def quasi_fit(
             sd = fit.dispersion / np.sqrt(max(left, 0.01)) * support.spread(fit.means)
             left = _share_left(means, parameters, sd, prior_weight)
         if left > _ENOUGH_LEFT:
-            break
-    return corrected(name, fit, left)
+            return corrected(name, fit, left)
+    return (
+        _with_latent_rows(name, fit, left, support)
+        if len(parameters) >= outcomes.n_rows
+        else corrected(name, fit, left)
+    )
+
+
+def _with_latent_rows(name: str, fit: QuasiFit, left: float, support: Domain) -> QuasiFit:
+    """Such residuals say little. The baseline can be wider than its kernel but never narrower, so this errs low."""
+    y = fit.outcomes
+    whole = (y - y.mean()) / support.spread(y.mean())
+    with contextlib.suppress(DispersionError):
+        if (found := corrected(name, fit, left)).dispersion > _NARROWEST * root_mean_square(whole):
+            return found
+    return fit._replace(dispersion=_NARROWEST * root_mean_square(whole), residuals=_NARROWEST * whole)

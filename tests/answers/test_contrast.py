@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from scipy import special
 
 import pymc_dpglm as dp
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 from tests.frames import SHALLOW, children, design_of, short_fit
 from tests.models import flat
 

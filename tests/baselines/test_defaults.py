@@ -77,7 +77,7 @@ def test_the_grid_resolves_the_noise_under_a_strong_signal(signal):
 
 
 def test_the_kernel_is_narrower_than_the_smallest_local_spread():
-    assert chosen(4 * X, 0.45 * np.exp(X) * NOISE).kernel.scale < 0.8 * 0.45 * np.exp(-1)
+    assert chosen(4 * X, 0.45 * np.exp(X) * NOISE)[0].scale < 0.8 * 0.45 * np.exp(-1)
 
 
 @pytest.mark.parametrize("n", [10, 50])
@@ -88,12 +88,12 @@ def test_with_few_rows_the_baseline_still_holds_three_quarters_of_the_variance(n
 
 def test_a_sharp_shape_narrows_the_kernel():
     bimodal = 0.95 * np.sign(RNG.standard_normal(400)) + 0.3 * NOISE
-    assert chosen(X, bimodal).kernel.scale < 0.5 * chosen(X, NOISE).kernel.scale
+    assert chosen(X, bimodal)[0].scale < 0.5 * chosen(X, NOISE)[0].scale
 
 
 def test_a_far_outlier_widens_the_center_and_not_the_kernel():
     plain, outlier = chosen(X, NOISE), chosen(X, np.append(NOISE[:-1], 30))
-    assert outlier.kernel.scale < 1.1 * plain.kernel.scale
+    assert outlier[0].scale < 1.1 * plain[0].scale
     assert latent_variance(outlier.grid, [0.0]) > 20 * latent_variance(plain.grid, [0.0])
     assert outlier.grid.atoms[-1] > 31
 

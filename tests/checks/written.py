@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_dpglm as dp
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 from pymc_dpglm.regression.specification import build
 from tests.frames import unsampled
 from tests.models import trace_of

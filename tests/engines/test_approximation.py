@@ -6,11 +6,10 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_dpglm as dp
-from pymc_dpglm.baselines.truncated.crm import Layout
 from pymc_dpglm.checks import approximation
 from pymc_dpglm.density import subsampling
 from pymc_dpglm.density.laplace import laplace
-from pymc_dpglm.density.log_posterior import Evaluation, LogPosterior
+from pymc_dpglm.density.log_posterior import Evaluation, LogPosterior, PointLayout
 from pymc_dpglm.engines import normal
 from tests.frames import children, short_fit
 from tests.kinds import KINDS, outcomes
@@ -22,11 +21,11 @@ class Gammas:
     """The logs of independent Gamma variables, whose modes are log(shape) and whose skew grows as the shape falls."""
 
     def __init__(self, *shapes):
-        self.shapes, self.start, self.layout = np.array(shapes), np.zeros(2), Layout({"beta": 0.0, "other": 0.0})
+        self.shapes, self.start, self.layout = np.array(shapes), np.zeros(2), PointLayout({"beta": 0.0, "other": 0.0})
         self.rows = None
 
     def __call__(self, x):
-        return Evaluation(self.shapes @ x - np.exp(x).sum(), self.shapes - np.exp(x), np.empty(0))
+        return Evaluation(self.shapes @ x - np.exp(x).sum(), self.shapes - np.exp(x), np.zeros(1))
 
 
 def test_it_has_the_mode_and_the_curvature():
@@ -38,7 +37,10 @@ def test_it_has_the_mode_and_the_curvature():
 
 def test_the_check_fails_for_a_skewed_coefficient_but_not_for_another_skewed_variable():
     def problems(posterior, n_rows=100):
-        return approximation.problems(posterior, laplace(posterior), n_rows, np.random.default_rng(0))
+        found = approximation.of_approximation(
+            posterior, laplace(posterior), np.array([n_rows]), np.random.default_rng(0)
+        )
+        return list(map(str, found))
 
     assert "not to be trusted" in problems(Gammas(0.07, 100.0))[0]
     assert not problems(Gammas(100.0, 0.07))

@@ -14,8 +14,8 @@ import pymc_dpglm as dp
 from pymc_dpglm.answers.ratios import as_ratios
 from pymc_dpglm.core import progress
 from pymc_dpglm.fitting.result import formula_posterior
+from pymc_dpglm.posterior.formula.new_rows import read_new_rows
 from pymc_dpglm.posterior.labels import scores_of
-from pymc_dpglm.posterior.new_rows import read_new_rows
 from tests.frames import short_fit, unsampled
 from tests.models import flat, trace_of
 from tests.posterior.test_kinds import ATOMS, NORMAL

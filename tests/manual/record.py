@@ -13,6 +13,7 @@ from pathlib import Path
 import pymc as pm
 
 import pymc_dpglm as dp
+from pymc_dpglm.engines.choice import ENGINES
 from tests.manual.snippets import describe, pages_under, run_snippet
 
 
@@ -32,9 +33,20 @@ def one_chain(sample, draws, tune):
     return briefly
 
 
+def one_own_chain(engine, draws, tune):
+    """The same for the package's own sampler, which then does not go on by itself."""
+    short = {"draws": draws, "tune": tune, "chains": 1, "progressbar": False, "nuts": {"max_treedepth": 4}}
+
+    def briefly(problem, options):
+        return engine(problem, options | short | {"random_seed": options["random_seed"] or 0})._replace(more=None)
+
+    return briefly
+
+
 if __name__ == "__main__":
     root, target = (Path(argument).resolve() for argument in sys.argv[1:])
     pm.sample = one_chain(pm.sample, 300, 300)
+    ENGINES["hamiltonian"] = one_own_chain(ENGINES["hamiltonian"], 300, 300)
     dp.study.run, dp.study.assurance = twice(dp.study.run), twice(dp.study.assurance)
     record = {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

@@ -16,8 +16,9 @@ import pytest
 from scipy import special
 
 import pymc_dpglm as dp
+from pymc_dpglm.engines.choice import ENGINES
 from pymc_dpglm.study import runner
-from tests.manual.record import one_chain, twice
+from tests.manual.record import one_chain, one_own_chain, twice
 from tests.manual.snippets import check_sound, describe, pages_under, run_snippet, without_prints
 
 ROOT = Path(__file__).parents[2]
@@ -36,6 +37,7 @@ def brief(monkeypatch, tmp_path, uncompiled):
     The replicates run on a thread, since a worker that is not forked would sample at full length.
     """
     monkeypatch.setattr(pm, "sample", one_chain(pm.sample, draws=40, tune=50))
+    monkeypatch.setitem(ENGINES, "hamiltonian", one_own_chain(ENGINES["hamiltonian"], draws=40, tune=50))
     monkeypatch.setattr(runner, "_executor", lambda given: ThreadPoolExecutor(1))
     shallow = functools.partialmethod(pm.NUTS.__init__, max_treedepth=3, early_max_treedepth=3)
     monkeypatch.setattr(pm.NUTS, "__init__", shallow)

@@ -99,11 +99,13 @@ def test_a_killed_run_resumes_with_nothing_lost_or_repeated(tmp_path):
     pd.testing.assert_frame_equal(resumed.estimates, run(replicates=60).estimates)
 
 
-def test_a_store_of_the_first_format_still_resumes(tmp_path):
+def test_a_store_of_the_first_format_opens_whole_and_takes_no_new_replicates(tmp_path):
     store = shutil.copy(Path(__file__).parent / "format1.sqlite", tmp_path)
-    found = run(replicates=4, store=store, executor=(executor := Counting(1)))
-    assert executor.submitted == 1
-    pd.testing.assert_frame_equal(found.estimates, run(replicates=4).estimates)
+    found = run(replicates=3, store=store, executor=(executor := Counting(1)))
+    assert executor.submitted == 0
+    pd.testing.assert_frame_equal(found.estimates, run(replicates=3).estimates)
+    with pytest.raises(ValueError, match="takes no new replicates"):
+        run(replicates=4, store=store)
 
 
 def test_a_store_resumes_on_a_system_with_another_line_ending(tmp_path, monkeypatch):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pymc_dpglm.checks.chains.mixing import divergences, scalars
 from pymc_dpglm.checks.chains.statistics import effective_size, halves, normal_scores, scale_reduction
@@ -124,7 +125,7 @@ def of_failed_chains(series: dict[str, Floats], idata: Any) -> Iterator[Finding]
 
 def of_failed_model(idata: Any, model: pm.Model, term: ModelTerm) -> Iterator[Finding]:
     """The chains are judged by the small variables on which the mean depends, and by the sampler's statistics."""
-    posterior = trace_group(idata, "posterior")
+    posterior = trace_group(idata, "posterior") or xr.Dataset()  # Draws from the prior are no chains.
     parents = [var.name for var in model.free_RVs if var.name in posterior and depends_on([term.mu], [var])]
     small = [name for name in parents if math.prod(posterior[name].shape[2:]) <= _MOST_JUDGED]
     return of_failed_chains(scalars(posterior, small), idata)

@@ -14,7 +14,7 @@ from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.findings import Finding, ModelWarning
 from pymc_dpglm.formula.columns import as_labels
 from pymc_dpglm.formula.expressions import columns_of
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 from pymc_dpglm.posterior.labels import scores_of
 from pymc_dpglm.posterior.prediction import numbers_in
 

@@ -19,8 +19,8 @@ from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.priors import PRIOR, Prior
 from pymc_dpglm.data.matrices import Grouped, Matrices
 from pymc_dpglm.formula.design import Effects
-from pymc_dpglm.regression.penalised import BOUNDED_ABOVE
 from pymc_dpglm.regression.rough_fit import Linearisation, effect_columns
+from pymc_dpglm.regression.terms.penalised import BOUNDED_ABOVE
 
 LKJ_SHAPE = 2.0
 

@@ -11,8 +11,8 @@ from pymc_dpglm.formula.columns import as_labels, take
 from pymc_dpglm.formula.curves import residuals_of
 from pymc_dpglm.formula.design import Terms
 from pymc_dpglm.formula.expressions import columns_of
-from pymc_dpglm.posterior.from_formula import FormulaPosterior
-from pymc_dpglm.posterior.new_rows import usual_values
+from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.formula.new_rows import usual_values
 from pymc_dpglm.regression.predictor import flat
 
 _MOST_ROWS, _MOST_DRAWS = 500, 400

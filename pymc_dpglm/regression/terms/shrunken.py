@@ -19,7 +19,7 @@ from pymc_dpglm.formula.design import INTERCEPT, Design, Terms, check_rank
 from pymc_dpglm.formula.expressions import Expression, Namespace
 from pymc_dpglm.formula.factors import Factor
 from pymc_dpglm.formula.standardising import constant_in
-from pymc_dpglm.regression.penalised import PENALISED, Penalised, build_in_turn
+from pymc_dpglm.regression.terms.penalised import PENALISED, Penalised, build_in_turn
 
 
 def like_the_mean(design: Design, X: Floats) -> Design:

@@ -18,7 +18,7 @@ from pymc_dpglm.formula import functions
 from pymc_dpglm.formula.columns import ColumnType, Frame, days, no_column
 from pymc_dpglm.formula.expressions import Expression, Namespace, called
 from pymc_dpglm.formula.limits import MOST_CONSTANTS
-from pymc_dpglm.formula.tokens import QUOTED
+from pymc_dpglm.formula.syntax.tokens import QUOTED
 
 _SPELLINGS = {
     **{f"np.{name}": name for name in (*functions.ONE_ARGUMENT, "mean", "median", "min", "max", "pi")},

@@ -3,11 +3,11 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from pymc_dpglm.formula.algebra import Bar, Expansion, Term, distinct
 from pymc_dpglm.formula.expressions import Expression
 from pymc_dpglm.formula.functions import in_place_of_smooth
-from pymc_dpglm.formula.tokens import Token, as_call, bind, tokenize
-from pymc_dpglm.formula.translation import Scope
+from pymc_dpglm.formula.syntax.algebra import Bar, Expansion, Term, distinct
+from pymc_dpglm.formula.syntax.tokens import Token, as_call, bind, tokenize
+from pymc_dpglm.formula.syntax.translation import Scope
 
 _SMOOTH_USAGE = "s(x), s(x, by=g), or s(x, k=10) for a number of knots. A smooth term has one covariate"
 

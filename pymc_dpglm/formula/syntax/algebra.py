@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeAlias
 
 from pymc_dpglm.formula.limits import MOST_COLUMNS, MOST_PRODUCTS, MOST_TERMS
-from pymc_dpglm.formula.tokens import Token
+from pymc_dpglm.formula.syntax.tokens import Token
 
 Term: TypeAlias = tuple[int, ...]
 """The indices of the variables that are multiplied. The intercept has none."""

@@ -13,7 +13,7 @@ from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.kernels.discrete import Exact
 from pymc_dpglm.posterior.covariates import for_tables
 from pymc_dpglm.posterior.evaluator import Evaluator
-from pymc_dpglm.posterior.new_rows import Predicted
+from pymc_dpglm.posterior.formula.new_rows import Predicted
 from pymc_dpglm.posterior.prediction import Prediction
 from pymc_dpglm.posterior.terms import find_term
 from pymc_dpglm.regression.resampling import row_weights

@@ -21,7 +21,7 @@ from pymc_dpglm.formula.expressions import Namespace, columns_of
 from pymc_dpglm.posterior.averages import averaged
 from pymc_dpglm.posterior.draws import Draws
 from pymc_dpglm.posterior.evaluator import Evaluator
-from pymc_dpglm.posterior.extrapolation import Moved, can_be_moved
+from pymc_dpglm.posterior.formula.extrapolation import Moved, can_be_moved
 from pymc_dpglm.posterior.terms import ModelTerm
 from pymc_dpglm.regression.predictor import Predictor, covariance_roots, flat
 from pymc_dpglm.regression.specification import Specification
