@@ -59,20 +59,29 @@ def cpu_seconds() -> float:
 
 
 @contextlib.contextmanager
-def clock_of_draws() -> Iterator[list[float]]:
+def clock_of_draws(*, own_sampler: bool = False) -> Iterator[list[float]]:
     """A list that receives the CPU time of each draw.
 
-    A callback would not do, since it makes `dp.fit` compute each draw's deterministics at once, which is slow.
+    A callback would not do, since it changes how `dp.fit` samples.
     """
     from pymc.backends.ndarray import NDArray
 
-    clock, record = list[float](), NDArray.record
+    if own_sampler:  # Otherwise the package stays unimported, so that its import can be timed.
+        from pymc_dpglm.engines.hamiltonian.chains import Chains
 
-    def timed_record(*arguments: Any, **options: Any) -> None:
-        record(*arguments, **options)
-        clock.append(cpu_seconds())
+    clock = list[float]()
 
-    with mock.patch.object(NDArray, "record", timed_record):
+    def timed(owner: type, name: str) -> Any:
+        untimed = getattr(owner, name)
+
+        def method(*arguments: Any, **options: Any) -> Any:
+            result = untimed(*arguments, **options)
+            clock.append(cpu_seconds())
+            return result
+
+        return mock.patch.object(owner, name, method)
+
+    with timed(NDArray, "record"), timed(Chains, "advance") if own_sampler else contextlib.nullcontext():
         yield clock
 
 

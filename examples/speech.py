@@ -45,7 +45,9 @@ def main() -> None:
 
     data = read(parser.parse_args().path)
     data = pd.DataFrame({AGE: data["age_months"], SCORE: 100 * data["intelligibility"]})
-    fit = dp.fit(f"`{SCORE}` ~ ns(`{AGE}`, df=3)", data, link="logit", support=(0, 100), cores=2, random_seed=2021)
+    fit = dp.fit(
+        f"`{SCORE}` ~ ns(`{AGE}`, df=3)", data, link="logit", support=(0, 100), varying=False, cores=2, random_seed=2021
+    )
     print(fit)
 
     for name, plot in [

@@ -20,7 +20,9 @@ def outcomes(n=120, seed=0):
         "successes": rng.binomial(12, share),
     }
     columns |= {"steep": 100 * x + real, "grade": pd.cut(real, [-9, 0, 0.5, 1, 9], labels=list("ABCD"))}
-    return pd.DataFrame(columns | {"peaked": np.sinh(5 * rng.uniform(-1, 1, n) ** 3)})
+    columns |= {"peaked": np.sinh(5 * rng.uniform(-1, 1, n) ** 3), "rounded": np.round(3 * real) / 2}
+    columns |= {"heaped": np.where(rng.random(n) < 0.3, 0.25, real), "floored": real.clip(min=-0.5)}
+    return pd.DataFrame(columns)
 
 
 COUNT = {"link": "log", "support": "count"}
@@ -40,4 +42,7 @@ KINDS = {
     "binary": ("event ~ x", {"link": "probit"}),
     "trials": ("cbind(successes, 12 - successes) ~ x", {}),
     "censored": ("Surv(time, event) ~ x", {"link": "log"}),
+    "lattice": ("rounded ~ x", {}),
+    "heap": ("heaped ~ x", {}),
+    "heap at an end": ("floored ~ x", {}),
 }

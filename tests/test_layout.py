@@ -80,7 +80,7 @@ def test_one_place_warns_and_only_checks_make_findings():
 
 def test_importing_changes_nothing_in_numba_or_the_warning_filters():
     code = (
-        "import warnings, pymc, numba.core.serialize as numba, h5netcdf, scipy.stats\n"
+        "import warnings, pymc, numba.core.serialize as numba, h5netcdf, scipy.stats, pytensor.link.numba.dispatch\n"
         "before = list(warnings.filters), dict(vars(numba))\n"
         "import pymc_dpglm\n"
         "assert before == (warnings.filters, vars(numba))"

@@ -118,7 +118,7 @@ def simulate(case: Case, n_rows: int, rng: np.random.Generator) -> pd.DataFrame:
 def short_fit(case: Case, data: pd.DataFrame, rng: np.random.Generator) -> dp.Fit:
     options = {"tune": 100, "draws": 200, "chains": 1, "random_seed": rng, "progressbar": False}
     with warnings.catch_warnings(action="ignore"):
-        return dp.fit(case.formula, data, **options | case.options)
+        return dp.fit(case.formula, data, **{"varying": False} | options | case.options)
 
 
 def spoken(fit: dp.Fit, data: pd.DataFrame) -> dict[str, bool]:

@@ -1,6 +1,6 @@
 """Two cases that one baseline gets wrong: groups with opposite skews, and shares of zeros in medical costs.
 
-    python -m benchmarks.coverage.shapes [skews] [zeros] [--model varying] [--replicates 20]
+    python -m benchmarks.coverage.shapes [skews] [zeros] [--model default] [--replicates 20]
 
 - skews: 800 rows in two groups with equal means, whose errors are exponential in opposite directions. It prints the
   coverage of the group's coefficient, whose true value is zero.

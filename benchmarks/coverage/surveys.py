@@ -4,7 +4,7 @@
 
 The population is the 31,022 pupils of mlmRev's Chem97, and the outcome their mean GCSE score. Schools are drawn with
 replacement, with chances that grow with their size. In each, 8 pupils are drawn with replacement, with chances that
-grow with the outcome. The fit is y ~ female with varying=True, with the design and without it.
+grow with the outcome. The fit is y ~ female, with the design and without it.
 """
 
 import numpy as np
@@ -53,7 +53,7 @@ def main() -> None:
     )
     truth, rng = truths(population), np.random.default_rng(0)
     samples = [two_stage(population, arguments.schools, rng) for _ in range(arguments.replicates)]
-    options = {"varying": True, "approximate": True, "chains": 1, "draws": DRAWS, "progressbar": False}
+    options = {"approximate": True, "chains": 1, "draws": DRAWS, "progressbar": False}
     for name, design in {
         "design-based": {"sampling_weights": "weight", "clusters": "cluster"},
         "unweighted": {},

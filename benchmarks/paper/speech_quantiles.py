@@ -1,4 +1,4 @@
-"""The paper's application under its own model, under the defaults, and with `varying`.
+"""The paper's application under its own model, with one baseline on the default grid, and by the plain call.
 
     python -m benchmarks.paper.speech_quantiles SPEECH.csv
 
@@ -27,8 +27,8 @@ def main() -> None:
     baseline = dp.TiltedGammaCRM.dist(1.0, base=pm.Uniform.dist(0, 1), n_atoms=100)
     analyses: dict[str, dict[str, Any]] = {
         "paper's model": {"baseline": baseline, "kernel": dp.kernels.Uniform(0.011), "step": "laplace", "tune": 300},
+        "one baseline": {"varying": False},
         "default": {},
-        "varying": {"varying": True},
     }
     for name, options in analyses.items():
         fit, warned = models.fit("default", ["ns(age_months, df=3)"], data, link="logit", random_seed=0, **options)

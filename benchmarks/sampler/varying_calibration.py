@@ -1,4 +1,4 @@
-"""Simulation-based calibration of the model with `varying`, as `dp.fit` samples it (Talts et al. 2018).
+"""Simulation-based calibration of the default model, as `dp.fit` samples it (Talts et al. 2018).
 
     python -m benchmarks.sampler.varying_calibration [NAME ...] [--replicates 200]
 
@@ -23,12 +23,22 @@ from pymc_dpglm.regression.specification import build, matrices_of
 
 N_ROWS, N_DRAWS, THINNING, N_BINS = 40, 49, 4, 5
 CASES: dict[str, dict[str, Any]] = {"zeros": {}, "counts": {"support": "count"}}
-NAMES = ("beta", "varying_beta", "varying_tails", "varying_tau", "y_alpha", "y_log_jumps")
+NAMES = (
+    "mean_beta",
+    "lack_of_fit_tau",
+    "lack_of_fit_coefficients",
+    "varying_beta",
+    "varying_tails",
+    "varying_tau",
+    "y_alpha",
+    "y_log_jumps",
+)
 
 
 def quantities(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Each array's first axis is the draws."""
-    found = {"intercept": values["beta"][:, 0], "slope": values["beta"][:, 1], "alpha": values["y_alpha"]}
+    found = {"intercept": values["mean_beta"][:, 0], "slope": values["mean_beta"][:, 1], "alpha": values["y_alpha"]}
+    found |= {"lack of fit": values["lack_of_fit_tau"], "a curve": values["lack_of_fit_coefficients"][:, 0]}
     for k, name in enumerate(["shift", "spread", "zeros"]):
         found |= {name: values["varying_beta"][:, 0, k], f"{name}'s slope": values["varying_beta"][:, 1, k]}
     found |= {"skew": values["varying_tails"][:, 0], "tau": values["varying_tau"][:, 0, 1]}
@@ -40,7 +50,14 @@ def p_values(kind: str, replicates: int) -> dict[str, float]:
     y = rng.gamma(3, 4 / 3, N_ROWS) * (np.arange(N_ROWS) % 4 > 0)
     data = pd.DataFrame({"x": x, "y": rng.poisson(y) if kind == "counts" else y})
     spec = formula_posterior(
-        dp.fit("y ~ x", data, link="log", varying=True, approximate=True, **CASES[kind])
+        dp.fit(
+            "y ~ x",
+            data,
+            link="log",
+            approximate=True,
+            priors={"sd(lack_of_fit)": pm.HalfNormal.dist(0.2)},
+            **CASES[kind],
+        )
     ).specification
     mean, varying = spec.predictors
     basis: Any = mean.fixed  # Its default prior is so wide that most outcomes would lie off the grid.

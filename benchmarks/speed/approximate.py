@@ -1,6 +1,6 @@
 """How an approximate fit's time and memory grow with the rows, and with the number of fits in one process.
 
-    python -m benchmarks.speed.approximate [ROWS ...] [--model varying-approximate] [--fits 200] [--rscript PATH]
+    python -m benchmarks.speed.approximate [ROWS ...] [--model approximate] [--fits 200] [--rscript PATH]
 
 The time is also given as a ratio to a gamma GLM's by statsmodels, and with --rscript to that of gamlss's gamma fit with
 the same terms in sigma. Each of the repeated fits has other column names, another number of rows, and one very short
@@ -30,7 +30,7 @@ def peak_megabytes() -> float:
 def main() -> None:
     parser = command.parser(__doc__)
     parser.add_argument("rows", nargs="*", type=int, default=[10_000, 100_000, 1_000_000])
-    parser.add_argument("--model", choices=models.MODELS, default="varying-approximate")
+    parser.add_argument("--model", choices=models.MODELS, default="approximate")
     parser.add_argument("--fits", type=int, default=200)
     parser.add_argument("--rscript", help="R with gamlss")
     arguments, peaks = parser.parse_args(), []

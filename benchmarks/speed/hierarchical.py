@@ -31,7 +31,7 @@ def report(problem: timed.Problem) -> None:
     start = time.process_time()
     idata = pm.sample(model=timed.peer(problem), nuts_sampler="pymc", **options)
     middle = time.process_time()
-    fit = dp.fit(problem.formula, problem.data, link=problem.link, sigma=problem.sigma, **options)
+    fit = dp.fit(problem.formula, problem.data, link=problem.link, sigma=problem.sigma, varying=False, **options)
     seconds = middle - start, time.process_time() - middle
     linked = problem.data.assign(y=timed.LINKS[problem.link](problem.data["y"]))
     mixed = smf.mixedlm("y ~ x", linked, groups="g", re_formula="x").fit(method="powell")

@@ -35,16 +35,18 @@ def in_pymc(X: np.ndarray, y: np.ndarray, *, shifted: bool, **options: Any) -> A
             dp.DPGLM("y", mu, sigma=sigma, observed=y)
         else:
             pm.StudentT("y", nu=pm.Gamma("nu", 2, 0.1), mu=mu, sigma=sigma, observed=y)
-        return pm.sample(compute_convergence_checks=False, **options)
+        return pm.sample(compute_convergence_checks=False, nuts_sampler="pymc", **options)
 
 
 def by_formula(X: np.ndarray, y: np.ndarray, *, argument: str, **options: Any) -> Any:
-    return dp.fit("y ~ x + g", {"y": y, "x": X[:, 1], "g": X[:, 2]}, **{argument: "x + g"} | options).idata
+    return dp.fit(
+        "y ~ x + g", {"y": y, "x": X[:, 1], "g": X[:, 2]}, approximate=False, **{argument: "x + g"} | options
+    ).idata
 
 
 def measure(sample: Callable[..., Any], chains: int, draws: int) -> dict[str, float]:
-    options, start = {"cores": 1, "random_seed": 0, "progressbar": False, "nuts_sampler": "pymc"}, command.cpu_seconds()
-    with command.clock_of_draws() as clock:
+    options, start = {"cores": 1, "random_seed": 0, "progressbar": False}, command.cpu_seconds()
+    with command.clock_of_draws(own_sampler=True) as clock:
         idata = sample(chains=chains, draws=draws, **options)
     names = [name for name in COEFFICIENTS if name in idata.posterior]
     ess, seconds = az.ess(idata, var_names=names), clock[-1] - clock[0]

@@ -1,4 +1,4 @@
-"""Effective draws a CPU-second, memory and compile time of `dp.fit`, as ratios to PyMC's Beta regression.
+"""Effective draws a CPU-second, memory and compile time of the paper's model, as ratios to PyMC's Beta regression.
 
     python -m benchmarks.speed.tilted [--speech SPEECH.csv] [--step laplace|nuts|sample] [NAME ...]
 
@@ -53,7 +53,7 @@ def measure(load: Callable[[], Problem], ours: bool, step: str | None, brief: bo
                 idata = pm.sample(model=(model := timed.peer(problem, dp.DPGLM)), **options)
                 diagnose = partial(dp.diagnose, idata, model=model)
             else:
-                fit = dp.fit(problem.formula, problem.data, link=problem.link, step=step, **options)
+                fit = dp.fit(problem.formula, problem.data, link=problem.link, varying=False, step=step, **options)
                 idata, diagnose = fit.idata, fit.diagnose
         else:
             found, idata = {}, pm.sample(model=timed.peer(problem), nuts_sampler="pymc", **options)

@@ -24,8 +24,6 @@ _SLACK = 1e-6
 _ROWS_A_ROUND = 200
 _MOSTLY_CENSORED = 0.8
 """With this share of the rows censored on one side, the data say little of the mean."""
-_MANY_COLUMNS, _ROWS_A_COLUMN = 60, 5
-"""200 columns fail with 600 rows, but not with 1,500, and nor do 50 with 200."""
 _FEWEST_ALIKE, _BY_CHANCE = 5, 1e-4
 """A group has no spread if it has this many rows, and their ties are this unlikely at the other rows' rate."""
 _SURVEY_ROWS, _SURVEY_WEIGHT = 50, 30
@@ -194,19 +192,6 @@ def _of_separation(link: Link, name: str, data: Observations, X: Floats, terms: 
         )
 
 
-def _of_many_columns(data: Observations, X: Floats) -> Iterator[Finding]:
-    """If a baseline's far tails carry the mean, the likelihood is flat in it, and the prior has most room there."""
-    if (count := X.shape[1]) >= _MANY_COLUMNS and data.size < _ROWS_A_COLUMN * count:
-        yield (
-            Finding(
-                ModelWarning,
-                f"There are {count} coefficients for {data.size:g} rows. With so few rows for each, the data may not "
-                "tie the baseline's tails down, and the coefficients can then be far too large and too unsure.",
-                'Use fewer columns, give them tight priors=, or pass sigma="1" if the outcome is continuous.',
-            )
-        )
-
-
 def _of_constant_groups(name: str, data: Observations, X: Floats) -> Iterator[Finding]:
     """With sigma=, errors of one shape can only put a peak under such a group, and its mean then misses its value."""
     exact = data.informative & ~data.censored
@@ -247,8 +232,6 @@ def of_rows(choices: Choices, design: Design, data: Observations, X: Floats) -> 
     yield from _of_negative_times(design.outcome, data)
     yield from _of_censoring(name, data)
     yield from _of_heavy_censoring(name, data)
-    if not choices.formulas:
-        yield from _of_many_columns(data, X)
     if "sigma" in choices.formulas:
         yield from _of_constant_groups(name, data, X)
     yield from _of_separation(choices.link, name, data, X, terms)

@@ -40,6 +40,11 @@ def _analyse(
 ) -> dict[str, float]:
     choices, designs, options = pilot.specification.choices, pilot.specification.designs, dict(options)
     choices = choices._replace(step=options.pop("step", choices.step))
+    if choices.step == "laplace" and "varying" in designs:  # As in `fit`, that step asks for the paper's model.
+        choices, designs = (
+            choices._replace(formulas={}, lack_of_fit=False),
+            {"mu": designs["mu"]._replace(lack_of_fit=None)},
+        )
     approximate = options.pop("approximate", None)
     options = checked_options(choices.step, options | {"random_seed": rng})
     spec = specify_again(choices, designs, data, pilot.namespace)

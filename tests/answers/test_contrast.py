@@ -35,7 +35,7 @@ def fit(uncompiled):
 
 @pytest.fixture(scope="module")
 def grouped(uncompiled):
-    options = {"link": "log", "weights": "n", "censoring": (None, "limit")}
+    options = {"link": "log", "weights": "n", "censoring": (None, "limit"), "lack_of_fit": False}
     return short_fit("score ~ age + sex + (1 | child)", CHILDREN, 6, **options, **SHALLOW)
 
 

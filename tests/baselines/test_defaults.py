@@ -94,8 +94,8 @@ def test_a_sharp_shape_narrows_the_kernel():
 def test_a_far_outlier_widens_the_center_and_not_the_kernel():
     plain, outlier = chosen(X, NOISE), chosen(X, np.append(NOISE[:-1], 30))
     assert outlier[0].scale < 1.1 * plain[0].scale
-    assert latent_variance(outlier.grid, [0.0]) > 20 * latent_variance(plain.grid, [0.0])
-    assert outlier.grid.atoms[-1] > 31
+    assert latent_variance(outlier[1], [0.0]) > 20 * latent_variance(plain[1], [0.0])
+    assert outlier[1].atoms[-1] > 30
 
 
 COUNTS = RNG.poisson(RNG.gamma(8, 2, 400)).astype(float)

@@ -19,8 +19,9 @@ from scipy import special
 
 import pymc_dpglm as dp
 from benchmarks.cases import timed
+from pymc_dpglm.engines.choice import ENGINES
 from tests.frames import SHALLOW
-from tests.manual.record import one_chain
+from tests.manual.record import one_chain, one_own_chain
 
 FOLDER = Path(__file__).parents[2] / "benchmarks"
 SHARED = {"cases", "rivals", "paper.design", "paper.report"}
@@ -95,10 +96,13 @@ RUNS = {
     "coverage.surveys": Run(
         "--replicates 1", ["design-based, mean: covers #, bias #", "unweighted, difference in median"], {"DRAWS": 10}
     ),
+    "coverage.worlds": Run(
+        "film --rows 80 --replicates 1 --out out.csv", ["film_length, 80 rows: difference in mean #", "All: .* width #"]
+    ),
     "paper.speech_means": Run(
         "speech.csv", [r"defaults, NUTS: \[\s*#", r"paper's model, LaplaceStep: \[\s*#.*sd \[\s*#"]
     ),
-    "paper.speech_quantiles": Run("speech.csv", ["paper's model: elpd", "varying: elpd #"]),
+    "paper.speech_quantiles": Run("speech.csv", ["paper's model: elpd", "default: elpd #"]),
     "paper.study": Run(
         "study --replicates 1 --sizes 50 --methods defaults Beta",
         ["Failed replicates: {'defaults': 0, 'Beta': 0}", "regression 50 defaults #", "Distances from the true"],
@@ -137,6 +141,7 @@ def brief(monkeypatch, tmp_path, uncompiled):
     """In a folder with simulated speech data, with one short chain of short trajectories, and studies on a thread."""
     monkeypatch.setattr(pm, "sample", one_chain(pm.sample, draws=DRAWS, tune=TUNE))
     monkeypatch.setattr(pm.NUTS, "__init__", functools.partialmethod(pm.NUTS.__init__, **SHALLOW["nuts"]))
+    monkeypatch.setitem(ENGINES, "hamiltonian", one_own_chain(ENGINES["hamiltonian"], draws=DRAWS, tune=TUNE))
     monkeypatch.chdir(tmp_path)
     rng, age = np.random.default_rng(0), np.arange(30, 97).repeat(2)
     mu = special.expit((age - 40) / 18)

@@ -27,11 +27,14 @@ def test_least_squares_on_a_split_scores_what_it_did_in_r(name, monkeypatch):
 
 def test_gifts_and_refusals_are_left_out_of_the_mean_gain():
     rows = [
-        {"case": "gifts", "refused": False, "gain": -1.0, "warned": False},
-        {"case": "rainfall", "refused": False, "gain": 0.25, "warned": True},
+        {"case": "gifts", "refused": False, "gain": -1.0, "warned": False, "from_glm": 0.0},
+        {"case": "rainfall", "refused": False, "gain": 0.25, "warned": True, "from_glm": 4.0},
         {"case": "articles", "refused": True},
     ]
-    assert real_data.summary(rows) == "Mean gain +0.2500, ahead of gamlss in 1 of 1, no warning in 1 of 2, 1 refused"
+    assert real_data.summary(rows) == (
+        "Mean gain +0.2500, ahead of gamlss in 1 of 1, no warning in 1 of 2, 1 refused, "
+        "over 3 robust errors from the GLM in 1"
+    )
 
 
 @pytest.mark.statistical(false_alarms=0.001)

@@ -46,9 +46,9 @@ def test_a_good_fit_has_no_problem(good):
 def test_an_outcome_far_past_the_data_gets_about_the_normal_models_density(good):
     """The log density is about -24, and the two models differ by about 2."""
     far = np.array([-3.0, 5.0])  # Eight residual standard deviations from the mean, and three past any outcome.
-    density = dp.conditional(good[1], mu=1.0, model=good[0]).pdf(far).mean(("chain", "draw")).values[0]
+    scores = dp.conditional(good[1], mu=[1.0, 1.0], model=good[0]).score(far)
     predictive = stats.t(len(Y) - 2, 1, np.std(Y - 1 - 2 * X, ddof=2))  # With the variance unknown, as it is here.
-    np.testing.assert_allclose(np.log(density), predictive.logpdf(far), rtol=0.3)
+    np.testing.assert_allclose(scores, predictive.logpdf(far), rtol=0.3)
 
 
 def test_disagreeing_chains_divergences_and_short_chains_are_found(good):
@@ -57,7 +57,7 @@ def test_disagreeing_chains_divergences_and_short_chains_are_found(good):
     idata.sample_stats["diverging"].values[1, :3] = True
     report = dp.diagnose(idata, model=model)
     assert not report.ok
-    for words in ("chains disagree on", "for beta[1]): raise tune", "under 400 effective draws", "diverged in 3 draw"):
+    for words in ("chains disagree on", "for beta[1]). Raise tune", "under 400 effective draws", "diverged in 3 draw"):
         assert words in " ".join(report.problems)
 
 

@@ -93,13 +93,3 @@ def test_a_boolean_outcome_on_the_real_line_is_told_its_link():
 def test_a_table_of_large_frequencies_is_not_taken_for_a_survey():
     table = pd.DataFrame({"y": np.arange(60) % 2, "x": np.arange(60) // 2, "copies": DATA.survey})
     assert not warnings_before_sampling("y ~ x", table, link="logit", weights="copies")
-
-
-@pytest.mark.parametrize(
-    ("n_rows", "options", "warns"), [(200, {}, True), (400, {}, False), (200, {"sigma": "1"}, False)]
-)
-def test_many_columns_for_few_rows_bring_a_warning_under_one_baseline(n_rows, options, warns):
-    data = pd.DataFrame(
-        np.random.default_rng(0).normal(size=(n_rows, 71)), columns=["y", *map("x{}".format, range(70))]
-    )
-    assert any("71 coefficients" in text for text in warnings_before_sampling("y ~ .", data, **options)) == warns

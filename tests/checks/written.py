@@ -25,7 +25,7 @@ def covariates(n, rng):
 
 def normal_fit(formula, data, *, shift=0.0, narrowing=1.0, shape=(2, 200), **options):
     """The Normal linear model's posterior, whose coefficients may be moved by some standard deviations or narrowed."""
-    spec, matrices = unsampled(formula, data, kernel=dp.kernels.Normal(KERNEL_SD), **options)
+    spec, matrices = unsampled(formula, data, kernel=dp.kernels.Normal(KERNEL_SD), varying=False, **options)
     model, rng, X = build(spec, matrices), np.random.default_rng(1), matrices["mu"].X
     y, weights = spec.data.observations.y, spec.data.observations.weights
     unit = np.linalg.inv(X.T * weights @ X)

@@ -24,7 +24,7 @@ def test_the_pooled_draws_follow_rubins_rules():
     lines = [smf.ols("y ~ x + z", each).fit() for each in copies]
     estimates, within = np.array([line.params for line in lines]), np.mean([line.bse**2 for line in lines], axis=0)
     errors = np.sqrt(within + 1.1 * estimates.var(axis=0, ddof=1))
-    summary = short_fit("y ~ x + z", copies, 300, approximate=True).summary()
+    summary = short_fit("y ~ x + z", copies, 300, approximate=True).summary()[:3]
     np.testing.assert_allclose((summary["mean"] - estimates.mean(axis=0)) / errors, 0, atol=0.5)
     np.testing.assert_allclose(summary["sd"], errors, rtol=0.15)
 

@@ -62,7 +62,7 @@ def test_heavy_censoring_leaves_the_coefficients_near_those_of_a_tobit_model(sid
     tobit = optimize.minimize(loss, [0.0, 0.0, 0.0])
     with pytest.warns(UserWarning) as caught:
         fit = dp.fit("y ~ x", data, censoring=(limit, None) if side == 1 else (None, -limit), approximate=True)
-        found = fit.summary()
+        found = fit.summary()[:2]
     assert "censored in 95%" in str(caught[0].message)
     errors = np.sqrt(np.diag(tobit.hess_inv))[:2]
     assert (np.abs(found["mean"] * [side, 1] - tobit.x[:2]) < 1.5 * errors).all()
@@ -107,7 +107,7 @@ def test_random_intercepts_of_balanced_groups_are_those_of_the_analysis_of_varia
 
 @pytest.mark.parametrize(
     ("varying", "options"),
-    [(None, {"weights": "w"}), pytest.param("x", {"censoring": (None, 3.0)}, marks=pytest.mark.slow)],
+    [(False, {"weights": "w"}), pytest.param("x", {"censoring": (None, 3.0)}, marks=pytest.mark.slow)],
 )
 def test_the_curvature_from_a_subsample_is_that_of_all_the_rows(varying, options, monkeypatch):
     """A level has ten rows, of which an even subsample would keep two."""
@@ -154,7 +154,7 @@ def test_what_it_would_get_wrong_is_refused(formula, options, message):
 def test_means_that_come_near_a_bound_under_the_identity_link_are_refused():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": (x := rng.random(200)), "near": rng.poisson(3 * x**2), "far": rng.poisson(5 + x)})
-    options = {"link": "identity", "support": "count", "approximate": True}
+    options = {"link": "identity", "support": "count", "approximate": True, "varying": False}
     with pytest.raises(ValueError, match="under the identity link it gives some rows means outside the support"):
         short_fit("near ~ x", data, 1000, **options)
     assert short_fit("far ~ x", data, 1000, **options).summary()["mean"].iloc[0] == pytest.approx(5, abs=1)

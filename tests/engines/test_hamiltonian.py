@@ -47,8 +47,8 @@ def test_a_path_on_a_standard_normal_turns_after_half_a_period():
     def density(x):
         return -x @ x / 2, -x
 
-    rng, metric = np.random.default_rng(0), SplitMetric(np.arange(0), np.empty((0, 0)), np.ones(400))
-    start = Position.at(density, rng.normal(size=400))
+    rng, metric = np.random.default_rng(0), SplitMetric(np.arange(0), np.empty((0, 0)), np.ones(40_000))
+    start = Position.at(density, rng.normal(size=40_000))
     time = time_to_turn(start, rng, density=density, metric=metric, step_size=0.05, most_steps=500)
     assert time == pytest.approx(np.pi, abs=0.1)
 

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("uncompiled")
         ({"start": {}}, "Pass initvals="),
         ({"step": "laplace", "target_accept": 0.9}, "target_accept has no use"),
         ({"step": "laplace", "nuts": {"max_treedepth": 5}}, "max_treedepth has no use"),
-        ({"nuts": {"depth": 5}}, "no setting 'depth'"),
+        ({"nuts": {"depth": 5}, "nuts_sampler": "pymc"}, "no setting 'depth'"),
         ({"nuts": 5}, "must be a dict"),
         ({"target_accept": 95}, "between 0 and 1"),
         ({"target_accept": 0.9, "nuts": {"target_accept": 0.8}}, "given twice"),

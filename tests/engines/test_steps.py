@@ -18,7 +18,10 @@ pytestmark = pytest.mark.usefixtures("uncompiled")
 
 @pytest.mark.parametrize("kind", ["smooths", "zeros, weighted"])
 def test_the_means_step_has_the_models_conditional_density_and_moves_nothing_else(kind):
-    (spec, matrices), rng = unsampled(KINDS[kind][0], outcomes(), **KINDS[kind][1]), np.random.default_rng(0)
+    (spec, matrices), rng = (
+        unsampled(KINDS[kind][0], outcomes(), varying=False, **KINDS[kind][1]),
+        np.random.default_rng(0),
+    )
     joint = graph_posterior(Problem(spec, matrices, model := build(spec, matrices)))
     own = [var for var in model.value_vars if not var.name.startswith("y_")]
     point = joint.layout.point(joint.start + rng.normal(0, 0.3, len(joint.start)))

@@ -27,7 +27,7 @@ pytestmark = pytest.mark.usefixtures("uncompiled")
 @pytest.fixture(scope="module")
 def grouped():
     data = DATA.assign(score=DATA.score + DATA.hours)
-    return short_fit("score ~ age + sex + offset(hours) + (1 | child)", data, 200)
+    return short_fit("score ~ age + sex + offset(hours) + (1 | child)", data, 200, varying=False)
 
 
 @pytest.mark.statistical(false_alarms=0.05)
@@ -70,7 +70,7 @@ def test_the_population_is_the_average_over_new_groups(grouped):
 
 
 def test_the_marginal_trend_under_a_log_link_is_the_lognormal_mean():
-    fit = short_fit("exp(score / 2) ~ age + (1 + hours | child)", DATA, link="log", **SHALLOW)
+    fit = short_fit("exp(score / 2) ~ age + (1 + hours | child)", DATA, link="log", lack_of_fit=False, **SHALLOW)
     sd, cor = flat(fit.idata, "child_sd") * [1, 2], flat(fit.idata, "child_cor")
     expected = np.exp(flat(fit.idata, "beta") @ [1, 60] + np.einsum("di,dij,dj->d", sd, cor, sd) / 2)
     np.testing.assert_allclose(fit.conditional({"age": 60, "hours": 2}).mean()[0, :, 0], expected, rtol=1e-6)

@@ -1,6 +1,7 @@
 """What a paper reports from a fit, and the warnings that come with an answer. The chains need not mix."""
 
 import pickle
+import re
 import warnings
 
 import matplotlib.pyplot as plt
@@ -12,6 +13,7 @@ from scipy import integrate, special
 
 import pymc_dpglm as dp
 from pymc_dpglm.answers.ratios import as_ratios
+from pymc_dpglm.checks.new_rows import of_extrapolation
 from pymc_dpglm.core import progress
 from pymc_dpglm.fitting.result import formula_posterior
 from pymc_dpglm.posterior.formula.new_rows import read_new_rows
@@ -203,9 +205,10 @@ def test_single_trials_say_nothing_of_the_spread():
 def test_a_levels_own_curve_is_extrapolated_outside_that_levels_rows(terms, level):
     data = DATA.assign(x=DATA.x / np.where(DATA.g == "b", 3, 1), shop=np.arange(N) % 2)
     spec, name = unsampled(f"y ~ {terms}", data)[0], "g" if level == "b" else "shop"
-    with pytest.warns(dp.DataWarning, match=f"1 value.* of x, such as 0.8.*where {name} is '{level}'.*extrapolations"):
-        read_new_rows(spec, {"x": [0.8, 0.2, 0.8], "g": ["a", "b", "b"], "shop": [0, 1, 1]})
-    read_new_rows(spec, {"x": [0.8, 0.34], "g": ["a", "b"], "shop": [0, 1]})
+    rows = read_new_rows(spec, {"x": [0.8, 0.2, 0.8], "g": ["a", "b", "b"], "shop": [0, 1, 1]})[0]
+    [found] = of_extrapolation(spec, rows)
+    assert re.search(f"1 value.* of x, such as 0.8.*where {name} is '{level}'.*extrapolations", str(found))
+    assert not list(of_extrapolation(spec, read_new_rows(spec, {"x": [0.8, 0.34], "g": ["a", "b"], "shop": [0, 1]})[0]))
 
 
 def test_a_number_is_the_level_that_reads_as_it_and_never_a_score_that_could_be_mistaken():

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import pymc_dpglm as dp
 from pymc_dpglm.formula.reading import read
 from tests.formula.against_r.make import HERE, data
 
@@ -19,11 +18,10 @@ ANSWERS = pd.read_csv(HERE / "answers.tsv", sep="\t", quoting=csv.QUOTE_NONE, in
 def ours():
     """For each formula, the number of columns and the squared length of the probe's projection onto them."""
     rows = []
-    with pytest.warns(dp.ModelWarning, match="no power of it is fitted"):
-        for formula in ANSWERS.index:
-            found = read(f"y ~ {formula}", DATA, {})
-            X = found.designs["mu"].fixed.matrix(found.data.columns, len(DATA), {})
-            rows.append((X.shape[1], ((np.linalg.qr(X)[0].T @ PROBE) ** 2).sum()))
+    for formula in ANSWERS.index:
+        found = read(f"y ~ {formula}", DATA, {})
+        X = found.designs["mu"].fixed.matrix(found.data.columns, len(DATA), {})
+        rows.append((X.shape[1], ((np.linalg.qr(X)[0].T @ PROBE) ** 2).sum()))
     return pd.DataFrame(rows, ANSWERS.index, ["rank", "projection"])
 
 

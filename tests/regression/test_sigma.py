@@ -130,7 +130,7 @@ def test_auto_tilts_where_nothing_else_applies_and_says_so():
         ("score ~ age", {"sigma": "0 + age"}, "needs an intercept"),
         ("score ~ age", {"sigma": 2.0}, "right side of a formula"),
         ("score ~ age", {"sigma": "age", "priors": {"sigma_age": pm.Normal.dist()}}, r"sd\(sigma_slopes\)"),
-        ("score ~ age", {"sigma": None, "nuts_sampler": "nutpie"}, "needs a model with sigma="),
+        ("score ~ age", {"sigma": None, "varying": False, "nuts_sampler": "nutpie"}, "needs a model with sigma="),
     ],
 )
 def test_what_cannot_be_shifted_is_refused_with_the_way_out(formula, options, message):

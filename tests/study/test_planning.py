@@ -1,17 +1,14 @@
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 from scipy import stats
 from statsmodels.stats.power import TTestIndPower
 from statsmodels.stats.proportion import proportion_confint
 
 import pymc_dpglm as dp
-from pymc_dpglm.core.shims import trace_from, trace_group
 from pymc_dpglm.formula.columns import Frame
 from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.regression.predictor import Coefficients
@@ -62,7 +59,7 @@ def test_assurance_counts_each_criterion_at_each_size(pilot):
 def test_planned_groups_get_new_effects_and_the_pilots_censoring():
     """The covariance within a group is the effects' variance, whatever the pilot's baseline. Its error is 4%."""
     data = children().assign(end=6.5)
-    fit = short_fit("pmin(score, 6.5) ~ 1 + (1 | child)", data, censoring=(None, "end"), **SHALLOW)
+    fit = short_fit("pmin(score, 6.5) ~ 1 + (1 | child)", data, censoring=(None, "end"), varying=False, **SHALLOW)
     source, rng = Pilot.of(fit), np.random.default_rng(0)
     dense, [roots] = source.coefficients["mu"]
     source = source._replace(coefficients={"mu": Coefficients(dense, [np.full_like(roots, 2.0)])})
@@ -74,15 +71,9 @@ def test_planned_groups_get_new_effects_and_the_pilots_censoring():
 
 
 @pytest.mark.statistical(false_alarms=0.0001)
-def test_planned_outcomes_have_the_mean_and_sigma_of_their_arm(monkeypatch):
+def test_planned_outcomes_have_the_mean_and_sigma_of_their_arm():
     """The tolerance is five standard errors or more."""
-
-    def one_prior_draw(**options):
-        return trace_from({"posterior": trace_group(pm.sample_prior_predictive(1, random_seed=0), "prior")})
-
-    monkeypatch.setattr(pm, "sample", one_prior_draw)
-    monkeypatch.setattr(dp.Fit, "diagnose", lambda fit: SimpleNamespace(problems=[]))
-    fit = dp.fit("y ~ arm", {"arm": ARMS.arm.repeat(20), "y": np.sin(range(40))}, sigma="arm")
+    fit = short_fit("y ~ arm", {"arm": ARMS.arm.repeat(20), "y": np.sin(range(40))}, 1, sigma="arm")
     source, rng = Pilot.of(fit), np.random.default_rng(0)
     source = source._replace(
         coefficients={"mu": Coefficients(np.array([[2.0, 1]]), []), "sigma": Coefficients(np.log([[1.0, 4]]), [])}

@@ -23,7 +23,7 @@ from pymc_dpglm.kernels.smooth import WideningNormal
 
 _CELL_WIDTH = 1.5
 """In kernel widths. Narrower cells predict the same and mix more slowly."""
-_PAST_OUTCOMES, _PAST_MEANS = 0.7, 2.0
+_PAST_OUTCOMES, _PAST_MEANS = 0.7, 3.0
 """In dispersions: how far the cells reach past the outcomes and the means.
 
 Atoms further out could carry a mean at almost no cost in likelihood, which would leave the coefficients free.

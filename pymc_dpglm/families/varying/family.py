@@ -43,7 +43,7 @@ _INFORMATION_A_ROW = 0.12
 
 _INFORMATION_WHERE_EXACT = 0.5
 
-_RIGID = 1e7
+_RIGID = 1e3
 """An alpha at which the jumps are as good as equal."""
 _USUAL_SLOPES = 4
 """The scales of tau are for this many columns. Others are rescaled, so that all together they may vary as much."""

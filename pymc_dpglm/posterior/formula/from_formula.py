@@ -77,7 +77,7 @@ class FormulaPosterior(NamedTuple):
         # A Boolean that was fitted as a number has values between its labels.
         labels = spec.outcome.labels if isinstance(term.kernel, Exact) else None
         term, evaluator = term._replace(name=spec.outcome.name, labels=labels), Evaluator(self.model, posterior, {})
-        draws = Predicted(term, evaluator, spec, columns, len(positions), self.namespace)
+        draws = Predicted(term, evaluator, spec, columns, len(positions), self.namespace, are_fitted=fitted)
         draws.mixtures(0, slice(0, min(draws.n_rows, draws.block_rows)))  # Bad means are refused now.
         coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": positions}
         return Prediction(

@@ -119,6 +119,8 @@ class Predicted(Draws):
         columns: Columns,
         n_rows: int,
         namespace: Namespace,
+        *,
+        are_fitted: bool,
     ) -> None:
         super().__init__(term, evaluator, n_rows, self._given_groups)
         rows = evaluator.posterior, columns, n_rows, namespace
@@ -129,7 +131,8 @@ class Predicted(Draws):
             self.block_rows = 128
         ranges, self._at_edge = spec.designs.get("varying", spec.designs["mu"]).ranges, None
         held = held_within(ranges, columns)
-        if can_be_moved(term.kernel) and not all(np.array_equal(held[name], columns[name]) for name in ranges):
+        is_inside = all(np.array_equal(held[name], columns[name]) for name in ranges)
+        if not (are_fitted or is_inside) and can_be_moved(term.kernel):
             self._at_edge = _AtRows(spec.predictors[0], evaluator.posterior, held, n_rows, namespace)
         if self._predictors["mu"].averaged:
             # One outcome's distribution changes little over a third of its standard deviation on the link's scale.

@@ -4,6 +4,10 @@ import numpy as np
 from scipy import optimize, special
 
 
+def orthonormal_polynomials(values):
+    return np.linalg.qr(np.vander(values - values.mean(), increasing=True))[0] * np.sqrt(len(values))
+
+
 def log_center(center, mu, own):
     shift, spread, *ends = own[:4]
     cosines, skew, nu = own[4:8], own[8], np.exp(own[9])
@@ -23,14 +27,20 @@ def log_center(center, mu, own):
     sd = np.hypot(np.exp(spread), center.floor)
     z = (r - shift) / sd
     x = z * (1 - np.tanh(skew) * z / np.sqrt(2 + z**2))
-    values = np.log(np.gradient(r)) - (nu + 1) / 2 * np.log1p(x**2 / nu)
-    values += np.sqrt(2) * np.cos(np.pi * np.outer(center.centiles[~is_point], [1, 2, 3, 4])) @ cosines
+    is_heap = np.isin(np.arange(len(is_point)), center.heaps)[~is_point]
+    values = -(nu + 1) / 2 * np.log1p(x**2 / nu)
+    values[~is_heap] += np.log(np.gradient(r[~is_heap]))
+    if center.few_values:
+        values += orthonormal_polynomials(center.atoms)[:, 2:] @ cosines[: len(center.atoms) - 2]
+    else:
+        values += np.sqrt(2) * np.cos(np.pi * np.outer(center.centiles[~is_point], [1, 2, 3, 4])) @ cosines
     for side, start, growth in zip((-1, 1), center.walls, t.growths, strict=True):
         rate = max(growth * center.unit, 1e-4)
         values -= (np.expm1(rate * np.maximum(side * r - start, 0)) / rate / (0.4 * start)) ** 2 / 2
     whole = np.full(len(is_point), np.log(2.5 * sd))
     whole[~is_point] = values
     whole[[0, -1]] += np.multiply(ends, center.regressed)
+    whole[list(center.heaps)] += own[10:]
     return whole
 
 

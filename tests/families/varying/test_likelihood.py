@@ -29,7 +29,7 @@ def case_of(kind):
     (spec, matrices), rng = unsampled(formula, outcomes(), varying=True, **options), np.random.default_rng(1)
     (mean, varying), rows = spec.predictors, spec.data.observations
     means = mean.link.mean(matrices["mu"].X @ mean.fixed.matrix @ mean.fixed.start + matrices["mu"].offset)
-    parameters = varying.fixed.levels + rng.normal(0, 0.25, (len(means), 10))
+    parameters = varying.fixed.levels + rng.normal(0, 0.25, (len(means), len(varying.fixed.levels)))
     parameters[1::2] = parameters[0]  # Where the means repeat too, rows share their work.
     tilted = Likelihood(spec.prior.smoothing(rows.support), rows.records)
     log_jumps = rng.normal(0, 0.5, len(spec.prior.center.atoms))
