@@ -11,7 +11,7 @@ from scipy import stats
 
 from pymc_dpglm.answers.comparing import compared
 from pymc_dpglm.answers.predictive import check_kind, predictive_quantiles, predictive_scores, score_name
-from pymc_dpglm.checks.answers import of_question, of_single_trials
+from pymc_dpglm.checks.answers import of_groups_unknown_to_the_model, of_question, of_single_trials
 from pymc_dpglm.checks.chains.failures import of_failed_model
 from pymc_dpglm.checks.new_rows import of_extrapolation, of_new_combinations, of_new_groups
 from pymc_dpglm.checks.warning import warn
@@ -22,7 +22,8 @@ from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 from pymc_dpglm.posterior.formula.new_rows import read_new_rows
 from pymc_dpglm.posterior.from_pymc import predict, pymc_model
 from pymc_dpglm.posterior.labels import labelled
-from pymc_dpglm.posterior.prediction import OF_RECORDS, Prediction, Question, summarise
+from pymc_dpglm.posterior.prediction import OF_RECORDS, Population, Prediction, Question
+from pymc_dpglm.posterior.summaries import summarise
 
 
 def _as_draws(source: Prediction, question: Question, values: Floats) -> xr.DataArray:
@@ -157,7 +158,7 @@ class Conditional:
         for rows, values in source.blocks(question):
             if labels is not None and kind == "quantile":
                 modes.append(stats.mode(values).mode.ravel())
-            summary[:, rows] = summarise(values, prob)
+            summary[:, rows] = source.summary(kind, values, prob)
         frame = _as_table(source, question, summary)
         if modes:
             frame.insert(len(frame.columns), "label", labelled(np.concatenate(modes), labels), allow_duplicates=True)
@@ -198,7 +199,11 @@ class Conditional:
         own = self._prediction
         _check_reference(own, reference)
         question, values = compared([reference._prediction, own], kind, at, ratio=ratio, first="of the reference")
-        return _as_draws(own, question, values) if draws else _as_table(own, question, summarise(values, prob))
+        return (
+            _as_draws(own, question, values)
+            if draws
+            else _as_table(own, question, summarise(values, prob, own.n_copies))
+        )
 
     def score(self, y: ArrayLike, kind: str = "log") -> pd.Series:
         """Each row's score for its outcome y, which is not censored, under the posterior predictive distribution.
@@ -227,17 +232,18 @@ class Conditional:
 
         Its mean and its probabilities are the averages of the rows'. Its quantiles and its standard deviation are not,
         as they include the variation between rows. A fitted row counts as often as its frequency weight says,
-        and a survey's by its sampling weight, so that the average is of the population.
+        and a survey's by its sampling weight, so that the average is of the population. So does a new row that has the
+        fit's column of weights. With `id`, each person counts once.
 
         Parameters
         ----------
         by : str, list of str or array_like, optional
             The names of covariates, as in `table`, or one label a row. With one grouping, `obs` holds its labels.
         """
-        fitted, n_rows = self._prediction.observations, self._prediction.draws.n_rows
-        if fitted is None:
-            return Conditional(self._prediction.average(by, np.ones(n_rows)))
-        return Conditional(self._prediction.average(by, fitted.weights, self._prediction.population))
+        source, fitted = self._prediction, self._prediction.observations
+        frequencies = np.ones(source.draws.n_rows) if fitted is None else fitted.weights
+        warn(of_groups_unknown_to_the_model(by, source))
+        return Conditional(source.average(by, source.population() if source.population else Population(frequencies)))
 
 
 def _check_reference(own: Prediction, reference: Any) -> None:

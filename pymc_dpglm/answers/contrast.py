@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pymc_dpglm.answers.comparing import compared
 from pymc_dpglm.answers.conditional import at_new_rows
-from pymc_dpglm.answers.score import outcomes_in, weights_in
+from pymc_dpglm.answers.score import averaging_weights_in, outcomes_in
 from pymc_dpglm.checks.answers import of_unequal_trials
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core import validation
@@ -24,7 +24,8 @@ from pymc_dpglm.formula.expressions import columns_of
 from pymc_dpglm.posterior.covariates import for_tables, groups_by
 from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 from pymc_dpglm.posterior.formula.new_rows import usual_values
-from pymc_dpglm.posterior.prediction import Prediction, Question, summarise
+from pymc_dpglm.posterior.prediction import Population, Prediction, Question
+from pymc_dpglm.posterior.summaries import summarise
 
 _INCOMPLETE = "Fill them in, or leave those rows out."
 
@@ -48,7 +49,9 @@ class Scenarios(NamedTuple):
         for name, labels in self.labels.items():
             table[f"{name}_data" if name in ("value", "reference") else name] = labels[group]
         table["at"] = self.averages[0].shown(question)[place]
-        table["mean"], table["lower"], table["upper"] = summarise(contrasts, prob).reshape(3, -1)
+        table["mean"], table["lower"], table["upper"] = summarise(contrasts, prob, self.averages[0].n_copies).reshape(
+            3, -1
+        )
         return table
 
     def draws(self, kind: str, at: ArrayLike | None, ratio: bool) -> xr.DataArray:
@@ -79,7 +82,7 @@ def _values_of(fit: FormulaPosterior, variable: str, values: Any) -> list[Any]:
     return usual
 
 
-class _Population(NamedTuple):
+class _Rows(NamedTuple):
     """The rows to average over, with their `groups` and the groups' `labels`.
 
     `by_trial` holds the weights that would count each trial once, if the trials are known and no weights were named.
@@ -125,15 +128,15 @@ def _named_weights(fit: FormulaPosterior, frame: Frame | None, name: Any) -> Flo
     return weights
 
 
-def _population(fit: FormulaPosterior, data: Any, names: list[str], by: Any, weighting: str | None) -> _Population:
+def _rows_to_average(fit: FormulaPosterior, data: Any, names: list[str], by: Any, weighting: str | None) -> _Rows:
     """With the columns in `names`."""
     frame, by_trial = None if data is None else Frame(data), None
     if frame is None:
         fitted = fit.specification.pooled
-        columns, weights, known = fitted.columns, fitted.observations.weights, fitted.columns
+        columns, weights, known = fitted.columns, fit.population().weights, fitted.columns
     else:
         used = list(dict.fromkeys([*names, *_names_in(by, frame.names)]))
-        columns, weights = frame.read(used, may_be_codes=used), weights_in(fit, frame)
+        columns, weights = frame.read(used, may_be_codes=used), averaging_weights_in(fit, frame)
         complete_rows(columns, frame.n_rows, drop=False, advice=_INCOMPLETE)
         known = dict.fromkeys(frame.names, np.empty(0)) | columns  # An error lists the names that were not read too.
     if weighting is not None:
@@ -145,7 +148,7 @@ def _population(fit: FormulaPosterior, data: Any, names: list[str], by: Any, wei
     if not weights.any():
         raise ValueError("Every row of data has weight 0, so there is nothing to average over.")
     groups, labels = groups_by(by, for_tables(known), len(weights))
-    return _Population({name: columns[name] for name in names}, weights, by_trial, groups, labels)
+    return _Rows({name: columns[name] for name in names}, weights, by_trial, groups, labels)
 
 
 def _names_in(by: Any, available: Any) -> list[str]:
@@ -168,7 +171,7 @@ def scenarios(
         - set(_names_in(by, groupings))
     )
     names = [name for name in specification.data.columns if name != variable and name not in only_groups]
-    columns, weights, by_trial, groups, labels = _population(fit, data, names, by, weighting)
+    columns, weights, by_trial, groups, labels = _rows_to_average(fit, data, names, by, weighting)
 
     # Rows that agree in every column are predicted once. With factors alone, that leaves a handful.
     keys = np.column_stack([groups, *(pd.factorize(column)[0] for column in columns.values())])
@@ -180,18 +183,18 @@ def scenarios(
     values = _values_of(fit, variable, values)
     predictions = [at_new_rows(fit, distinct | {variable: [value] * len(rows)}) for value in values]
 
-    of_draw = fit.population() if data is None else None
+    of_draw = fit.population().factors if data is None else None
 
     def averaged(shares: Floats) -> list[Prediction]:
         totals = np.bincount(codes.ravel(), shares[counted]).astype(float)
         if of_draw is None:
-            return [prediction.average(groups[rows], totals) for prediction in predictions]
+            return [prediction.average(groups[rows], Population(totals)) for prediction in predictions]
 
         def in_population(draw: int) -> Floats:
-            drawn = np.bincount(codes.ravel(), (shares * np.resize(of_draw(draw), len(shares)))[counted])
+            drawn = np.bincount(codes.ravel(), (shares * of_draw(draw))[counted])
             return drawn / totals.clip(min=1e-300)
 
-        return [prediction.average(groups[rows], totals, in_population) for prediction in predictions]
+        return [prediction.average(groups[rows], Population(totals, in_population)) for prediction in predictions]
 
     averages = averaged(weights)
     if by_trial is not None:

@@ -29,17 +29,23 @@ def predictive_scores(prediction: Prediction, kind: str, rows: Observations) -> 
     return prediction.log_predictive(rows.lower, rows.upper, rows.truncation)
 
 
+def _quantile(thin: Prediction, level: float, candidates: Floats) -> Floats:
+    """By bisection among the draws' own ascending quantiles, which surround it and respect any point mass."""
+    rows, kernel = np.arange(thin.draws.n_rows), thin.draws.kernel
+    places, centiles = np.tile([[-1], [len(candidates) - 1]], len(rows)), np.full((2, len(rows)), np.nan)
+    while (np.diff(places, axis=0) > 1).any():
+        middle = (places.sum(axis=0) + 1) // 2
+        found = thin.values(thin.question("centile", candidates[middle, rows])).mean(axis=0)[:, 0]
+        side = (found >= level * (1 - ROUNDING)).astype(int)
+        places[side, rows], centiles[side, rows] = middle, found
+    low, high = candidates[places.clip(min=0), rows]
+    with np.errstate(invalid="ignore"):
+        between = low + (high - low) * (level - centiles[0]) / (centiles[1] - centiles[0])
+    return np.where(np.isnan(between) | np.isin(high, kernel.points) | kernel.discrete, high, between)
+
+
 def predictive_quantiles(prediction: Prediction, levels: Floats) -> Floats:
-    """(rows, levels), by bisection among the draws' own quantiles, which surround them and respect any point mass."""
+    """(rows, levels)."""
     thin = prediction.thinned(_DRAWS_FOR_QUANTILES)
-    candidates, rows = np.sort(thin.values(thin.question("quantile", levels)), axis=0), np.arange(thin.draws.n_rows)
-    found = np.empty(candidates.shape[1:])
-    for k, level in enumerate(levels):
-        low, high = np.full(len(rows), -1), np.full(len(rows), len(candidates) - 1)
-        while (high - low > 1).any():
-            middle = (low + high + 1) // 2
-            centiles = thin.values(thin.question("centile", candidates[middle, rows, k])).mean(axis=0)[:, 0]
-            is_reached = centiles >= level * (1 - ROUNDING)
-            low, high = np.where(is_reached, low, middle), np.where(is_reached, middle, high)
-        found[:, k] = candidates[high, rows, k]
-    return found
+    candidates = np.sort(thin.values(thin.question("quantile", levels)), axis=0)
+    return np.column_stack([_quantile(thin, level, candidates[..., k]) for k, level in enumerate(levels)])

@@ -13,10 +13,12 @@ from pymc_dpglm.checks.scores import of_impossible_outcomes, of_scale, of_unname
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.observations import Observations, check_limits, check_truncation, check_weights
+from pymc_dpglm.data.people import People
 from pymc_dpglm.data.recording import limit_columns, limits_from, numbers_from, truncated
 from pymc_dpglm.data.survey import check_sampling_weights
 from pymc_dpglm.formula.columns import Frame, complete_rows
-from pymc_dpglm.formula.outcome import read_outcomes
+from pymc_dpglm.formula.expressions import columns_of
+from pymc_dpglm.formula.outcome import Outcome, read_outcomes
 from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 
 _INCOMPLETE = "Fill them in, or leave those rows out."
@@ -35,15 +37,30 @@ def weights_in(fit: FormulaPosterior, frame: Frame) -> Floats:
     return weights
 
 
-def outcomes_in(fit: FormulaPosterior, frame: Frame) -> Observations:
-    """The outcomes of new rows, read as the fit read its own."""
-    outcome, censoring = fit.specification.outcome, fit.specification.choices.censoring
+def averaging_weights_in(fit: FormulaPosterior, frame: Frame) -> Floats:
+    """Where new rows have the fit's column `id`, each person counts once."""
+    people, outcome = fit.specification.people, fit.specification.outcome
+    if people is None or people.column not in frame.names:
+        return weights_in(fit, frame)
+    names = [people.column, *(name for name in columns_of(outcome.parts[2:]) if name in frame.names)]
+    complete_rows(columns := frame.read(names, names[:1]), frame.n_rows, drop=False, advice=_INCOMPLETE)
+    _check_harmless(outcome)
+    return weights_in(fit, frame) * People.of(people.column, columns, outcome.starts(columns, {})).shares
+
+
+def _check_harmless(outcome: Outcome) -> None:
+    """`load` checks only the right side of a formula, as nothing else evaluates the left."""
     if not all(part.is_harmless() for part in outcome.parts):
-        # `load` checks only the right side of a formula, as nothing else evaluates the left.
         raise ValueError(
             f"The outcome {outcome.text} goes beyond the documented functions, so it is not computed for new rows. "
             "Make it a column of the data, and fit that."
         )
+
+
+def outcomes_in(fit: FormulaPosterior, frame: Frame) -> Observations:
+    """The outcomes of new rows, read as the fit read its own."""
+    outcome, censoring = fit.specification.outcome, fit.specification.choices.censoring
+    _check_harmless(outcome)
     found = read_outcomes(outcome, frame, {})
     limits = limits_from(censoring, frame.read(limit_columns(censoring), ()), frame.n_rows)
     if limits is not None:

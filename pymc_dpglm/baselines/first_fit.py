@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpglm.baselines.censored_fit import completed
+from pymc_dpglm.baselines.truncated_counts import untruncated
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.core.domains import interior
+from pymc_dpglm.core.domains import Counts, interior
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.kernels.base import Kernel
 
@@ -57,6 +58,8 @@ def with_imputation(name: str, refit: Callable[[Floats], Floats], outcomes: Obse
         raise DispersionError(name, "a first fit put mu outside the support (a link would keep it inside)")
     if outcomes.censored.any():
         fitted, y = completed(refit, outcomes, fitted)
+    if isinstance(support, Counts) and outcomes.truncation and outcomes.truncation[0].max() > 0:
+        fitted, y = untruncated(outcomes._replace(y=y), fitted)
     spread = root_mean_square(residuals := (y - fitted) / support.spread(fitted))
     exact = not spread > 1e-9 * root_mean_square((y - y.mean()) / support.spread(y.mean()))
     return QuasiFit(0.0 if exact else spread, fitted, residuals, y)

@@ -2,13 +2,16 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_dpglm.baselines.distributions import Distributions
-from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.findings import DataWarning, Finding, ModelWarning
 from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.posterior.covariates import groups_by
 from pymc_dpglm.posterior.draws import Draws
 from pymc_dpglm.posterior.prediction import ONE_A_ROW, Prediction, Question
 
@@ -132,4 +135,25 @@ def of_unequal_trials(by_row: list[Prediction], by_trial: list[Prediction]) -> I
                 f"means is {of_rows[:, k].mean():.2g} by row, and {of_trials[k]:.2g} by trial.",
                 'To count each trial once, pass weights="trials".',
             )
+        )
+
+
+def _is_function_of(codes: Ints, values: Any) -> bool:
+    """Whether the groups are unions of a factor's levels, or intervals of a number."""
+    pairs = pd.DataFrame({"value": values, "code": codes}).drop_duplicates().sort_values("value")
+    runs = 1 + np.count_nonzero(np.diff(pairs["code"]))
+    return pairs["value"].is_unique and (runs <= 2 * codes.max() + 1 or 2 * len(pairs) <= len(codes))
+
+
+def of_groups_unknown_to_the_model(by: Any, prediction: Prediction) -> Iterator[Finding]:
+    """Labels that were passed a row at a time, and that no one covariate gives."""
+    known = prediction.covariates
+    codes, labels = groups_by(by, known, prediction.draws.n_rows)
+    is_of_model = "mu" in known or labels.keys() <= known.keys() or not codes.any()
+    if not (is_of_model or any(_is_function_of(codes, values) for values in known.values())):
+        yield Finding(
+            ModelWarning,
+            f"The model lacks {next(iter(labels))}, so these groups' distributions differ only as their covariates "
+            "do. They are not estimates for the groups.",
+            "Add it to the formula, or fit each group by subset=.",
         )

@@ -24,7 +24,7 @@ TYPICAL = ("lowest", "middle", "highest")
 
 SAMPLED_DRAWS = 40
 """The draws that the checks of the baseline look at."""
-_MUCH_UNSEEN = 0.05
+_MUCH_UNSEEN, _MUCH_AT_AN_EDGE = 0.05, 0.15
 
 
 def typical_rows(draws: Draws, observed: Observations) -> ByRow:
@@ -77,7 +77,7 @@ def _of_edges(sample: list[Mixtures]) -> Iterator[Finding]:
             weights = (np.sign(atoms[last] - atoms[before]) * (mixtures.means - atoms[last]) >= 0).astype(float)
             weights[~mixtures.beyond] = mixtures.probabilities[:, last]
             share += weights.max() / len(sample)
-        if share > 0.05:
+        if share > _MUCH_AT_AN_EDGE:
             yield (
                 Finding(
                     ModelWarning,

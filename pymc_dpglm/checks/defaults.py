@@ -30,6 +30,8 @@ def _if_whole(name: str, outcomes: Observations, support: Domain, dispersion: fl
     A measurement that is merely rounded, such as a weight in ounces, is far from zero and varies by many units.
     """
     y = outcomes.y
+    if (outcomes.censored & np.isfinite(outcomes.upper - outcomes.lower)).any():  # The ends of intervals often are.
+        return
     coarse = y.min() <= 1 or dispersion * support.spread(np.median(y)) <= _COARSE_SPREAD
     if coarse and y.min() >= 0 and (y == np.floor(y)).all() and len(np.unique(y)) <= min(outcomes.size / 2, 200):
         advice = "For a finite scale pass kernel=kernels.Exact()."

@@ -62,7 +62,7 @@ def _within_levels(spec: Specification, columns: Columns, name: str, factors: tu
 def of_extrapolation(spec: Specification, columns: Columns) -> Iterator[Finding]:
     """At most one finding for each numeric covariate."""
     coded = spec.labelled_columns
-    fitted, curves = spec.data.columns, _curves_by_level(spec, coded)
+    fitted, curves = spec.pooled.columns, _curves_by_level(spec, coded)
     for name in columns_of(spec.covariates):
         if name in coded:
             continue

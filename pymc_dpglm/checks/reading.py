@@ -4,30 +4,69 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 import pandas as pd
 
+from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.findings import DataWarning, Finding, ModelWarning
 from pymc_dpglm.data.survey import Survey
 from pymc_dpglm.formula.columns import Columns
 
-_FEW_CLUSTERS = 20
+_FEW_CLUSTERS = 12
 """With fewer degrees of freedom the variance is itself so uncertain that intervals may be too short."""
 _INVISIBLE = re.compile(r"[\s\u200b-\u200d\ufeff]")
 
 
+_STRAY = ".,;:_'\"*"
+_CODE = re.compile(r"-?(9+[6-9]|7{2,}|8{2,})|-[1-9]")
+"""Numbers that codebooks use for an answer that is missing."""
+_FEWEST_OTHER_VALUES, _GAP_TO_A_CODE, _GAP_TO_ANY = 5, 0.25, 3.0
+"""The gaps are to the other values, in units of their range."""
+_FEWEST_EFFECTIVE_CLUSTERS = 3.0
+
+
+def _code_among(values: Floats, counts: Floats) -> int | None:
+    """The place of an end of the ascending values that stands apart as a code does."""
+    for end, others in ((-1, values[:-1]), (0, values[1:])):
+        if (
+            end == -1 and _CODE.fullmatch(f"{others[-1]:g}") and values[-1] - others[-1] <= 3
+        ):  # As 98 and 99 come in pairs.
+            others = others[:-1]
+        gap, is_code = np.abs(others - values[end]).min(), _CODE.fullmatch(f"{values[end]:g}") is not None
+        is_only_negative = values[end] < 0 <= others[0] and gap > 2 * np.median(np.diff(others)) and counts[end] > 1
+        is_far = gap > np.ptp(others) * (_GAP_TO_A_CODE if is_code and counts[end] > 1 else _GAP_TO_ANY)
+        if (is_far and (is_code or counts[end] > 2) and values[end] != 0) or (is_code and is_only_negative):
+            return end
+    return None
+
+
+def of_missing_codes(columns: Columns) -> Iterator[Finding]:
+    """Such as an age of 999."""
+    for name, column in columns.items():
+        if isinstance(column, np.ndarray):
+            values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
+            if len(values) > _FEWEST_OTHER_VALUES and (end := _code_among(values, counts)) is not None:
+                yield Finding(
+                    DataWarning,
+                    f"{name} is {values[end]:g} in {counts[end]} row(s), far from its other values, and is fitted as "
+                    "it stands.",
+                    "If that is a code for a missing value, replace it by NaN.",
+                )
+
+
 def of_lookalike_levels(columns: Columns) -> Iterator[Finding]:
-    """Labels that differ only in case, in spaces or in how a letter is encoded."""
+    """Labels that differ only in case, in spaces, in stray punctuation or in how a letter is encoded."""
     for name, column in columns.items():
         spellings: dict[str, list[str]] = {}
         for level in column.categories if isinstance(column, pd.Categorical) else ():
             letters = unicodedata.normalize("NFKC", level).casefold()
-            spellings.setdefault(_INVISIBLE.sub("", letters), []).append(level)
+            spellings.setdefault(_INVISIBLE.sub("", letters).strip(_STRAY) or letters, []).append(level)
         if alike := [" and ".join(map(repr, levels)) for levels in spellings.values() if len(levels) > 1]:
             yield (
                 Finding(
                     DataWarning,
-                    f"The column {name!r} has labels that differ only in case, spaces or encoding, and are fitted as "
-                    f"different levels: {'; '.join(alike[:5])}.",
+                    f"The column {name!r} has labels that differ only in case, spaces, stray punctuation or encoding, "
+                    f"and are fitted as different levels: {'; '.join(alike[:5])}.",
                     "If they mean the same, respell them, as with .str.strip().str.lower().",
                 )
             )
@@ -49,8 +88,22 @@ def of_few_clusters(survey: Survey | None) -> Iterator[Finding]:
     if survey is not None and survey.degrees_of_freedom < _FEW_CLUSTERS:
         yield Finding(
             DataWarning,
-            f"There are only {len(survey.strata)} clusters in {survey.strata[-1] + 1} stratum(s), so the design has "
-            f"{survey.degrees_of_freedom} degrees of freedom. The intervals are widened as by Student's t, but may "
-            "still be too short.",
-            "Do not rely on them for a covariate that few clusters have.",
+            f"The design has only {survey.degrees_of_freedom} degrees of freedom in these rows. The intervals are "
+            "widened as by Student's t, but may still be too short.",
+            "Treat a result that they only just support with caution.",
+        )
+
+
+def of_leading_clusters(survey: Survey | None, X: Floats, terms: list[str]) -> Iterator[Finding]:
+    """A cluster's own residuals cannot show the error of a coefficient that rests on it (Carter and others 2017)."""
+    if survey is None or survey.replicates is not None:
+        return
+    influences = np.linalg.pinv(X * np.sqrt(survey.weights)[:, None]) ** 2
+    shares = np.array([np.bincount(survey.clusters, each) / each.sum() for each in influences])
+    if len(few := np.flatnonzero((shares**2).sum(axis=1) > 1 / _FEWEST_EFFECTIVE_CLUSTERS)):
+        yield Finding(
+            DataWarning,
+            f"One cluster carries {shares[few[0]].max():.0%} of the coefficient {terms[few[0]]}. The variation "
+            "between clusters then says little of its error, and its interval can be far too short.",
+            "Report it without an interval, or model the clusters by a random effect.",
         )

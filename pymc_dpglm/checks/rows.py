@@ -10,8 +10,9 @@ from scipy import linalg, optimize
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.findings import DataWarning, Finding, ModelWarning
-from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.core.observations import Data, Observations
 from pymc_dpglm.formula.design import Design
+from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.formula.factors import BOOLEAN_LEVELS
 from pymc_dpglm.formula.outcome import Outcome
 from pymc_dpglm.regression.links import Link
@@ -22,11 +23,12 @@ _MOST_DECIMALS = 6
 _SLACK = 1e-6
 """A linear predictor of unit size that is this near zero counts as zero. The solver's own tolerance is 1e-7."""
 _ROWS_A_ROUND = 200
+_WIDEST_OFFSET = 25.0
 _MOSTLY_CENSORED = 0.8
 """With this share of the rows censored on one side, the data say little of the mean."""
 _FEWEST_ALIKE, _BY_CHANCE = 5, 1e-4
 """A group has no spread if it has this many rows, and their ties are this unlikely at the other rows' rate."""
-_SURVEY_ROWS, _SURVEY_WEIGHT = 50, 30
+_SURVEY_ROWS, _SURVEY_WEIGHT = 15, 30
 """Counts of copies have rare rows. Weights look like a survey's if, of this many rows, nine in ten reach this size."""
 
 
@@ -213,6 +215,23 @@ def _of_constant_groups(name: str, data: Observations, X: Floats) -> Iterator[Fi
                 )
             )
             return
+
+
+def of_offsets(link: Link, design: Design, data: Data, namespace: Namespace) -> Iterator[Finding]:
+    """An exposure whose log was forgotten. It is refused if no rate could make up for it."""
+    for part in design.offsets if link.name in ("log", "cloglog") else ():
+        values, way_out = (
+            part.numbers(data.columns, namespace, "An offset"),
+            f"For an exposure write offset(log({part.text})).",
+        )
+        if max(np.ptp(values), values.max() / 4) > _WIDEST_OFFSET and "log" not in part.code:
+            raise ValueError(
+                f"The offset {part.text} runs from {values.min():.6g} to {values.max():.6g}, and is added to the log "
+                f"of the mean. {way_out}"
+            )
+        if part.is_column and values.min() > 0 and np.ptp(values) and (values == values.round()).all():
+            cause = f"The offset {part.text} is added to the log of the mean, but holds whole numbers, as no log does."
+            yield Finding(DataWarning, cause, way_out)
 
 
 def _of_booleans(support: Domain, outcome: Outcome) -> Iterator[Finding]:

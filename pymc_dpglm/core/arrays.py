@@ -1,5 +1,6 @@
 """The types of arrays, and a small cache of results that depend on arrays."""
 
+import os
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -52,3 +53,11 @@ def contiguous(values: Any) -> Floats:
     """A contiguous and writeable array of floats. Numba compiles a function anew for each other kind."""
     array = np.ascontiguousarray(values, float)
     return array if array.flags.writeable else array.copy()
+
+
+def machine_memory() -> float:
+    """The bytes of memory that this machine has, or a modest guess where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 16e9

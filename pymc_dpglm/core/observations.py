@@ -157,6 +157,10 @@ class Data(NamedTuple):
     columns: dict[str, Any]
     observations: Observations
 
+    def take(self, rows: Ints) -> "Data":
+        """Rows of stacked imputed copies, with all their levels."""
+        return Data({name: column[rows] for name, column in self.columns.items()}, self.observations.take(rows))
+
 
 def censored_ends(y: Any, lower: Any, upper: Any, xp: Any = np) -> tuple[Any, Any]:
     """The ends of each row's record, for arrays or tensors. A value on a limit lies there or beyond."""

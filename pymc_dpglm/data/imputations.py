@@ -7,8 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_dpglm.core.arrays import Ints
 from pymc_dpglm.core.observations import Data
-from pymc_dpglm.formula.columns import Frame
+from pymc_dpglm.formula.columns import Frame, is_records
+
+_NUMBERINGS = (".imp", "_Imputation_", "Imputation_", "_mi_m", "_mj")
+"""The columns in which mice, SAS, SPSS and Stata number the copies that they stack."""
+
+
+def are_copies(data: Any) -> bool:
+    """A list of records is one table."""
+    return isinstance(data, list | tuple) and not is_records(data)
+
+
+def check_not_stacked(frame: Frame, positions: Ints) -> None:
+    """Refuse fitted rows that come from several copies in one table."""
+    for name, column in frame.read([name for name in _NUMBERINGS if name in frame.names], _NUMBERINGS).items():
+        if (count := len(pd.unique(column[positions]))) > 1:
+            raise ValueError(
+                f"The column {name!r} numbers {count} imputed copies, whose rows would count as so many more people. "
+                f"Pass them as a list: [copy for number, copy in data.groupby({name!r}) if number != 0]."
+            )
 
 
 def one_table(copies: Sequence[Any]) -> tuple[Any, int]:
@@ -52,7 +71,8 @@ def apart(whole: Data, n_copies: int, n_rows: int) -> list[Data]:
         observations = whole.observations.take(rows)._replace(positions=positions[rows])
         if copies and not np.array_equal(observations.positions, copies[0].observations.positions):
             raise ValueError(
-                f"Copy {number + 1} still has missing values in other rows than the first. Impute them all."
+                f"Copy {number + 1} still has missing values in other rows than the first, or other rows in the "
+                "subset. Impute them all, and choose the subset by columns that are not imputed."
             )
         if copies and not np.array_equal(observations.weights, copies[0].observations.weights):
             raise ValueError(f"Copy {number + 1} has other weights than the first. Keep the rows in one order.")
@@ -64,3 +84,21 @@ def apart(whole: Data, n_copies: int, n_rows: int) -> list[Data]:
                 )
         copies.append(Data(columns, observations))
     return copies
+
+
+def widest(copies: list[Data]) -> Ints:
+    """Places in the copies' stacked rows: the first copy's, but where another has a column's or the outcome's extreme.
+
+    Defaults that are set from those rows suit every copy.
+    """
+    n_rows = copies[0].observations.n_rows
+    numbers = [
+        [each.columns[name] for each in copies]
+        for name, column in copies[0].columns.items()
+        if isinstance(column, np.ndarray)
+    ]
+    places = np.arange(n_rows)
+    for values in map(np.concatenate, [*numbers, [each.observations.y for each in copies]]):
+        for place in (values.argmin(), values.argmax()):
+            places[place % n_rows] = place
+    return places

@@ -1,6 +1,8 @@
 """From the arguments of `fit` that describe the rows to designs and observations."""
 
+import math
 import numbers
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from pymc_dpglm.data.recording import Limits, limit_columns, limits_from, numbers_from, truncated
@@ -30,14 +32,21 @@ class Recording(NamedTuple):
     sampling_weights: str | None = None
     clusters: str | None = None
     strata: str | None = None
+    replicate_weights: Sequence[str] | None = None
+    replicate_scale: float | None = None
+    subset: str | None = None
+    id: str | None = None
 
     @property
     def is_survey(self) -> bool:
-        return any(name is not None for name in (self.sampling_weights, self.clusters, self.strata))
+        return any(
+            name is not None for name in (self.sampling_weights, self.clusters, self.strata, self.replicate_weights)
+        )
 
     def named_columns(self) -> list[str]:
         names = {
-            argument: getattr(self, argument) for argument in ("weights", "sampling_weights", "clusters", "strata")
+            argument: getattr(self, argument)
+            for argument in ("weights", "sampling_weights", "clusters", "strata", "id")
         }
         for argument, name in names.items():
             if not isinstance(name, str | None):
@@ -46,7 +55,23 @@ class Recording(NamedTuple):
             raise ValueError(
                 "weights= counts copies of rows, which a survey's design cannot have. Pass sampling_weights= alone."
             )
-        return [name for name in names.values() if name is not None]
+        self._check_replicates()
+        return [*(name for name in names.values() if name is not None), *(self.replicate_weights or ())]
+
+    def _check_replicates(self) -> None:
+        names, scale = self.replicate_weights, self.replicate_scale
+        if names is None and scale is None:
+            return
+        if not (isinstance(names, list | tuple) and len(names) > 1 and all(isinstance(name, str) for name in names)):
+            raise TypeError("replicate_weights must be a list of the names of two or more columns.")
+        if not (isinstance(scale, numbers.Real) and 0 < float(scale) < math.inf):
+            raise ValueError(
+                "replicate_weights needs replicate_scale, the factor on the sum of squares that the survey's "
+                "documentation gives. For R replicates it is 1 / R for BRR or a bootstrap, (R - 1) / R for a "
+                "jackknife, and 4 / R for successive differences."
+            )
+        if self.sampling_weights is None or self.clusters is not None or self.strata is not None:
+            raise ValueError("replicate_weights go with sampling_weights=, and take the place of clusters and strata.")
 
 
 def read_rows(
@@ -61,8 +86,9 @@ def read_rows(
         others=formulas,
         required=recording.named_columns(),
         optional=[*limit_columns(censoring), *limit_columns(truncation)],
-        codes=[name for name in (recording.clusters, recording.strata) if name is not None],
+        codes=[name for name in (recording.clusters, recording.strata, recording.id) if name is not None],
         dropna=recording.dropna,
+        subset=recording.subset,
     )
     outcome, n_rows = found.designs["mu"].outcome, found.data.observations.n_rows
     if censoring and outcome.kind not in ("number", "labels"):

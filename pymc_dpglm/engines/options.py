@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
@@ -67,6 +68,8 @@ def checked_options(step: Any, options: dict[str, Any]) -> dict[str, Any]:
         if options.get(name) is not None:
             validation.whole(name, options[name], least)
     passed = {name: value for name, value in options.items() if value is not None or name not in _DEFAULTED}
+    if isinstance(seed := passed.get("random_seed"), np.random.RandomState):
+        passed["random_seed"] = int(seed.randint(2**31))
     return _with_nuts_settings({"chains": 4, "compute_convergence_checks": False} | passed)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_dpglm.core.arrays import machine_memory
 from pymc_dpglm.core.shims import trace_from, trace_group, trace_groups
 from pymc_dpglm.engines.choice import ENGINES, choose_engines
 from pymc_dpglm.engines.interrupts import interruptible
@@ -18,6 +19,8 @@ from pymc_dpglm.regression.refit import refitted
 from pymc_dpglm.regression.resampling import row_weights
 from pymc_dpglm.regression.specification import Problem, Specification, build, double_precision, matrices_of, problem_of
 
+_VALUES_A_DRAW = 100
+
 
 def along_chains(groups: list[xr.Dataset]) -> xr.Dataset:
     joined = xr.concat(groups, "chain", combine_attrs="override")
@@ -27,7 +30,7 @@ def along_chains(groups: list[xr.Dataset]) -> xr.Dataset:
 def _later_copies(first: Problem, namespace: Namespace) -> list[Problem]:
     """The other imputed copies. All are checked before any is sampled."""
     spec, problems = first.spec, []
-    for data in spec.imputations:
+    for number, data in enumerate(spec.imputations, 1):
         data.observations.checked(spec.outcome.text)
         matrices = matrices_of(spec.designs, data, namespace)
         for parameter, design in spec.designs.items():
@@ -36,7 +39,7 @@ def _later_copies(first: Problem, namespace: Namespace) -> list[Problem]:
             for effects, of_first, of_this in groupings:
                 if not of_first.groups.categories.equals(of_this.groups.categories):
                     raise ValueError(f"The imputed copies have different groups of {effects.name}.")
-        own = spec._replace(data=data)
+        own = spec.of_copy(number)
         problems.append(Problem(own, matrices, build(own, matrices)))
     return problems
 
@@ -90,12 +93,22 @@ def _seeded(spec: Specification, random_seed: Any) -> Specification:
     return spec._replace(bootstrap_seed=seed, survey=spec.survey and spec.survey._replace(seed=seed))
 
 
+def _check_memory(problem: Problem, options: dict[str, Any]) -> None:
+    """A draw has at least a value for each coefficient and some for each atom, and a trace is copied once."""
+    n_draws = options["chains"] * options.get("draws", 0) * problem.spec.n_copies
+    if (needed := 16 * n_draws * (_VALUES_A_DRAW + problem.matrices["mu"].X.shape[1])) > machine_memory():
+        raise MemoryError(
+            f"{n_draws:,} draws need over {needed / 1e9:,.0f} GB, more than this machine has. Ask for fewer."
+        )
+
+
 @double_precision()
 def run(
     spec: Specification, namespace: Namespace, options: dict[str, Any], *, approximate: bool | None
 ) -> FormulaPosterior:
     """With imputed copies the draws are pooled. The model, and the trace's data, are the first copy's."""
     problem = problem_of(_seeded(spec, options.get("random_seed")), namespace)
+    _check_memory(problem, options)
     names = choose_engines(problem, options, approximate=approximate)
     copies = [problem, *_later_copies(problem, namespace)]
     with interruptible():

@@ -43,7 +43,7 @@ _INSTEAD = {
     ("freq_weights", "sample_weight", "var_weights", "pweights"): (
         "weights= names a column of frequency weights, and sampling_weights= one of a survey's weights."
     ),
-    ("subset",): "Select the rows of the data first.",
+    ("repweights", "replicates"): "Pass replicate_weights=, a list of columns, and replicate_scale=.",
     ("missing", "na_action", "na_rm"): "To leave out rows with missing values pass dropna=True.",
     ("contrasts", "categorical"): "Say it in the formula, as in C(f), C(f, ref='b') or C(f, Sum).",
     ("seed", "random_state", "rng"): "Pass random_seed=.",

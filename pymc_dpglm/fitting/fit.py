@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from pymc_dpglm.checks.formula_fit import diagnosis_of
@@ -41,6 +41,10 @@ def fit(
     sampling_weights: str | None = None,
     clusters: str | None = None,
     strata: str | None = None,
+    replicate_weights: Sequence[str] | None = None,
+    replicate_scale: float | None = None,
+    subset: str | None = None,
+    id: str | None = None,
     **sample_kwargs: Any,
 ) -> Fit:
     """Fit a DPGLM to a data frame, check the fit, and warn of any problem.
@@ -52,8 +56,8 @@ def fit(
         ``s(age, by=sex)`` are curves whose smoothness is learned. The outcome may be a number, a yes/no or ordered
         categorical column, ``cbind(successes, failures)``, ``Surv(time, event)``, ``Surv(start, stop, event)`` or
         ``Surv(lower, upper, type="interval2")``.
-    data : pandas or Polars DataFrame, or dict of columns
-        Or a list of them: imputed copies of one data set, whose draws are pooled.
+    data : pandas or Polars DataFrame, dict of columns or list of records
+        Or a list of tables: imputed copies of one data set, whose draws are pooled.
     link : {"identity", "log", "logit", "probit", "cloglog"}, optional
         By default the identity, but the logit for ``cbind`` and for an outcome of text or categories.
     support : (float or None, float or None) or "count", optional
@@ -101,6 +105,15 @@ def fit(
     sampling_weights, clusters, strata : str, optional
         The columns of a survey's design. Intervals are then design-based, averages and contrasts are of the population,
         and the fit is approximate. `clusters` alone gives cluster-robust intervals.
+    replicate_weights : list of str, optional
+    replicate_scale : float, optional
+        In place of clusters and strata: columns of full weights, and the factor on the sum of squares about the whole
+        sample's estimate, as in R's ``svrepdesign`` with ``mse=TRUE``.
+    subset : str, optional
+        A Boolean column, or an expression such as ``"age >= 18"``, that picks the rows to fit. The others stay in a
+        survey's design, as do rows that `dropna` leaves out.
+    id : str, optional
+        The column that says which rows are one person's episodes, so that averages count people. It does not cluster.
     **sample_kwargs
         Those of `pm.sample`. `chains` is 4 unless given. Without `draws`, the default model's chains go on until every
         quantity has 1,000 effective draws, up to 8,000 draws in all.
@@ -113,7 +126,8 @@ def fit(
         fit.conditional(new_data).table("quantile", [0.05, 0.5, 0.95])
     """
     limits = checked_limits("censoring", censoring), checked_limits("truncation", truncation)
-    recording = Recording(weights, *limits, dropna, sampling_weights, clusters, strata)
+    design = sampling_weights, clusters, strata, replicate_weights, replicate_scale
+    recording = Recording(weights, *limits, dropna, *design, subset, id)
     model = ModelArguments(
         link, support, sigma, varying, lack_of_fit, priors, baseline, kernel, dispersion, step, algorithm
     ).with_defaults(sample_kwargs)
@@ -123,7 +137,7 @@ def fit(
     spec = specify(study, model)
     fitted = (better_model if model.is_auto else running.run)(spec, study.namespace, options, approximate=approximate)
     warn(diagnosis_of(fitted).findings, heading="The fit has problems, which .diagnose() shows in full:")
-    return Fit(fitted)
+    return Fit(fitted, has_warned=bool(fitted.specification.findings))
 
 
 def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:

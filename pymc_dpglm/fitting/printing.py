@@ -49,7 +49,10 @@ def _of_the_draws(spec: Specification, chains: int, draws: int) -> list[str]:
     if spec.imputations:
         facts.append(f"pooled over {1 + len(spec.imputations)} imputations")
     if (survey := spec.survey) is not None:
-        facts.append(f"design-based with {len(survey.strata):,} clusters in {survey.strata[-1] + 1} stratum(s)")
+        units = f"{len(survey.strata):,} clusters in {survey.strata[-1] + 1} stratum(s)"
+        facts.append(
+            f"design-based with {units if survey.replicates is None else f'{len(survey.replicates)} replicates'}"
+        )
     return facts
 
 

@@ -1,5 +1,6 @@
 """A fitted formula."""
 
+import dataclasses
 import importlib
 import os
 from types import ModuleType
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 from pymc_dpglm.answers.conditional import Conditional, at_new_rows, in_trials
 from pymc_dpglm.answers.contrast import scenarios
 from pymc_dpglm.answers.ratios import as_ratios
-from pymc_dpglm.answers.score import score
+from pymc_dpglm.answers.score import averaging_weights_in, score
 from pymc_dpglm.checks.diagnosis import Diagnosis
 from pymc_dpglm.checks.formula_fit import diagnosis_of, mixing_of, of_failed_draws
 from pymc_dpglm.checks.residuals.contrasts import of_contrast
@@ -22,8 +23,11 @@ from pymc_dpglm.core import validation
 from pymc_dpglm.core.shims import add_group, trace_group
 from pymc_dpglm.engines.running import along_chains
 from pymc_dpglm.fitting.printing import description
+from pymc_dpglm.formula.columns import Frame
 from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
+from pymc_dpglm.posterior.prediction import Population
+from pymc_dpglm.posterior.summaries import by_rubins_rules, summarise
 from pymc_dpglm.regression.specification import Specification, double_precision, problem_of
 from pymc_dpglm.storage import files
 
@@ -41,10 +45,11 @@ class Fit:
         Other variables are the sampler's coordinates.
     """
 
-    def __init__(self, fitted: FormulaPosterior) -> None:
+    def __init__(self, fitted: FormulaPosterior, *, has_warned: bool = False) -> None:
         self.model, self.idata = fitted.model, fitted.idata
         self._specification, self._namespace = fitted.specification, fitted.namespace
         self._quietly = fitted.quietly  # Whether a long prediction shows no progress bar. It is not saved.
+        self._has_warned = has_warned
 
     @property
     def engine(self) -> str:
@@ -64,7 +69,10 @@ class Fit:
         return "\n".join([*description(formula_posterior(self)), "", table])
 
     def _warn_if_failed(self) -> None:
-        warn(of_failed_draws(formula_posterior(self)))
+        """Once for a fit."""
+        if not self._has_warned and (findings := of_failed_draws(formula_posterior(self))):
+            warn(findings)
+            self._has_warned = True
 
     def summary(self, *, prob: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each coefficient, and for each standard deviation and correlation of the random effects.
@@ -83,8 +91,10 @@ class Fit:
         parameters = formula_posterior(self).summarised()
         shown = as_ratios(self._specification, parameters) if exponentiate else parameters
         draws = np.array([values.ravel() for values in shown.values()])
-        lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
-        columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1), "lower": lower, "upper": upper}
+        n_copies = self._specification.n_copies
+        sds = by_rubins_rules(draws.T, n_copies)[0] if n_copies > 1 else draws.std(axis=1, ddof=1)
+        means, lower, upper = summarise(draws.T, prob, n_copies)
+        columns = {"mean": means, "sd": sds, "lower": lower, "upper": upper}
         table = pd.DataFrame(columns, pd.Index(list(parameters), name="term"))
         return table.join(mixing_of(formula_posterior(self), parameters)[["ess_bulk", "r_hat"]])
 
@@ -103,9 +113,13 @@ class Fit:
             For ``cbind(successes, failures)``: predict the successes in this many, and not the probability of one.
         """
         fitted = formula_posterior(self)
-        prediction = (
-            fitted.at_fitted_rows() if new_data is None else at_new_rows(fitted, new_data, new_groups=new_groups)
-        )
+        if new_data is None:
+            prediction = fitted.at_fitted_rows()
+        else:
+            prediction = dataclasses.replace(
+                at_new_rows(fitted, new_data, new_groups=new_groups),
+                population=lambda: Population(averaging_weights_in(fitted, Frame(new_data))),
+            )
         self._warn_if_failed()
         return in_trials(prediction, trials)
 
@@ -148,7 +162,8 @@ class Fit:
 
         `variable` is set to each value in all rows, their distributions are mixed as in `Conditional.average`, and each
         later value is compared with the first. Random effects are averaged over, unless their grouping is `variable` or
-        is in `by`. The rows themselves are taken as given, so the interval is for a population just like them.
+        is in `by`. With a lack of fit or a survey's design, the interval counts the error of having sampled the fitted
+        rows. Rows that are passed as `data` are taken as given.
 
         Parameters
         ----------

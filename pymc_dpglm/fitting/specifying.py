@@ -9,13 +9,20 @@ import numpy as np
 from pymc_dpglm.baselines.descriptions import described
 from pymc_dpglm.baselines.ties import Ties, find_ties
 from pymc_dpglm.checks.defaults import of_defaults
-from pymc_dpglm.checks.reading import of_few_clusters, of_lookalike_levels, of_self_products
-from pymc_dpglm.checks.rows import of_rows
+from pymc_dpglm.checks.reading import (
+    of_few_clusters,
+    of_leading_clusters,
+    of_lookalike_levels,
+    of_missing_codes,
+    of_self_products,
+)
+from pymc_dpglm.checks.rows import of_offsets, of_rows
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.graphs import known_value
 from pymc_dpglm.core.observations import Data
 from pymc_dpglm.data import imputations
+from pymc_dpglm.data.people import People, check_not_episodes
 from pymc_dpglm.data.reading import Recording, read_rows
 from pymc_dpglm.data.recording import check_not_indicators
 from pymc_dpglm.data.survey import Survey
@@ -24,8 +31,9 @@ from pymc_dpglm.engines.options import checked_options
 from pymc_dpglm.families.choice import family_for
 from pymc_dpglm.families.protocol import Options
 from pymc_dpglm.fitting.printing import describe_scores, describe_ties
+from pymc_dpglm.formula.columns import Frame
 from pymc_dpglm.formula.design import Design
-from pymc_dpglm.formula.expressions import Namespace
+from pymc_dpglm.formula.expressions import Namespace, columns_of
 from pymc_dpglm.formula.factors import Factor
 from pymc_dpglm.formula.reading import right_side
 from pymc_dpglm.kernels.base import Kernel
@@ -95,6 +103,7 @@ class Study(NamedTuple):
     copies: list[Data]
     recording: Recording
     survey: Survey | None
+    people: People | None
     namespace: Namespace
 
 
@@ -111,7 +120,7 @@ def engine_options(
         raise ValueError(f'algorithm must be "exact" or "paper", but is {model.algorithm!r}.')
     if not isinstance(approximate, bool | np.bool_ | None):
         raise TypeError(f"approximate must be True, False or None, but is {approximate!r}.")
-    if model.is_auto and (approximate or recording.is_survey or isinstance(data, list | tuple)):
+    if model.is_auto and (approximate or recording.is_survey or imputations.are_copies(data)):
         raise ValueError('sigma="auto" compares two sampled fits of one data set. Leave sigma out.')
     if approximate or recording.is_survey:
         normal.check_options(options, model.step)
@@ -120,7 +129,7 @@ def engine_options(
 
 def read_study(formula: str, data: Any, model: ModelArguments, recording: Recording, namespace: Namespace) -> Study:
     """`data` is a table, or a list of imputed copies of one."""
-    formulas, is_imputed = model.formulas(), isinstance(data, list | tuple)
+    formulas, is_imputed = model.formulas(), imputations.are_copies(data)
     table, n_rows = imputations.one_table(data) if is_imputed else (data, 0)
     named = {"lack_of_fit": model.lack_of_fit} if isinstance(model.lack_of_fit, str) else {}
     designs, rows, columns, self_products = read_rows(formula, formulas | named, table, recording, namespace)
@@ -128,12 +137,18 @@ def read_study(formula: str, data: Any, model: ModelArguments, recording: Record
         designs["varying"] = with_offsets_as_terms(designs["mu"], rows, namespace)
         formulas["varying"] = terms_text(designs["varying"])
     copies = imputations.apart(rows, len(data), n_rows) if is_imputed else [rows]
-    survey = None
-    if recording.is_survey:
-        names = recording.sampling_weights, recording.clusters, recording.strata
-        survey = Survey.of(columns, copies[0].observations.n_rows, *names)
-    warn([*of_lookalike_levels(columns), *of_self_products(self_products), *of_few_clusters(survey)])
-    return Study(formula, formulas, designs, copies, recording, survey, names_used(designs.values(), namespace))
+    frame, first, outcome = Frame(table), copies[0].observations, designs["mu"].outcome
+    if not is_imputed:
+        imputations.check_not_stacked(frame, first.positions)
+    survey = Survey.of(frame, len(copies), first.positions, columns, recording) if recording.is_survey else None
+    of_first = {name: column[: first.n_rows] for name, column in columns.items()}
+    starts = outcome.starts(of_first, namespace)
+    people = None if recording.id is None else People.of(recording.id, of_first, starts)
+    if people is None and starts is not None:
+        check_not_episodes(outcome.text, starts, first)
+    modelled = {name: columns[name] for name in columns_of([*outcome.parts[:1], *designs["mu"].covariates])}
+    warn([*of_lookalike_levels(columns), *of_missing_codes(modelled), *of_self_products(self_products)])
+    return Study(formula, formulas, designs, copies, recording, survey, people, names_used(designs.values(), namespace))
 
 
 def _on_these_rows(
@@ -194,18 +209,20 @@ def specify(study: Study, model: ModelArguments) -> Specification:
         truncation=recording.truncation,
         lack_of_fit=model.lack_of_fit,
     )
-    designs = _on_these_rows(
-        choices, designs, named and named_factors(named), stacked([rows, *others]), study.namespace
-    )
-    matrices = matrices_of(designs, rows, study.namespace)
-    spec, evidence = prepare(choices, designs, rows, matrices)
+    pooled = stacked([rows, *others])
+    warn(of_offsets(link, mean, pooled, study.namespace))
+    designs = _on_these_rows(choices, designs, named and named_factors(named), pooled, study.namespace)
+    typical = pooled.take(imputations.widest([rows, *others])) if others else rows
+    matrices = matrices_of(designs, typical, study.namespace)
+    spec, evidence = prepare(choices, designs, typical, matrices)
     warn(of_defaults(mean.outcome.text, observations.take(observations.informative), evidence))
-    warn(of_rows(choices, mean, observations, matrices["mu"].X))
+    warn(of_rows(choices, mean, typical.observations, matrices["mu"].X))
+    warn([*of_few_clusters(study.survey), *of_leading_clusters(study.survey, matrices["mu"].X, mean.fixed.names)])
     if ties is not None:
         _log.info("%s", describe_ties(mean.outcome, ties))
     if mean.outcome.labels:
         _log.info("%s", describe_scores(mean.outcome))
-    return spec._replace(survey=study.survey, imputations=others)
+    return spec._replace(data=rows, survey=study.survey, imputations=others, people=study.people)
 
 
 def specify_again(choices: Choices, designs: dict[str, Design], data: Data, namespace: Namespace) -> Specification:

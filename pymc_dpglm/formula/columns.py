@@ -16,7 +16,10 @@ Columns: TypeAlias = dict[str, Column]
 
 _NUMBER = re.compile(r"[<>≤≥(]?\s*[$€£]?\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[%$€£)]?")
 _NOTHING = {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing"}
-_MOST_NUMBERED_CATEGORIES = 30
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}$|[A-Za-z]{3,9}\.? \d{1,2}, \d{4}"
+)
+_MOST_NUMBERED_CATEGORIES, _MOST_DATES_AS_LEVELS = 30, 12
 _DAY = pd.Timedelta(days=1)
 
 
@@ -74,6 +77,12 @@ def no_column(name: str, available: Iterable[str]) -> ValueError:
     near = difflib.get_close_matches(name.casefold(), by_folded, 1)
     shown = ", ".join(map(repr, list(by_folded.values())[:20])) + ", ..." * (len(by_folded) > 20)
     advice = f"Did you mean {by_folded[near[0]]!r}?" if near else f"It has: {shown}."
+    if any(name in re.split(r"[\"' ]*[;,|\t][\"' ]*", column) for column in by_folded.values()):
+        advice = f"It has: {shown}. Was the file read with the wrong separator? Pass sep= to read_csv."
+    elif not near and (
+        len(by_folded) == 1 or 2 * sum(key.startswith("unnamed:") for key in by_folded) >= len(by_folded)
+    ):
+        advice += " If the file has a title above its header, pass skiprows= to read_csv. Check sep= too."
     quoting = near and not by_folded[near[0]].replace(".", "_").isidentifier()
     return ValueError(
         f"The data have no column {name!r}. {advice}{' In a formula, put it in backticks.' * bool(quoting)}"
@@ -140,8 +149,14 @@ def _from_series(name: str, series: pd.Series) -> Column:
     return values
 
 
+def is_records(data: Any) -> bool:
+    """Whether it is a list with a dict for each row."""
+    is_list = isinstance(data, list | tuple) and len(data) > 0 and isinstance(data[0], Mapping)
+    return is_list and not any(map(np.ndim, data[0].values()))
+
+
 class Frame:
-    """A pandas or Polars frame, or a dict of columns."""
+    """A pandas or Polars frame, a dict of columns or a list of records."""
 
     def __init__(self, data: Any) -> None:
         self._polars = type(data).__module__.startswith("polars.")
@@ -150,6 +165,8 @@ class Frame:
                 raise ValueError(f"The columns must be equally long, but have the lengths {sorted(lengths)}.")
             by_position = {name: _by_position(value) for name, value in data.items()}
             data = pd.DataFrame(by_position, index=range(max(lengths, default=1)))
+        elif is_records(data):
+            data = pd.DataFrame(data)
         elif self._polars and hasattr(data, "collect"):
             data = data.collect()
         elif not (self._polars or isinstance(data, pd.DataFrame)):
@@ -183,8 +200,19 @@ class Frame:
                 declared = isinstance(series.dtype, pd.CategoricalDtype)
                 numbered = declared and series.cat.categories.dtype.kind in "biuf"
                 if not (numbered or (declared and len(column.categories) <= _MOST_NUMBERED_CATEGORIES)):
+                    _refuse_dates_as_text(name, column)
                     _refuse_numbers_as_text(name, column)
         return columns
+
+
+def _refuse_dates_as_text(name: str, column: pd.Categorical) -> None:
+    """A few dates may be meant as a factor, such as the waves of a survey."""
+    dates = [text for text in column.categories if _DATE.match(text.strip())]
+    if len(dates) > max(_MOST_DATES_AS_LEVELS, len(column.categories) / 2):
+        raise ValueError(
+            f"The column {name!r} holds dates as text, such as {dates[0]!r}, each of which would be a level. Convert "
+            "it with pd.to_datetime. If they are meant as levels, write C(...) around its name."
+        )
 
 
 def _refuse_numbers_as_text(name: str, column: pd.Categorical) -> None:

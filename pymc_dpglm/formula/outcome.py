@@ -80,10 +80,15 @@ class Outcome(NamedTuple):
                 "The lower end comes first, and an open end is NaN."
             )
         found = Observations.between(lower, upper)
-        return found if len(self.parts) < 3 else found._replace(truncation=self._after_entry(lower, columns, namespace))
+        entry = self.starts(columns, namespace)
+        return found if entry is None else found._replace(truncation=self._after_entry(lower, entry))
 
-    def _after_entry(self, times: Floats, columns: Columns, namespace: Namespace) -> tuple[Floats, Floats]:
-        entry = self.parts[2].numbers(columns, namespace, "The start")
+    def starts(self, columns: Columns, namespace: Namespace) -> Floats | None:
+        """Of ``Surv(start, stop, event)``, if these rows have them."""
+        is_known = len(self.parts) == 3 and columns.keys() >= set(self.parts[2].columns)
+        return self.parts[2].numbers(columns, namespace, "The start") if is_known else None
+
+    def _after_entry(self, times: Floats, entry: Floats) -> tuple[Floats, Floats]:
         if (early := times <= entry).any():
             raise ValueError(
                 f"In {self.text}, {early.sum()} row(s) do not stop after they start, such as one from "

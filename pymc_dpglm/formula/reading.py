@@ -4,6 +4,10 @@ import logging
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
+
+from pymc_dpglm.core.arrays import Ints
 from pymc_dpglm.core.observations import Data
 from pymc_dpglm.formula.columns import Columns, Frame, complete_rows, take
 from pymc_dpglm.formula.design import Design, learn
@@ -15,6 +19,7 @@ from pymc_dpglm.formula.syntax.tokens import split
 from pymc_dpglm.formula.syntax.translation import Scope
 
 _log = logging.getLogger("pymc.dpglm")
+_TO_DROP = "To leave those rows out pass dropna=True."
 
 
 class Reading(NamedTuple):
@@ -48,6 +53,21 @@ def right_side(name: str, formula: Any) -> str:
     return right
 
 
+def _in_subset(text: Any, scope: Scope, *, dropna: bool) -> Ints:
+    """The positions of the rows for which a column or an expression is true."""
+    if not isinstance(text, str):
+        raise TypeError('subset must be the name of a Boolean column, or an expression such as "age >= 18".')
+    expression = scope.column(text) if text in scope.frame.names else scope.expression(text)
+    columns = scope.frame.read(expression.columns, expression.as_factors())
+    known = complete_rows(columns, scope.frame.n_rows, drop=dropna, advice=_TO_DROP)
+    values = expression.evaluate(take(columns, known), scope.namespace)
+    if isinstance(values, pd.Categorical) or values.ndim != 1 or not np.isin(values, (0, 1)).all():
+        raise ValueError(f"subset must be true or false in each row, but {text} has values such as {values[0]!r}.")
+    if not values.any():
+        raise ValueError(f"The subset {text} has no rows.")
+    return known[values.astype(bool)]
+
+
 def read(
     formula: str,
     data: Any,
@@ -58,6 +78,7 @@ def read(
     optional: Collection[str] = (),
     codes: Collection[str] = (),
     dropna: bool = False,
+    subset: str | None = None,
 ) -> Reading:
     """`others` holds the right sides for other parameters than the mean, by name.
 
@@ -76,9 +97,12 @@ def read(
     columns = scope.frame.read(dict.fromkeys([*outcome.columns, *used, *required, *optional]), coded)
     closed = [name for name in outcome.columns if name not in outcome.open_columns]
     needed = {name: columns[name] for name in (*closed, *used, *required)} | outcome.missing(columns, namespace)
-    positions = complete_rows(needed, n_rows, drop=dropna, advice="To leave those rows out pass dropna=True.")
+    chosen = np.arange(n_rows) if subset is None else _in_subset(subset, scope, dropna=dropna)
+    needed = {name: column[chosen] for name, column in needed.items()}
+    positions = chosen[complete_rows(needed, len(chosen), drop=dropna, advice=_TO_DROP)]
+    if len(positions) < len(chosen):
+        _log.warning("Left out %d of %d rows, which have missing values.", len(chosen) - len(positions), len(chosen))
     if len(positions) < n_rows:
-        _log.warning("Left out %d of %d rows, which have missing values.", n_rows - len(positions), n_rows)
         columns = take(columns, positions)
 
     outcome = learn_outcome(outcome, scope, columns)

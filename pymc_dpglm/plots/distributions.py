@@ -12,7 +12,7 @@ from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.records import just_below
 from pymc_dpglm.plots import figures, plot_axes
 from pymc_dpglm.plots.rows import Source, rows_to_plot
-from pymc_dpglm.posterior.prediction import Prediction, summarise
+from pymc_dpglm.posterior.prediction import Prediction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,7 @@ def _summary(
     validation.probability(prob)
     warn(of_means_beyond_atoms(prediction.draws))
     blocks = (thin := prediction.thinned(most_draws)).blocks(thin.question(kind, at))
-    return np.concatenate([summarise(values, prob) for _, values in blocks], axis=1)
+    return np.concatenate([thin.summary(kind, values, prob) for _, values in blocks], axis=1)
 
 
 def _probability_limits(summary: Floats) -> tuple[float, float]:

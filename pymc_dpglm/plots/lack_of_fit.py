@@ -11,7 +11,7 @@ from pymc_dpglm.plots import figures
 from pymc_dpglm.plots.plot_axes import label_of
 from pymc_dpglm.plots.rows import values_to_plot
 from pymc_dpglm.posterior.formula.departure import MeanDeparture
-from pymc_dpglm.posterior.prediction import summarise
+from pymc_dpglm.posterior.summaries import summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,7 +14,7 @@ from pymc_dpglm.core.records import just_below
 from pymc_dpglm.kernels import Exact
 from pymc_dpglm.plots import figures, plot_axes
 from pymc_dpglm.plots.rows import Source, checked_fit, split_rows
-from pymc_dpglm.posterior.prediction import Prediction
+from pymc_dpglm.posterior.prediction import Population, Prediction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,7 +100,7 @@ def _frequencies(
     weights, present = fitted.weights * fitted.informative, fitted.informative
     observed = np.zeros((codes.max() + 1, len(cuts) + 1))
     np.add.at(observed, (codes[present], np.searchsorted(cuts, fitted.lower[present])), weights[present])
-    average = prediction.average(codes, weights).thinned(figures.DRAWS_FOR_HEATMAPS)
+    average = prediction.average(codes, Population(weights)).thinned(figures.DRAWS_FOR_HEATMAPS)
     cdfs = average.values(average.question("cdf", cuts)).mean(axis=0)
     return observed, observed.sum(axis=1, keepdims=True) * np.diff(cdfs, prepend=0, append=1).clip(min=0)
 

@@ -70,7 +70,7 @@ class Average:
 
     def log_density(self, lower: Floats, upper: Floats | None = None) -> Floats:
         own = self._members.log_density(lower[self._owners], None if upper is None else upper[self._owners])
-        return self._by_row(np.logaddexp, np.log(self.weights.data) + own)
+        return self._by_row(np.logaddexp, np.log(self.weights.data.clip(min=1e-300)) + own)
 
     def quantiles(self, levels: Floats) -> Floats:
         """By root finding. A mixture's quantile lies between the least and the greatest of its parts'."""

@@ -107,6 +107,24 @@ class AveragedDraws(_Derived):
         return averaged(self._source.mixtures(draw, slice(0, self._source.n_rows)), weights)
 
 
+class OwnCopyDraws(_Derived):
+    """The source has the draws of each imputed copy in turn, at the rows of each in turn. A draw keeps its own."""
+
+    def __init__(self, source: Draws, n_copies: int) -> None:
+        super().__init__(source, source.n_rows // n_copies)
+        self._draws_a_copy = source.n_draws // n_copies
+
+    def _place(self, index: int, rows: slice) -> tuple[int, slice]:
+        start = (draw := index * self._stride) // self._draws_a_copy * self.n_rows
+        return draw, slice(start + rows.start, start + rows.stop)
+
+    def parameters(self, index: int, rows: slice) -> ByRow:
+        return self._source.parameters(*self._place(index, rows))
+
+    def at(self, index: int, parameters: ByRow) -> Distributions:
+        return self._source.at(index * self._stride, parameters)
+
+
 class PopulationDraws(_Derived):
     """Each row is the plain average of `size` consecutive rows of the source."""
 

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from scipy import sparse, special
 
 from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.baselines.ties import Ties
-from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.arrays import Floats, machine_memory
 from pymc_dpglm.core.observations import Data, Observations, Pair, check_trials, in_window
 from pymc_dpglm.core.progress import progress
 from pymc_dpglm.kernels.discrete import Binomial, Exact
@@ -24,6 +23,7 @@ from pymc_dpglm.posterior.covariates import groups_by
 from pymc_dpglm.posterior.draws import AveragedDraws, Draws, SuccessDraws
 from pymc_dpglm.posterior.floor import log_floor
 from pymc_dpglm.posterior.labels import labelled, scores_of
+from pymc_dpglm.posterior.summaries import summarise
 
 _BLOCK_VALUES = 20_000_000
 """The most numbers that `table` holds at once."""
@@ -34,6 +34,7 @@ _DRAWS_TO_ADAPT = 10
 OF_RECORDS = ("log_likelihood", "z_score", "crps")
 """The kinds that judge an outcome as it would be recorded. With trials that is a number of successes."""
 ONE_A_ROW = ("centile", *OF_RECORDS)
+_PROBABILITIES = ("centile", "cdf", "exceedance")
 _KINDS = ("mean", "std", *ONE_A_ROW, "pdf", "cdf", "exceedance", "quantile", "restricted_mean")
 
 
@@ -51,12 +52,20 @@ class Question(NamedTuple):
         return 1 if self.at is None or self.dim is None else len(self.at)
 
 
+class Population(NamedTuple):
+    """In an average, each row counts by its weight, in each draw times any `factors`, whose mean is 1."""
+
+    weights: Floats
+    factors: Callable[[int], Floats] | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """`draws` at some rows, with the `coords` and the `covariates` that label them.
 
     `data` holds the fitted rows, for checks and for overlaying on plots, if the term was observed. Work that is
-    done `quietly` shows no progress bar. `population` gives what multiplies each row's frequency in a draw.
+    done `quietly` shows no progress bar. `population` says how the rows count in an average, if not
+    by their frequencies. The draws are those of `n_copies` imputed copies in turn.
     """
 
     draws: Draws
@@ -65,32 +74,48 @@ class Prediction:
     data: Data | None
     at_fitted_rows: bool
     quietly: bool = False
-    population: Callable[[int], Floats] | None = None
+    population: Callable[[], Population] | None = None
     ties: Ties | None = None
+    n_copies: int = 1
 
     @property
     def observations(self) -> Observations | None:
         """Those of these rows, if they are the fitted ones."""
         return self.data.observations if self.data and self.at_fitted_rows else None
 
-    def average(self, by: Any, frequencies: Floats, by_draw: Callable[[int], Floats] | None = None) -> "Prediction":
-        """Each row counts by its frequency, in each draw times what `by_draw` gives for it."""
+    def average(self, by: Any, population: Population) -> "Prediction":
+        """The rows' distributions mixed within each group."""
+        frequencies, by_draw = population
         codes, labels = groups_by(by, self.covariates, self.draws.n_rows)
         rows = np.flatnonzero(frequencies)
         groups, codes = np.unique(codes[rows], return_inverse=True)
         labels = {name: values[groups] for name, values in labels.items()}
 
-        def matrix(counts: Floats) -> sparse.csr_array:
-            shares = counts[rows] / np.bincount(codes, counts[rows])[codes]
-            return sparse.csr_array((shares, (codes, rows)), shape=(len(groups), self.draws.n_rows))
+        shares = frequencies[rows] / np.bincount(codes, frequencies[rows])[codes]
+        steady = sparse.csr_array((shares, (codes, rows)), shape=(len(groups), self.draws.n_rows))
 
         def weights(draw: int) -> sparse.csr_array:
-            return steady if by_draw is None else matrix(frequencies * by_draw(draw))
+            if by_draw is None:
+                return steady
+            factors = by_draw(draw)
+            own, totals = factors[steady.indices], np.repeat(steady @ factors, np.diff(steady.indptr))
+            # Negative factors could cancel in a small group, so its ratio is then taken to first order.
+            changed = steady.data * (own / totals if own.min() >= 0 else 1 + own - totals)
+            return sparse.csr_array((changed, steady.indices, steady.indptr), shape=steady.shape)
 
-        steady = matrix(frequencies)
         obs = np.asarray(*labels.values()) if len(labels) == 1 else np.arange(len(groups))
         draws, coords = AveragedDraws(self.draws, weights), {**self.coords, "obs": obs}
-        return dataclasses.replace(self, draws=draws, coords=coords, covariates=labels, at_fitted_rows=False)
+        return dataclasses.replace(
+            self, draws=draws, coords=coords, covariates=labels, at_fitted_rows=False, population=None
+        )
+
+    def summary(self, kind: str, values: Floats, prob: float) -> Floats:
+        """`summarise` for one kind of answer, whose limits stay among its possible values."""
+        support = self.draws.kernel.support
+        limits = {"pdf": (0, None), "std": (0, None), "crps": (0, None)} | dict.fromkeys(_PROBABILITIES, (0, 1))
+        limits |= dict.fromkeys(["mean", "quantile", "restricted_mean"], (support.lower, support.upper))
+        found = summarise(values, prob, self.n_copies)
+        return found.clip(*limits[kind]) if self.n_copies > 1 and kind in limits else found
 
     def with_trials(self, trials: ArrayLike | None) -> "Prediction":
         """Of the successes in these trials, if any are given."""
@@ -222,7 +247,7 @@ class Prediction:
     def values(self, question: Question) -> Floats:
         """All the answers, (draws, rows, width)."""
         n_draws, n_rows = self.draws.n_draws, self.draws.n_rows
-        if (needed := 8 * n_draws * n_rows * question.width) > _memory() / 2:
+        if (needed := 8 * n_draws * n_rows * question.width) > machine_memory() / 2:
             raise MemoryError(
                 f"{n_draws:,} draws by {n_rows:,} rows by {question.width:,} value(s) need {needed / 1e9:,.1f} GB, "
                 f"over half of this machine's memory. Use .table({question.kind!r}, ...), which summarises in blocks."
@@ -285,16 +310,6 @@ class Prediction:
         return np.concatenate(scores)
 
 
-def summarise(values: Floats, prob: float) -> Floats:
-    """The mean and the ends of the equal-tailed interval, over the first axis. It overwrites the values."""
-    mean, places = values.mean(axis=0), (len(values) - 1) * np.array([1 - prob, 1 + prob]) / 2
-    values.sort(axis=0)  # Several times faster than the partitions of np.quantile, whose result this is.
-    below, above = values[np.floor(places).astype(int)], values[np.ceil(places).astype(int)]
-    with np.errstate(invalid="ignore"):
-        bounds = below + ((above - below).T * (places % 1)).T
-    return np.stack([mean, *np.where(np.isinf(mean), mean, bounds)])
-
-
 def numbers_in(what: str, numbers: Any) -> Floats:
     try:
         values = np.atleast_1d(np.array(numbers, dtype=float))
@@ -303,11 +318,3 @@ def numbers_in(what: str, numbers: Any) -> Floats:
     if numbers is None or values.ndim != 1 or not len(values) or np.isnan(values).any():
         raise ValueError(f"{what} must be one number or a flat list of them, with none missing.")
     return values
-
-
-def _memory() -> float:
-    """The bytes of memory that this machine has, or a modest guess where the system does not say."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 16e9

@@ -160,7 +160,8 @@ def refitted(spec: Specification, matrices: Matrices, posterior: xr.Dataset, wei
     refit = _Refit(spec, matrices, posterior, weights)
     (n_rows, n_free), beta = refit.X.shape, refit.dense[:, : matrices.X.shape[1]].copy()
     if n_free:
-        is_exact = len(beta) * n_rows * (n_free + 20) ** 2 <= _MOST_WORK
+        has_signs = spec.survey is not None and spec.survey.replicates is not None
+        is_exact = len(beta) * n_rows * (n_free + 20) ** 2 <= _MOST_WORK and not has_signs
         shifts = refit.exactly() if is_exact else refit.linearly(np.random.default_rng(spec.bootstrap_seed or 0))
         beta[:, refit.free] += shifts @ refit.to_user.T
     return beta

@@ -37,7 +37,7 @@ def _bootstrap(seed: int, shapes: Floats, draw: int) -> Floats:
 
 
 def row_weights(spec: Specification, namespace: Namespace) -> RowWeights | None:
-    """A survey has its replicates. Otherwise the units are the groups of the coarsest grouping, or else the rows."""
+    """A survey has its replicates. Otherwise the units are the groups of the coarsest grouping, people or rows."""
     if (survey := spec.survey) is not None:
         # A cluster that a replicate leaves out keeps a trace, so that no domain is empty.
         return RowWeights(survey.weights, survey.clusters, lambda draw: survey.replicate(draw) + 1e-6, None)
@@ -46,6 +46,9 @@ def row_weights(spec: Specification, namespace: Namespace) -> RowWeights | None:
     columns, observations = spec.data
     groupings = [each.groups(columns, namespace) for design in spec.designs.values() for each in design.effects]
     units, shapes = np.arange(observations.n_rows), observations.weights.clip(min=1)
+    if spec.people is not None:
+        units = spec.people.codes
+        shapes = np.bincount(units, shapes) / np.bincount(units)
     if usable := [groups for groups in groupings if len(groups.categories) > _A_HANDFUL]:
         groups = min(usable, key=lambda groups: len(groups.categories))
         units, shapes = groups.codes.astype(np.intp), np.ones(len(groups.categories))

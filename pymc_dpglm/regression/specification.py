@@ -9,11 +9,13 @@ import pandas as pd
 import pymc as pm
 import pytensor
 
+from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.findings import Finding
 from pymc_dpglm.core.observations import Data, Observations
 from pymc_dpglm.core.priors import Prior
 from pymc_dpglm.core.shims import look_for_blas_quietly
 from pymc_dpglm.data.matrices import Matrices
+from pymc_dpglm.data.people import People
 from pymc_dpglm.data.recording import Limits
 from pymc_dpglm.data.survey import Survey
 from pymc_dpglm.families.choice import family_for
@@ -69,6 +71,7 @@ class Specification(NamedTuple):
     engine: str | None = None
     findings: list[Finding] = []
     bootstrap_seed: int | None = None
+    people: People | None = None
 
     @property
     def is_approximate(self) -> bool:
@@ -84,6 +87,21 @@ class Specification(NamedTuple):
     def pooled(self) -> Data:
         """The rows of all imputed copies together."""
         return stacked([self.data, *self.imputations]) if self.imputations else self.data
+
+    def of_copy(self, number: int) -> "Specification":
+        """That of one imputed copy alone."""
+        survey = self.survey and self.survey.of_copy(number)
+        return self._replace(data=[self.data, *self.imputations][number], imputations=[], survey=survey)
+
+    @property
+    def averaging_weights(self) -> Floats:
+        """How much each of the first copy's rows counts in an average."""
+        shares = 1.0 if self.people is None else self.people.shares
+        return self.data.observations.weights * shares * (1.0 if self.survey is None else self.survey.weights)
+
+    @property
+    def n_copies(self) -> int:
+        return 1 + len(self.imputations)
 
     @property
     def designs(self) -> dict[str, Design]:

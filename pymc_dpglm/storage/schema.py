@@ -11,6 +11,7 @@ from pymc_dpglm.core.findings import DataWarning, Finding, ModelWarning, Samplin
 from pymc_dpglm.core.observations import Data, Observations
 from pymc_dpglm.core.priors import SCALAR
 from pymc_dpglm.core.saved import Json
+from pymc_dpglm.data.people import PEOPLE
 from pymc_dpglm.data.survey import SURVEY
 from pymc_dpglm.families.protocol import Options
 from pymc_dpglm.families.shifted.family import DefaultErrors
@@ -82,6 +83,7 @@ def _specification(choices: Choices) -> saved.Codec:
         "bootstrap_seed",
         findings=saved.many(_FINDING),
         survey=SURVEY,
+        people=PEOPLE,
         imputations=saved.many(_DATA),
         choices=("call", _CALL),
         data=("rows", _DATA),

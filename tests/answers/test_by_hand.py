@@ -109,7 +109,7 @@ def test_scores_and_intervals_are_of_the_average_of_the_draws_distributions(draw
     assert (rows.score(1.5, "crps") < rows.crps(1.5).mean(["chain", "draw"])).all()
     limits = rows.interval(0.8)
     for end, level in (("lower", 0.1), ("upper", 0.9)):
-        np.testing.assert_allclose(rows.centile(limits[end]).mean(["chain", "draw"]), level, atol=0.03)
+        np.testing.assert_allclose(rows.centile(limits[end]).mean(["chain", "draw"]), level, atol=0.005)
 
 
 def test_an_interval_of_counts_has_the_least_counts_that_reach_its_levels():

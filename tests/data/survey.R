@@ -11,9 +11,12 @@ figures <- function(design) {
   errors <- c(SE(fit), SE(mean), SE(share), SE(quantiles))
   data.frame(what = c("Intercept", "ell", "meals", "mean", "share", "q25", "q50", "q75"), value = signif(values, 5), error = signif(errors, 4))
 }
+clustered <- svydesign(~dnum, weights = ~pw, data = apiclus2)
 write.csv(rbind(
   cbind(sample = "apistrat", figures(svydesign(~1, strata = ~stype, weights = ~pw, data = apistrat))),
-  cbind(sample = "apiclus2", figures(svydesign(~dnum, weights = ~pw, data = apiclus2)))
+  cbind(sample = "apiclus2", figures(clustered)),
+  cbind(sample = "high schools", figures(subset(clustered, stype == "H"))),
+  cbind(sample = "jackknife", figures(as.svrepdesign(clustered, type = "JK1", mse = TRUE)))
 ), "survey.csv", row.names = FALSE, quote = FALSE)
 kept <- c("api00", "ell", "meals", "stype", "dnum", "pw")
 schools <- rbind(cbind(sample = "apistrat", apistrat[kept]), cbind(sample = "apiclus2", apiclus2[kept]))

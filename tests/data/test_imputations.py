@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy import stats
 from statsmodels.imputation.mice import MICEData
 
 import pymc_dpglm as dp
@@ -60,3 +61,49 @@ def test_knots_come_from_all_copies_together():
 def test_copies_that_do_not_match_are_refused_by_cause(change, message):
     with pytest.raises(ValueError, match=message):
         unsampled("score ~ age + site", [children(), change(children())])
+
+
+def copies_of(data, count=3):
+    rng = np.random.default_rng(1)
+    return [data.assign(age=data.age.mask(data.index < 40, rng.uniform(30, 90, len(data)))) for _ in range(count)]
+
+
+def test_intervals_have_rubins_length_at_three_copies():
+    fit = short_fit("score ~ age", copies_of(children()), 500, approximate=True)
+    slopes = fit.idata.posterior["beta"].values[..., 1]
+    within, between = slopes.var(axis=1).mean(), 4 / 3 * slopes.mean(axis=1).var(ddof=1)
+    length = 2 * stats.t(2 * (1 + within / between) ** 2).ppf(0.975) * np.sqrt(within + between)
+    row = fit.summary().loc["age"]
+    assert (row["sd"], row["upper"] - row["lower"]) == pytest.approx((np.sqrt(within + between), length))
+    shares = fit.conditional({"age": [60]}).table("exceedance", [-1.0, 4.0, 9.0])
+    assert ((shares["lower"] >= 0) & (shares["upper"] <= 1)).all()
+
+
+def test_each_draw_is_at_the_rows_and_the_weights_of_its_own_copy():
+    rng = np.random.default_rng(2)
+    copies = [each.assign(w=rng.uniform(1, 9, 96)) for each in copies_of(children())]
+    fit = short_fit("score ~ age", copies, 400, sampling_weights="w")
+    log_likelihood = fit.compute_log_likelihood().log_likelihood["y"]
+    for number, copy in enumerate(copies):
+        own = fit.conditional(copy)
+        np.testing.assert_allclose(fit.conditional().mean()[number], own.mean()[number])
+        np.testing.assert_allclose(log_likelihood[number], own.log_likelihood(copy.score)[number], atol=1e-6)
+        alone = short_fit("score ~ 1", copy, 400, sampling_weights="w").conditional().average().mean().values
+        assert fit.conditional().average().mean().values[number].mean() == pytest.approx(
+            alone.mean(), abs=alone.std() / 2
+        )
+
+
+def test_a_zero_that_only_a_later_copy_has_gets_a_point_mass():
+    first = children().assign(score=lambda rows: np.exp(rows.score / 3))
+    later = first.assign(score=first.score.mask(first.index == 5, 0.0).mask(first.index == 6, 4 * first.score.max()))
+    fit = short_fit("score ~ age", [first, later], approximate=True, link="log")
+    assert (fit.score(later) > -12).all()
+
+
+@pytest.mark.parametrize("name", [".imp", "_Imputation_", "Imputation_", "_mi_m"])
+def test_stacked_copies_are_refused_with_how_to_split_them(name):
+    stacked = pd.concat([each.assign(**{name: k + 1}) for k, each in enumerate(copies_of(children()))])
+    with pytest.raises(ValueError, match=r"numbers 3 imputed copies.*groupby"):
+        unsampled("score ~ age", stacked)
+    assert unsampled("score ~ age", stacked, subset=f"`{name}` == 2")[0].data.observations.n_rows == 96

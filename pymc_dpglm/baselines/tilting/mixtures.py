@@ -91,5 +91,5 @@ class Mixtures(OnAtoms):
             table = np.hstack([table, weights[:, self.beyond].toarray()])[:, (order := atoms.argsort())]
             components = Components(self.kernel, atoms[order])
         result = OnAtoms(components, weights @ self.means, np.zeros(len(table), bool))
-        result.probabilities = np.ascontiguousarray(table)
+        result.probabilities = np.ascontiguousarray(table.clip(min=0))  # A survey's replicate may have signs.
         return result

@@ -108,7 +108,7 @@ class Center:
     """A row's center lies at t(mu) + `middle`, and its lengths are in `unit`s of t.
 
     `centiles` are the fitted outcomes' mid-distribution function at the `atoms`, and `walls` the distances below and
-    above at which the walls start. `floor`, `regressed`, `apart` and `heaps` are as in
+    above at which the walls start. `floor`, `regressed`, `apart`, `heaps` and `is_scale_free` are as in
     `CenterCells`. With `few_values` the shape is a polynomial in them, and nothing else varies.
     """
 
@@ -123,6 +123,7 @@ class Center:
     apart: bool
     heaps: tuple[int, ...] = ()
     few_values: bool = False
+    is_scale_free: bool = False
 
     @property
     def n_parameters(self) -> int:
@@ -171,6 +172,7 @@ class Center:
             (bool(self.regressed[0]), bool(self.regressed[1])),
             bool(self.apart),
             np.array(self.heaps, np.intp),
+            bool(self.is_scale_free),
         )
 
     def rest(self, means: Floats, parameters: Floats) -> tuple[Floats, Any, list[Any]]:
@@ -214,7 +216,7 @@ def _frame(grid: Grid, kernel: Kernel, support: Domain, outcomes: Observations) 
         apart = any(regressed)
     heaps = () if few_values else tuple(np.flatnonzero(is_point & interior(support, atoms)).tolist())
     return Center(
-        atoms, Transformation(domain), 0.0, 1.0, 0 * atoms, (0.0, 0.0), 0.0, regressed, apart, heaps, few_values
+        atoms, Transformation(domain), 0.0, 1.0, 0 * atoms, (0.0, 0.0), 0.0, regressed, apart, heaps, few_values, True
     )
 
 
@@ -284,6 +286,7 @@ CENTER = saved.record(
     "floor",
     "apart",
     "few_values",
+    "is_scale_free",
     heaps=saved.TUPLE,
     transformation=_TRANSFORMATION,
     walls=saved.TUPLE,

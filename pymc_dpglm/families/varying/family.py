@@ -14,7 +14,7 @@ from scipy import linalg
 from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.baselines.first_fit import Evidence, FirstFit, QuasiFit
 from pymc_dpglm.baselines.grid import direct
-from pymc_dpglm.baselines.grid.defaults import choose_defaults
+from pymc_dpglm.baselines.grid.defaults import ENOUGH_OFF_BOUNDS, choose_defaults
 from pymc_dpglm.baselines.grid.normalising import from_normal
 from pymc_dpglm.baselines.grid.positive import ExponentialScores
 from pymc_dpglm.baselines.grid.prior import Grid
@@ -22,7 +22,7 @@ from pymc_dpglm.baselines.tilting.components import Components
 from pymc_dpglm.baselines.tilting.likelihood import Likelihood, check_means
 from pymc_dpglm.core import shims
 from pymc_dpglm.core.arrays import Floats, Ints
-from pymc_dpglm.core.domains import Domain
+from pymc_dpglm.core.domains import Domain, interior
 from pymc_dpglm.core.graphs import Point, known_value
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.families.protocol import ByRow, Family, FamilyPrior, Obstacle, Options, Parts, VectorRegression
@@ -31,7 +31,8 @@ from pymc_dpglm.families.varying.jumps import RawJumps
 from pymc_dpglm.families.varying.likelihood import VaryingLikelihood
 from pymc_dpglm.families.varying.mixtures import VaryingMixtures
 from pymc_dpglm.families.varying.ops import VaryingDensity
-from pymc_dpglm.families.varying.regressions import CenterRegressions, prior_levels
+from pymc_dpglm.families.varying.regressions import CenterRegressions, prior_levels, rough_spread
+from pymc_dpglm.families.varying.sums import SPREAD
 from pymc_dpglm.formula.standardising import standardising
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import Exact, latent_kernel
@@ -140,18 +141,27 @@ class Varying(Family):
                 return some.y, np.full(some.n_rows, some.y.mean())
             return (fit := remembered(name, some)).outcomes, fit.means
 
-        center, means = choose_center(grid, kernel, rows, fit_to), fit_to(rows)[1]
+        center, (y, means) = choose_center(grid, kernel, rows, fit_to), fit_to(rows)
         grid = grid._replace(
             rows=grid.rows * (_INFORMATION_WHERE_EXACT if isinstance(kernel, Exact) else _INFORMATION_A_ROW)
         )
         prior, levels = VaryingPrior(grid, KernelPrior.of(kernel), center), prior_levels(center, rows)
+        slopes = None
+        is_smooth = interior(outcomes.support, y) & ~np.isin(y, grid.atoms[grid.masses > 0])
+        if not kernel.discrete and is_smooth.sum() >= ENOUGH_OFF_BOUNDS:
+            own = columns[outcomes.positions.searchsorted(rows.positions[is_smooth])]
+            levels[SPREAD], slopes = rough_spread(center, levels, y[is_smooth], means[is_smooth], own)
         means = means[rows.positions.searchsorted(outcomes.positions)]
         likelihood = VaryingLikelihood(center, Likelihood(prior.smoothing(outcomes.support), outcomes.records))
-        scores = likelihood.evaluate(0 * grid.atoms, means, np.tile(levels, (len(means), 1)), np.ones(len(means)))[1]
+        parameters = np.tile(levels, (len(means), 1))
+        parameters[:, SPREAD] += 0.0 if slopes is None else columns[:, 1:] @ slopes
+        scores = likelihood.evaluate(0 * grid.atoms, means, parameters, np.ones(len(means)))[1]
         # The mean square of a parameter's score is its Fisher information. The cap keeps an outlier from setting it.
         per_row = outcomes.weights @ np.minimum(scores.parameters**2, 25.0) / outcomes.size
         information = np.outer(outcomes.weights @ columns**2, per_row)
-        regressions = CenterRegressions.choose(matrix, blocks, center, levels, information)
+        regressions = CenterRegressions.choose(matrix, blocks, center, levels, information)._replace(
+            spread_slopes=slopes
+        )
         return prior._replace(regressions=regressions), evidence
 
     @classmethod

@@ -5,6 +5,7 @@ little is lost where nothing varies. Each smooth has a tau of its own. The slope
 (Papaspiliopoulos, Roberts and Sköld 2007): a slope is its raw variable times (information + tau^-2)^(-1/2).
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -38,6 +39,9 @@ _TAU_DF, _LOG_NU = 3.0, 2.8
 _GROUP_SCALES = {SHIFT: 0.15, SPREAD: 0.2, LOWER: 0.5, UPPER: 0.5}
 """The parameters that have random effects, with the prior mean of their standard deviations."""
 
+_MEAN_LOG_SIZE, _VARIANCE_OF_LOG_SIZE = -0.635, 1.23
+"""Of the log of a standard Normal variable's size."""
+
 _OWN_SHARE = 0.5
 """About the share of a slope's information that is left once the other regressions have taken theirs."""
 
@@ -70,6 +74,7 @@ class CenterRegressions(NamedTuple):
     `sloped` lists the parameters that have slopes, and `blocks` numbers each standardised column's tau. `information`
     is about the precision that the rows give the level and each slope, (1 + slopes, parameters). `levels` holds the
     levels' prior means, and `level_sds` their standard deviations, which are zero for those that are fixed.
+    `spread_slopes` are those of a first fit, where the search for the mode starts. They are not saved.
     """
 
     matrix: Floats
@@ -78,6 +83,7 @@ class CenterRegressions(NamedTuple):
     information: Floats
     levels: Floats
     level_sds: Floats = _LEVEL_SDS
+    spread_slopes: Floats | None = None
 
     @classmethod
     def choose(
@@ -119,7 +125,14 @@ class CenterRegressions(NamedTuple):
         ]
 
     def initial_values(self, prefix: str) -> dict[str, Any]:
-        return {}
+        """From no slopes, the cosines could take the spread's part, in a mode that fits far worse."""
+        if self.spread_slopes is None or not len(self.blocks):
+            return {}
+        taus, slopes = math.log(2) * self._tau_scales, np.zeros((len(self.blocks), len(self.sloped)))
+        slopes[:, SPREAD] = self.spread_slopes
+        taus[:, SPREAD] += np.sqrt(np.bincount(self.blocks, self.spread_slopes**2) / np.bincount(self.blocks))
+        raw = slopes * np.sqrt(taus[self.blocks] ** -2 + self.information[1:, self.sloped])
+        return {f"{prefix}tau": taus, f"{prefix}slopes_raw": raw}
 
     def _completed(self, beta: Any, tails: Any, xp: Any) -> Any:
         """The coefficients of all the parameters, from those that are kept in the trace."""
@@ -179,6 +192,19 @@ class CenterRegressions(NamedTuple):
 
     def draws(self, prefix: str, flat: Callable[[str], Floats]) -> Floats:
         return self._completed(flat(f"{prefix}beta"), flat(f"{prefix}tails"), np)
+
+
+def rough_spread(center: Center, levels: Floats, y: Floats, means: Floats, columns: Floats) -> tuple[float, Floats]:
+    """The level and the slopes of the log spread, by a ridge regression of the log distances (Harvey 1976)."""
+    distances = center.transformation(y) / center.unit - center.locations(means, levels)[0]
+    logs, tau = np.log(np.hypot(distances, center.floor / 2)) - _MEAN_LOG_SIZE, 1.0
+    for _ in range(10):  # Schall's (1991) iteration for the slopes' size.
+        penalty = _VARIANCE_OF_LOG_SIZE * np.append(0.0, np.full(columns.shape[1] - 1, tau**-2))
+        inverse = np.linalg.inv(columns.T @ columns + np.diag(penalty))
+        coefficients = inverse @ (logs @ columns)
+        degrees = (1 - penalty * inverse.diagonal())[1:].sum()
+        tau = math.sqrt((coefficients[1:] @ coefficients[1:] + _TAU_SCALES[SPREAD] ** 2) / (degrees + 1))
+    return float(coefficients[0]), coefficients[1:]
 
 
 def prior_levels(center: Center, outcomes: Observations) -> Floats:

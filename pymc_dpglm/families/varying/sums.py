@@ -1,8 +1,9 @@
 """The sums over atoms: each row's center, its tilt, and its likelihood with all gradients from one pass.
 
     log w[h] = log J[h] + center[h] + theta a[h]
-    r = position[h] - location,        z = (r - shift) / sd,        sd^2 = exp(2 spread) + floor^2
-    center[h] = log width[h] + log t(z (1 - tanh(skew) z / sqrt(2 + z^2)); nu) + sum_k c_k cosine_k[h] - wall(r)
+    r = position[h] - location,        z = r / sd - shift,        sd^2 = exp(2 spread) + floor^2
+    x = z (1 - tanh(skew) z / sqrt(2 + z^2))
+    center[h] = log width[h] + log t(x; nu) - taper(nu) x^2 / 2 + sum_k c_k cosine_k[h] - wall(r)
 
 A grid is too short to fill vector registers well, so the loops run over a batch of rows, one atom at a time.
 docs/varying.md gives the reason for each part. tests/families/varying/plain.py is the plain twin.
@@ -30,6 +31,12 @@ WALL_WIDTH = 0.4
 CELLS_MASS = 2.5
 """About the integral of a t density whose peak is 1. With it, a point mass's parameter is about its log odds."""
 
+_TAPER, _TAPERED_NU = 0.1, 10.0
+"""The taper is the first times (nu / (nu + the second))^4. It vanishes where the tails are heavy.
+
+Any t tail loses to a tilt in the end. In a row far narrower than others, atoms short of the wall would carry the mean.
+"""
+
 _NEGLIGIBLE_WALL = 80.0
 """Atoms at which the wall is higher are left out of a row's sums, unless its outcome lies near them."""
 
@@ -48,7 +55,8 @@ class CenterCells(NamedTuple):
     """What all rows' centers share. Positions and widths are on the transformed scale, in units of the residuals' sd.
 
     `regressed` says whether the first and the last atom have parameters of their own. Those are added to the log
-    weight, or if the ends are `apart` take its place. Each of the atoms in `heaps` has one that is added too.
+    weight, or if the ends are `apart` take its place. Each of the atoms in `heaps` has one that is added too. A center
+    that `is_scale_free` has its shift in the row's own sd, and its tails tapered. Those of saved format 3 are not.
     """
 
     atoms: Floats
@@ -61,6 +69,7 @@ class CenterCells(NamedTuple):
     regressed: tuple[bool, bool]
     apart: bool
     heaps: Ints
+    is_scale_free: bool
 
 
 _BATCH = 32
@@ -73,7 +82,7 @@ def _record(names: str) -> np.dtype:
 
 _ROWS = _record(
     "mu location shift spread lower upper c1 c2 c3 c4 skew log_nu"  # What is given.
-    " precision share lean nu per_nu"  # Functions of the parameters.
+    " precision share lean nu per_nu shifted taper in_taper"  # Functions of the parameters.
     " theta step log_total variance total first second third fourth"  # The tilt, and the moments that find it.
     " level joint slope weight"  # The sum over the outcome's band, and what multiplies the scores.
     " in_shift in_spread in_skew in_nu in_wall in_c1 in_c2 in_c3 in_c4"  # The gradients.
@@ -145,22 +154,31 @@ def _weigh(cells: CenterCells, log_jumps: Floats, work: Any, rows: Any, lanes: A
             1 - 2 / (odds + 1),
         )
         rows.nu[j], rows.per_nu[j] = exp(rows.log_nu[j]), exp(-rows.log_nu[j])
+        rows.shifted[j] = rows.shift[j] / rows.precision[j] if cells.is_scale_free else rows.shift[j]
+        lightness = rows.nu[j] / (rows.nu[j] + _TAPERED_NU)
+        rows.taper[j] = _TAPER * lightness**4 if cells.is_scale_free else 0.0
+        rows.in_taper[j] = 4 * (1 - lightness) * rows.taper[j]
     lowest, highest = rows.location.min(), rows.location.max()
     for h in range(start, stop):
         atom, position, common = work[h], positions[h], log_jumps[h] + log_widths[h]
         wave1, wave2, wave3, wave4 = cosines[0, h], cosines[1, h], cosines[2, h], cosines[3, h]
         for j in lanes:
             lean, nu, per_nu = rows.lean[j], rows.nu[j], rows.per_nu[j]
-            z = (position - rows.location[j] - rows.shift[j]) * rows.precision[j]
+            z = (position - rows.location[j] - rows.shifted[j]) * rows.precision[j]
             side = z / math.sqrt(2 + z * z)
             x = z * (1 - lean * side)
             base = 1 + x * x * per_nu
-            log_base, in_x = log(base), -(1 + per_nu) * x / base
+            log_base, of_t = log(base), -(1 + per_nu) * x / base
+            in_x = of_t - rows.taper[j] * x
             in_z = in_x * (1 - lean * side * (2 - side * side))
             waves = rows.c1[j] * wave1 + rows.c2[j] * wave2 + rows.c3[j] * wave3 + rows.c4[j] * wave4
-            atom.log_weight[j], atom.in_wall[j] = common - (nu + 1) / 2 * log_base + waves, 0.0
+            atom.log_weight[j], atom.in_wall[j] = (
+                common - ((nu + 1) * log_base + rows.taper[j] * x * x) / 2 + waves,
+                0.0,
+            )
             atom.in_shift[j], atom.in_spread[j] = -in_z * rows.precision[j], -in_z * z * rows.share[j]
-            atom.in_skew[j], atom.in_nu[j] = -in_x * z * side * (1 - lean * lean), -(nu * log_base + in_x * x) / 2
+            atom.in_skew[j] = -in_x * z * side * (1 - lean * lean)
+            atom.in_nu[j] = -(nu * log_base + (of_t + rows.in_taper[j] * x) * x) / 2
         if position < highest - cells.below.start:
             _add_wall(atom, rows, lanes, position, -1.0, cells.below)
         if position > lowest + cells.above.start:
@@ -403,6 +421,9 @@ def log_likelihood(
             if rows.weight[j] != 0:
                 in_means[i], in_locations[i] = rows.weight[j] * rows.slope[j], rows.in_shift[j] + rows.in_wall[j]
                 in_parameters[i, SHIFT], in_parameters[i, SPREAD] = rows.in_shift[j], rows.in_spread[j]
+                if cells.is_scale_free:
+                    in_parameters[i, SHIFT] /= rows.precision[j]
+                    in_parameters[i, SPREAD] += rows.in_shift[j] * rows.shifted[j] * rows.share[j]
                 in_parameters[i, LOWER] = work[0].joint[j] if cells.regressed[0] and start == 0 else 0.0
                 in_parameters[i, UPPER] = work[size - 1].joint[j] if cells.regressed[1] and stop == size else 0.0
                 in_parameters[i, COSINES], in_parameters[i, COSINES + 1] = rows.in_c1[j], rows.in_c2[j]

@@ -1,8 +1,10 @@
 """From a formula's specification and its trace to the outcome's distributions at any rows."""
 
-from collections.abc import Callable, Iterator
+import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 
@@ -12,9 +14,10 @@ from pymc_dpglm.formula.columns import Columns
 from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.kernels.discrete import Exact
 from pymc_dpglm.posterior.covariates import for_tables
+from pymc_dpglm.posterior.draws import OwnCopyDraws
 from pymc_dpglm.posterior.evaluator import Evaluator
 from pymc_dpglm.posterior.formula.new_rows import Predicted
-from pymc_dpglm.posterior.prediction import Prediction
+from pymc_dpglm.posterior.prediction import Population, Prediction
 from pymc_dpglm.posterior.terms import find_term
 from pymc_dpglm.regression.resampling import row_weights
 from pymc_dpglm.regression.specification import Specification, problem_of
@@ -39,8 +42,8 @@ class FormulaPosterior(NamedTuple):
     def by_imputation(self) -> Iterator["FormulaPosterior"]:
         """The fit to each imputed copy of the data alone, or else this one."""
         spec = self.specification
-        for number, (data, idata) in enumerate(zip([spec.data, *spec.imputations], self.traces(), strict=True)):
-            own = spec._replace(data=data, imputations=[])
+        for number, idata in enumerate(self.traces()):
+            own = spec.of_copy(number)
             model = problem_of(own, self.namespace).model if number else self.model
             yield self._replace(specification=own, model=model, idata=idata)
 
@@ -60,11 +63,19 @@ class FormulaPosterior(NamedTuple):
         size = total // (1 + len(self.specification.imputations))
         return [slice(start, start + size) for start in range(0, total, size)]
 
-    def population(self) -> Callable[[int], Floats] | None:
-        """From a draw to what multiplies each fitted row's frequency. Each imputed copy went through the same ones."""
-        weights, sizes = row_weights(self.specification, self.namespace), self.posterior.sizes
-        size = sizes["chain"] * sizes["draw"] // len(self.chains_by_copy())
-        return None if weights is None else lambda draw: weights(draw % size)
+    def population(self) -> Population:
+        """The fitted rows of all imputed copies. Each copy went through the same replicates."""
+        spec, sizes = self.specification, self.posterior.sizes
+        weights = np.array([spec.of_copy(number).averaging_weights for number in range(spec.n_copies)])
+        resampled, size = row_weights(spec, self.namespace), sizes["chain"] * sizes["draw"] // spec.n_copies
+
+        def factors(draw: int) -> Floats:
+            own = np.where(np.arange(spec.n_copies) == draw // size, spec.n_copies, 1e-9)
+            return np.outer(
+                own, resampled.factors(draw % size)[resampled.units] if resampled else np.ones(weights.shape[1])
+            ).ravel()
+
+        return Population(weights.ravel(), factors if resampled or spec.imputations else None)
 
     def summarised(self) -> dict[str, Floats]:
         """The (chain, draw) values of each row of the summary."""
@@ -80,17 +91,34 @@ class FormulaPosterior(NamedTuple):
         draws = Predicted(term, evaluator, spec, columns, len(positions), self.namespace, are_fitted=fitted)
         draws.mixtures(0, slice(0, min(draws.n_rows, draws.block_rows)))  # Bad means are refused now.
         coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": positions}
+        data = spec.data._replace(columns=for_tables(spec.data.columns))
         return Prediction(
             draws,
             coords,
             for_tables(columns),
-            spec.data._replace(columns=for_tables(spec.data.columns)),
+            data,
             fitted,
             self.quietly,
-            self.population() if fitted else None,
+            None,
             spec.choices.options.ties,
+            spec.n_copies,
         )
 
     def at_fitted_rows(self) -> Prediction:
-        columns, observations = self.specification.data
-        return self.at(columns, observations.positions, fitted=True)
+        """Each draw is at the rows of its own imputed copy, which the first copy's covariates label."""
+        spec, (weights, factors) = self.specification, self.population()
+        found = self.at(spec.pooled.columns, spec.pooled.observations.positions, fitted=True)
+        if factors is None or not spec.imputations:
+            return dataclasses.replace(found, population=lambda: Population(weights, factors))
+        first = weights[: spec.data.observations.n_rows]
+
+        def of_own_copy(draw: int) -> Floats:
+            return (weights * factors(draw)).reshape(spec.n_copies, -1).mean(axis=0) / np.where(first > 0, first, 1.0)
+
+        return dataclasses.replace(
+            found,
+            draws=OwnCopyDraws(found.draws, spec.n_copies),
+            coords=found.coords | {"obs": spec.data.observations.positions},
+            covariates=for_tables(spec.data.columns),
+            population=lambda: Population(first, of_own_copy),
+        )

@@ -25,10 +25,10 @@ def log_center(center, mu, own):
         rest = bound + (mu - bound) * (1 + odds.sum())
     r = (t(center.atoms[~is_point]) - t(np.array(rest)) - center.middle) / center.unit
     sd = np.hypot(np.exp(spread), center.floor)
-    z = (r - shift) / sd
+    z = r / sd - shift
     x = z * (1 - np.tanh(skew) * z / np.sqrt(2 + z**2))
     is_heap = np.isin(np.arange(len(is_point)), center.heaps)[~is_point]
-    values = -(nu + 1) / 2 * np.log1p(x**2 / nu)
+    values = -(nu + 1) / 2 * np.log1p(x**2 / nu) - 0.1 * (nu / (nu + 10)) ** 4 * x**2 / 2
     values[~is_heap] += np.log(np.gradient(r[~is_heap]))
     if center.few_values:
         values += orthonormal_polynomials(center.atoms)[:, 2:] @ cosines[: len(center.atoms) - 2]
