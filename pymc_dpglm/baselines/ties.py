@@ -33,6 +33,8 @@ class Ties(NamedTuple):
     """What was found in outcomes whose `declared` support was narrowed to `support` by the heaps at their ends.
 
     Discrete outcomes take the `values`, and on a lattice those are `spacing` apart. `heaps` lie inside the support.
+    Where outcomes are not discrete, each has a width among the `heap_widths`: half the gap between the values beside
+    it.
     """
 
     declared: Domain
@@ -40,6 +42,13 @@ class Ties(NamedTuple):
     values: Floats | None
     spacing: float | None
     heaps: Floats
+    heap_widths: Floats | None = None
+
+    def log_widths(self, lower: Floats, upper: Floats) -> Floats:
+        """What turns a record's log probability at a heap into a log density, as a smooth model would have."""
+        if self.heap_widths is None:
+            return np.zeros(len(lower))
+        return (lower == upper) * ((lower[:, None] == self.heaps) @ np.log(self.heap_widths))
 
     @property
     def kernel(self) -> Kernel | None:
@@ -113,7 +122,10 @@ def find_ties(outcomes: Observations, *, finds_bounds: bool) -> Ties | None:
         return Ties(declared, support, values, None, heaps)
     if len(values) - len(heaps) < _FEW_VALUES:  # Too little would be left for a continuous part.
         return None
-    return Ties(declared, support, None, None, heaps) if len(heaps) or not same_domain(support, declared) else None
+    widths = np.gradient(values)[values.searchsorted(heaps)]
+    return (
+        Ties(declared, support, None, None, heaps, widths) if len(heaps) or not same_domain(support, declared) else None
+    )
 
 
-TIES = saved.record(Ties, "values", "spacing", "heaps", declared=saved.DOMAIN, support=saved.DOMAIN)
+TIES = saved.record(Ties, "values", "spacing", "heaps", "heap_widths", declared=saved.DOMAIN, support=saved.DOMAIN)

@@ -35,7 +35,8 @@ def _code_among(values: Floats, counts: Floats) -> int | None:
         gap, is_code = np.abs(others - values[end]).min(), _CODE.fullmatch(f"{values[end]:g}") is not None
         is_only_negative = values[end] < 0 <= others[0] and gap > 2 * np.median(np.diff(others)) and counts[end] > 1
         is_far = gap > np.ptp(others) * (_GAP_TO_A_CODE if is_code and counts[end] > 1 else _GAP_TO_ANY)
-        if (is_far and (is_code or counts[end] > 2) and values[end] != 0) or (is_code and is_only_negative):
+        is_like_one = values[end] % 1 == 0 and values[end] != 0 and 2 < counts[end] < counts.sum() / 4
+        if (is_far and (is_code or is_like_one)) or (is_code and is_only_negative):
             return end
     return None
 

@@ -27,6 +27,17 @@ def along_chains(groups: list[xr.Dataset]) -> xr.Dataset:
     return joined.assign_coords(chain=np.arange(joined.sizes["chain"]))
 
 
+def as_densities(spec: Specification, log_likelihood: xr.Dataset) -> xr.Dataset:
+    """As `Fit.score` has them, where the model itself has the probabilities of heaps."""
+    if (ties := spec.choices.options.ties) is None:
+        return log_likelihood
+    rows = spec.pooled.observations
+    by_copy = (rows.weights * ties.log_widths(rows.lower, rows.upper)).reshape(spec.n_copies, 1, -1)
+    return log_likelihood.assign(
+        y=log_likelihood["y"] - by_copy.repeat(log_likelihood.sizes["chain"] // spec.n_copies, axis=0)
+    )
+
+
 def _later_copies(first: Problem, namespace: Namespace) -> list[Problem]:
     """The other imputed copies. All are checked before any is sampled."""
     spec, problems = first.spec, []
@@ -121,5 +132,7 @@ def run(
                 continue
             if not result.findings:
                 break
+    if (group := trace_group(result.idata, "log_likelihood")) is not None:
+        result.idata["log_likelihood"]["y"] = as_densities(problem.spec, group)["y"]
     spec = problem.spec._replace(engine=name, findings=result.findings)
     return FormulaPosterior(spec, problem.model, result.idata, namespace, is_quiet(options))

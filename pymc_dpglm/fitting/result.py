@@ -21,7 +21,7 @@ from pymc_dpglm.checks.residuals.contrasts import of_contrast
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core import validation
 from pymc_dpglm.core.shims import add_group, trace_group
-from pymc_dpglm.engines.running import along_chains
+from pymc_dpglm.engines.running import along_chains, as_densities
 from pymc_dpglm.fitting.printing import description
 from pymc_dpglm.formula.columns import Frame
 from pymc_dpglm.formula.expressions import Namespace
@@ -215,7 +215,11 @@ class Fit:
                 pm.compute_log_likelihood(each.idata, model=each.model, extend_inferencedata=False, progressbar=False)
                 for each in formula_posterior(self).by_imputation()
             ]
-            add_group(self.idata, "log_likelihood", along_chains(parts) if len(parts) > 1 else parts[0])
+            add_group(
+                self.idata,
+                "log_likelihood",
+                as_densities(self._specification, along_chains(parts) if len(parts) > 1 else parts[0]),
+            )
         return self.idata
 
     def save(self, path: str | os.PathLike[str]) -> None:

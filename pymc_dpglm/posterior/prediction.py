@@ -276,6 +276,7 @@ class Prediction:
             return (inside - mixtures.log_density(start, stop))[:, None]
 
         scores = self._log_average(Question("log_likelihood", answer, y))[:, 0]
+        scores -= 0.0 if self.ties is None else self.ties.log_widths(y, upper)
         kernel = self.draws.term.kernel
         is_finite_scale = isinstance(kernel, Binomial | Exact) and not kernel.counts and self.ties is None
         if self.data is None or is_finite_scale or kernel.compact:

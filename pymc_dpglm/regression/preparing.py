@@ -191,7 +191,7 @@ def prepare(
 
     basis = mean_at(first.rough).fixed
     assert isinstance(basis, Basis)
-    start = link.mean(of_mean.X @ basis.at_initial_point + of_mean.offset)
+    start = np.append(link.mean(of_mean.X @ basis.at_initial_point + of_mean.offset), first.rough.means)
     kept = slice(None) if outcomes.n_rows == observations.n_rows else observations.informative
     vectors = {key: matrices[key] for key, n_dims in family.parameters.items() if n_dims}
     columns = {key: [part[kept] for part in (each.X, *each.smooths)] for key, each in vectors.items()}

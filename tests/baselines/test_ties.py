@@ -76,6 +76,14 @@ def test_scores_on_a_lattice_are_comparable_with_a_density_and_finite_off_it():
     assert fit.conditional({"x": [0.0]}).pdf(np.arange(-40, 41) / 4).sum("y").values == pytest.approx(1)
 
 
+def test_with_a_heap_scores_and_the_log_likelihood_change_with_the_unit_as_a_density_does():
+    fits = {unit: fitted(unit * TIED["heap"][0], 50) for unit in (1, 1024)}
+    scores = [fit.score({"x": X, "y": unit * TIED["heap"][0]}).mean() for unit, fit in fits.items()]
+    assert scores[0] - scores[1] == pytest.approx(np.log(1024), abs=0.01)
+    pointwise = fits[1].compute_log_likelihood().log_likelihood["y"]
+    assert np.log(np.exp(pointwise.values).mean(axis=(0, 1))).mean() == pytest.approx(scores[0], abs=1e-3)
+
+
 @pytest.mark.statistical(false_alarms=0.02)
 def test_a_new_outlier_scores_about_as_under_the_true_heavy_tail():
     rows = pd.DataFrame({"x": 0.0, "y": [20.0, -60.0, 1000.0]})

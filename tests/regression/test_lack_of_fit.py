@@ -44,7 +44,7 @@ def test_printing_names_the_curve_and_the_coefficient_that_is_no_effect(confound
 
 
 def test_the_plot_shows_the_curve(confounded):
-    x, departure = dp.plot_lack_of_fit(confounded, "x").lines[0].get_data()
+    x, departure = dp.plot_lack_of_fit(confounded, "x").lines[-1].get_data()
     assert np.polyfit(x, departure, 2)[0] > 2
 
 
@@ -108,7 +108,7 @@ def test_a_users_prior_still_binds():
 
 
 def test_by_hand_it_is_the_formulas_term_at_the_fitted_rows_and_at_new_ones():
-    spec, matrices = unsampled("y ~ g + x", DATA)
+    matrices = unsampled("y ~ g + x", DATA)[1]
     with pm.Model() as model:
         term = dp.LackOfFit("departure", columns := pm.Data("X", DATA[["g", "x"]].to_numpy(float)))
     values, coefficients = pm.draw([term, model["departure_coefficients"]], random_seed=0)

@@ -23,7 +23,7 @@ from pymc_dpglm.kernels.smooth import WideningNormal
 
 _CELL_WIDTH = 1.5
 """In kernel widths. Narrower cells predict the same and mix more slowly."""
-_PAST_OUTCOMES, _PAST_MEANS = 0.7, 3.0
+_PAST_OUTCOMES, _PAST_MEANS = 0.7, 3.3
 """In dispersions: how far the cells reach past the outcomes and the means.
 
 Atoms further out could carry a mean at almost no cost in likelihood, which would leave the coefficients free.
@@ -170,11 +170,11 @@ def choose(
     # With no fit, the outcomes' own tenth and ninetieth centiles stand in for the extreme means.
     means = np.quantile(y, [0.1, 0.9]) if fit is None else fit.means
     whole = even = span(support, np.append(y, heaps), means, dispersion)
-    if (on_bounds.any() or len(heaps)) and len(
-        start
-    ):  # A mean beyond the atoms gives a point mass no probability, so no chain could start there.
-        starts = support.stabilise(start[interior(support, start)])
-        whole = np.array([np.min(starts - math.pi, initial=whole[0]), np.max(starts + math.pi, initial=whole[1])])
+    # A mean beyond the atoms gives a point mass no probability, so no chain could start there.
+    if (on_bounds.any() or len(heaps)) and len(starts := support.stabilise(start[interior(support, start)])):
+        unit = np.array([-1, 1]) * (1.0 if isinstance(support, HalfLine | Interval) else dispersion)
+        ends = [even, np.median(starts) + math.pi * unit, np.array([starts.min(), starts.max()]) + unit / 2]
+        whole = np.array([np.min(ends), np.max(ends)])
 
     places = standardised_places(support.stabilise(means), support.stabilise(y))
     wanted = dispersion * bandwidth(n, None if fit is None else fit.residuals, places, columns)

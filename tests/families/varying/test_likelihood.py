@@ -58,6 +58,8 @@ def test_the_probabilities_sum_to_one_and_have_the_mean_mu(case):
 def test_each_gradient_agrees_with_central_differences(case, index, name):
     (likelihood, *values), rng = case, np.random.default_rng(2)
     weights, direction = rng.random(len(case.means)), 1e-4 * rng.normal(size=values[index].shape)
+    if name == "means":  # The likelihood bends sharply in a mean that is close to an end.
+        direction *= np.minimum(10 * (case.means - likelihood.center.atoms[0]), 1)
 
     def total(sign):
         return (
