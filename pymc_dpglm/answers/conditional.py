@@ -252,10 +252,8 @@ def _check_reference(own: Prediction, reference: Any) -> None:
     ours, theirs = own.draws, reference._prediction.draws
     if theirs.n_rows not in (1, ours.n_rows):
         raise ValueError(f"The reference must have one row, or {ours.n_rows} as this has, but has {theirs.n_rows}.")
-    last = ours.n_draws - 1
-    if theirs.n_draws != ours.n_draws or not np.array_equal(
-        *(each.baseline_and_scale(last)[0] for each in (ours, theirs))
-    ):
+    baselines = [each.baseline_and_scale(each.n_draws - 1)[0] for each in (ours, theirs)]
+    if theirs.n_draws != ours.n_draws or not np.array_equal(baselines[0], baselines[1]):
         raise ValueError("The reference comes from other draws, or from another term. Make both from one fit.")
 
 

@@ -142,7 +142,7 @@ def _is_function_of(codes: Ints, values: Any) -> bool:
     """Whether the groups are unions of a factor's levels, or intervals of a number."""
     pairs = pd.DataFrame({"value": values, "code": codes}).drop_duplicates().sort_values("value")
     runs = 1 + np.count_nonzero(np.diff(pairs["code"]))
-    return pairs["value"].is_unique and (runs <= 2 * codes.max() + 1 or 2 * len(pairs) <= len(codes))
+    return pairs["value"].is_unique and bool(runs <= 2 * codes.max() + 1 or 2 * len(pairs) <= len(codes))
 
 
 def of_groups_unknown_to_the_model(by: Any, prediction: Prediction) -> Iterator[Finding]:

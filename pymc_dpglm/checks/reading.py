@@ -25,7 +25,7 @@ _FEWEST_OTHER_VALUES, _GAP_TO_A_CODE, _GAP_TO_ANY = 5, 0.25, 3.0
 _FEWEST_EFFECTIVE_CLUSTERS = 3.0
 
 
-def _code_among(values: Floats, counts: Floats) -> int | None:
+def _code_among(values: Floats, counts: np.ndarray) -> int | None:
     """The place of an end of the ascending values that stands apart as a code does."""
     for end, others in ((-1, values[:-1]), (0, values[1:])):
         if (

@@ -52,7 +52,7 @@ class Approximation(NamedTuple):
 
 def gradient_changes(density: LogPosterior, position: Floats, gradient: Floats, root: Floats) -> Floats:
     """`root.T` times minus the Hessian, by differences of the gradient along the root's columns."""
-    changes = np.array([gradient - density(position + DIFFERENCE * column).gradient for column in root.T])
+    changes = gradient - density.at_each(position + DIFFERENCE * root.T)[1]
     return np.nan_to_num(changes, posinf=0.0, neginf=0.0) / DIFFERENCE
 
 

@@ -16,8 +16,11 @@ from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.density import predictors
 from pymc_dpglm.density.start import initial_point, rough_start
-from pymc_dpglm.numerics.differentiated import truncated_term
+from pymc_dpglm.numerics.differentiated import point_by_point, truncated_term
 from pymc_dpglm.regression.specification import Problem, Specification
+
+MANY_ROWS, _AT_ONCE = 2000, 8
+"""With fewer rows most of the time is NumPy's own, which so many points share. With more, threads share the sums."""
 
 
 class Evaluation(NamedTuple):
@@ -46,8 +49,8 @@ class PointLayout:
         """Whether each element belongs to the mean's fixed coefficients."""
         return self.elements_of([name for name in self.places if name.startswith("beta")])
 
-    def vector(self, point: Point) -> Floats:
-        return np.concatenate([point[name] for name in self.places], axis=None)
+    def vector(self, point: Point, batch: tuple[int, ...] = ()) -> Floats:
+        return np.concatenate([np.asarray(point[name]).reshape(*batch, -1) for name in self.places], axis=-1)
 
     def point(self, vector: Floats) -> Point:
         """The last axis is split, so that a matrix of draws gives each variable's draws."""
@@ -66,11 +69,20 @@ class WeightedRows(NamedTuple):
 
 
 class LogPosterior:
-    """`evaluate` takes a point. `start` is the rough fit, and the vector has the model's value variables in order."""
+    """`evaluate` takes a point. `start` is the rough fit, and the vector has the model's value variables in order.
+
+    `evaluate` also takes up to `at_once` points, along a leading axis.
+    """
 
     def __init__(
-        self, model: pm.Model, start: dict[str, Any], evaluate: Evaluate, rows: WeightedRows | None = None
+        self,
+        model: pm.Model,
+        start: dict[str, Any],
+        evaluate: Evaluate,
+        rows: WeightedRows | None = None,
+        at_once: int = 1,
     ) -> None:
+        self.at_once = at_once
         point = initial_point(model, start)
         self.layout = PointLayout({var.name: point[var.name] for var in model.value_vars})
         self.start, self._evaluate, self.rows = self.layout.vector(point), evaluate, rows
@@ -87,7 +99,16 @@ class LogPosterior:
         """As a function of the other variables, with these at their start."""
         start, other = self.layout.point(self.start), copy.copy(self)
         other.layout = PointLayout({name: value for name, value in start.items() if name not in names})
-        other.start, other._evaluate = other.layout.vector(start), lambda point: self._evaluate(start | point)
+        held = {name: value for name, value in start.items() if name in names}
+
+        def evaluate(point: Point) -> tuple[Any, Point, Floats]:
+            name, values = next(iter(point.items()))
+            batch = values.shape[: values.ndim - start[name].ndim]
+            return self._evaluate(
+                {name: np.broadcast_to(each, batch + each.shape) for name, each in held.items()} | point
+            )
+
+        other.start, other._evaluate = other.layout.vector(start), evaluate if held else self._evaluate
         other.rows = self.rows if other.layout.places == self.layout.places else None
         return other
 
@@ -95,6 +116,22 @@ class LogPosterior:
     def __call__(self, vector: Floats) -> Evaluation:
         value, gradients, by_row = self._evaluate(self.layout.point(vector))
         return Evaluation(float(value) if value < math.inf else -math.inf, self.layout.vector(gradients), by_row)
+
+    @np.errstate(all="ignore")
+    def _at_several(self, vectors: Floats) -> tuple[Floats, Floats]:
+        if len(vectors) == 1:
+            value, gradient, _ = self(vectors[0])
+            return np.array([value]), gradient[None]
+        values, gradients, _ = self._evaluate(self.layout.point(vectors))
+        return np.where(values < math.inf, values, -math.inf), self.layout.vector(gradients, values.shape)
+
+    def at_each(self, vectors: Floats, mapped: Callable[..., Any] = map) -> tuple[Floats, Floats]:
+        """The value and the gradient at each row. `mapped` may be the map of a pool of threads."""
+        if len(vectors) <= self.at_once:
+            return self._at_several(vectors)
+        parts = (vectors[start : start + self.at_once] for start in range(0, len(vectors), self.at_once))
+        values, gradients = zip(*mapped(self._at_several, parts), strict=True)
+        return np.concatenate(values), np.concatenate(gradients)
 
 
 def _in_numpy(
@@ -106,14 +143,15 @@ def _in_numpy(
     if len(regressions) < len(found) or term is None:
         return None
     of_rows = truncated_term(term) if rows.truncation else term
+    of_rows = of_rows if spec.choices.family.takes_several_points and not rows.truncation else point_by_point(of_rows)
     uncounted = np.flatnonzero(counts == 0)
 
     def evaluate(point: Point) -> tuple[Any, Point, Floats]:
         parts = {name: regression(point) for name, regression in regressions.items()}
         by_row, total, gradients = of_rows(point, {name: part.values for name, part in parts.items()}, counts)
-        by_row[uncounted] = 0.0
+        by_row[..., uncounted] = 0.0
         for name, part in parts.items():
-            total += part.log_prior
+            total = total + part.log_prior
             gradients |= part.pullback(gradients[name])
         return total + by_row @ counts, gradients, by_row
 
@@ -142,9 +180,8 @@ def direct_posterior(problem: Problem, weights: Floats | None = None) -> LogPost
         return _in_numpy(spec, taken, observations.take(rows), weights)
 
     has_groups = any(each.grouped for each in matrices.values())  # Their coordinates depend on all the rows.
-    return LogPosterior(
-        model, rough_start(spec, model), evaluate, None if has_groups else WeightedRows(counts, of_some)
-    )
+    rows, at_once = None if has_groups else WeightedRows(counts, of_some), _AT_ONCE if len(counts) < MANY_ROWS else 1
+    return LogPosterior(model, rough_start(spec, model), evaluate, rows, at_once)
 
 
 def graph_posterior(problem: Problem, weights: Floats | None = None) -> LogPosterior:

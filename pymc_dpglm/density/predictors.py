@@ -25,24 +25,24 @@ def _penalised(block: Penalised, point: Point, earlier: Floats) -> Differentiate
     """As `Penalised.build`. The pullback gives the gradient in the earlier coefficients under the name "earlier"."""
     rotation, information, score, coupling, _ = block.rough
     of_tau, of_raw = f"{block.prefix}_tau_scores__", f"{block.prefix}_raw"
-    log_tau, raw = block.coordinates.in_numpy(float(point[of_tau])), point[of_raw]
-    tau, (of_prior, in_prior) = np.exp(log_tau.value), of_log_spread(block.tau, log_tau.value)
+    log_tau, raw = block.coordinates.in_numpy(point[of_tau]), point[of_raw]
+    tau, (of_prior, in_prior) = np.exp(log_tau.value)[..., None], of_log_spread(block.tau, log_tau.value)
     shares = 1 / (1 + information * tau**2)
-    own, pulled = raw * np.sqrt(shares), tau * (score - coupling @ earlier) * shares
+    own, pulled = raw * np.sqrt(shares), tau * (score - earlier @ coupling.T) * shares
     standard = own + pulled
-    log_prior = (np.log(shares).sum() - standard @ standard) / 2 + of_prior + log_tau.log_jacobian
+    log_prior = (np.log(shares) - standard**2).sum(axis=-1) / 2 + of_prior + log_tau.log_jacobian
 
     def pullback(cotangent: Floats) -> Point:
         direct = tau * (cotangent @ rotation)
         total = direct - standard
-        in_log_tau = direct @ standard + total @ ((2 * shares - 1) * pulled - (1 - shares) * own) - (1 - shares).sum()
+        in_log_tau = direct * standard + total * ((2 * shares - 1) * pulled - (1 - shares) * own) - (1 - shares)
         return {
-            of_tau: log_tau.pullback(in_log_tau + in_prior),
+            of_tau: log_tau.pullback(in_log_tau.sum(axis=-1) + in_prior),
             of_raw: total * np.sqrt(shares),
             "earlier": -(total * tau * shares) @ coupling,
         }
 
-    return Differentiated(rotation @ (tau * standard), log_prior, pullback)
+    return Differentiated((tau * standard) @ rotation.T, log_prior, pullback)
 
 
 def _fixed(prefix: str, basis: Basis) -> DirectPredictor:
@@ -54,14 +54,14 @@ def _fixed(prefix: str, basis: Basis) -> DirectPredictor:
     places = {name: place for name, place in places.items() if len(means[place])}
 
     def at(point: Point) -> Differentiated:
-        values = unwhitening @ np.concatenate([point[name] for name in places])
+        values = np.concatenate([point[name] for name in places], axis=-1) @ unwhitening.T
         standard = (values - means) / sds
 
         def pullback(cotangent: Floats) -> Point:
             gradient = (cotangent @ basis.matrix - standard / sds) @ unwhitening
-            return {name: gradient[place] for name, place in places.items()}
+            return {name: gradient[..., place] for name, place in places.items()}
 
-        return Differentiated(basis.matrix @ values, -standard @ standard / 2, pullback)
+        return Differentiated(values @ basis.matrix.T, -np.vecdot(standard, standard) / 2, pullback)
 
     return at
 
@@ -71,9 +71,11 @@ def _level(prefix: str, shrunken: Shrunken) -> DirectPredictor:
     name, unit, sd = f"{prefix}raw", shrunken.standard_error, shrunken.prior_sd
 
     def at(point: Point) -> Differentiated:
-        level = shrunken.estimate + unit * point[name].reshape(1)
+        level = shrunken.estimate + unit * point[name][..., None]
         standard = (level - shrunken.prior_mean) / sd
-        return Differentiated(level, -standard @ standard / 2, lambda given: {name: unit * (given - standard / sd)})
+        return Differentiated(
+            level, -(standard[..., 0] ** 2) / 2, lambda given: {name: unit * (given - standard / sd)[..., 0]}
+        )
 
     return at
 
@@ -91,9 +93,12 @@ def _of_a_number(
         coefficients, log_prior = fixed.values, fixed.log_prior
         for block in predictor.blocks:
             blocks.append(_penalised(block, point, coefficients))
-            coefficients, log_prior = np.append(coefficients, blocks[-1].values), log_prior + blocks[-1].log_prior
-        coefficients = to_columns @ coefficients
-        eta, groups = X @ coefficients + offset, of_groups and of_groups(point, coefficients)
+            coefficients, log_prior = (
+                np.concatenate([coefficients, blocks[-1].values], axis=-1),
+                log_prior + blocks[-1].log_prior,
+            )
+        coefficients = coefficients @ to_columns.T
+        eta, groups = coefficients @ X.T + offset, of_groups and of_groups(point, coefficients)
         if groups:
             eta, log_prior = eta + groups.values, log_prior + groups.log_prior
         means, slopes = predictor.link.with_slope(eta)
@@ -102,8 +107,8 @@ def _of_a_number(
             gradients = groups.pullback(cotangent * slopes) if groups else {}
             cotangent = ((cotangent * slopes) @ X + gradients.pop("earlier", 0.0)) @ to_columns
             for values, _, of_block in reversed(blocks):
-                gradients |= of_block(cotangent[-len(values) :])
-                cotangent = cotangent[: -len(values)] + gradients.pop("earlier")
+                gradients |= of_block(cotangent[..., -values.shape[-1] :])
+                cotangent = cotangent[..., : -values.shape[-1]] + gradients.pop("earlier")
             return gradients | fixed.pullback(cotangent)
 
         return Differentiated(means, log_prior, pullback)
@@ -122,13 +127,13 @@ def _of_a_vector(predictor: Predictor, regression: VectorRegression, matrices: M
         fixed, groups = of_fixed(point), {column: each(point, np.zeros(1)) for column, each in of_groups.items()}
         values, log_prior = X @ fixed.values, fixed.log_prior
         for column, part in groups.items():
-            values[:, column] += part.values
-            log_prior += part.log_prior
+            values[..., column] += part.values
+            log_prior = log_prior + part.log_prior
 
         def pullback(cotangent: Floats) -> Point:
             gradients = fixed.pullback(X.T @ cotangent)
             for column, part in groups.items():
-                gradients |= part.pullback(cotangent[:, column])
+                gradients |= part.pullback(cotangent[..., column])
             return gradients
 
         return Differentiated(values, log_prior, pullback)

@@ -134,6 +134,8 @@ class Family(ABC):
     """Those besides mu that have a value a row, each with that value's number of dimensions."""
     scales: ClassVar[tuple[Scale, ...]] = ()
     """Those of the parameters that `dp.fit` regresses as scales."""
+    takes_several_points: ClassVar[bool] = False
+    """Whether its `in_numpy` does, along a leading axis."""
     fit_arguments: ClassVar[frozenset[str]] = frozenset()
     """Which of baseline, kernel, dispersion, step and algorithm it takes in `dp.fit`."""
 

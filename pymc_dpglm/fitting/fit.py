@@ -125,9 +125,9 @@ def fit(
         fit = dp.fit("score ~ ns(age, df=3) + sex + (1 | child)", data, link="logit")
         fit.conditional(new_data).table("quantile", [0.05, 0.5, 0.95])
     """
-    limits = checked_limits("censoring", censoring), checked_limits("truncation", truncation)
+    censoring, truncation = checked_limits("censoring", censoring), checked_limits("truncation", truncation)
     design = sampling_weights, clusters, strata, replicate_weights, replicate_scale
-    recording = Recording(weights, *limits, dropna, *design, subset, id)
+    recording = Recording(weights, censoring, truncation, dropna, *design, subset, id)
     model = ModelArguments(
         link, support, sigma, varying, lack_of_fit, priors, baseline, kernel, dispersion, step, algorithm
     ).with_defaults(sample_kwargs)

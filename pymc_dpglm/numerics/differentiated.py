@@ -1,6 +1,7 @@
 """Pieces of a model's log posterior in NumPy, with their gradients by hand.
 
 They spare `dp.fit` all compiling by PyTensor. Each has the PyMC model itself as its plain twin, to within a constant.
+A point may have a leading axis, as for several chains. With few rows, four points cost NumPy little more than one.
 """
 
 from collections.abc import Callable
@@ -30,12 +31,12 @@ class TermDensity(NamedTuple):
     """
 
     log_likelihood: Floats
-    log_prior: float
+    log_prior: Any
     gradients: Point
 
 
 DirectTerm: TypeAlias = Callable[[Point, dict[str, Floats], Floats], TermDensity]
-"""From a point, the rows' parameters and the rows' weights."""
+"""From a point, the rows' parameters and the rows' weights. It takes several points only if its family says so."""
 
 
 @runtime_checkable
@@ -44,6 +45,25 @@ class GivenBaseline(Protocol):
 
     def given_baseline(self, point: Point) -> Callable[[Floats], tuple[Floats, Floats]]:
         """The function from the means to each row's log likelihood and its slope, at this point's baseline."""
+
+
+def point_by_point(term: DirectTerm) -> DirectTerm:
+    """For a term that takes no leading axis."""
+
+    def at(point: Point, rows: dict[str, Floats], weights: Floats) -> TermDensity:
+        if rows["mu"].ndim == 1:
+            return term(point, rows, weights)
+        found = [
+            term(
+                {name: each[k] for name, each in point.items()}, {name: each[k] for name, each in rows.items()}, weights
+            )
+            for k in range(len(rows["mu"]))
+        ]
+        logps, log_priors, gradients = zip(*found, strict=True)
+        stacked = {name: np.array([each[name] for each in gradients]) for name in gradients[0]}
+        return TermDensity(np.array(logps), np.array(log_priors), stacked)
+
+    return at
 
 
 def truncated_term(term: DirectTerm) -> DirectTerm:

@@ -61,7 +61,7 @@ def plot_quantiles(
     ----------
     source : Conditional or Fit
         A `Conditional` at rows that differ in one covariate. A `Fit` is drawn over the fitted range of `x`, with
-        other covariates at their median or commonest value, and averaged over any random effects.
+        other numbers at their median, and averaged over the factors and any random effects.
     x : str or array_like, optional
         A covariate's name, as in `Conditional.table`, or one value a row. A Series names the axis. By default,
         the only covariate that varies.
@@ -71,7 +71,8 @@ def plot_quantiles(
         The bands' probability.
     observed : (array_like, array_like) or False, optional
         The covariate and the outcome of the points to overlay. By default the fitted data, where `x` is known
-        for them. An outcome that is censored on one side is a triangle, and an interval is a line.
+        for them, in any level or group that all the rows share. An outcome that is censored on one side is a triangle,
+        and an interval is a line.
     ax : matplotlib Axes, optional
     """
     prediction, x = rows_to_plot(source, x)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.formula.columns import as_labels
 from pymc_dpglm.kernels import Exact
 from pymc_dpglm.posterior.labels import scores_of
 from pymc_dpglm.posterior.prediction import Prediction
@@ -67,6 +68,10 @@ def outcome_name(prediction: Prediction) -> str:
     return "success probability" if prediction.is_of_probability else "successes"
 
 
+def _has_levels(column: Any) -> bool:
+    return isinstance(column, pd.Categorical) or len(pd.unique(column)) == 2
+
+
 def _points(prediction: Prediction, x: Any, name: str, column: np.ndarray, observed: Any) -> Points | None:
     if observed is not None and observed is not False:
         y = np.asarray(scores_of(observed[1], prediction.draws.term.labels), dtype=float)
@@ -77,6 +82,10 @@ def _points(prediction: Prediction, x: Any, name: str, column: np.ndarray, obser
         return None
     columns, fitted = prediction.data
     outcomes = np.where(fitted.informative, [fitted.recorded, fitted.lower, fitted.upper], np.nan)
+    for other, values in prediction.covariates.items():
+        if other != name and other in columns and len(pd.unique(values)) == 1 and _has_levels(columns[other]):
+            is_alike = np.asarray(as_labels(columns[other])) == as_labels(values)[0]
+            outcomes[:, ~is_alike & is_alike.any()] = np.nan
     if fitted.trials is not None:
         if not prediction.is_of_probability:  # The data have other trials than those asked for.
             return None

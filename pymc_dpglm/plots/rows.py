@@ -11,13 +11,13 @@ from pymc_dpglm.formula.columns import Columns
 from pymc_dpglm.formula.expressions import columns_of
 from pymc_dpglm.plots.figures import GROUP_COLOURS
 from pymc_dpglm.plots.plot_axes import label_of
-from pymc_dpglm.posterior.covariates import table_name
+from pymc_dpglm.posterior.covariates import for_tables, groups_by, table_name
 from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
-from pymc_dpglm.posterior.prediction import Prediction
+from pymc_dpglm.posterior.prediction import Population, Prediction
 from pymc_dpglm.regression.specification import Specification
 
 Source: TypeAlias = Conditional | Fit
-_GRID, _FEW_VALUES = 50, 6
+_GRID, _FEW_VALUES, _MOST_COMBINATIONS = 50, 6, 24
 _THIRDS = ("Lowest third", "Middle third", "Highest third")
 
 
@@ -62,7 +62,7 @@ def values_to_plot(spec: Specification, name: str, *, few: bool) -> Any:
 
 
 def _along(fit: FormulaPosterior, x: Any, few: bool) -> tuple[Prediction, str | None]:
-    """Rows that vary in one covariate, with the others at their median or commonest value."""
+    """Rows that vary in one covariate, averaged over the factors. Other numbers are at their median."""
     spec, fitted = fit.specification, fit.specification.data.columns
     choices = columns_of(spec.covariates)
     x = choices[0] if x is None and len(choices) == 1 else x
@@ -71,12 +71,19 @@ def _along(fit: FormulaPosterior, x: Any, few: bool) -> tuple[Prediction, str | 
     columns: Columns = {}
     if x is not None:
         columns[x] = values_to_plot(spec, x, few=few)
-    size = max(map(len, columns.values()), default=1)
-    for name in columns_of([*spec.covariates, *spec.offsets]):
-        column = fitted[name]
-        if isinstance(column, pd.Categorical) or spec.is_coded(name):
-            row = np.argmax(np.asarray(column == pd.Series(column).mode().iloc[0]))
-        else:
-            row = column.argsort()[(len(column) - 1) // 2]
-        columns.setdefault(name, column[np.full(size, row)])
-    return fit.at(columns, np.arange(size)), x and table_name(x)
+    size, others = max(map(len, columns.values()), default=1), columns_of([*spec.covariates, *spec.offsets])
+    factors = [name for name in others if name != x and (spec.is_coded(name) or len(pd.unique(fitted[name])) == 2)]
+    cells = groups_by(factors or None, for_tables(fitted), spec.data.observations.n_rows)[0]
+    weights = np.bincount(cells, spec.averaging_weights)
+    kept = np.argsort(-weights, kind="stable")[:_MOST_COMBINATIONS]
+    examples, places = np.unique(cells, return_index=True)[1][kept], np.arange(size).repeat(len(kept))
+    columns = {name: values[places] for name, values in columns.items()}
+    for name in others:
+        rows = (
+            np.tile(examples, size)
+            if name in factors
+            else np.full(len(places), fitted[name].argsort()[(len(cells) - 1) // 2])
+        )
+        columns.setdefault(name, fitted[name][rows])
+    found, along = fit.at(columns, np.arange(len(places))), x and table_name(x)
+    return found.average(along, Population(np.tile(weights[kept], size))) if factors else found, along

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 _RESERVED = ("obs", "at", "mean", "lower", "upper")
 
@@ -23,6 +25,13 @@ def covariates(model: pm.Model, data: dict[str, np.ndarray], n_rows: int) -> dic
                 taken = label is None or label in columns or label in data
                 columns[f"{name}[{index if label is None else label}]" if taken else str(label)] = values[:, index]
     return for_tables(columns)
+
+
+def index_names(expressions: list[TensorVariable]) -> frozenset[str]:
+    """Of the data that pick elements of an array, as a group's number does."""
+    picks = (var.owner for var in ancestors(expressions) if var.owner and "Subtensor" in type(var.owner.op).__name__)
+    indices = [index for node in picks for index in node.inputs[1:] if getattr(index, "ndim", 0)]
+    return frozenset(var.name for var in ancestors(indices) if var.name and var.owner is None)
 
 
 def table_name(name: str) -> str:

@@ -109,15 +109,15 @@ def _observed(term: ModelTerm, model: pm.Model, evaluator: Evaluator) -> Data:
 
 
 def _shared(term: ModelTerm, evaluator: Evaluator) -> ByRow:
-    """The family's parameters, which a mean needs to make a distribution. All rows must share them."""
+    """The family's parameters, which a mean needs to make a distribution. A varying shape is the average row's."""
     found = {}
     for name, values in term.own.items():
         flat = values.reshape((-1, *[values.shape[-1]] * term.family.parameters[name]))
-        if np.ptp(evaluator.once(flat), axis=0).any():
+        if name != "varying" and np.ptp(evaluator.once(flat), axis=0).any():
             raise ValueError(
                 f"The {name} of {term.name} differs by row, so mu= is not enough. Pass the covariates as data=."
             )
-        found[name] = flat[0]
+        found[name] = flat.mean(axis=0)
     return found
 
 

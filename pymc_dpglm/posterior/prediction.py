@@ -112,7 +112,7 @@ class Prediction:
     def summary(self, kind: str, values: Floats, prob: float) -> Floats:
         """`summarise` for one kind of answer, whose limits stay among its possible values."""
         support = self.draws.kernel.support
-        limits = {"pdf": (0, None), "std": (0, None), "crps": (0, None)} | dict.fromkeys(_PROBABILITIES, (0, 1))
+        limits = dict.fromkeys(["pdf", "std", "crps"], (0.0, math.inf)) | dict.fromkeys(_PROBABILITIES, (0.0, 1.0))
         limits |= dict.fromkeys(["mean", "quantile", "restricted_mean"], (support.lower, support.upper))
         found = summarise(values, prob, self.n_copies)
         return found.clip(*limits[kind]) if self.n_copies > 1 and kind in limits else found

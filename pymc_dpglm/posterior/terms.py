@@ -60,6 +60,10 @@ def _by_name(model: pm.Model) -> dict[str, TensorVariable]:
     return found
 
 
+def observed_terms(model: pm.Model) -> list[str]:
+    return [name for name, variable in _by_name(model).items() if variable in model.observed_RVs]
+
+
 def find_term(model: pm.Model, var_name: str | None) -> ModelTerm:
     terms = _by_name(model)
     if not terms:

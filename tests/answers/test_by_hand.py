@@ -206,3 +206,18 @@ def test_a_hierarchical_model_and_its_twin_by_formula_give_the_same_answers():
     )
     ours, theirs = high.contrast(low), fit.contrast("x", [0, 1])
     np.testing.assert_allclose(ours[["mean", "lower", "upper"]], theirs[["mean", "lower", "upper"]], atol=0.025)
+
+
+@pytest.mark.statistical(false_alarms=0.01)
+def test_diagnose_checks_each_term_and_names_the_way_out_of_a_missed_curve():
+    noise = np.random.default_rng(3).normal(0, 0.3, (2, 120))
+    with pm.Model() as model:
+        x, group = pm.Data("x", X), pm.Data("group", GROUP)
+        b = pm.Normal("b", [1, 0.5], 0.02)
+        mean = b[0] + b[1] * x + pm.Normal("u", 0, 0.01, shape=12)[group]
+        dp.DPGLM("straight", mean, observed=1 + 0.5 * X + noise[0])
+        dp.DPGLM("curved", mean, observed=0.5 + 0.5 * X + X**2 / 2 + noise[1])
+        idata = pm.sample(40, tune=40, chains=1, random_seed=0, progressbar=False, nuts={"max_treedepth": 3})
+    [problem] = [each for each in dp.diagnose(idata, model=model).problems if "wrong mean" in each]
+    assert problem.startswith("For curved: ")
+    assert "dp.LackOfFit, or a spline in x" in problem

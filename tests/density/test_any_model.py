@@ -45,6 +45,10 @@ def check_every_engine(problem, seed):
     direct = direct_posterior(problem)
     assert_same_but_for_a_constant([direct(each)[:2] for each in points], [model(each)[:2] for each in points])
 
+    assert_same_but_for_a_constant(
+        list(zip(*direct.at_each(points), strict=True)), [model(each)[:2] for each in points]
+    )
+
     # The sandwich, whose rows have weights of any size.
     weights = rng.gamma(2, size=len(DATA)) * problem.spec.data.observations.weights
     direct, weighted = direct_posterior(problem, weights), graph_posterior(problem, weights)

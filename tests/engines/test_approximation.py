@@ -27,6 +27,9 @@ class Gammas:
     def __call__(self, x):
         return Evaluation(self.shapes @ x - np.exp(x).sum(), self.shapes - np.exp(x), np.zeros(1))
 
+    def at_each(self, vectors):
+        return None, self.shapes - np.exp(vectors)
+
 
 def test_it_has_the_mode_and_the_curvature():
     normal = laplace(Gammas(400.0, 3.0))

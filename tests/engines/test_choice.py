@@ -56,7 +56,6 @@ def test_chains_go_on_until_they_have_enough_and_their_draws_are_those_of_one_lo
     beta = fit.idata.posterior["beta"]
     assert 50 < beta.sizes["draw"] < 400
     assert fit.diagnose().mixing["ess_bulk"].min() >= 150
-    monkeypatch.setattr(engine, "_ROWS_FOR_THREADS", 0)
     at_once = dp.fit("score ~ age", DATA, tune=60, draws=beta.sizes["draw"], cores=2, **QUIET)
     np.testing.assert_array_equal(at_once.idata.posterior["beta"], beta)
 

@@ -5,10 +5,9 @@ import pymc as pm
 import pytest
 from scipy import special, stats
 
-from pymc_dpglm.engines.hamiltonian import engine
 from pymc_dpglm.engines.hamiltonian.chains import Chains, PathLimits
 from pymc_dpglm.engines.hamiltonian.metric import SplitMetric, corrected_root, corrected_variances
-from pymc_dpglm.engines.hamiltonian.transition import Position, time_to_turn, transition
+from pymc_dpglm.engines.hamiltonian.transition import Positions, time_to_turn, transition
 from pymc_dpglm.engines.trace import recording
 from tests.frames import short_fit
 from tests.kinds import outcomes
@@ -18,7 +17,7 @@ SHAPES = np.array([0.7, 2.0, 20.0])
 
 
 def log_gammas(x):
-    return SHAPES @ x - np.exp(x).sum(), SHAPES - np.exp(x)
+    return x @ SHAPES - np.exp(x).sum(axis=1), SHAPES - np.exp(x)
 
 
 def unit_metric():
@@ -37,18 +36,30 @@ def test_a_transition_keeps_its_target_and_would_not_without_the_acceptance(is_j
     )
     starts = np.log(rng.gamma(SHAPES, size=(4000, 3)))
     move = partial(transition, density=log_gammas, metric=metric, step_size=0.85, n_steps=3)
-    ends = np.array([move(Position.at(log_gammas, start), rng)[0].vector for start in starts])
+    ends = move(Positions.at(log_gammas, starts), rng)[0].vectors
     assert not is_judged or 0.3 < (ends != starts).mean() < 0.8
     p_values = stats.kstest(special.gammainc(SHAPES, np.exp(ends.clip(max=50))), "uniform", nan_policy="omit").pvalue
     assert (p_values.min() > 0.001) == is_judged
 
 
+@pytest.mark.statistical(false_alarms=0.001)
+def test_paths_that_leave_the_support_are_rejected_and_the_others_go_on():
+    def half_normal(x):
+        return np.where(x[:, 0] > 0, -(x[:, 0] ** 2) / 2, -np.inf), -x
+
+    rng, metric = np.random.default_rng(0), SplitMetric(np.arange(0), np.empty((0, 0)), np.ones(1))
+    starts = Positions.at(half_normal, np.abs(rng.normal(size=(4000, 1))))
+    ends, info = transition(starts, rng, density=half_normal, metric=metric, step_size=0.4, n_steps=3)
+    assert 0.2 < info.diverging.mean() < 0.8
+    assert stats.kstest(ends.vectors[:, 0], "halfnorm").pvalue > 0.001
+
+
 def test_a_path_on_a_standard_normal_turns_after_half_a_period():
     def density(x):
-        return -x @ x / 2, -x
+        return -(x**2).sum(axis=1) / 2, -x
 
     rng, metric = np.random.default_rng(0), SplitMetric(np.arange(0), np.empty((0, 0)), np.ones(40_000))
-    start = Position.at(density, rng.normal(size=40_000))
+    start = Positions.at(density, rng.normal(size=(1, 40_000)))
     time = time_to_turn(start, rng, density=density, metric=metric, step_size=0.05, most_steps=500)
     assert time == pytest.approx(np.pi, abs=0.1)
 
@@ -59,7 +70,7 @@ def test_the_chains_learn_in_the_warm_up_and_change_nothing_after_it():
     chains = Chains(log_gammas, np.zeros((4, 3)), unit_metric(), PathLimits(0.85, 100), np.random.default_rng(0))
     list(chains.warm_up(300))
     learned = chains.metric, chains.step_size, list(chains.turns)
-    rates = [info.acceptance_rate for _ in range(300) for info in chains.advance()]
+    rates = [chains.advance().acceptance_rate for _ in range(300)]
     assert chains.metric is learned[0] and (chains.step_size, list(chains.turns)) == learned[1:]
     assert np.mean(rates) == pytest.approx(0.85, abs=0.08)
     assert chains.metric.sds[1] ** 2 == pytest.approx(special.polygamma(1, 2.0), rel=0.35)
@@ -101,7 +112,7 @@ def test_variables_found_at_the_end_of_a_chain_are_those_that_pymc_records(cores
 
 
 def test_a_seed_gives_the_same_draws_on_any_number_of_threads(monkeypatch):
-    monkeypatch.setattr(engine, "_ROWS_FOR_THREADS", 0)
+    monkeypatch.setattr("pymc_dpglm.density.log_posterior.MANY_ROWS", 0)
     fits = [short_fit("real ~ x + (1 | g)", outcomes(), 10, varying=True, chains=3, cores=cores) for cores in (1, 2)]
     np.testing.assert_array_equal(*(fit.idata.posterior["beta"] for fit in fits))
 

@@ -96,10 +96,15 @@ def test_the_log_likelihood_is_one_call_away(grouped):
     )
 
 
-def test_plots_hold_the_other_covariates_at_typical_values(grouped):
-    typical = {"sex": DATA.sex.mode()[0], "hours": DATA.hours.quantile(0.5, "lower"), "age": DATA.age.min()}
+def test_plots_average_over_factors_and_hold_other_numbers_at_their_median(grouped):
+    typical = {"sex": DATA.sex, "hours": DATA.hours.quantile(0.5, "lower"), "age": DATA.age.min()}
     ax = dp.plot_quantiles(grouped, "age", q=0.5)
-    assert ax.lines[0].get_ydata()[0] == pytest.approx(float(grouped.conditional(typical).quantile(0.5).mean()))
+    assert ax.lines[0].get_ydata()[0] == pytest.approx(
+        float(grouped.conditional(typical).average().quantile(0.5).mean())
+    )
+    boy = grouped.conditional({"age": [40, 80], "sex": "m", "hours": 2, "child": 3})
+    points = dp.plot_quantiles(boy, q=0.5).collections[0].get_offsets()
+    assert np.isfinite(np.asarray(points)[:, 1]).sum() == ((DATA.child == 3) & (DATA.sex == "m")).sum()
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("age", "score")
     assert [text.get_text() for text in dp.plot_quantiles(grouped, "sex", q=0.5).get_xticklabels()] == ["f", "m"]
     assert [text.get_text() for text in dp.plot_cdf(grouped, "sex").get_legend().get_texts()] == ["f", "m"]

@@ -1,8 +1,9 @@
 """The default baseline's part of the log posterior, in NumPy."""
 
-import math
+import itertools
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -16,21 +17,26 @@ from pymc_dpglm.numerics import ramps
 from pymc_dpglm.numerics.differentiated import Differentiated, TermDensity
 
 
-def jumps(grid: Grid, log_alpha: float | None, raw: Floats, names: tuple[str, str]) -> Differentiated:
+def jumps(grid: Grid, log_alpha: Any, raw: Floats, names: tuple[str, str]) -> Differentiated:
     """log(J / k) for each atom, from its `raw` coordinate.
 
     `names` are those of log alpha, if it is learned, and `raw`. Past a shape of a million, where the jumps no longer
     matter, the gradient in alpha is that of its prior alone.
     """
-    alpha = math.exp(min(max(log_alpha or 0.0, -300.0), 300.0))
-    shapes = grid.shapes(alpha)
-    noise, derivatives = np.empty(len(raw)), np.empty((4, len(raw)))
-    log_prior = with_derivatives(shapes, grid.rows, raw, noise, derivatives)
-    noise_in_raw, noise_in_shapes, in_raw, in_shapes = derivatives
+    alpha = np.exp(np.minimum(np.maximum(0.0 if log_alpha is None else log_alpha, -300.0), 300.0))
+    shapes, raw = grid.shapes(alpha[..., None]), np.ascontiguousarray(raw)
+    noise, derivatives, log_prior = (
+        np.empty(raw.shape),
+        np.empty((*alpha.shape, 4, raw.shape[-1])),
+        np.empty(alpha.shape),
+    )
+    for k in itertools.product(*map(range, alpha.shape)):
+        log_prior[k] = with_derivatives(shapes[k], grid.rows, raw[k], noise[k], derivatives[k])
+    noise_in_raw, noise_in_shapes, in_raw, in_shapes = derivatives.swapaxes(0, -2)
 
     def pullback(cotangent: Floats) -> Point:
         of_shapes = (in_shapes - special.digamma(shapes) + cotangent * noise_in_shapes) * (shapes < 1e6)
-        in_log_alpha = alpha * (grid.shares @ of_shapes) - 1 + grid.alpha_scale / alpha
+        in_log_alpha = alpha * (of_shapes @ grid.shares) - 1 + grid.alpha_scale / alpha
         return {names[0]: in_log_alpha, names[1]: in_raw + cotangent * noise_in_raw}
 
     of_alpha = 0.0 if log_alpha is None else -log_alpha - grid.alpha_scale / alpha

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from pymc_dpglm.baselines.grid.normalising import from_normal, log_slope, of_an_exponential, to_normal
+from pymc_dpglm.core.arrays import Floats
 
 
 class ExponentialScores(Transform):
@@ -32,18 +33,19 @@ class ExponentialScores(Transform):
         noise = from_normal(value, np.float64(1.0), pt)
         return self.log_scale + self.power * noise + log_slope(noise, np.float64(1.0), pt)
 
-    def in_numpy(self, raw: float) -> "LogOfPositive":
-        noise, slope, log_slopes_slope = of_an_exponential(raw)
-        return LogOfPositive(self.log_scale + self.power * noise, self.power * slope, math.log(slope), log_slopes_slope)
+    def in_numpy(self, raw: Floats) -> "LogOfPositive":
+        found = np.array(list(map(of_an_exponential, raw.ravel().tolist())))
+        noise, slope, log_slopes_slope = found.T.reshape(3, *raw.shape)
+        return LogOfPositive(self.log_scale + self.power * noise, self.power * slope, np.log(slope), log_slopes_slope)
 
 
 class LogOfPositive(NamedTuple):
     """The parameter's log, and the log Jacobian of that in the raw coordinate. Each has its derivative."""
 
-    value: float
-    slope: float
-    log_jacobian: float
-    log_jacobians_slope: float
+    value: Any
+    slope: Any
+    log_jacobian: Any
+    log_jacobians_slope: Any
 
     def pullback(self, in_log: Any) -> Any:
         """From the derivative of a log density of the parameter's log, to that of the raw coordinate's."""

@@ -1,6 +1,6 @@
 """Advice for a fit whose residuals show a better model, with what to type for it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from pymc_dpglm.checks.residuals.shape import (
     spread_and_shape,
 )
 from pymc_dpglm.core.arrays import Floats, Ints
+from pymc_dpglm.core.findings import Finding, ModelWarning
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.records import just_below
 from pymc_dpglm.families.protocol import Family, has_varying
@@ -27,6 +28,8 @@ _SPREAD_FALSE_ALARMS, _SHAPE_FALSE_ALARMS, _POINT_FALSE_ALARMS = 0.015, 0.01, 0.
 """With those of the mean they come to about 5%. Each test errs on the safe side, so the true rate is lower."""
 _FEWEST_AT_A_POINT, _FEWEST_FOR_A_SMOOTH = 5, 5
 _FITTED_MEAN = "the fitted mean"
+_BIASING_MISFIT = 0.2
+"""In residual standard deviations."""
 
 
 class Regression(NamedTuple):
@@ -35,6 +38,7 @@ class Regression(NamedTuple):
     `covariates` has each fitted row's values under the name that the user would type. `smoothed` are those with a
     smooth in the mean, and `varying` those that the distribution's shape already follows. For a formula,
     `linearised(rows, means)` gives the derivative of each row's mean by its linear predictor, and the design.
+    `groupings` are the covariates that only index effects. A term with a baseline of its own never `may_vary`.
     """
 
     interface: Literal["formula", "pymc", "bambi"]
@@ -42,6 +46,8 @@ class Regression(NamedTuple):
     smoothed: frozenset[str] = frozenset()
     varying: tuple[str, ...] = ()
     linearised: Callable[[Ints, Floats], tuple[Floats, Floats]] | None = None
+    groupings: frozenset[str] = frozenset()
+    may_vary: bool = True
 
 
 def listed(words: list[str]) -> str:
@@ -50,7 +56,9 @@ def listed(words: list[str]) -> str:
 
 def remedy(names: list[str], regression: Regression, family: Family) -> str:
     """What to type so that the distribution follows these covariates. With none, it is to follow all of the mean's."""
-    terms = names or list(regression.covariates)
+    terms = [name for name in names or regression.covariates if name not in regression.groupings]
+    if not regression.may_vary:
+        return "give the groups that differ a DPGLM each, or leave out baseline= and pass varying="
     if has_varying(family):
         if new := [name for name in terms if name not in regression.varying]:
             return f"add {listed(new)} to varying=" + ", if it is not there" * (regression.interface == "bambi")
@@ -72,8 +80,11 @@ def _of_term(term: MissingTerm, regression: Regression) -> str:
     size = f"by about {term.size:.2f} residual standard deviations"
     if len(term.covariates) == 2:
         other = term.covariates[1].name
+        if groups := regression.groupings & {name, other}:
+            slope = min({name, other} - groups, default=name)
+            return f"The mean misses a slope of {slope} that differs by {min(groups)}, {size}: give mu one."
         typed = (
-            f"their product, {name} * {other}, to mu"
+            f"dp.LackOfFit, or {name} * {other}, to mu"
             if regression.interface == "pymc"
             else f"{name}:{other} to the formula"
         )
@@ -81,7 +92,7 @@ def _of_term(term: MissingTerm, regression: Regression) -> str:
     if not first.is_number:
         return f"The mean misses a difference between the levels of {name}, {size}: add {name} to the mean's terms."
     if regression.interface == "pymc":
-        typed = f"give mu a spline in {name}, as s({name}) does in dp.fit"
+        typed = f"add dp.LackOfFit, or a spline in {name}, to mu"
     elif len(first.levels) < _FEWEST_FOR_A_SMOOTH:
         typed = f"write C({name}) for {name} in the formula"
     elif name in regression.smoothed:
@@ -128,16 +139,37 @@ def point_masses(
     return features
 
 
-def advice(draws: Draws, observed: Observations, regression: Regression) -> list[str]:
-    """A sentence for each term that the mean lacks, and one for all that the distribution around it misses."""
-    if observed.weights @ observed.informative < FEWEST_ROWS or observed.truncation:
-        return []
-    residuals = Residuals.of(draws, observed)
+def _missing_from_the_mean(
+    residuals: Residuals, observed: Observations, regression: Regression
+) -> tuple[list[Covariate], list[MissingTerm]]:
     rows, weights, means = residuals.rows, residuals.observed.weights, residuals.means.mean(axis=0)
     covariates = [Covariate.of(name, values[rows], weights) for name, values in regression.covariates.items()]
     trials = 1.0 if observed.trials is None else observed.trials[rows]
     slopes, design = regression.linearised(rows, means / trials) if regression.linearised else (None, None)
-    terms = missing_terms(residuals, covariates, None if slopes is None else slopes * trials, design)
+    return covariates, missing_terms(residuals, covariates, None if slopes is None else slopes * trials, design)
+
+
+def _can_be_judged(observed: Observations) -> bool:
+    return observed.weights @ observed.informative >= FEWEST_ROWS and not observed.truncation
+
+
+def of_missing_terms(draws: Draws, observed: Observations, regression: Regression) -> Iterator[Finding]:
+    """For a model written by hand, whose coefficients cannot be set beside a plain GLM's."""
+    if _can_be_judged(observed):
+        for term in _missing_from_the_mean(Residuals.of(draws, observed), observed, regression)[1][:1]:
+            if term.size > _BIASING_MISFIT:
+                cause = "A learned distribution takes a wrong mean as evidence, which can bias every coefficient."
+                yield Finding(ModelWarning, cause, _of_term(term, regression))
+
+
+def advice(draws: Draws, observed: Observations, regression: Regression) -> list[str]:
+    """A sentence for each term that the mean lacks, and one for all that the distribution around it misses."""
+    if not _can_be_judged(observed):
+        return []
+    residuals = Residuals.of(draws, observed)
+    weights, means = residuals.observed.weights, residuals.means.mean(axis=0)
+    trials = 1.0 if observed.trials is None else observed.trials[residuals.rows]
+    covariates, terms = _missing_from_the_mean(residuals, observed, regression)
     sentences = [_of_term(term, regression) for term in terms]
 
     if not has_shape(residuals):

@@ -7,15 +7,14 @@ position, so the posterior is kept.
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.engines.hamiltonian.metric import SplitMetric
-from pymc_dpglm.engines.hamiltonian.transition import Density, PathInfo, Position, time_to_turn, transition
+from pymc_dpglm.engines.hamiltonian.transition import Density, PathInfo, Positions, time_to_turn, transition
 from pymc_dpglm.numerics.hamiltonian import robbins_monro
 
 _RENEWALS = (0.15, 0.35, 0.7)
@@ -37,44 +36,44 @@ class PathLimits(NamedTuple):
 
 
 class Chains:
-    """`mapped` is `map`, or that of a pool of threads. Each chain has its own generator, so the draws are the same."""
+    """They share the length and the steps of each path, so that the `density` takes all their positions at once."""
 
     def __init__(
         self,
         density: Density,
-        starts: Iterable[Floats],
+        starts: Floats,
         metric: SplitMetric,
         limits: PathLimits,
         rng: np.random.Generator,
     ) -> None:
-        self._density, self._first_metric, self._limits, self._rng = density, metric, limits, rng
-        self.positions = [Position.at(density, start) for start in starts]
-        self._rngs = rng.spawn(len(self.positions))
+        self.density, self._first_metric, self._limits, self._rng = density, metric, limits, rng
+        self.positions = Positions.at(density, starts)
         self.metric, self.step_size = metric, 0.7 * len(metric.sds) ** -0.25
         self.turns = deque([math.pi], _TURNS_KEPT)  # That of a standard Normal.
 
-    def advance(self, mapped: Callable[..., Any] = map) -> list[PathInfo]:
+    def advance(self) -> PathInfo:
         """One transition of every chain."""
         duration = self.turns[self._rng.integers(len(self.turns))] * self._rng.uniform(*_SHARES_OF_A_TURN)
         step_size = self.step_size * self._rng.uniform(*_JITTER)
         n_steps = min(max(round(duration / step_size), 1), self._limits.most_steps)
-        move = partial(transition, density=self._density, metric=self.metric, step_size=step_size, n_steps=n_steps)
-        moved = list(mapped(move, self.positions, self._rngs))
-        self.positions = [position for position, _ in moved]
-        return [info for _, info in moved]
+        self.positions, info = transition(
+            self.positions, self._rng, density=self.density, metric=self.metric, step_size=step_size, n_steps=n_steps
+        )
+        return info
 
     def _measure_a_turn(self) -> None:
-        start = self.positions[self._rng.integers(len(self.positions))]
+        chosen = self._rng.integers(len(self.positions.vectors), size=1)
+        start = Positions(*(each[chosen] for each in self.positions))
         sizes: dict[str, Any] = {"step_size": self.step_size, "most_steps": self._limits.most_steps}
-        if math.isfinite(time := time_to_turn(start, self._rng, density=self._density, metric=self.metric, **sizes)):
+        if math.isfinite(time := time_to_turn(start, self._rng, density=self.density, metric=self.metric, **sizes)):
             self.turns.append(time)
 
-    def warm_up(self, iterations: int, mapped: Callable[..., Any] = map) -> Iterator[None]:
+    def warm_up(self, iterations: int) -> Iterator[None]:
         """It yields after each iteration."""
-        renewals, history = {round(share * iterations) for share in _RENEWALS}, list[list[Position]]()
+        renewals, history = {round(share * iterations) for share in _RENEWALS}, list[Positions]()
         settling: list[float] = []
         for count in range(1, iterations + 1):
-            acceptance = float(np.mean([info.acceptance_rate for info in self.advance(mapped)]))
+            acceptance = float(self.advance().acceptance_rate.mean())
             self.step_size = robbins_monro(
                 self.step_size, acceptance, self._limits.target_accept, len(settling), 2.0, gain=2.0
             )
@@ -82,11 +81,9 @@ class Chains:
             history.append(self.positions)
             if count % _TURNS_EVERY == 0:
                 self._measure_a_turn()
-            recent = (
-                [position for positions in history[count // 4 :] for position in positions] if count in renewals else []
-            )
-            if len(recent) >= _FEWEST_FOR_A_METRIC:
-                draws, _, gradients = map(np.array, zip(*recent, strict=True))
+            recent = history[count // 4 :]
+            if count in renewals and len(recent) * len(self.positions.vectors) >= _FEWEST_FOR_A_METRIC:
+                draws, _, gradients = map(np.concatenate, zip(*recent, strict=True))
                 self.metric, settling = self._first_metric.corrected(draws, gradients), [self.step_size]
             yield
         if settling:

@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,8 +37,6 @@ _OPTIONS = {
     *("compute_convergence_checks", "blas_cores", "mp_ctx", "progressbar_theme"),  # These have nothing to act on.
 }
 _SETTINGS = {"target_accept", "max_treedepth"}
-_ROWS_FOR_THREADS = 2000
-"""Only the compiled sum over the rows runs outside Python's lock. With fewer rows, threads mostly wait for it."""
 
 
 def can_run(problem: Problem, options: Mapping[str, Any]) -> bool:
@@ -99,9 +98,8 @@ def _chains(problem: Problem, posterior: LogPosterior, options: Mapping[str, Any
             "or pass other initvals."
         )
     settings = {"target_accept": target_acceptance(problem), "max_treedepth": _DEEPEST} | options.get("nuts", {})
-    return Chains(
-        posterior, starts, metric, PathLimits(settings["target_accept"], 2 ** int(settings["max_treedepth"]) - 1), rng
-    )
+    limits = PathLimits(settings["target_accept"], 2 ** int(settings["max_treedepth"]) - 1)
+    return Chains(posterior.at_each, np.array(starts), metric, limits, rng)
 
 
 class _Run:
@@ -110,32 +108,29 @@ class _Run:
     def __init__(self, problem: Problem, options: dict[str, Any]) -> None:
         posterior = direct_posterior(problem)
         assert posterior is not None
-        self._problem, self._layout, self._options, self._began = problem, posterior.layout, options, time.monotonic()
+        self._problem, self._posterior, self._options, self._began = problem, posterior, options, time.monotonic()
         self._tune = options.get("tune", max(_POOLED_TUNE // options["chains"], _SHORTEST_TUNE))
         self._chains = _chains(problem, posterior, options)
-        self._draws: list[list[Floats]] = []
-        self._infos: list[list[PathInfo]] = []
-        with self._working("Tuning", self._tune) as (mapped, advance):
-            for _ in self._chains.warm_up(self._tune, mapped):
+        self._draws: list[Floats] = []
+        self._infos: list[PathInfo] = []
+        with self._working("Tuning", self._tune) as advance:
+            for _ in self._chains.warm_up(self._tune):
                 advance()
 
     @contextlib.contextmanager
-    def _working(self, description: str, iterations: int) -> Iterator[tuple[Callable[..., Any], Callable[[], None]]]:
-        """Gives the map over the chains, and the function that advances the progress bar."""
+    def _working(self, description: str, iterations: int) -> Iterator[Callable[[], None]]:
+        """With a pool of threads for the chains. Gives the function that advances the progress bar."""
         cores = min(self._options.get("cores") or os.cpu_count() or 1, self._options["chains"])
-        is_threaded = cores > 1 and self._problem.spec.data.observations.n_rows >= _ROWS_FOR_THREADS
         with (
             ThreadPoolExecutor(cores) as pool,
             progress(description, iterations, quietly=is_quiet(self._options)) as advance,
         ):
-            yield pool.map if is_threaded else map, advance
+            self._chains.density = partial(self._posterior.at_each, mapped=pool.map if cores > 1 else map)
+            yield advance
 
     def _statistics(self) -> dict[str, np.ndarray]:
         """Each is (chain, draw)."""
-        found = {
-            name: np.array([[getattr(info, name) for info in infos] for infos in self._infos]).T
-            for name in PathInfo._fields
-        }
+        found = dict(zip(PathInfo._fields, map(np.column_stack, zip(*self._infos, strict=True)), strict=True))
         depths = np.frexp(found["n_steps"])[1]  # Of a tree that would hold the path.
         deepest = self._options.get("nuts", {}).get("max_treedepth", _DEEPEST)
         return found | {"tree_depth": depths, "reached_max_treedepth": found["n_steps"] == 2**deepest - 1}
@@ -143,13 +138,15 @@ class _Run:
     def more(self, draws: int) -> Result:
         """All the draws, after so many more of each chain."""
         done = len(self._draws)
-        with self._working(f"Draws {done + 1:,} to {done + draws:,}", draws) as (mapped, advance):
+        with self._working(f"Draws {done + 1:,} to {done + draws:,}", draws) as advance:
             for _ in range(draws):
-                self._infos.append(self._chains.advance(mapped))
-                self._draws.append([position.vector for position in self._chains.positions])
+                self._infos.append(self._chains.advance())
+                self._draws.append(self._chains.positions.vectors)
                 advance()
         model, by_chain = self._problem.model, np.swapaxes(self._draws, 0, 1)
-        idata = as_trace(model, self._layout.point(np.vstack(list(by_chain))), len(by_chain), self._statistics())
+        idata = as_trace(
+            model, self._posterior.layout.point(np.vstack(list(by_chain))), len(by_chain), self._statistics()
+        )
         idata["posterior"].attrs.update(tuning_steps=self._tune, sampling_time=time.monotonic() - self._began)
         if (self._options.get("idata_kwargs") or {}).get("log_likelihood"):
             pm.compute_log_likelihood(idata, model=model, progressbar=False)

@@ -48,13 +48,13 @@ class SplitMetric(NamedTuple):
     def times(self, vector: Floats) -> Floats:
         """From whitened coordinates to the model's."""
         product = self.sds * vector
-        product[self.joint] = self.root @ vector[self.joint]
+        product[..., self.joint] = vector[..., self.joint] @ self.root.T
         return product
 
     def transposed_times(self, gradient: Floats) -> Floats:
         """From a gradient in the model's coordinates to that in the whitened ones."""
         product = self.sds * gradient
-        product[self.joint] = gradient[self.joint] @ self.root
+        product[..., self.joint] = gradient[..., self.joint] @ self.root
         return product
 
     def corrected(self, draws: Floats, gradients: Floats) -> "SplitMetric":

@@ -1,8 +1,8 @@
-"""One transition of one chain, and the length of a path that is about to turn back."""
+"""One transition of all the chains, and the length of a path that is about to turn back. Each chain is a row."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,76 +13,83 @@ from pymc_dpglm.numerics.hamiltonian import acceptance_probability, leapfrog
 _DIVERGENCE = 1000.0
 """An error in the energy that marks a path as divergent, as in Stan and PyMC."""
 
-Density: TypeAlias = Callable[[Floats], tuple[Any, ...]]
-"""From a position to its log density, then its gradient."""
+Density: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
+"""From positions to their log densities and gradients."""
 
 
-class Position(NamedTuple):
-    """A place in the model's coordinates, with the log density and the gradient there."""
+class Positions(NamedTuple):
+    """Places in the model's coordinates, with the log density and the gradient at each."""
 
-    vector: Floats
-    log_density: float
-    gradient: Floats
+    vectors: Floats
+    log_densities: Floats
+    gradients: Floats
 
     @classmethod
-    def at(cls, density: Density, vector: Floats) -> "Position":
-        value, gradient, *_ = density(vector)
-        return cls(vector, value, gradient)
+    def at(cls, density: Density, vectors: Floats) -> "Positions":
+        return cls(vectors, *density(vectors))
 
 
 class PathInfo(NamedTuple):
-    """Under PyMC's names for a draw's statistics."""
+    """Each chain's statistics, under PyMC's names."""
 
-    acceptance_rate: float
-    energy: float
-    energy_error: float
-    diverging: bool
-    lp: float
-    n_steps: int
-    step_size: float
+    acceptance_rate: Floats
+    energy: Floats
+    energy_error: Floats
+    diverging: np.ndarray
+    lp: Floats
+    n_steps: np.ndarray
+    step_size: Floats
 
 
-class _Path:
-    """The leapfrog's state, from a fresh momentum. The momentum and its force are in whitened coordinates."""
+class _Paths:
+    """The leapfrog's state, from fresh momenta. Those and their forces are in whitened coordinates.
 
-    def __init__(self, start: Position, density: Density, metric: SplitMetric, rng: np.random.Generator) -> None:
-        self._density, self._metric, self.end = density, metric, start
-        self._vector, self._force = start.vector.copy(), metric.transposed_times(start.gradient)
-        self.momentum = rng.standard_normal(len(start.vector))
+    A path that meets a zero density is lost, and waits at its start for the others.
+    """
 
-    def _log_density(self, vector: Floats, force: Floats, _: None) -> float:
-        self.end = Position.at(self._density, vector.copy())
-        force[:] = self._metric.transposed_times(self.end.gradient)
-        return self.end.log_density
+    def __init__(self, start: Positions, density: Density, metric: SplitMetric, rng: np.random.Generator) -> None:
+        self._density, self._metric, self._start, self.end = density, metric, start, start
+        self._vectors, self._forces = start.vectors.copy(), metric.transposed_times(start.gradients)
+        self.momenta, self._is_lost = rng.standard_normal(start.vectors.shape), np.zeros(len(start.vectors), bool)
 
-    def _drift(self, vector: Floats, momentum: Floats, step_size: float, _: None) -> None:
-        vector += step_size * self._metric.times(momentum)
+    def _log_density(self, vectors: Floats, forces: Floats, _: None) -> float:
+        self.end = Positions.at(self._density, vectors.copy())
+        forces[:] = self._metric.transposed_times(self.end.gradients)
+        self._is_lost |= ~(self.end.log_densities > -math.inf)
+        if (lost := self._is_lost).any():
+            vectors[lost], forces[lost], self.momenta[lost] = self._start.vectors[lost], 0.0, 0.0
+        return -math.inf if lost.all() else 0.0
+
+    def _drift(self, vectors: Floats, momenta: Floats, step_size: float, _: None) -> None:
+        vectors += step_size * self._metric.times(momenta)
 
     def advance(self, step_size: float, n_steps: int) -> None:
-        leapfrog(self._log_density, self._drift, None, self._vector, self.momentum, self._force, step_size, n_steps)
+        leapfrog(self._log_density, self._drift, None, self._vectors, self.momenta, self._forces, step_size, n_steps)
 
     @property
-    def energy(self) -> float:
-        return float(self.momentum @ self.momentum / 2 - self.end.log_density)
+    def energies(self) -> Floats:
+        return np.where(self._is_lost, math.inf, np.vecdot(self.momenta, self.momenta) / 2 - self.end.log_densities)
 
 
 @np.errstate(all="ignore")
 def transition(
-    start: Position, rng: np.random.Generator, *, density: Density, metric: SplitMetric, step_size: float, n_steps: int
-) -> tuple[Position, PathInfo]:
-    """Follow a path of so many steps, and accept or reject its end."""
-    path = _Path(start, density, metric, rng)
-    energy = path.energy
-    path.advance(step_size, n_steps)
-    error = path.energy - energy
-    acceptance, diverging = acceptance_probability(-error), not error < _DIVERGENCE
-    end, error = (path.end, error) if rng.random() < acceptance else (start, 0.0)
-    return end, PathInfo(acceptance, energy + error, error, diverging, end.log_density, n_steps, step_size)
+    start: Positions, rng: np.random.Generator, *, density: Density, metric: SplitMetric, step_size: float, n_steps: int
+) -> tuple[Positions, PathInfo]:
+    """Follow paths of so many steps, and accept or reject the end of each."""
+    paths = _Paths(start, density, metric, rng)
+    energies = paths.energies
+    paths.advance(step_size, n_steps)
+    errors = paths.energies - energies
+    rates = np.array([acceptance_probability(-error) for error in errors])
+    is_accepted, diverging = rng.random(len(rates)) < rates, ~(errors < _DIVERGENCE)
+    end = Positions(*(np.where(is_accepted, new.T, old.T).T.copy() for new, old in zip(paths.end, start, strict=True)))
+    errors, settings = np.where(is_accepted, errors, 0.0), (np.full(len(rates), each) for each in (n_steps, step_size))
+    return end, PathInfo(rates, energies + errors, errors, diverging, end.log_densities, *settings)
 
 
 @np.errstate(all="ignore")
 def time_to_turn(
-    start: Position,
+    start: Positions,
     rng: np.random.Generator,
     *,
     density: Density,
@@ -90,14 +97,14 @@ def time_to_turn(
     step_size: float,
     most_steps: int,
 ) -> float:
-    """How long a path goes before it turns back towards its start (Hoffman and Gelman 2014). NaN if it diverges."""
-    path = _Path(start, density, metric, rng)
-    energy, travelled = path.energy, path.momentum / 2
+    """How long one chain's path goes before it turns back (Hoffman and Gelman 2014). NaN if it diverges."""
+    path = _Paths(start, density, metric, rng)
+    [energy], travelled = path.energies, path.momenta[0] / 2
     for count in range(1, most_steps):
         path.advance(step_size, 1)
-        if not path.energy - energy < _DIVERGENCE:
+        if not path.energies[0] - energy < _DIVERGENCE:
             return math.nan
-        travelled = travelled + path.momentum
-        if travelled @ path.momentum < 0:
+        travelled = travelled + path.momenta[0]
+        if travelled @ path.momenta[0] < 0:
             return count * step_size
     return most_steps * step_size

@@ -106,6 +106,7 @@ class Varying(Family):
     name = "varying"
     parameters = {"varying": 1}
     fit_arguments = frozenset({"kernel", "dispersion"})
+    takes_several_points = True
 
     @classmethod
     def obstacle(cls, name: str, outcomes: Observations, options: Options) -> Obstacle | None:
@@ -179,7 +180,7 @@ class Varying(Family):
         of_alpha, of_jumps = f"{name}_alpha_scores__", f"{name}_jumps"
 
         def at(point: Point, rows: ByRow, weights: Floats) -> TermDensity:
-            log_alpha = coordinates.in_numpy(float(point[of_alpha]))
+            log_alpha = coordinates.in_numpy(point[of_alpha])
             noise = direct.jumps(grid, log_alpha.value, point[of_jumps], (of_alpha, of_jumps))
             logp, scores = likelihood.evaluate(noise.values, rows["mu"], rows["varying"], weights)
             gradients = noise.pullback(scores.log_jumps) | {"mu": scores.means, "varying": scores.parameters}

@@ -31,7 +31,7 @@ def usable(means: Floats, parameters: Floats) -> np.ndarray:
     """Whether each row's numbers are of a size at which the sums stay finite. A diverging trajectory's may not be."""
     if np.abs(parameters).max(initial=0.0) < _LARGEST:
         return np.isfinite(means)
-    return np.isfinite(means) & (np.abs(parameters) < _LARGEST).all(axis=1)
+    return np.isfinite(means) & (np.abs(parameters) < _LARGEST).all(axis=-1)
 
 
 class VaryingLikelihood:
@@ -47,13 +47,34 @@ class VaryingLikelihood:
     def evaluate(
         self, log_jumps: Floats, means: Floats, parameters: Floats, weights: Floats | None = None
     ) -> tuple[Floats, Gradients]:
-        """Each row's log likelihood, and with `weights` the gradients, to which a row of no density adds nothing."""
-        (kernel, records), cells = (self.tilted.kernel, self.tilted.records), self.center.cells
+        """Each row's log likelihood, and with `weights` the gradients, to which a row of no density adds nothing.
+
+        The first three may have a leading axis.
+        """
         log_jumps, means, parameters = map(contiguous, (log_jumps, means, parameters))
-        weights = np.empty(0) if weights is None else contiguous(weights)
+        weights, atoms = np.empty(0) if weights is None else contiguous(weights), self.center.cells.atoms
         locations, in_mean, in_ends = self.center.locations(means, parameters)
-        inside = (means > cells.atoms[0]) & (means < cells.atoms[-1])
-        valid = inside & usable(locations, parameters) & (log_jumps @ log_jumps < 1e100)
+        inside = (means > atoms[0]) & (means < atoms[-1])
+        valid = inside & usable(locations, parameters) & (np.vecdot(log_jumps, log_jumps) < 1e100)[..., None]
+        given = log_jumps, means, locations, parameters, inside, valid
+        if means.ndim == 1:
+            found = self._sums(*given, weights)
+        else:
+            found = list(
+                map(np.array, zip(*(self._sums(*each, weights) for each in zip(*given, strict=True)), strict=True))
+            )
+        logp, in_means, in_locations, in_parameters, in_jumps = found
+        if len(weights):
+            moved = in_locations != 0  # Elsewhere the derivatives of the location need not be finite.
+            in_means += np.where(moved, in_locations * in_mean, 0.0)
+            for column, slopes in zip((sums.LOWER, sums.UPPER), in_ends, strict=False):
+                in_parameters[..., column] += np.where(moved, in_locations * slopes, 0.0)
+        return logp, Gradients(in_means, in_parameters, in_jumps)
+
+    def _sums(self, *given: np.ndarray) -> list[Floats]:
+        """What `sums.log_likelihood` gives for one point, with the rows that it leaves unsettled filled in."""
+        log_jumps, means, locations, parameters, inside, valid, weights = given
+        (kernel, records), cells = (self.tilted.kernel, self.tilted.records), self.center.cells
         in_order = len(log_jumps) > _LONG_GRID or 2 * len(set(means[:_PEEK].tolist())) < _PEEK
 
         def over(rows: Any, matrix: mixture.KernelMatrix, index: Ints) -> tuple[Floats, ...]:
@@ -62,11 +83,11 @@ class VaryingLikelihood:
             own = means[rows], locations[rows], parameters[rows], matrix, index, order
             return sums.log_likelihood(cells, log_jumps, *own, weights[rows] if len(weights) else weights)
 
-        *by_row, by_atom = zip(
-            *(over(rows, matrix, index) for rows, index, matrix in self.tilted.blocks(cells.atoms)), strict=True
-        )
-        logp, *scores = (parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in by_row)
-        in_jumps = sum(by_atom[1:], by_atom[0])
+        blocks = [over(rows, matrix, index) for rows, index, matrix in self.tilted.blocks(cells.atoms)]
+        logp, *scores, in_jumps = blocks[0]
+        if len(blocks) > 1:
+            *by_row, by_atom = zip(*blocks, strict=True)
+            (logp, *scores), in_jumps = map(np.concatenate, by_row), np.sum(by_atom, axis=0)
         if math.isnan(logp @ logp):
             unsettled, size = np.flatnonzero(np.isnan(logp) & valid), block_rows(cells.atoms)
             for rows in (unsettled[start : start + size] for start in range(0, len(unsettled), size)):
@@ -80,10 +101,4 @@ class VaryingLikelihood:
                 if len(weights):
                     scores[0][rows] = weights[rows] * slopes
             logp[np.isnan(logp)] = -np.inf
-        in_means, in_locations, in_parameters = scores
-        if len(weights):
-            moved = in_locations != 0  # Elsewhere the derivatives of the location need not be finite.
-            in_means += np.where(moved, in_locations * in_mean, 0.0)
-            for column, slopes in zip((sums.LOWER, sums.UPPER), in_ends, strict=False):
-                in_parameters[:, column] += np.where(moved, in_locations * slopes, 0.0)
-        return logp, Gradients(in_means, in_parameters, in_jumps)
+        return [logp, *scores, in_jumps]

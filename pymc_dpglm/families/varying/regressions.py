@@ -163,25 +163,26 @@ class CenterRegressions(NamedTuple):
         names = f"{prefix}level_raw", f"{prefix}tau_softplus__", f"{prefix}slopes_raw"
 
         def at(point: Point) -> Differentiated:
-            level_raw, standardised = point[names[0]], np.zeros(self.information.shape)
+            level_raw = point[names[0]]
+            standardised = np.zeros((*level_raw.shape[:-1], *self.information.shape))
             free, raw = (point.get(name, information) for name in names[1:])  # With no slopes these are empty.
-            standardised[0] = self.levels
-            standardised[0, levelled] += units * level_raw
+            standardised[..., 0, :] = self.levels
+            standardised[..., 0, levelled] += units * level_raw
             ratios, slopes = np.logaddexp(0.0, free), special.expit(free)
-            sizes, variances = ratios**2 / _TAU_DF, (scales * ratios)[self.blocks] ** 2
+            sizes, variances = ratios**2 / _TAU_DF, members.T @ (scales * ratios) ** 2
             shares = 1 / (1 + information * variances)
             sds, squares = np.sqrt(variances * shares), raw**2 * shares
-            standardised[1:, sloped] = sds * raw
-            of_taus = (np.log(slopes) - (_TAU_DF + 1) / 2 * np.log1p(sizes)).sum()
-            log_prior = of_taus + ((np.log(shares) - squares).sum() - level_precisions @ level_raw**2) / 2
+            standardised[..., 1:, sloped] = sds * raw
+            of_taus = (np.log(slopes) - (_TAU_DF + 1) / 2 * np.log1p(sizes)).sum(axis=(-2, -1))
+            log_prior = of_taus + ((np.log(shares) - squares).sum(axis=(-2, -1)) - level_raw**2 @ level_precisions) / 2
 
             def pullback(cotangent: Floats) -> Point:
                 cotangent = self.matrix.T @ cotangent
-                in_raw = cotangent[1:, sloped] * sds
+                in_raw = cotangent[..., 1:, sloped] * sds
                 in_log_taus = members @ (in_raw * raw * shares + (1 - shares) * (squares - 1))
                 in_log_taus -= (_TAU_DF + 1) * sizes / (1 + sizes)
                 return {
-                    names[0]: units * cotangent[0, levelled] - level_precisions * level_raw,
+                    names[0]: units * cotangent[..., 0, levelled] - level_precisions * level_raw,
                     names[1]: in_log_taus * slopes / ratios + 1 - slopes,
                     names[2]: in_raw - raw * shares,
                 }
