@@ -1,5 +1,6 @@
 """The outcome's distribution at chosen rows, draw by draw."""
 
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -24,6 +25,9 @@ from pymc_dpglm.posterior.from_pymc import predict, pymc_model
 from pymc_dpglm.posterior.labels import labelled
 from pymc_dpglm.posterior.prediction import OF_RECORDS, Population, Prediction, Question
 from pymc_dpglm.posterior.summaries import summarise
+
+_WARNED_OF: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+"""The traces whose chains were said to have failed, which is said once."""
 
 
 def _as_draws(source: Prediction, question: Question, values: Floats) -> xr.DataArray:
@@ -311,7 +315,11 @@ def conditional(
             dp.conditional(idata, data={"X": X_new}).table("quantile", [0.05, 0.5, 0.95])
     """
     prediction = predict(idata, model, var_name, mu, data, redraw, average_over)
-    warn(of_failed_model(idata, pymc_model(model), prediction.draws.term))
+    if _WARNED_OF.get(id(idata)) is not idata and (
+        failed := list(of_failed_model(idata, pymc_model(model), prediction.draws.term))
+    ):
+        warn(failed)
+        _WARNED_OF[id(idata)] = idata
     return in_trials(prediction, trials)
 
 

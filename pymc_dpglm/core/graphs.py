@@ -1,7 +1,9 @@
 """Small tools for evaluating pieces of a PyMC model's graph."""
 
+import contextlib
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+import threading
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -89,6 +91,14 @@ def at_start(model: pm.Model, expressions: Sequence[Any]) -> list[np.ndarray]:
     return function(model.initial_point(random_seed=0) if function.inputs else {})
 
 
-def uncompiled() -> Any:
-    """A context in which PyMC compiles nothing, such as the function that records each draw."""
-    return pytensor.config.change_flags(mode=UNCOMPILED)
+_CHANGING_THE_MODE = threading.RLock()
+
+
+@contextlib.contextmanager
+def uncompiled() -> Iterator[None]:
+    """A context in which PyMC compiles nothing, such as the function that records each draw.
+
+    All threads share PyTensor's mode, so they take turns. Otherwise one would restore what another had set.
+    """
+    with _CHANGING_THE_MODE, pytensor.config.change_flags(mode=UNCOMPILED):
+        yield

@@ -44,7 +44,7 @@ from pymc_dpglm.regression.links import link_support_kernel
 from pymc_dpglm.regression.named_priors import priors_by_name
 from pymc_dpglm.regression.preparing import prepare
 from pymc_dpglm.regression.specification import Choices, Specification, matrices_of, stacked
-from pymc_dpglm.regression.terms.shrunken import terms_text, usable_designs, with_offsets_as_terms
+from pymc_dpglm.regression.terms.shrunken import default_shape, terms_text, usable_designs
 
 _log = logging.getLogger("pymc.dpglm")
 
@@ -134,7 +134,7 @@ def read_study(formula: str, data: Any, model: ModelArguments, recording: Record
     named = {"lack_of_fit": model.lack_of_fit} if isinstance(model.lack_of_fit, str) else {}
     designs, rows, columns, self_products = read_rows(formula, formulas | named, table, recording, namespace)
     if model.varying is True:
-        designs["varying"] = with_offsets_as_terms(designs["mu"], rows, namespace)
+        designs["varying"] = default_shape(designs["mu"], rows, namespace)
         formulas["varying"] = terms_text(designs["varying"])
     copies = imputations.apart(rows, len(data), n_rows) if is_imputed else [rows]
     frame, first, outcome = Frame(table), copies[0].observations, designs["mu"].outcome

@@ -93,8 +93,9 @@ RUNS = {
         {"SPREADS": {"even": np.zeros(3)}},
         needs="nutpie",
     ),
+    "coverage.simulated": Run("few three --replicates 1", ["few rows: covered #, width #", "three copies: covered #"]),
     "coverage.surveys": Run(
-        "--replicates 1", ["design-based, mean: covers #, bias #", "unweighted, difference in median"], {"DRAWS": 10}
+        "--replicates 1", ["design-based, mean: covers #, bias #", "girls' mean: covers #"], {"DRAWS": 10}
     ),
     "coverage.worlds": Run(
         "film --rows 80 --replicates 1 --out out.csv", ["film_length, 80 rows: difference in mean #", "All: .* width #"]
@@ -120,7 +121,7 @@ RUNS = {
     "sampler.varying_calibration": Run("zeros --replicates 2", ["zeros: intercept #,.* a jump #"]),
     "speed.approximate": Run("80 --fits 0", ["grows by # MB a fit", "80 rows: # s, # times the GLM's, peak # MB"]),
     "speed.whole_call": Run(
-        "approximate --rows 60 --chains 1", ["Gamma GLM on .*: # s", "approximate: # s, ratio #, checks #%"]
+        "approximate --rows 60 --chains 1", ["Parametric GLM on .*: # s", "approximate: # s, ratio #, checks #%"]
     ),
     "speed.hierarchical": Run("sleepstudy", [r"\nx # # # # # # #", "Seconds: peer #, DPGLM #, ratio #"]),
     "speed.large_table": Run(

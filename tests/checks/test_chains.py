@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from scipy import signal
 
-from pymc_dpglm.checks.chains.failures import of_failed_chains, trapped
+from pymc_dpglm.checks.chains.failures import of_failed_chains, of_laplace_block, trapped
 from pymc_dpglm.checks.chains.mixing import mixing_table
 from pymc_dpglm.core.shims import trace_from
 
@@ -72,3 +72,11 @@ def test_good_chains_and_a_settled_discrete_parameter_have_not_failed():
     assert "diverged in 50%" in words(
         of_failed_chains, series, with_stats(diverging=np.resize([True, False], (4, 1000)))
     )
+
+
+def test_a_laplace_step_that_is_seldom_accepted_is_named_with_its_block():
+    rng = np.random.default_rng(0)
+    series = {"sd": rng.normal(size=(2, 10)).repeat(50, axis=1), "u[0]": rng.normal(size=(2, 500))}
+    idata = trace_from({"sample_stats": xr.Dataset({"accept_laplace": (("chain", "draw"), np.full((2, 500), 0.02))})})
+    [finding] = of_laplace_block(series, idata)
+    assert finding.cause.startswith("LaplaceStep updates sd and accepts 2.0%")

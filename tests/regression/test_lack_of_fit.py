@@ -123,3 +123,9 @@ def test_an_average_over_the_fitted_rows_counts_the_error_of_having_sampled_them
     sampled, given = (confounded.conditional(rows).average().mean().values.std() for rows in (None, DATA))
     assert sampled == pytest.approx(DATA.y.sem(), rel=0.1)
     assert given < sampled / 2
+
+
+@pytest.mark.parametrize("intercept", ["1", "0"])
+def test_a_factor_of_many_thin_levels_stays_out_of_the_shape(intercept):
+    spec = unsampled(f"y ~ {intercept} + C(level) + x", DATA.assign(level=np.arange(500) % 100))[0]
+    assert spec.designs["varying"].fixed.names == ["Intercept", "x"]

@@ -42,6 +42,7 @@ DATA["died"], DATA["lo"], DATA["hi"] = (
 )
 DATA["grade"] = pd.cut(DATA.score, [0, 3, 5, 9], labels=["low", "$ mid", "high"])
 DATA["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(DATA.child % 2, "D")
+DATA["hours_1"], DATA["hours_2"] = (DATA.hours * (0.5 + (DATA.child % 2 == k)) for k in range(2))
 _CRM = dp.TiltedGammaCRM.dist(pm.Gamma.dist(2, 1), base=pm.Uniform.dist(0, 9), n_atoms=30)
 SAVED_ONLY = {
     "shifted": (
@@ -56,6 +57,12 @@ SAVED_ONLY = {
     "survey": (
         "visits ~ s(age, k=4)",
         {"link": "log", "support": "count", "varying": True, "sampling_weights": "hours", "truncation": (1, None)},
+    ),
+    "heaps": ("pmax(ifelse(abs(score - 4) < 0.5, 4, score), 2) ~ age + sex", {"approximate": True}),
+    "people": ("score ~ age + site", {"id": "child", "sampling_weights": "hours", "subset": "age > 35"}),
+    "replicates": (
+        "score ~ age",
+        {"sampling_weights": "hours", "replicate_weights": ["hours_1", "hours_2"], "replicate_scale": 0.5},
     ),
     "trials": ("cbind(lo, child) ~ s(age, k=4)", SHALLOW),
     "labels": ("grade ~ poly(age, 2) + C(site, Sum) + C(day) + died", {}),

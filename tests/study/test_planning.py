@@ -135,3 +135,13 @@ def test_a_bad_plan_is_refused_before_any_fit(pilot):
     ]:
         with pytest.raises(ValueError, match=message):
             dp.study.assurance(pilot, design, bool, sizes=sizes)
+
+
+def test_a_study_with_a_fixed_exposure_is_planned_from_a_pilot_with_an_offset():
+    data = children().assign(visits=lambda rows: (rows.score.clip(lower=0) * rows.hours).round())
+    fit = short_fit("visits ~ sex + offset(log(hours))", data, link="log", support="count", approximate=True)
+    options = {"executor": ThreadPoolExecutor(1), "progressbar": False, "approximate": True, "draws": 20}
+    table = dp.study.assurance(
+        fit, {"sex": ["f", "m"], "hours": 2}, lambda _: True, sizes=[60], replicates=2, **options
+    )
+    assert table["assurance"].tolist() == [1]

@@ -81,6 +81,24 @@ def _stacked(series: dict[str, Floats]) -> Floats | None:
     return values if series and values.shape[2] >= _FEWEST_DRAWS else None
 
 
+def of_laplace_block(series: dict[str, Floats], idata: Any) -> Iterator[Finding]:
+    """For chains that mix badly. The block is known by the draws that repeat, as those of NUTS seldom do."""
+    stats = trace_group(idata, "sample_stats")
+    if stats is None or "accept_laplace" not in stats:
+        return
+    rate = float(stats["accept_laplace"].mean())
+    repeats = {name: (np.diff(values) == 0).mean() for name, values in series.items() if values.dtype.kind == "f"}
+    block = dict.fromkeys(
+        name.partition("[")[0] for name, share in repeats.items() if abs(share - (1 - rate)) < (1 - rate) / 3
+    )
+    yield Finding(
+        SamplingWarning,
+        f"LaplaceStep updates {', '.join(block) or 'a block'} and accepts {rate:.1%} of its proposals. It mixes badly "
+        "if the block holds a standard deviation, or leaves out effects that its coefficients trade off with.",
+        "Leave out step=, so that NUTS samples them.",
+    )
+
+
 def trapped(series: dict[str, Floats], idata: Any) -> Iterator[Finding]:
     """Whether some chain of these (chain, draw) arrays is stuck or in another mode."""
     if (values := _stacked(series)) is None:

@@ -11,7 +11,7 @@ import pymc as pm
 
 from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.checks.baseline import SAMPLED_DRAWS, TYPICAL
-from pymc_dpglm.checks.chains.failures import trapped
+from pymc_dpglm.checks.chains.failures import of_laplace_block, trapped
 from pymc_dpglm.checks.chains.mixing import divergences, has_mixed, mixing_table, slow_mixing
 from pymc_dpglm.checks.residuals.pit import at_rows, some_rows
 from pymc_dpglm.core.arrays import Floats
@@ -103,6 +103,8 @@ def of_chains(
         table = own() if has_mixed(mixing_table(screened)) else whole()
         if not has_mixed(table):
             findings = list(trapped(screened, idata)) or list(slow_mixing(table, len(indices)))
+    if findings and indices.size >= _SCREENED_DRAWS // 2:  # Shorter chains fall short under any step.
+        findings = list(of_laplace_block(parameters, idata)) + findings
     if len(indices) == 1:
         findings.insert(0, Finding(SamplingWarning, "One chain cannot show that sampling converged.", "Pass chains=4."))
     if count := divergences(idata):

@@ -21,6 +21,9 @@ from pymc_dpglm.formula.factors import Factor
 from pymc_dpglm.formula.standardising import constant_in
 from pymc_dpglm.regression.terms.penalised import PENALISED, Penalised, build_in_turn
 
+_WIDE, _ROWS_A_COLUMN, _MOST_COLUMNS = 20, 20, 120
+"""Each column of a varying shape costs about seven parameters."""
+
 
 def like_the_mean(design: Design, X: Floats) -> Design:
     """The mean's fixed terms and smooths, with an intercept if their columns `X` do not span one."""
@@ -38,10 +41,24 @@ def _with_terms(design: Design, offsets: list[Expression], data: Data, namespace
     return design
 
 
-def with_offsets_as_terms(design: Design, data: Data, namespace: Namespace) -> Design:
-    """`like_the_mean`, and a column for each offset."""
+def _narrowed(design: Design, size: float) -> Design:
+    """Without the widest terms, where their rows could say little of a shape or would make the fit slow."""
+    blocks, smooths = list(design.fixed.blocks), list(design.smooths)
+    widths = [len(Terms([block]).names) for block in blocks]
+    total = sum(widths) + sum(smooth.width for smooth in smooths)
+    for width, k in sorted(zip(widths, range(len(blocks)), strict=True), reverse=True):
+        if width > _WIDE and (total > _MOST_COLUMNS or size < _ROWS_A_COLUMN * width):
+            blocks[k], total = [], total - width
+    while smooths and total > _MOST_COLUMNS:  # Their straight parts stay.
+        total -= smooths.pop().width
+    has_intercept = any(not block for block in blocks)
+    return design._replace(fixed=Terms([[]] * has_intercept + [block for block in blocks if block]), smooths=smooths)
+
+
+def default_shape(design: Design, data: Data, namespace: Namespace) -> Design:
+    """`like_the_mean`, but for very wide terms, and with a column for each offset."""
     X = design.fixed.matrix(data.columns, data.observations.n_rows, namespace)
-    return _with_terms(like_the_mean(design, X), design.offsets, data, namespace)
+    return _with_terms(_narrowed(like_the_mean(design, X), data.observations.size), design.offsets, data, namespace)
 
 
 def usable_designs(designs: dict[str, Design], data: Data, namespace: Namespace) -> dict[str, Design]:
