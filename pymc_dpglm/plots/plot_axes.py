@@ -68,10 +68,6 @@ def outcome_name(prediction: Prediction) -> str:
     return "success probability" if prediction.is_of_probability else "successes"
 
 
-def _has_levels(column: Any) -> bool:
-    return isinstance(column, pd.Categorical) or len(pd.unique(column)) == 2
-
-
 def _points(prediction: Prediction, x: Any, name: str, column: np.ndarray, observed: Any) -> Points | None:
     if observed is not None and observed is not False:
         y = np.asarray(scores_of(observed[1], prediction.draws.term.labels), dtype=float)
@@ -83,7 +79,8 @@ def _points(prediction: Prediction, x: Any, name: str, column: np.ndarray, obser
     columns, fitted = prediction.data
     outcomes = np.where(fitted.informative, [fitted.recorded, fitted.lower, fitted.upper], np.nan)
     for other, values in prediction.covariates.items():
-        if other != name and other in columns and len(pd.unique(values)) == 1 and _has_levels(columns[other]):
+        is_held = other != name and other in columns and len(pd.unique(values)) == 1
+        if is_held and (other in prediction.labelled or len(pd.unique(columns[other])) == 2):
             is_alike = np.asarray(as_labels(columns[other])) == as_labels(values)[0]
             outcomes[:, ~is_alike & is_alike.any()] = np.nan
     if fitted.trials is not None:

@@ -12,7 +12,7 @@ from pymc_dpglm.core.observations import Data, Observations
 from pymc_dpglm.core.shims import trace_group
 from pymc_dpglm.families.protocol import ByRow
 from pymc_dpglm.posterior import from_bambi, new_effects
-from pymc_dpglm.posterior.covariates import covariates
+from pymc_dpglm.posterior.covariates import covariates, index_names
 from pymc_dpglm.posterior.draws import Draws, PopulationDraws, draws_at
 from pymc_dpglm.posterior.evaluator import Evaluator, fitted_data, with_new_data
 from pymc_dpglm.posterior.prediction import Prediction, numbers_in
@@ -75,7 +75,7 @@ def predict(
     labels = _fitted_labels(idata, model, dims[0]) if fitted and len(dims) == 1 else None
     obs = labels if labels is not None and len(labels) == draws.n_rows else np.arange(draws.n_rows)
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": obs}
-    return Prediction(draws, coords, columns, observed, fitted)
+    return Prediction(draws, coords, columns, observed, fitted, labelled=index_names([term.mu, *term.own.values()]))
 
 
 def _with_new_effects(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -65,7 +65,8 @@ class Prediction:
 
     `data` holds the fitted rows, for checks and for overlaying on plots, if the term was observed. Work that is
     done `quietly` shows no progress bar. `population` says how the rows count in an average, if not
-    by their frequencies. The draws are those of `n_copies` imputed copies in turn.
+    by their frequencies. The draws are those of `n_copies` imputed copies in turn. The covariates that
+    are `labelled` stand for levels or groups.
     """
 
     draws: Draws
@@ -77,6 +78,7 @@ class Prediction:
     population: Callable[[], Population] | None = None
     ties: Ties | None = None
     n_copies: int = 1
+    labelled: Container[str] = ()
 
     @property
     def observations(self) -> Observations | None:

@@ -208,6 +208,7 @@ def test_a_hierarchical_model_and_its_twin_by_formula_give_the_same_answers():
     np.testing.assert_allclose(ours[["mean", "lower", "upper"]], theirs[["mean", "lower", "upper"]], atol=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.statistical(false_alarms=0.01)
 def test_diagnose_checks_each_term_and_names_the_way_out_of_a_missed_curve():
     noise = np.random.default_rng(3).normal(0, 0.3, (2, 120))

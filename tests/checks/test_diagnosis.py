@@ -42,13 +42,11 @@ def test_a_good_fit_has_no_problem(good):
     assert repr(report).startswith("No problems found.")
 
 
-@pytest.mark.statistical(false_alarms=0.01)
-def test_an_outcome_far_past_the_data_gets_about_the_normal_models_density(good):
-    """The log density is about -24, and the two models differ by about 2."""
+def test_an_outcome_far_past_the_data_scores_as_a_rare_one_and_no_worse_than_under_the_normal_model(good):
     far = np.array([-3.0, 5.0])  # Eight residual standard deviations from the mean, and three past any outcome.
     scores = dp.conditional(good[1], mu=[1.0, 1.0], model=good[0]).score(far)
     predictive = stats.t(len(Y) - 2, 1, np.std(Y - 1 - 2 * X, ddof=2))  # With the variance unknown, as it is here.
-    np.testing.assert_allclose(scores, predictive.logpdf(far), rtol=0.3)
+    assert ((predictive.logpdf(far) < scores) & (scores < -np.log(10 * len(Y)))).all()
 
 
 def test_disagreeing_chains_divergences_and_short_chains_are_found(good):

@@ -45,7 +45,7 @@ DATA = DATA.assign(
         ("ifelse(g == 'a', 0.5, u) ~ x + g", {"sigma": "1"}, "0.5 in all 20 rows of one group.*position 0 "),
         ("u ~ padded", {}, "'b' and 'b '"),
         ("u ~ x + (1 | cased)", {}, "'B' and 'b'"),
-        ("u ~ x", {"sigma": "I(accented == 'é')"}, "differ only in case, spaces or encoding"),
+        ("u ~ x", {"sigma": "I(accented == 'é')"}, "differ only in case, spaces, stray punctuation or encoding"),
         ("cbind(hits, 1e6 - hits) ~ x", {}, "1,000,000 trials.*times too wide"),
         ("mid ~ x", {"censoring": ("lo", "hi")}, "No row is censored.*interval2"),
         ("mid ~ x", {"censoring": ("lo", "top")}, "midway between their limits.*interval2"),

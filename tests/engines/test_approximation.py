@@ -163,9 +163,9 @@ def test_means_that_come_near_a_bound_under_the_identity_link_are_refused():
     assert short_fit("far ~ x", data, 1000, **options).summary()["mean"].iloc[0] == pytest.approx(5, abs=1)
 
 
-def test_a_poor_approximation_warns_in_the_fit_and_in_its_answers(monkeypatch):
+def test_a_poor_approximation_warns_in_the_fit_and_again_in_the_first_answer_from_its_file(monkeypatch, tmp_path):
     monkeypatch.setattr(approximation, "largest_shift", lambda *_: 2.0)
     with pytest.warns(dp.SamplingWarning, match="not to be trusted"):
-        fit = dp.fit("score ~ age", children(), approximate=True, draws=5)
+        dp.fit("score ~ age", children(), approximate=True, draws=5).save(tmp_path / "fit.nc")
     with pytest.warns(dp.SamplingWarning, match="by about 2.0 standard deviations"):
-        fit.contrast("age")
+        dp.load(tmp_path / "fit.nc").contrast("age")

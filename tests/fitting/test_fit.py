@@ -102,7 +102,7 @@ def test_plots_average_over_factors_and_hold_other_numbers_at_their_median(group
     assert ax.lines[0].get_ydata()[0] == pytest.approx(
         float(grouped.conditional(typical).average().quantile(0.5).mean())
     )
-    boy = grouped.conditional({"age": [40, 80], "sex": "m", "hours": 2, "child": 3})
+    boy = grouped.conditional({"age": [40, 60, 80], "sex": "m", "hours": 2, "child": 3})
     points = dp.plot_quantiles(boy, q=0.5).collections[0].get_offsets()
     assert np.isfinite(np.asarray(points)[:, 1]).sum() == ((DATA.child == 3) & (DATA.sex == "m")).sum()
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("age", "score")

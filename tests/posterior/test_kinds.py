@@ -98,12 +98,16 @@ def test_a_shifted_fit_is_plotted_and_checked(shifted):
 @pytest.mark.statistical(false_alarms=0.04)
 @pytest.mark.parametrize(("spread", "advised"), [(1.0, False), (np.where(ARM, 1.3, 0.55), True)])
 def test_diagnose_advises_varying_and_finds_no_fault_in_that(spread, advised):
-    """The rate is that of the advice itself."""
+    """The rate is that of the advice itself. This term has a baseline of its own, beside which varying= is refused."""
     with pm.Model():
         mu = pm.Normal("b") * pm.Data("x", X) + 0 * pm.Data("arm", ARM)
         dp.DPGLM("y", mu, observed=np.random.default_rng(2).normal(X, spread), **NORMAL)
         diagnosis = dp.diagnose(TRACE)
-    assert ("matrix with the columns arm" in "".join(diagnosis.advice)) == ("Advice" in repr(diagnosis)) == advised
+    assert (
+        ("levels of arm (0 and 1): give the groups that differ" in "".join(diagnosis.advice))
+        == ("Advice" in repr(diagnosis))
+        == advised
+    )
     assert not any("varying" in problem for problem in diagnosis.problems)
 
 

@@ -99,9 +99,9 @@ class FormulaPosterior(NamedTuple):
             data,
             fitted,
             self.quietly,
-            None,
-            spec.choices.options.ties,
-            spec.n_copies,
+            ties=spec.choices.options.ties,
+            n_copies=spec.n_copies,
+            labelled=spec.labelled_columns,
         )
 
     def at_fitted_rows(self) -> Prediction:
