@@ -59,7 +59,7 @@ RUNS = {
     "accuracy.real_data": Run(
         "ceo interlocks --model sigma --out out.csv",
         [
-            "ceo_salary gain #, R-hat .*, ESS #, # divergences, # s, warned: One chain cannot",
+            "ceo_salary gain #, R-hat .*, ESS #, # divergences, # s, # errors from the GLM, warned: One chain cannot",
             "interlocks refused: sigma cannot",
             "Mean gain #, ahead of gamlss in [01] of 1, no warning in 0 of 1, 1 refused",
         ],

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 import pymc_dpglm as dp
+from pymc_dpglm.regression.lack_of_fit import LABEL
 
 
 def pages_under(root):
@@ -64,15 +65,20 @@ def run_snippet(code, names):
 
 
 def describe(value):
-    """What a program may rely on in a result, as JSON, or None. For a fit, that includes its estimates."""
+    """What a program may rely on in a result, as JSON, or None. For a fit, that includes its estimates.
+
+    The row for the lack of fit is left out. Manuals before 0.4 lack it, as the changelog says.
+    """
     if isinstance(value, dp.Fit):
-        return {"estimates": {term: [row["mean"], row["sd"]] for term, row in value.summary().iterrows()}}
+        rows = value.summary().drop(LABEL, errors="ignore").iterrows()
+        return {"estimates": {term: [row["mean"], row["sd"]] for term, row in rows}}
     if isinstance(value, dp.Conditional):
         return {"dims": list(value.mean().dims), "rows": value.mean().sizes["obs"]}
     if isinstance(value, xr.DataArray):
         return {"dims": list(value.dims)}
     if isinstance(value, pd.DataFrame):
-        return {"columns": list(map(str, value.columns)), "index": list(value.index.names), "rows": len(value)}
+        is_kept = (value["quantity"] if "quantity" in value else value.index) != LABEL
+        return {"columns": list(map(str, value.columns)), "index": list(value.index.names), "rows": int(is_kept.sum())}
     return None
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 import pymc_dpglm as dp
 from pymc_dpglm.answers.conditional import prediction_of
 from pymc_dpglm.answers.leave_one_out import leave_one_out
-from pymc_dpglm.fitting import fit as fitting
+from pymc_dpglm.fitting import selecting
 from pymc_dpglm.regression.selection import Selection
 from pymc_dpglm.regression.specification import build
 from tests.frames import SHALLOW, children, short_fit, unsampled
@@ -104,7 +104,7 @@ def test_auto_gives_sigma_the_means_fixed_terms_and_keeps_the_better(monkeypatch
     def favouring_shifts(draws, data):
         return np.full(len(data.y), 0.1 * ("sigma" in draws.term.own))
 
-    monkeypatch.setattr(fitting, "leave_one_out", favouring_shifts)
+    monkeypatch.setattr(selecting, "leave_one_out", favouring_shifts)
     short_fit("score ~ 0 + age + offset(hours)", DATA, 5, sigma="auto", step="laplace", **SHALLOW | {"tune": 0}).save(
         tmp_path / "f"
     )
