@@ -77,7 +77,7 @@ def describe(value):
     if isinstance(value, xr.DataArray):
         return {"dims": list(value.dims)}
     if isinstance(value, pd.DataFrame):
-        is_kept = (value["quantity"] if "quantity" in value else value.index) != LABEL
+        is_kept = value.get("quantity", value.index) != LABEL
         return {"columns": list(map(str, value.columns)), "index": list(value.index.names), "rows": int(is_kept.sum())}
     return None
 
