@@ -113,12 +113,15 @@ def test_clusters_with_no_fitted_row_stay_in_the_design(is_by_subset):
 
 @pytest.mark.statistical(false_alarms=0.01)
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_subgroups_mean_has_about_the_error_of_svymean():
+def test_a_subgroups_mean_is_svymeans_and_its_error_is_about_the_jackknifes():
+    """One district holds 40% of the weight. We and the jackknife correct for that, and svymean does not."""
     options = {"sampling_weights": "pw", "clusters": "dnum", "subset": 'stype == "H"'}
     means = short_fit("api00 ~ 1", CLUSTERED, 2000, **options).conditional().average().mean().values
     value, error = OF_R.loc["high schools"].set_index("what").loc["mean"]
     assert means.mean() == pytest.approx(value, abs=error / 2)
-    assert stats.iqr(means) / 1.349 == pytest.approx(error, rel=0.35)
+    without = [np.average(CLUSTERED.api00, weights=each * (CLUSTERED.stype == "H")) for each in JACKKNIFE.values()]
+    jackknife = np.sqrt(39 / 40 * np.sum((np.array(without) - value) ** 2))
+    assert stats.iqr(means) / 1.349 == pytest.approx(jackknife, rel=0.2)
 
 
 def test_an_average_over_the_surveys_own_frame_is_weighted_and_groups_that_the_formula_lacks_bring_a_warning():

@@ -80,9 +80,7 @@ def _of_term(term: MissingTerm, regression: Regression) -> str:
     size = f"by about {term.size:.2f} residual standard deviations"
     if len(term.covariates) == 2:
         other = term.covariates[1].name
-        if groups := regression.groupings & {name, other}:
-            slope = min({name, other} - groups, default=name)
-            return f"The mean misses a slope of {slope} that differs by {min(groups)}, {size}: give mu one."
+
         typed = (
             f"dp.LackOfFit, or {name} * {other}, to mu"
             if regression.interface == "pymc"
@@ -146,7 +144,9 @@ def _missing_from_the_mean(
     covariates = [Covariate.of(name, values[rows], weights) for name, values in regression.covariates.items()]
     trials = 1.0 if observed.trials is None else observed.trials[rows]
     slopes, design = regression.linearised(rows, means / trials) if regression.linearised else (None, None)
-    return covariates, missing_terms(residuals, covariates, None if slopes is None else slopes * trials, design)
+    # Shrinkage leaves part of each group's effect in its residuals, so groups would always seem to lack a term.
+    tested = [each for each in covariates if each.name not in regression.groupings]
+    return covariates, missing_terms(residuals, tested, None if slopes is None else slopes * trials, design)
 
 
 def _can_be_judged(observed: Observations) -> bool:
