@@ -28,19 +28,24 @@ def _is_clear(draws: Floats) -> bool:
     return bool(special.chdtrc(len(means), distance) < _CLEAR)
 
 
-def _changes_at_ends(center: Center, matrix: Floats, draws: Floats, log_jumps: Floats, mean: float) -> Floats:
-    """How each column changes the log probability of the first and the last atom: (draws, columns, 2).
+def _changes(center: Center, matrix: Floats, draws: Floats, log_jumps: Floats, mean: float) -> Floats:
+    """How each column changes the log probabilities of the outermost atoms, and the skewness: (draws, columns, 3).
 
-    This is at the columns' means, with the outcome's mean held. A point mass's own coefficient would say much less,
-    since the tilt lets all the center's parameters move that mass, and they trade off.
+    This is at the columns' means, with the outcome's mean held. The coefficients themselves would say much less,
+    since the tilt lets all the center's parameters move those, and they trade off.
     """
     lengths = np.linalg.norm(matrix[:, 1:], axis=1, keepdims=True)
     steps = _STEP * draws / np.where(lengths > 0, lengths, np.inf)
     levels, means, changes = np.linalg.pinv(matrix)[:1] @ draws, np.full(2 * len(matrix), mean), []
     for parameters, jumps in zip(np.hstack([levels + steps, levels - steps]), log_jumps, strict=True):
         locations = center.locations(means, parameters)[0]
-        at_ends = sums.probabilities(center.cells, np.array(jumps), means, locations, parameters)[:, [0, -1]]
-        changes.append(np.subtract(*np.split(np.log(at_ends + 1e-12), 2)))
+        table, distances = (
+            sums.probabilities(center.cells, np.array(jumps), means, locations, parameters),
+            center.atoms - mean,
+        )
+        # Unlike the third moment, this measure of skewness gives the far tail little say.
+        lean = (table * np.tanh(2 * distances / (table @ np.abs(distances))[:, None])).sum(axis=1, keepdims=True)
+        changes.append(np.subtract(*np.split(np.hstack([np.log(table[:, [0, -1]] + 1e-12), lean]), 2)))
     return np.array(changes, float).round(5)  # With two atoms the mean fixes both, and rounding errors are no change.
 
 
@@ -55,16 +60,17 @@ def describe_varying(
     """`draws` are of the coefficients, (draws, columns, parameters), and `terms` has the columns of each term."""
     shape = [sums.SHIFT, *range(sums.COSINES, len(NAMES))]
     aspects = {"the spread": draws[:, :, sums.SPREAD], "the shape": draws[:, :, shape]}
-    if any(center.regressed):
-        mean = float(np.average(outcomes.y, weights=outcomes.weights))
-        at_ends = _changes_at_ends(center, regressions.matrix, draws, log_jumps, mean)
-        for k, end in enumerate((outcomes.support.lower, outcomes.support.upper)):
-            if center.regressed[k]:
-                aspects[f"the share {'of zeros' if end == 0 else f'at {end:g}'}"] = at_ends[:, :, k]
+    mean = float(np.average(outcomes.y, weights=outcomes.weights))
+    changes = _changes(center, regressions.matrix, draws, log_jumps, mean)
+    for k, end in enumerate((outcomes.support.lower, outcomes.support.upper)):
+        if center.regressed[k]:
+            aspects[f"the share {'of zeros' if end == 0 else f'at {end:g}'}"] = changes[:, :, k]
 
     for k, place in enumerate(center.heaps):
         aspects[f"the share at {center.atoms[place]:g}"] = draws[:, :, sums.N_PARAMETERS + k]
     found = {aspect: [term for term in terms if _is_clear(own[:, terms[term]])] for aspect, own in aspects.items()}
+    if not any(found.values()):  # A change in the spread or in a point mass would move the skewness too.
+        found["the shape"] = [term for term in terms if _is_clear(changes[:, terms[term], 2])]
     others, together = [term for term in terms if not any(term in each for each in found.values())], regressions.sloped
     found["the spread or the shape"] = [term for term in others if _is_clear(draws[:, terms[term]][:, :, together])]
     clauses = [f"{aspect} changes with {', '.join(each)}" for aspect, each in found.items() if each]

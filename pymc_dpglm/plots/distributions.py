@@ -99,7 +99,7 @@ def _mass_strips(
 ) -> None:
     """A strip along each point mass, as thick as it is probable."""
     shares, height = _summary(prediction, "pdf", grid.masses, 0.95)[0, along.rows].T, 0.1 * np.ptp(grid.values)
-    colours, limits, handles = ["#D55E00", "#CC79A7"], ax.get_xlim(), []
+    colours, limits, handles = ["#D55E00", "#CC79A7", "#E69F00", "#009E73"], ax.get_xlim(), []
     x = (
         along.values
         if along.labels is None
@@ -107,7 +107,7 @@ def _mass_strips(
     )
     for k, (point, share) in enumerate(zip(grid.masses, shares, strict=True)):
         thickness = height * np.repeat(share, len(x) // len(share)) * (1 if point > grid.values.mean() else -1)
-        handles.append(ax.fill_between(x, point, point + thickness, color=colours[k % 2], linewidth=0.8))
+        handles.append(ax.fill_between(x, point, point + thickness, color=colours[k % len(colours)], linewidth=0.8))
     name = prediction.draws.term.name
     labels = [
         figures.plain(f"P({name} = {point:.6g}), from {share[0]:.2f} to {share[-1]:.2f}")
