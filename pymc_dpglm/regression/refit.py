@@ -71,7 +71,7 @@ def _shifts(score: QuasiScore, X: Floats, eta: Floats, target: Floats, weights: 
         scores, curvatures, _ = score(eta[unsettled] + shifts[unsettled] @ X.T, target[unsettled])
         steps = np.linalg.solve(_information(X, own * curvatures), ((own * scores) @ X)[..., None])[..., 0]
         if score.link.name == "identity":
-            return steps
+            return np.asarray(steps, float)
         lengths = np.abs(steps @ X.T).max(axis=1)
         shifts[unsettled] += steps / np.maximum(lengths / _LONGEST_STEP, 1)[:, None]
         if not len(unsettled := unsettled[lengths > _CONVERGED]):
