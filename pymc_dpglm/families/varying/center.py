@@ -137,7 +137,9 @@ class Center:
     def _polynomials(self) -> Floats:
         """In the values, of degrees 2 to 5, orthonormal over the values. Those past the free shapes are zero."""
         standard = (self.atoms - self.atoms.mean()) / self.atoms.std()
-        found = np.linalg.qr(np.vander(standard, increasing=True))[0][:, 2:].T * math.sqrt(len(standard))
+        basis, root = np.linalg.qr(np.vander(standard, increasing=True))
+        # LAPACK's signs differ between builds, and a saved fit must mean the same under all.
+        found = (basis * np.sign(root.diagonal()))[:, 2:].T * math.sqrt(len(standard))
         return np.pad(found, ((0, 4 - len(found)), (0, 0)))
 
     @cached_property

@@ -5,7 +5,9 @@ from scipy import optimize, special
 
 
 def orthonormal_polynomials(values):
-    return np.linalg.qr(np.vander(values - values.mean(), increasing=True))[0] * np.sqrt(len(values))
+    """With positive leading coefficients."""
+    powers = np.vander(values - values.mean(), increasing=True)
+    return powers @ np.linalg.inv(np.linalg.cholesky(powers.T @ powers / len(values))).T
 
 
 def log_center(center, mu, own):
