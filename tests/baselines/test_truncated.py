@@ -95,6 +95,7 @@ def test_gradients_in_alpha_and_theta_match_finite_differences():
         lambda: pm.NormalMixture.dist([0.5, 0.5], [-2, 2], [1, 1]),
     ],
 )
+@pytest.mark.slow
 def test_any_continuous_base_gives_a_start_of_finite_density(base):
     with pm.Model() as model:
         dp.TiltedGammaCRM("baseline", 2.0, base=base(), n_atoms=20)

@@ -82,6 +82,7 @@ def test_a_short_truncation_is_found():
     assert "truncation" not in problems(lambda: own(pm.Uniform.dist(-3, 5), 100, 0.25))
 
 
+@pytest.mark.slow
 def test_atoms_on_the_edge_of_the_default_base_are_found():
     with pm.Model() as model:
         dp.DPGLM("y", linear(X), observed=pm.Data("outcome", Y))
@@ -91,6 +92,7 @@ def test_atoms_on_the_edge_of_the_default_base_are_found():
     assert "lower edge" not in found
 
 
+@pytest.mark.slow
 def test_a_kernel_wider_than_the_residuals_is_found():
     assert "times as wide as the residuals" in problems(lambda: own(pm.Uniform.dist(-3, 5), 100, 1.0))
 

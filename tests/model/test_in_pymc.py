@@ -63,6 +63,7 @@ def test_pointwise_log_likelihood_matches_the_plain_twin_at_posterior_draws(fitt
 
 
 @pytest.mark.parametrize("n", [300, 3000])
+@pytest.mark.slow
 def test_log_likelihood_matches_the_plain_twin_under_a_strong_signal(n):
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, n)
@@ -221,6 +222,7 @@ def test_missing_outcomes_are_imputed_from_their_means():
 
 
 @pytest.mark.statistical(false_alarms=0.007)
+@pytest.mark.slow
 def test_random_effects_and_another_likelihood_share_a_model():
     rng = np.random.default_rng(0)
     effects, groups = rng.normal(0, 1.5, 12), np.arange(120) % 12

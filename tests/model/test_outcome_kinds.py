@@ -28,6 +28,7 @@ def assert_calibrated(conditional):
 
 
 @pytest.mark.statistical(false_alarms=0.002)
+@pytest.mark.slow
 def test_a_binary_outcome_gives_the_posterior_of_logistic_regression():
     """Four moments, each within 3.5 Monte Carlo errors of its value by quadrature."""
     x, y = X[:40], 1.0 * (np.random.default_rng(1).random(40) < special.expit(2 * X[:40]))
@@ -58,6 +59,7 @@ def test_an_intercept_on_a_finite_scale_with_much_data_gives_the_empirical_distr
 
 
 @pytest.mark.statistical(false_alarms=0.01)
+@pytest.mark.slow
 def test_zero_costs_get_a_point_mass_and_the_coefficients_describe_the_overall_mean():
     """The share of zeros has a Monte Carlo error of 0.003."""
     rng = np.random.default_rng(2)
@@ -171,6 +173,7 @@ def test_pm_censored_counts_the_mass_on_each_limit_in_the_model_and_in_the_step(
 
 
 @pytest.mark.statistical(false_alarms=0.01)
+@pytest.mark.slow
 def test_a_censored_fit_recovers_the_mean_before_censoring():
     """Ignoring the censoring would shrink the slope by six posterior sds."""
     y = np.random.default_rng(6).normal(1 + X, 0.5)
