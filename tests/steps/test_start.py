@@ -27,6 +27,6 @@ def test_every_chain_moves_for_rare_large_claims_that_ignore_their_exposure():
     exposure = rng.uniform(0.003, 1, n)
     cost = (rng.random(n) < 0.04 + 0.06 * exposure) * np.maximum(rng.lognormal(6.5, 1.4, n), 200)
     data = pd.DataFrame({"cost": cost, "exposure": exposure})
-    stats = short_fit("cost ~ offset(log(exposure))", data, 30, chains=4, link="log").idata.sample_stats
+    stats = short_fit("cost ~ offset(log(exposure))", data, 30, chains=4, link="log", varying=False).idata.sample_stats
     assert stats["accept_hamiltonian"].mean("draw").min() > 0.3
     assert np.ptp(stats["dpglm_log_likelihood"].mean("draw").values) < 50
