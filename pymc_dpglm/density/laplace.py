@@ -27,7 +27,7 @@ _SHORT_CLIMB = 30
 """Steps before the first curvature, with many rows. Without it, a heavy-tailed case took five times as many."""
 
 _CORRECTIONS = 32
-"""A subsample gets ten or twenty directions wrong: those along which the likelihood of all the rows is flat but bent."""
+"""A subsample gets ten or twenty directions wrong: those along which the whole likelihood is flat but bent."""
 
 DIFFERENCE = 1e-3
 """The step of finite differences, in standard deviations."""
