@@ -29,6 +29,7 @@ from scipy import stats
 
 from benchmarks import command, models, scoring
 from benchmarks.cases import populations
+from benchmarks.report import report_by_cell
 
 KINDS = {"mean": "mean", "share": "exceedance", "quantile": "quantile"}
 """From each kind's name here to that in `Fit.contrast`."""
@@ -103,19 +104,12 @@ def main() -> None:
     parser.add_argument("--rows", type=int, nargs="+", default=[200, 800])
     parser.add_argument("--covariate", action="store_true", help="a trial with a baseline covariate")
     models.add_arguments(parser)
-    arguments, tables = parser.parse_args(), []
+    arguments = parser.parse_args()
     cells = list(itertools.product(command.chosen(populations.POPULATIONS, arguments.names), arguments.rows))
     samples = [Sample(*cell, replicate) for cell in cells for replicate in range(arguments.replicates)]
     given = {"model": arguments.model, "covariate": arguments.covariate, "seed": arguments.seed}
     results = command.each(partial(measure, **given, options=models.sampling(arguments)), samples, arguments.jobs)
-    for sample, table in zip(samples, results, strict=True):
-        tables.append(table)
-        if sample.replicate == arguments.replicates - 1:
-            cell = pd.concat(tables[-arguments.replicates :])
-            print(f"{sample.population}, {sample.rows} rows: {summary(cell)}", flush=True)
-            if arguments.out:
-                pd.concat(tables).to_csv(arguments.out, index=False)
-    print(f"All: {summary(pd.concat(tables))}")
+    report_by_cell(cells, results, arguments.replicates, summary, arguments.out)
 
 
 if __name__ == "__main__":

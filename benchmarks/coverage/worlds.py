@@ -22,6 +22,7 @@ import statsmodels.formula.api as smf
 import pymc_dpglm as dp
 from benchmarks import command, models, scoring
 from benchmarks.cases import worlds
+from benchmarks.report import report_by_cell
 from pymc_dpglm.answers.contrast import scenarios
 from pymc_dpglm.fitting.result import formula_posterior
 
@@ -105,17 +106,11 @@ def main() -> None:
     parser.add_argument("--kind", choices=KINDS, default="trials")
     parser.add_argument("--rows", type=int, nargs="+", default=[200, 800])
     models.add_arguments(parser)
-    arguments, tables = parser.parse_args(), []
-    names = command.chosen(KINDS[arguments.kind], arguments.names)
-    cases = list(itertools.product(names, arguments.rows, range(arguments.replicates)))
+    arguments = parser.parse_args()
+    cells = list(itertools.product(command.chosen(KINDS[arguments.kind], arguments.names), arguments.rows))
+    cases = [(*cell, replicate) for cell in cells for replicate in range(arguments.replicates)]
     measured = partial(measure, model=arguments.model, seed=arguments.seed, options=models.sampling(arguments))
-    for (name, n_rows, replicate), table in zip(cases, command.each(measured, cases, arguments.jobs), strict=True):
-        tables.append(table)
-        if replicate == arguments.replicates - 1:
-            print(f"{name}, {n_rows} rows: {summary(pd.concat(tables[-arguments.replicates :]))}", flush=True)
-            if arguments.out:
-                pd.concat(tables).to_csv(arguments.out, index=False)
-    print(f"All: {summary(pd.concat(tables))}")
+    report_by_cell(cells, command.each(measured, cases, arguments.jobs), arguments.replicates, summary, arguments.out)
 
 
 if __name__ == "__main__":

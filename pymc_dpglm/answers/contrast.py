@@ -27,8 +27,6 @@ from pymc_dpglm.posterior.formula.new_rows import usual_values
 from pymc_dpglm.posterior.prediction import Population, Prediction, Question
 from pymc_dpglm.posterior.summaries import summarise
 
-_INCOMPLETE = "Fill them in, or leave those rows out."
-
 
 class Scenarios(NamedTuple):
     """For each value of a variable, the outcome's distribution in each group. `labels` has one row a group."""
@@ -119,7 +117,7 @@ def _named_weights(fit: FormulaPosterior, frame: Frame | None, name: Any) -> Flo
             "given. Otherwise name a column of weights."
         )
     if frame is not None:
-        complete_rows(columns := frame.read([name], ()), frame.n_rows, drop=False, advice=_INCOMPLETE)
+        complete_rows(columns := frame.read([name], ()), frame.n_rows, drop=False)
     elif name not in available:
         raise ValueError(f"The fit keeps only the covariates of its formula, and not {name!r}. Pass the rows as data=.")
     weights = numbers_from(name, columns, len(columns[name]))
@@ -137,7 +135,7 @@ def _rows_to_average(fit: FormulaPosterior, data: Any, names: list[str], by: Any
     else:
         used = list(dict.fromkeys([*names, *_names_in(by, frame.names)]))
         columns, weights = frame.read(used, may_be_codes=used), averaging_weights_in(fit, frame)
-        complete_rows(columns, frame.n_rows, drop=False, advice=_INCOMPLETE)
+        complete_rows(columns, frame.n_rows, drop=False)
         known = dict.fromkeys(frame.names, np.empty(0)) | columns  # An error lists the names that were not read too.
     if weighting is not None:
         weights = weights * _named_weights(fit, frame, weighting)

@@ -21,8 +21,6 @@ from pymc_dpglm.formula.expressions import columns_of
 from pymc_dpglm.formula.outcome import Outcome, read_outcomes
 from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 
-_INCOMPLETE = "Fill them in, or leave those rows out."
-
 
 def weights_in(fit: FormulaPosterior, frame: Frame) -> Floats:
     """The weights of new rows, which are all one unless the rows have the fit's column of weights."""
@@ -31,7 +29,7 @@ def weights_in(fit: FormulaPosterior, frame: Frame) -> Floats:
     if name is None or name not in frame.names:
         return np.ones(frame.n_rows)
     columns = frame.read([name], ())
-    complete_rows(columns, frame.n_rows, drop=False, advice=_INCOMPLETE)
+    complete_rows(columns, frame.n_rows, drop=False)
     weights = numbers_from(name, columns, frame.n_rows)
     (check_weights if name == fit.specification.choices.weights else partial(check_sampling_weights, name))(weights)
     return weights
@@ -43,7 +41,7 @@ def averaging_weights_in(fit: FormulaPosterior, frame: Frame) -> Floats:
     if people is None or people.column not in frame.names:
         return weights_in(fit, frame)
     names = [people.column, *(name for name in columns_of(outcome.parts[2:]) if name in frame.names)]
-    complete_rows(columns := frame.read(names, names[:1]), frame.n_rows, drop=False, advice=_INCOMPLETE)
+    complete_rows(columns := frame.read(names, names[:1]), frame.n_rows, drop=False)
     _check_harmless(outcome)
     return weights_in(fit, frame) * People.of(people.column, columns, outcome.starts(columns, {})).shares
 

@@ -88,7 +88,7 @@ def _run_engine(name: str, copies: list[Problem], namespace: Namespace, options:
         if "draws" in options or results[0].more is None:
             return _pooled(results)
         fits = [
-            FormulaPosterior(copy.spec._replace(imputations=[]), copy.model, result.idata, namespace)
+            FormulaPosterior(copy.spec.of_copy(0), copy.model, result.idata, namespace)
             for copy, result in zip(copies, results, strict=True)
         ]
         if not (wanted := further_draws(fits)):

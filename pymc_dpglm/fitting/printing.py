@@ -47,7 +47,7 @@ def _of_the_draws(spec: Specification, chains: int, draws: int) -> list[str]:
     ]
     facts.append(f"{spec.engine} engine")
     if spec.imputations:
-        facts.append(f"pooled over {1 + len(spec.imputations)} imputations")
+        facts.append(f"pooled over {spec.n_copies} imputations")
     if (survey := spec.survey) is not None:
         units = f"{len(survey.strata):,} clusters in {survey.strata[-1] + 1} stratum(s)"
         facts.append(

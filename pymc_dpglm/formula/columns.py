@@ -228,7 +228,9 @@ def _refuse_numbers_as_text(name: str, column: pd.Categorical) -> None:
         )
 
 
-def complete_rows(columns: Columns, n_rows: int, *, drop: bool, advice: str) -> np.ndarray:
+def complete_rows(
+    columns: Columns, n_rows: int, *, drop: bool, advice: str = "Fill them in, or leave those rows out."
+) -> np.ndarray:
     """The positions of the rows with nothing missing."""
     missing = {name: gaps for name, column in columns.items() if (gaps := np.asarray(pd.isna(column))).any()}
     incomplete = np.any([np.zeros(n_rows, bool), *missing.values()], axis=0)

@@ -60,7 +60,7 @@ class FormulaPosterior(NamedTuple):
     def chains_by_copy(self) -> list[slice]:
         """Those of each imputed copy."""
         total = self.posterior.sizes["chain"]
-        size = total // (1 + len(self.specification.imputations))
+        size = total // self.specification.n_copies
         return [slice(start, start + size) for start in range(0, total, size)]
 
     def population(self) -> Population:
@@ -107,7 +107,8 @@ class FormulaPosterior(NamedTuple):
     def at_fitted_rows(self) -> Prediction:
         """Each draw is at the rows of its own imputed copy, which the first copy's covariates label."""
         spec, (weights, factors) = self.specification, self.population()
-        found = self.at(spec.pooled.columns, spec.pooled.observations.positions, fitted=True)
+        pooled = spec.pooled
+        found = self.at(pooled.columns, pooled.observations.positions, fitted=True)
         if factors is None or not spec.imputations:
             return dataclasses.replace(found, population=lambda: Population(weights, factors))
         first = weights[: spec.data.observations.n_rows]

@@ -46,7 +46,7 @@ def read_new_rows(spec: Specification, data: Any) -> tuple[Columns, int]:
             raise no_column(name, strangers)
     coded = spec.labelled_columns
     columns = frame.read(dict.fromkeys(needed), coded)
-    complete_rows(columns, frame.n_rows, drop=False, advice="Fill them in, or leave those rows out.")
+    complete_rows(columns, frame.n_rows, drop=False)
     for name, column in columns.items():
         if name not in coded and isinstance(column, pd.Categorical):
             raise ValueError(f"The column {name!r} was fitted as numbers, but now holds labels such as {column[0]!r}.")
