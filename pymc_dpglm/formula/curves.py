@@ -161,7 +161,8 @@ class CurveBasis(NamedTuple):
         kept = np.flatnonzero(variances > _SMALLEST_DIRECTION**2)[::-1][:_MOST_DIRECTIONS]
         if not len(kept):
             return None
-        basis = basis._replace(rotation=sizes[:, None] * directions[:, kept] / np.sqrt(variances[kept].sum()))
+        rotation = sizes[:, None] * directions[:, kept] / np.sqrt(variances[kept].sum())
+        basis = basis._replace(rotation=np.ascontiguousarray(rotation))  # As when loaded, so that products round alike.
         return basis._replace(projection=_regression(basis._rotated([each.values for each in covariates]), X, weights))
 
     @property

@@ -231,7 +231,7 @@ def test_loading_runs_no_code_unless_the_file_is_trusted(tmp_path):
         return x / 2
 
     with pytest.warns(dp.SamplingWarning, match="The fit has problems"):
-        fitted = dp.fit("score ~ halved(age)", DATA, draws=5, tune=5, chains=1, progressbar=False)
+        fitted = dp.fit("score ~ halved(age)", DATA, draws=5, tune=5, chains=1, random_seed=0, progressbar=False)
     fitted.save(tmp_path / "fit.nc")
     calls.clear()
     with pytest.raises(ValueError, match=r"halved\(age\), which goes beyond the documented functions"):
