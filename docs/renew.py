@@ -2,7 +2,7 @@
 
     python docs/renew.py [PAGE ...]
 
-A `text` block straight after a snippet receives what the snippet prints, warnings included. Each figure that a
+A `text` block straight after a snippet receives what the snippet prints, with each warning once. Each figure that a
 snippet leaves open is saved under the next picture that the page shows. By default every page with either is run.
 Chains with no seed of their own get one.
 """
@@ -34,8 +34,13 @@ PICTURE = re.compile(r"!\[[^\]]*\]\(([^)]+\.png)\)")
 
 
 def printed_by(code: str, names: dict[str, Any]) -> str:
+    shown: set[str] = set()
+
     def show(message: Warning, category: type[Warning], *_: Any) -> None:
-        print(*(textwrap.fill(line, 110) for line in f"{category.__name__}: {message}".splitlines()), sep="\n")
+        text = f"{category.__name__}: {message}"
+        if text not in shown:
+            shown.add(text)
+            print(*(textwrap.fill(line, 110) for line in text.splitlines()), sep="\n")
 
     with contextlib.redirect_stdout(io.StringIO()) as stream, warnings.catch_warnings():
         warnings.showwarning = show
