@@ -7,6 +7,7 @@ of that average is the first correction to the posterior mean (Tierney, Kass and
 
 import numpy as np
 
+from pymc_dpglm.checks.chains.statistics import r_hat_and_ess
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.findings import Finding, SamplingWarning
 from pymc_dpglm.density.laplace import Approximation
@@ -31,6 +32,8 @@ _LARGEST_LOSS = 3.0
 """Of `likelihood_loss`."""
 _ROWS_A_COEFFICIENT = 5
 """As under maximum likelihood, the intervals are too short by the factor sqrt(1 - p / n), here by a tenth."""
+_HIGHEST_R_HAT = 1.05
+"""Only two moments are taken from a survey's chains, so they need less than the usual 1.01."""
 
 
 def largest_shift(posterior: LogPosterior, normal: Approximation, rng: np.random.Generator) -> float:
@@ -76,3 +79,12 @@ def of_approximation(
         return []
     cause = f"The Normal approximation is not to be trusted, as {fault}."
     return [Finding(SamplingWarning, cause, "Check the mean's formula, and sample the fit.")]
+
+
+def of_sampled_moments(coefficients: Floats) -> list[Finding]:
+    """For a survey, whose intervals rest on the mean and covariance of these draws, (chain, draw, coefficient)."""
+    r_hats, _ = r_hat_and_ess(np.moveaxis(coefficients, 2, 0))
+    if not (r_hats > _HIGHEST_R_HAT).any():
+        return []
+    cause = f"The chains behind this survey's intervals disagree on the coefficients (R-hat is {r_hats.max():.2f})."
+    return [Finding(SamplingWarning, cause, "Raise tune, or simplify the formula.")]

@@ -1,6 +1,7 @@
 """Which engine draws from a fit's posterior. docs/sampler.md describes each."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from pymc_dpglm.engines import gibbs, normal, nuts, sandwich
@@ -14,6 +15,7 @@ ENGINES: dict[str, Engine] = {
     "nuts": nuts.run,
     "normal": normal.run,
     "sandwich": sandwich.run,
+    "sampled sandwich": partial(sandwich.run, is_sampled=True),
 }
 
 
@@ -40,7 +42,8 @@ def choose_engines(problem: Problem, options: Mapping[str, Any], *, approximate:
     """The engine's name, unless the options do not suit it. A second runs if the first cannot, or fails its check."""
     spec = problem.spec
     if spec.survey is not None:
-        return ["sandwich"]
+        both = ["sandwich", "sampled sandwich"]
+        return both if approximate is None else both[:1] if approximate else both[1:]
     if approximate:
         return ["normal"]
     asks_to_sample = approximate is not None or "tune" in options or normal.sampler_options(options, spec.choices.step)

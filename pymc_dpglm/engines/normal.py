@@ -11,7 +11,7 @@ from pymc_dpglm.checks.approximation import of_approximation
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.density import predictors
-from pymc_dpglm.density.laplace import MOST_PARAMETERS, Approximation, laplace
+from pymc_dpglm.density.laplace import MOST_PARAMETERS, laplace
 from pymc_dpglm.density.log_posterior import LogPosterior, PointLayout, direct_posterior, graph_posterior
 from pymc_dpglm.engines.protocol import Result
 from pymc_dpglm.engines.trace import as_trace
@@ -79,8 +79,8 @@ def weighted_posterior(problem: Problem, weights: Floats) -> LogPosterior:
     return direct_posterior(problem, weights) or graph_posterior(problem, weights)
 
 
-def approximated(problem: Problem, weights: Floats) -> tuple[LogPosterior, Approximation]:
-    """The posterior in which the rows have these weights, and the Normal at its mode."""
+def checked_posterior(problem: Problem, weights: Floats) -> LogPosterior:
+    """The posterior in which the rows have these weights, if a Normal can stand for it."""
     if cause := _obstacle(problem.spec, problem.model, problem.matrices):
         raise _refusal(problem.spec, cause)
     posterior = weighted_posterior(problem, weights)
@@ -90,7 +90,7 @@ def approximated(problem: Problem, weights: Floats) -> tuple[LogPosterior, Appro
         raise ApproximationError(
             "Some outcomes have zero density at the first fit of the mean. Use a link that keeps it inside the support."
         )
-    return posterior, laplace(posterior)
+    return posterior
 
 
 def number_of_draws(options: Mapping[str, Any]) -> int:
@@ -109,7 +109,8 @@ def trace_of(problem: Problem, layout: PointLayout, draws: Floats, chains: int) 
 
 def run(problem: Problem, options: dict[str, Any]) -> Result:
     weights, rng = problem.spec.data.observations.weights, np.random.default_rng(options.get("random_seed"))
-    posterior, normal = approximated(problem, weights)
+    posterior = checked_posterior(problem, weights)
+    normal = laplace(posterior)
     findings = of_approximation(posterior, normal, weights, rng)
     draws = normal.draws(number_of_draws(options), rng)
     return Result(trace_of(problem, posterior.layout, draws, options["chains"]), findings)

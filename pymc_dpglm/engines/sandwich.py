@@ -1,26 +1,30 @@
 """Draws that vary as a survey's design says, and not as the model does.
 
 With A the precision of the weighted pseudo-posterior, P the prior's, and B the design-based variance of the total
-score, they have the covariance A^-1 (B + P) A^-1 (Binder 1983; Williams and Savitsky 2021).
+score, they have the covariance A^-1 (B + P) A^-1 (Binder 1983; Williams and Savitsky 2021). These three are found at
+the mode, or else from a sample of the pseudo-posterior.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pymc_dpglm.checks.approximation import of_approximation
+from pymc_dpglm.checks.approximation import of_approximation, of_sampled_moments
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.data.survey import Survey
-from pymc_dpglm.density.laplace import DIFFERENCE, Approximation, gradient_changes
+from pymc_dpglm.density.laplace import DIFFERENCE, Approximation, gradient_changes, laplace
 from pymc_dpglm.density.log_posterior import LogPosterior
-from pymc_dpglm.engines.normal import approximated, number_of_draws, trace_of, weighted_posterior
+from pymc_dpglm.engines.hamiltonian.engine import Run
+from pymc_dpglm.engines.normal import checked_posterior, number_of_draws, trace_of, weighted_posterior
 from pymc_dpglm.engines.protocol import Result
 from pymc_dpglm.regression.specification import Problem
 
 _MOST_LEVERAGE = 0.8
+_CHAINS, _FEWEST_DRAWS, _DRAWS_A_PARAMETER = 4, 1000, 4
+"""Of the sample of the pseudo-posterior, which must give its whole covariance."""
 
 
 def _cluster_scores(survey: Survey, by_row: Floats, weights: Floats, of_prior: Floats) -> Floats:
@@ -42,40 +46,61 @@ def _cluster_scores(survey: Survey, by_row: Floats, weights: Floats, of_prior: F
     )  # The replicates correct for the mean's leverage.
 
 
-def design_based_draws(
-    posterior: LogPosterior,
-    prior: LogPosterior,
-    normal: Approximation,
-    survey: Survey,
-    weights: Floats,
-    size: int,
-    rng: np.random.Generator,
-) -> Floats:
-    """`weights` are those of the rows in `posterior`.
+class _Expansion(NamedTuple):
+    """The pseudo-posterior as `centre + root @ z`, where z has the variance A^-1 = I.
 
-    Draw k uses the survey's replicate k, as averages over rows do.
+    `scores` has the gradient in z of each row's log likelihood, and `prior_precision` is P.
     """
-    mean, root = normal.mean, normal.root
-    at_mean = posterior(mean).log_likelihood
-    # In the coordinates that `root` whitens, A is the identity.
-    by_row = np.column_stack([posterior(mean + DIFFERENCE * column).log_likelihood - at_mean for column in root.T])
-    by_row /= DIFFERENCE
-    precision = gradient_changes(prior, mean, prior(mean).gradient, root) @ root
+
+    centre: Floats
+    root: Floats
+    scores: Floats
+    prior_precision: Floats
+
+
+def _at_the_mode(posterior: LogPosterior, prior: LogPosterior, normal: Approximation) -> _Expansion:
+    mode, root = normal.mean, normal.root
+    changed = np.column_stack([posterior(mode + DIFFERENCE * column).log_likelihood for column in root.T])
+    scores = (changed - posterior(mode).log_likelihood[:, None]) / DIFFERENCE
+    return _Expansion(mode, root, scores, gradient_changes(prior, mode, prior(mode).gradient, root) @ root)
+
+
+def _over_draws(posterior: LogPosterior, prior: LogPosterior, draws: Floats) -> _Expansion:
+    """Each derivative is a covariance with z over the draws, so the pseudo-posterior need not be Normal.
+
+    The scores are then those of the Bayesian infinitesimal jackknife (Giordano and Broderick 2023).
+    """
+    centre, root = draws.mean(axis=0), np.linalg.cholesky(np.cov(draws.T))
+    whitened = linalg.solve_triangular(root, (draws - centre).T, lower=True).T / (len(draws) - 1)
+    scores = sum(np.outer(posterior(draw).log_likelihood, z) for draw, z in zip(draws, whitened, strict=True))
+    return _Expansion(centre, root, np.asarray(scores), -whitened.T @ prior.at_each(draws)[1] @ root)
+
+
+def _design_based_draws(expansion: _Expansion, survey: Survey, size: int, rng: np.random.Generator) -> Floats:
+    """Draw k uses the survey's replicate k, as averages over rows do."""
+    centre, root, by_row, precision = expansion
     shares, directions = np.linalg.eigh((precision + precision.T) / 2)
-    of_prior = rng.standard_normal((size, len(mean))) * np.sqrt(shares.clip(0, 1)) @ directions.T
-    scores = _cluster_scores(survey, by_row, weights, directions * shares.clip(1e-6, 1) @ directions.T)
+    of_prior = rng.standard_normal((size, len(centre))) * np.sqrt(shares.clip(0, 1)) @ directions.T
+    scores = _cluster_scores(survey, by_row, survey.scaled_weights, directions * shares.clip(1e-6, 1) @ directions.T)
     of_design = np.array([(survey.replicate(draw) - 1) @ scores for draw in range(size)])
     degrees = survey.degrees_of_freedom
     widening = np.sqrt(degrees / rng.chisquare(degrees, (size, 1)))
-    return mean + (of_prior + widening * of_design) @ root.T
+    return centre + (of_prior + widening * of_design) @ root.T
 
 
-def run(problem: Problem, options: dict[str, Any]) -> Result:
+def run(problem: Problem, options: dict[str, Any], *, is_sampled: bool = False) -> Result:
     survey, rng = problem.spec.survey, np.random.default_rng(options.get("random_seed"))
     assert survey is not None
     weights = survey.scaled_weights
-    posterior, normal = approximated(problem, weights)
-    findings = of_approximation(posterior, normal, weights, rng)
-    prior = weighted_posterior(problem, 0 * weights)
-    draws = design_based_draws(posterior, prior, normal, survey, weights, number_of_draws(options), rng)
+    posterior, prior = checked_posterior(problem, weights), weighted_posterior(problem, 0 * weights)
+    if is_sampled:
+        length = max(_DRAWS_A_PARAMETER * len(posterior.start), _FEWEST_DRAWS) // _CHAINS
+        chains = Run(problem, posterior, options | {"chains": _CHAINS, "random_seed": rng}).vectors(length)
+        findings = of_sampled_moments(chains[..., posterior.layout.of_coefficients])
+        expansion = _over_draws(posterior, prior, np.concatenate(chains))
+    else:
+        normal = laplace(posterior)
+        findings = of_approximation(posterior, normal, weights, rng)
+        expansion = _at_the_mode(posterior, prior, normal)
+    draws = _design_based_draws(expansion, survey, number_of_draws(options), rng)
     return Result(trace_of(problem, posterior.layout, draws, options["chains"]), findings)

@@ -101,10 +101,12 @@ def fit(
     approximate : bool, optional
         Draw from a Normal approximation to the posterior, which is much faster than sampling. It is checked against the
         exact posterior, and warns if it should not be trusted. Not with `sigma` or `baseline`. By default it is tried
-        from 10,000 rows, if no option for a sampler is passed, and the fit is sampled if it fails its check.
+        from 10,000 rows, if no option for a sampler is passed, and the fit is sampled if it fails its check. A
+        survey always tries it first.
     sampling_weights, clusters, strata : str, optional
         The columns of a survey's design. Intervals are then design-based, averages and contrasts are of the population,
-        and the fit is approximate. `clusters` alone gives cluster-robust intervals.
+        and the draws are from a Student t distribution with the design's covariance. `clusters` alone
+        gives cluster-robust intervals.
     replicate_weights : list of str, optional
     replicate_scale : float, optional
         In place of clusters and strata: columns of full weights, and the factor on the sum of squares about the whole

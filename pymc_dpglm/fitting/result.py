@@ -53,7 +53,7 @@ class Fit:
 
     @property
     def engine(self) -> str:
-        """What made the draws: "hamiltonian", "gibbs" or "nuts", or the approximations "normal" or "sandwich"."""
+        """What made the draws: "hamiltonian", "gibbs", "nuts", "normal", "sandwich" or "sampled sandwich"."""
         return str(self._specification.engine)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -76,7 +76,7 @@ class Specification(NamedTuple):
     @property
     def is_approximate(self) -> bool:
         """Whether the draws are independent ones from a Normal approximation."""
-        return self.engine in ("normal", "sandwich")
+        return self.engine in ("normal", "sandwich", "sampled sandwich")
 
     @property
     def weighted_by(self) -> str | None:

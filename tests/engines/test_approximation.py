@@ -64,7 +64,9 @@ def test_heavy_censoring_leaves_the_coefficients_near_those_of_a_tobit_model(sid
 
     tobit = optimize.minimize(loss, [0.0, 0.0, 0.0])
     with pytest.warns(UserWarning) as caught:
-        fit = dp.fit("y ~ x", data, censoring=(limit, None) if side == 1 else (None, -limit), approximate=True)
+        fit = dp.fit(
+            "y ~ x", data, censoring=(limit, None) if side == 1 else (None, -limit), approximate=True, random_seed=0
+        )
         found = fit.summary()[:2]
     assert "censored in 95%" in str(caught[0].message)
     errors = np.sqrt(np.diag(tobit.hess_inv))[:2]
@@ -166,6 +168,6 @@ def test_means_that_come_near_a_bound_under_the_identity_link_are_refused():
 def test_a_poor_approximation_warns_in_the_fit_and_again_in_the_first_answer_from_its_file(monkeypatch, tmp_path):
     monkeypatch.setattr(approximation, "largest_shift", lambda *_: 2.0)
     with pytest.warns(dp.SamplingWarning, match="not to be trusted"):
-        dp.fit("score ~ age", children(), approximate=True, draws=5).save(tmp_path / "fit.nc")
+        dp.fit("score ~ age", children(), approximate=True, draws=5, random_seed=0).save(tmp_path / "fit.nc")
     with pytest.warns(dp.SamplingWarning, match="by about 2.0 standard deviations"):
         dp.load(tmp_path / "fit.nc").contrast("age")

@@ -26,7 +26,7 @@ QUIET = {"chains": 2, "random_seed": 0, "progressbar": False}
         ({}, {"nuts_sampler": "pymc"}, ["nuts"]),
         ({"priors": {"age": pm.Laplace.dist(0, 1)}}, {"tune": 50}, ["nuts"]),
         ({"varying": False}, {}, ["normal", "gibbs"]),
-        ({"clusters": "child"}, {}, ["sandwich"]),
+        ({"clusters": "child"}, {}, ["sandwich", "sampled sandwich"]),
     ],
 )
 @pytest.mark.filterwarnings("ignore::pymc_dpglm.DataWarning")

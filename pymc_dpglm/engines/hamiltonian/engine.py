@@ -102,12 +102,10 @@ def _chains(problem: Problem, posterior: LogPosterior, options: Mapping[str, Any
     return Chains(posterior.at_each, np.array(starts), metric, limits, rng)
 
 
-class _Run:
+class Run:
     """Chains with the draws that they have made so far."""
 
-    def __init__(self, problem: Problem, options: dict[str, Any]) -> None:
-        posterior = direct_posterior(problem)
-        assert posterior is not None
+    def __init__(self, problem: Problem, posterior: LogPosterior, options: dict[str, Any]) -> None:
         self._problem, self._posterior, self._options, self._began = problem, posterior, options, time.monotonic()
         self._tune = options.get("tune", max(_POOLED_TUNE // options["chains"], _SHORTEST_TUNE))
         self._chains = _chains(problem, posterior, options)
@@ -135,15 +133,19 @@ class _Run:
         deepest = self._options.get("nuts", {}).get("max_treedepth", _DEEPEST)
         return found | {"tree_depth": depths, "reached_max_treedepth": found["n_steps"] == 2**deepest - 1}
 
-    def more(self, draws: int) -> Result:
-        """All the draws, after so many more of each chain."""
+    def vectors(self, draws: int) -> Floats:
+        """All the draws, (chain, draw, element), after so many more of each chain."""
         done = len(self._draws)
         with self._working(f"Draws {done + 1:,} to {done + draws:,}", draws) as advance:
             for _ in range(draws):
                 self._infos.append(self._chains.advance())
                 self._draws.append(self._chains.positions.vectors)
                 advance()
-        model, by_chain = self._problem.model, np.swapaxes(self._draws, 0, 1)
+        return np.swapaxes(self._draws, 0, 1)
+
+    def more(self, draws: int) -> Result:
+        """The trace of all the draws, after so many more of each chain."""
+        model, by_chain = self._problem.model, self.vectors(draws)
         idata = as_trace(
             model, self._posterior.layout.point(np.vstack(list(by_chain))), len(by_chain), self._statistics()
         )
@@ -154,4 +156,6 @@ class _Run:
 
 
 def run(problem: Problem, options: dict[str, Any]) -> Result:
-    return _Run(problem, options).more(options.get("draws") or math.ceil(_FIRST_DRAWS / options["chains"]))
+    posterior = direct_posterior(problem)
+    assert posterior is not None
+    return Run(problem, posterior, options).more(options.get("draws") or math.ceil(_FIRST_DRAWS / options["chains"]))

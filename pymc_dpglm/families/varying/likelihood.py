@@ -11,10 +11,6 @@ from pymc_dpglm.families.varying import sums
 from pymc_dpglm.families.varying.center import Center
 from pymc_dpglm.numerics import mixture
 
-_LONG_GRID, _PEEK = 80, 40
-"""On a longer grid, or if the first rows have few distinct means, rows are taken in the order of their means. A batch
-then needs few of the atoms, and equal rows meet."""
-
 _LARGEST = 100.0
 """Of a parameter. The prior is all but zero long before that."""
 
@@ -75,11 +71,10 @@ class VaryingLikelihood:
         """What `sums.log_likelihood` gives for one point, with the rows that it leaves unsettled filled in."""
         log_jumps, means, locations, parameters, inside, valid, weights = given
         (kernel, records), cells = (self.tilted.kernel, self.tilted.records), self.center.cells
-        in_order = len(log_jumps) > _LONG_GRID or 2 * len(set(means[:_PEEK].tolist())) < _PEEK
 
         def over(rows: Any, matrix: mixture.KernelMatrix, index: Ints) -> tuple[Floats, ...]:
             order = np.flatnonzero(valid[rows])
-            order = order[means[rows][order].argsort(kind="stable")] if in_order else order
+            order = order[means[rows][order].argsort()]  # A batch then needs fewer atoms, and equal rows meet.
             own = means[rows], locations[rows], parameters[rows], matrix, index, order
             return sums.log_likelihood(cells, log_jumps, *own, weights[rows] if len(weights) else weights)
 

@@ -40,8 +40,12 @@ Any t tail loses to a tilt in the end. In a row far narrower than others, atoms 
 _NEGLIGIBLE_WALL = 80.0
 """Atoms at which the wall is higher are left out of a row's sums, unless its outcome lies near them."""
 
-_CLOSE, _CONVERGED = 0.5, 1e-2
+_CONVERGED = 1e-2
 """Of a step in theta, times the distance at which the weight lies. The error after it is about its fourth power."""
+_LEAST_DAMPING = 0.4
+"""Halley's step is Newton's over a factor, which is held above this."""
+_MOST_PASSES = 14
+"""A row that has not settled by the last but one is solved by itself, with a safeguarded search."""
 
 
 class Wall(NamedTuple):
@@ -84,6 +88,7 @@ _ROWS = _record(
     "mu location shift spread lower upper c1 c2 c3 c4 skew log_nu"  # What is given.
     " precision share lean nu per_nu shifted taper in_taper"  # Functions of the parameters.
     " theta step log_total variance total first second third fourth"  # The tilt, and the moments that find it.
+    " above1 above2 above3 below1 below2 below3"  # The absolute moments on each side of the mean.
     " level joint slope weight"  # The sum over the outcome's band, and what multiplies the scores.
     " in_shift in_spread in_skew in_nu in_wall in_c1 in_c2 in_c3 in_c4"  # The gradients.
 )
@@ -206,32 +211,55 @@ def _add_heaps(cells: CenterCells, work: Any, chosen: Ints, parameters: Floats) 
 
 
 @inlined
-def _newton_pass(atoms: Floats, work: Any, rows: Any, lanes: Any, start: int, stop: int) -> int:
-    """Keep the weights at each row's theta, and take one step from it. Returns the rows whose step was not small."""
+def _sum_moments(atoms: Floats, work: Any, rows: Any, lanes: Any, start: int, stop: int) -> None:
+    """Keep the weights at each row's theta, and sum their powers of the distance above the mean and below it."""
     for j in lanes:
-        rows.total[j] = rows.first[j] = rows.second[j] = rows.third[j] = rows.fourth[j] = 0.0
+        rows.total[j] = rows.fourth[j] = 0.0
+        rows.above1[j] = rows.above2[j] = rows.above3[j] = rows.below1[j] = rows.below2[j] = rows.below3[j] = 0.0
     for h in range(start, stop):
         atom, place = work[h], atoms[h]
         for j in lanes:
             distance = place - rows.mu[j]
             atom.probability[j] = weight = exp(atom.log_weight[j] + rows.theta[j] * distance - rows.log_total[j])
-            square = weight * distance * distance
+            moment, square = weight * distance, distance * distance
+            above = moment if distance > 0 else 0.0
+            below = 0.0 if distance > 0 else moment
             rows.total[j] += weight
-            rows.first[j] += weight * distance
-            rows.second[j] += square
-            rows.third[j] += square * distance
-            rows.fourth[j] += square * distance * distance
+            rows.above1[j] += above
+            rows.below1[j] -= below
+            rows.above2[j] += above * distance
+            rows.below2[j] += below * distance
+            rows.above3[j] += above * square
+            rows.below3[j] -= below * square
+            rows.fourth[j] += moment * distance * square
+
+
+@inlined
+def _step(rows: Any, lanes: Any) -> int:
+    """Take one step in each row's theta. Returns the number of rows whose step was not small.
+
+    At the solution the first moments above and below the mean are equal. The log of their ratio is nearly linear in
+    theta even where one tail dominates, so Halley's method on it converges from afar. A small step instead inverts the
+    Taylor series of their difference.
+    """
     unsettled = 0
     for j in lanes:
-        second, third, fourth = rows.second[j], rows.third[j], rows.fourth[j]
-        newton = -rows.first[j] / second
-        distance, bend = abs(newton) * math.sqrt(fourth / second), newton * third / (2 * second)
-        # This inverts the Taylor series of E (z - mu) exp(step (z - mu)), which is zero at the solution.
-        refined = newton * (1 - bend + 2 * bend * bend - newton * newton * fourth / (6 * second))
-        damped = newton * log(1 + distance) / distance if bend > 0 else newton
-        rows.step[j] = step = refined if distance < _CLOSE else damped
+        above, below = rows.above1[j], rows.below1[j]
+        up, down = rows.above2[j] / above, rows.below2[j] / below
+        curvature = rows.above3[j] / above - up * up - rows.below3[j] / below + down * down
+        plain = log(below / above) / (up + down)
+        damping = 1 + plain * curvature / (2 * (up + down))
+        halley = plain / (damping if damping > _LEAST_DAMPING else _LEAST_DAMPING)
+
+        rows.first[j] = above - below
+        rows.second[j] = second = rows.above2[j] + rows.below2[j]
+        rows.third[j] = third = rows.above3[j] - rows.below3[j]
+        newton, kurtosis = (below - above) / second, rows.fourth[j] / second
+        bend, is_small = newton * third / (2 * second), newton * newton * kurtosis < _CONVERGED**2
+        refined = newton * (1 - bend + 2 * bend * bend - newton * newton * kurtosis / 6)
+        rows.step[j] = step = refined if is_small else halley
         rows.theta[j] += step
-        settled = (distance < _CONVERGED) & (rows.total[j] > 1e-100) & (rows.total[j] < 1e100)
+        settled = is_small & (rows.total[j] > 1e-100) & (rows.total[j] < 1e100)
         rows.variance[j] = 1.0 if settled else math.nan
         unsettled += not settled
     return unsettled
@@ -241,14 +269,15 @@ def _newton_pass(atoms: Floats, work: Any, rows: Any, lanes: Any, start: int, st
 def _tilt(atoms: Floats, work: Any, rows: Any, lanes: Any, start: int, stop: int) -> None:
     """Tilt each row's weights to its mean, and fill in their probabilities.
 
-    A center is already near its mean, so Newton's method from zero mostly takes two or three passes.
+    A center is already near its mean, so the search from zero mostly takes two or three passes.
     """
     for j in lanes:
         rows.theta[j] = rows.log_total[j] = 0.0
-    for passes in range(8):
-        if not _newton_pass(atoms, work, rows, lanes, start, stop):
+    for passes in range(1, _MOST_PASSES + 1):
+        _sum_moments(atoms, work, rows, lanes, start, stop)
+        if not _step(rows, lanes):
             break
-        for j in range(_BATCH if passes == 6 else 0):
+        for j in range(_BATCH if passes == _MOST_PASSES - 1 else 0):
             if not rows.variance[j] > 0:
                 own = np.array([work[h].log_weight[j] for h in range(start, stop)])
                 rows.theta[j], rows.log_total[j], _ = tilting.solve(atoms[start:stop], own, rows.mu[j], 0.0)
