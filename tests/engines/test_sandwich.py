@@ -19,18 +19,21 @@ def clustered():
 
 
 @pytest.mark.slow
-@pytest.mark.statistical(false_alarms=0.005)
-@pytest.mark.parametrize(("largest_shift", "engine"), [(np.inf, "sandwich"), (0.0, "sampled sandwich")])
-def test_either_engine_gives_the_cluster_robust_errors_of_least_squares(largest_shift, engine, monkeypatch):
-    """The second runs where the first fails its check. The intercept's error is twice that of independent rows."""
-    monkeypatch.setattr(approximation, "_LARGEST_SHIFT", largest_shift)
-    rows = clustered()
-    fit = short_fit("y ~ x", rows, 1000, sampling_weights="w", clusters="cluster")
+@pytest.mark.statistical(false_alarms=0.01)
+def test_the_sandwich_is_cluster_robust_and_sampling_takes_its_place_if_it_fails_its_check(monkeypatch):
+    """Sampling also integrates over the lack of fit's tau, which widens its intervals by about a tenth."""
+    rows, options = clustered(), {"sampling_weights": "w", "clusters": "cluster"}
+    fits = [short_fit("y ~ x", rows, 1000, **options)]
+    monkeypatch.setattr(approximation, "_LARGEST_SHIFT", 0.0)
+    fits.append(short_fit("y ~ x", rows, 1000, **options))
+    assert [(fit.engine, fit.diagnose().problems) for fit in fits] == [("sandwich", []), ("sampled sandwich", [])]
+
     expected = smf.wls("y ~ x", rows, weights=rows.w).fit(cov_type="cluster", cov_kwds={"groups": rows.cluster})
-    found = fit.summary()[:2]
-    assert (fit.engine, fit.diagnose().problems) == (engine, [])
-    np.testing.assert_allclose((found["mean"] - expected.params) / expected.bse, 0, atol=0.75)
-    np.testing.assert_allclose(found["sd"], expected.bse, rtol=0.25)
+    at_the_mode, sampled = (fit.summary()[:2] for fit in fits)
+    np.testing.assert_allclose((at_the_mode["mean"] - expected.params) / expected.bse, 0, atol=0.75)
+    np.testing.assert_allclose(at_the_mode["sd"], expected.bse, rtol=0.25)
+    np.testing.assert_allclose((sampled["mean"] - at_the_mode["mean"]) / expected.bse, 0, atol=0.3)
+    np.testing.assert_allclose(sampled["sd"], at_the_mode["sd"], rtol=0.25)
 
 
 def test_chains_that_disagree_on_a_coefficient_are_reported():
