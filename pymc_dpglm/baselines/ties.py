@@ -25,6 +25,7 @@ _FEWEST_IN_A_HEAP, _HEAP_A_ROOT = 6, 0.6
 """Smoothing a heap of 0.6 sqrt(n) rows would move a share by about half its standard error."""
 _MOST_HEAPS, _COMMON = 6, 5
 """The heaps inside the range that get a mass, the largest first; and the rows that make a value common."""
+_OVER_THE_NEXT_COUNTS = 1.5
 _PAST_A_RARE_END = 0.7
 """In standard deviations: how far a lattice goes on past an outermost value that few rows have."""
 
@@ -72,6 +73,17 @@ def _heaps(counts: Floats) -> Ints:
     return heaps[np.argsort(-counts[heaps], kind="stable")]
 
 
+def _heaps_of_counts(values: Floats, counts: Floats) -> Floats:
+    """Counts' own probabilities can fall steeply, so a heap must also be clearly commoner than the whole number on each side.
+
+    Zero always has a mass of its own, and no other least value is a heap.
+    """
+    found = values[_heaps(counts)]
+    around = (found[:, None, None] + np.array([-1, 0, 1])[:, None] == values) @ counts
+    is_peak = (around[:, 1] > _OVER_THE_NEXT_COUNTS * around[:, ::2].max(axis=1)) & (found > values[0])
+    return np.sort(found[is_peak][:_MOST_HEAPS])
+
+
 def _spacing(values: Floats, counts: Floats) -> float | None:
     """That of a coarse lattice which holds all the ascending values."""
     span, gaps = values[-1] - values[0], np.diff(values)
@@ -100,12 +112,15 @@ def find_ties(outcomes: Observations, *, finds_bounds: bool) -> Ties | None:
     """In the informative rows, or None if there is nothing to find. Censored rows are not ties."""
     declared, exact = outcomes.support, outcomes.take(~outcomes.censored)
     values, codes = np.unique(exact.y, return_inverse=True)
-    if isinstance(declared, Counts) or outcomes.trials is not None or len(values) < 2 or exact.on_bounds.all():
+    if outcomes.trials is not None or len(values) < 2 or exact.on_bounds.all():
         return None
     counts, is_whole = (
         np.bincount(codes, exact.weights).astype(float),
         exact.n_rows == outcomes.n_rows and not outcomes.truncation,
     )
+    if isinstance(declared, Counts):
+        heaps = _heaps_of_counts(values, counts)
+        return Ties(declared, declared, None, None, heaps) if len(heaps) else None
     heaps = values[_heaps(counts)]
     support: Domain = declared
     if finds_bounds and is_whole:

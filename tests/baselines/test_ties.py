@@ -7,6 +7,7 @@ from scipy import stats
 
 import pymc_dpglm as dp
 from pymc_dpglm.baselines.ties import find_ties
+from pymc_dpglm.core.domains import Counts
 from pymc_dpglm.core.observations import Observations
 from tests.frames import short_fit, unsampled
 
@@ -41,6 +42,22 @@ def test_a_tie_lies_on_its_own_side_of_its_value(kind, varying):
     shares = fit.conditional().average().table("exceedance", points)["mean"]
     np.testing.assert_allclose(shares, (y[:, None] > points).mean(axis=0), atol=0.04)  # Two standard errors.
     assert "identity link" in repr(fit)
+
+
+@pytest.mark.statistical(false_alarms=0.01)
+@pytest.mark.parametrize("varying", [True, False])
+def test_a_heap_of_counts_lies_on_its_own_side_of_its_value(varying):
+    y = np.where(IS_HEAPED, 20, np.random.default_rng(1).negative_binomial(3, 3 / (3 + np.exp(2.7 + 0.2 * X))))
+    fit = fitted(y, link="log", support="count", varying=varying)
+    shares = fit.conditional().average().table("exceedance", [19, 20])["mean"]
+    np.testing.assert_allclose(shares, (y[:, None] > [19, 20]).mean(axis=0), atol=0.04)
+
+
+@pytest.mark.parametrize("mean", [0.3, 1.0, 4.0])
+def test_the_steep_fall_of_small_counts_is_no_heap(mean):
+    y = np.random.default_rng(0).poisson(mean, 5000)
+    for kept in (y, y[y > 0]):
+        assert find_ties(Observations.of(kept).updated(support=Counts()), finds_bounds=False) is None
 
 
 @pytest.mark.parametrize(

@@ -63,9 +63,9 @@ def choose_defaults(
     if outcomes.trials is not None:
         grid, spreads = discrete.trials(outcomes, *fit_to(outcomes))
         return Defaults(Binomial(), grid, Evidence(outcomes, None, spreads=spreads))
-    if isinstance(support, Counts):
-        return _for_counts(name, outcomes, kernel, fit_to, columns)
     heaps = np.empty(0) if ties is None else ties.heaps[np.isin(ties.heaps, outcomes.y)]
+    if isinstance(support, Counts):
+        return _for_counts(name, outcomes, kernel, fit_to, columns, heaps)
     exact = (ties and ties.kernel) or Exact()
     if (ties and ties.kernel) or isinstance(kernel, Exact) or (kernel is None and on_bounds.all()):
         values = (
@@ -97,6 +97,7 @@ def _for_counts(
     kernel: Kernel | None,
     fit_to: _FitTo,
     columns: Callable[[Observations], Floats] | None,
+    heaps: Floats,
 ) -> Defaults:
     rows = outcomes.take(outcomes.y > 0) if zeros_are_apart(outcomes) else outcomes
     scale, fit = fit_to(rows)
@@ -112,5 +113,5 @@ def _for_counts(
             outcomes = outcomes._replace(y=np.where(outcomes.censored, fit.outcomes.round(), outcomes.y))
     if isinstance(kernel, Poisson):
         return Defaults(kernel, discrete.poisson_mixture(outcomes, means, variance), Evidence(rows, fit))
-    chosen, grid = discrete.counts(name, outcomes, means, variance, bandwidth, kernel)
+    chosen, grid = discrete.counts(name, outcomes, means, variance, bandwidth, kernel, heaps)
     return Defaults(chosen, grid, Evidence(rows, fit, scale, chosen))

@@ -132,7 +132,13 @@ def _span(y: Floats, means: Floats, variance: CountVariance) -> tuple[float, flo
 
 
 def counts(
-    name: str, outcomes: Observations, means: Floats, variance: CountVariance, bandwidth: float, kernel: Kernel | None
+    name: str,
+    outcomes: Observations,
+    means: Floats,
+    variance: CountVariance,
+    bandwidth: float,
+    kernel: Kernel | None,
+    heaps: Floats,
 ) -> tuple[Kernel, Grid]:
     """`means` are fitted ones. Whole numbers are atoms where the kernel is narrow, and cells are wider elsewhere."""
     low, high = _span(outcomes.y[outcomes.y > 0], means, variance)
@@ -149,9 +155,9 @@ def counts(
     steps = np.gradient(values)
     log_center = _classical_center(variance, values) - integrate.cumulative_trapezoid(slope, values, initial=0)
     columns = values, log_center + np.log(steps), steps / np.sqrt(total), total - kernels_part
-    zero = np.unique(outcomes.y[outcomes.y == 0])
-    cells = Cells(*(column[~np.isin(values, zero)] for column in columns))
-    return kernel or default, centered_grid(cells, zero, outcomes, variance.stabilise)
+    points = np.union1d(outcomes.y[outcomes.y == 0], heaps)
+    cells = Cells(*(column[~np.isin(values, points)] for column in columns))
+    return kernel or default, centered_grid(cells, points, outcomes, variance.stabilise)
 
 
 def poisson_mixture(outcomes: Observations, means: Floats, variance: CountVariance) -> Grid:
