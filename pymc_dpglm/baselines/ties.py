@@ -74,7 +74,7 @@ def _heaps(counts: Floats) -> Ints:
 
 
 def _heaps_of_counts(values: Floats, counts: Floats) -> Floats:
-    """Counts' own probabilities can fall steeply, so a heap must also be clearly commoner than the whole number on each side.
+    """Counts' probabilities can fall steeply, so a heap must also stand above the whole number on each side.
 
     Zero always has a mass of its own, and no other least value is a heap.
     """
