@@ -28,8 +28,11 @@ Further out it is ruled by the skew of the jumps in empty cells, which hardly mo
 _LARGEST_SHIFT = 0.5
 """Of a coefficient, in standard deviations."""
 
-_LARGEST_LOSS = 3.0
-"""Of `likelihood_loss`."""
+_LARGEST_LOSS, _HARMLESS_LOSS = 1.6, 2.0
+"""Of `likelihood_loss`, and a log likelihood that is added to its denominator.
+
+Real data sets whose approximate shares were half as wide again as they should be lay above the first.
+"""
 _ROWS_A_COEFFICIENT = 5
 """As under maximum likelihood, the intervals are too short by the factor sqrt(1 - p / n), here by a tenth."""
 _HIGHEST_R_HAT = 1.05
@@ -48,16 +51,19 @@ def largest_shift(posterior: LogPosterior, normal: Approximation, rng: np.random
     return float(np.abs(np.median(shifts, axis=0)).max())
 
 
+@np.errstate(invalid="ignore")
 def likelihood_loss(posterior: LogPosterior, normal: Approximation, weights: Floats, rng: np.random.Generator) -> float:
-    """How far the draws' log likelihood falls below the mode's, over the most that a Normal posterior's would.
+    """How far the draws' log likelihood falls below the mode's, over what a Normal posterior's would.
 
-    That is half the number of parameters. Draws that leave a curved ridge lose far more, and so predict badly.
+    By Bartlett's identity that is half the sum of squares of the rows' linear changes. Draws that leave a curved ridge
+    lose far more, and so predict badly.
     """
-    steps = rng.standard_normal((_FIRST_PAIRS, len(normal.mean))) @ normal.root.T
-    pairs = [[weights @ posterior(normal.mean + sign * step).log_likelihood for sign in (1, -1)] for step in steps]
-    return float(
-        2 * (weights @ posterior(normal.mean).log_likelihood - np.median(np.mean(pairs, axis=1))) / len(normal.mean)
-    )
+    at_mode, ratios = posterior(normal.mean).log_likelihood, []
+    for step in rng.standard_normal((_FIRST_PAIRS, len(normal.mean))) @ normal.root.T:
+        ahead, behind = (posterior(normal.mean + sign * step).log_likelihood - at_mode for sign in (1, -1))
+        lost, expected = -weights @ (ahead + behind) / 2, weights @ (ahead - behind) ** 2 / 8
+        ratios.append(lost / (expected + _HARMLESS_LOSS))
+    return float(np.median(np.nan_to_num(ratios, nan=np.inf)))
 
 
 def of_approximation(

@@ -11,7 +11,7 @@ from pymc_dpglm.checks.approximation import of_approximation
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.density import predictors
-from pymc_dpglm.density.laplace import MOST_PARAMETERS, laplace
+from pymc_dpglm.density.laplace import MOST_PARAMETERS, Approximation, laplace
 from pymc_dpglm.density.log_posterior import LogPosterior, PointLayout, direct_posterior, graph_posterior
 from pymc_dpglm.engines.protocol import Result
 from pymc_dpglm.engines.trace import as_trace
@@ -93,6 +93,19 @@ def checked_posterior(problem: Problem, weights: Floats) -> LogPosterior:
     return posterior
 
 
+def narrowed(problem: Problem, layout: PointLayout, root: Floats) -> Floats:
+    """The root of a covariance, shrunk along just those directions in which the family's variables are too wide."""
+    for name, largest in family_of(problem.model["y"]).narrowed_variables("y").items():
+        _, sds, directions = np.linalg.svd(root[layout.places[name]], full_matrices=False)
+        root = root - (root @ directions.T * (1 - np.minimum(largest / sds, 1))) @ directions
+    return root
+
+
+def approximated(problem: Problem, posterior: LogPosterior) -> Approximation:
+    normal = laplace(posterior)
+    return normal._replace(root=narrowed(problem, posterior.layout, normal.root))
+
+
 def number_of_draws(options: Mapping[str, Any]) -> int:
     return options["chains"] * options.get("draws", 1000)
 
@@ -110,7 +123,7 @@ def trace_of(problem: Problem, layout: PointLayout, draws: Floats, chains: int) 
 def run(problem: Problem, options: dict[str, Any]) -> Result:
     weights, rng = problem.spec.data.observations.weights, np.random.default_rng(options.get("random_seed"))
     posterior = checked_posterior(problem, weights)
-    normal = laplace(posterior)
+    normal = approximated(problem, posterior)
     findings = of_approximation(posterior, normal, weights, rng)
     draws = normal.draws(number_of_draws(options), rng)
     return Result(trace_of(problem, posterior.layout, draws, options["chains"]), findings)

@@ -15,10 +15,17 @@ from scipy import linalg
 from pymc_dpglm.checks.approximation import of_approximation, of_sampled_moments
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.data.survey import Survey
-from pymc_dpglm.density.laplace import DIFFERENCE, Approximation, gradient_changes, laplace
+from pymc_dpglm.density.laplace import DIFFERENCE, Approximation, gradient_changes
 from pymc_dpglm.density.log_posterior import LogPosterior
 from pymc_dpglm.engines.hamiltonian.engine import Run
-from pymc_dpglm.engines.normal import checked_posterior, number_of_draws, trace_of, weighted_posterior
+from pymc_dpglm.engines.normal import (
+    approximated,
+    checked_posterior,
+    narrowed,
+    number_of_draws,
+    trace_of,
+    weighted_posterior,
+)
 from pymc_dpglm.engines.protocol import Result
 from pymc_dpglm.regression.specification import Problem
 
@@ -65,15 +72,16 @@ def _at_the_mode(posterior: LogPosterior, prior: LogPosterior, normal: Approxima
     return _Expansion(mode, root, scores, gradient_changes(prior, mode, prior(mode).gradient, root) @ root)
 
 
-def _over_draws(posterior: LogPosterior, prior: LogPosterior, draws: Floats) -> _Expansion:
-    """Each derivative is a covariance with z over the draws, so the pseudo-posterior need not be Normal.
+def _over_draws(problem: Problem, posterior: LogPosterior, prior: LogPosterior, draws: Floats) -> _Expansion:
+    """Each derivative is the slope of a regression on the draws, so the pseudo-posterior need not be Normal.
 
     The scores are then those of the Bayesian infinitesimal jackknife (Giordano and Broderick 2023).
     """
-    centre, root = draws.mean(axis=0), np.linalg.cholesky(np.cov(draws.T))
-    whitened = linalg.solve_triangular(root, (draws - centre).T, lower=True).T / (len(draws) - 1)
-    scores = sum(np.outer(posterior(draw).log_likelihood, z) for draw, z in zip(draws, whitened, strict=True))
-    return _Expansion(centre, root, np.asarray(scores), -whitened.T @ prior.at_each(draws)[1] @ root)
+    centre, covariance = draws.mean(axis=0), np.cov(draws.T)
+    root = narrowed(problem, posterior.layout, np.linalg.cholesky(covariance))
+    to_slopes = np.linalg.solve(covariance, (draws - centre).T).T @ root / (len(draws) - 1)
+    scores = sum(np.outer(posterior(draw).log_likelihood, each) for draw, each in zip(draws, to_slopes, strict=True))
+    return _Expansion(centre, root, np.asarray(scores), -to_slopes.T @ prior.at_each(draws)[1] @ root)
 
 
 def _design_based_draws(expansion: _Expansion, survey: Survey, size: int, rng: np.random.Generator) -> Floats:
@@ -97,9 +105,9 @@ def run(problem: Problem, options: dict[str, Any], *, is_sampled: bool = False) 
         length = max(_DRAWS_A_PARAMETER * len(posterior.start), _FEWEST_DRAWS) // _CHAINS
         chains = Run(problem, posterior, options | {"chains": _CHAINS, "random_seed": rng}).vectors(length)
         findings = of_sampled_moments(chains[..., posterior.layout.of_coefficients])
-        expansion = _over_draws(posterior, prior, np.concatenate(chains))
+        expansion = _over_draws(problem, posterior, prior, np.concatenate(chains))
     else:
-        normal = laplace(posterior)
+        normal = approximated(problem, posterior)
         findings = of_approximation(posterior, normal, weights, rng)
         expansion = _at_the_mode(posterior, prior, normal)
     draws = _design_based_draws(expansion, survey, number_of_draws(options), rng)

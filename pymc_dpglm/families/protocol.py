@@ -174,6 +174,10 @@ class Family(ABC):
     ) -> None:
         """Refuse a start from which no chain could run, or mend it. `at_start` gives a parameter's initial values."""
 
+    def narrowed_variables(self, name: str) -> dict[str, float]:
+        """Value variables that a Normal approximation must keep near its centre, with the largest sd of each."""
+        return {}
+
     def key(self) -> tuple[Any, ...]:
         """All that tells one instance from another, in a form that prints the same in every process."""
         return type(self), self.kernel.key()

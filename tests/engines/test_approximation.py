@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import pymc_dpglm as dp
 from pymc_dpglm.checks import approximation
 from pymc_dpglm.density import subsampling
-from pymc_dpglm.density.laplace import laplace
+from pymc_dpglm.density.laplace import Approximation, laplace
 from pymc_dpglm.density.log_posterior import Evaluation, LogPosterior, PointLayout
 from pymc_dpglm.engines import normal
 from tests.frames import children, short_fit
@@ -48,6 +48,29 @@ def test_the_check_fails_for_a_skewed_coefficient_but_not_for_another_skewed_var
     assert "not to be trusted" in problems(Gammas(0.07, 100.0))[0]
     assert not problems(Gammas(100.0, 0.07))
     assert "understates the spread" in problems(Gammas(100.0, 100.0), n_rows=4)[0]
+
+
+@pytest.mark.parametrize(("bend", "is_trusted"), [(0.0, True), (4.0, False)])
+def test_the_check_fails_where_draws_would_leave_a_curved_ridge(bend, is_trusted):
+    """The rows fix the mean of Normal outcomes, which is x[0] + bend x[1]^2, and say nothing else of x[1]."""
+    y = stats.norm.ppf((np.arange(400) + 0.5) / 400)
+
+    def posterior(x):
+        return Evaluation(0.0, np.zeros(2), stats.norm.logpdf(y, x[0] + bend * x[1] ** 2))
+
+    at_mode = Approximation(np.zeros(2), np.diag([1 / 20, 1.0]), True)
+    loss = approximation.likelihood_loss(posterior, at_mode, np.ones(400), np.random.default_rng(0))
+    assert (loss < approximation._LARGEST_LOSS) == is_trusted
+
+
+@pytest.mark.statistical(false_alarms=0.005)
+def test_a_share_of_counts_is_about_as_uncertain_as_a_binomial_proportion():
+    """With most rows on a few values, the jumps and the center trade off along a curved ridge."""
+    rng = np.random.default_rng(0)
+    y = (rng.random(800) < 0.5) * rng.negative_binomial(1, 0.2, 800)
+    fit = short_fit("y ~ x", {"x": rng.normal(size=800), "y": y}, 300, link="log", support="count", approximate=True)
+    shares, seen = fit.conditional().average().cdf([0, 2]).values[0, :, 0], (y[:, None] <= [0, 2]).mean(axis=0)
+    np.testing.assert_allclose(shares.std(axis=0), np.sqrt(seen * (1 - seen) / 800), rtol=0.35)
 
 
 @pytest.mark.statistical(false_alarms=0.002)

@@ -35,7 +35,7 @@ from pymc_dpglm.families.varying.regressions import CenterRegressions, prior_lev
 from pymc_dpglm.families.varying.sums import SPREAD
 from pymc_dpglm.formula.standardising import standardising
 from pymc_dpglm.kernels.base import Kernel
-from pymc_dpglm.kernels.discrete import Exact, latent_kernel
+from pymc_dpglm.kernels.discrete import Binomial, Exact, latent_kernel
 from pymc_dpglm.kernels.priors import KernelPrior
 from pymc_dpglm.numerics.differentiated import DirectTerm, TermDensity
 
@@ -188,6 +188,19 @@ class Varying(Family):
             return TermDensity(logp, noise.log_prior + log_alpha.log_jacobian, gradients)
 
         return at
+
+    def narrowed_variables(self, name: str) -> dict[str, float]:
+        """Many rows on one value fix its probability, so its jump must make up for any change in the center.
+
+        The posterior is then a curved ridge. A Normal's draws would leave it, and their shares would vary two to five
+        times too much. The jumps alone can give those shares their uncertainty.
+        """
+        has_masses = (self.kernel.discrete or self.kernel.points) and not isinstance(self.kernel, Binomial)
+        return (
+            {f"{name}_alpha_scores__": 0.1, "varying_level_raw": 0.7}
+            if has_masses and not self.center.few_values
+            else {}
+        )
 
     def key(self) -> tuple[Any, ...]:
         return *super().key(), self.center.digest
