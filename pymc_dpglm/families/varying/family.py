@@ -44,6 +44,8 @@ _INFORMATION_A_ROW = 0.12
 
 _INFORMATION_WHERE_EXACT = 0.5
 
+_STEADY = 5.0
+"""The gamma shape of a steady jump, over that of all the jumps together."""
 _RIGID = 1e3
 """An alpha at which the jumps are as good as equal."""
 _USUAL_SLOPES = 4
@@ -64,10 +66,15 @@ class VaryingPrior(NamedTuple):
 
     @property
     def jumps(self) -> Grid:
-        """A point mass has a regression for its weight. So its jump is like any other, or for a heap is steady."""
+        """An atom with a regression for its weight has a steady jump, since the two would trade off and mix slowly.
+
+        In saved format 3, whose centers are not scale-free, that jump is like any other.
+        """
         grid, is_cell = self.grid, self.grid.masses == 0
         shares = np.where(is_cell, grid.shares, grid.shares.max() or 0.5)
-        shares[list(self.center.heaps)] = shares.sum()
+        if self.center.is_scale_free:
+            ends = [end for end, regressed in zip((0, -1), self.center.regressed, strict=True) if regressed]
+            shares[[*ends, *self.center.heaps]] = _STEADY * shares.sum()
         if self.center.few_values:  # Its polynomials have levels, which take the jumps' place.
             grid = grid._replace(alpha_scale=_RIGID)
         return grid._replace(shares=shares, masses=0 * shares, rows=grid.rows * is_cell)
