@@ -68,6 +68,11 @@ RUNS = {
         "coverage intervals --replicates 1",
         ["DPGLM covers #%, GLM #%", "cosmesis, tilted: largest gap #", "cosmesis, shifted: largest gap #"],
     ),
+    "accuracy.thresholds": Run(
+        "heap",
+        ["heap 0: finds nothing, errors # # #", "heap 0.2: finds a heap, .* from the truth #"],
+        {"ROWS": 100, "SETTINGS": {"heap": [0, 0.2]}},
+    ),
     "coverage.censoring": Run(
         "--replicates 1", [r"DPGLM\n(.*\n){2}.*slope 1 0 # NaN #", r"Weibull\n(.*\n)+.*slope 1 0 # NaN #"]
     ),
@@ -119,6 +124,7 @@ RUNS = {
         {"MOVES": ["jumps.move_mass"]},
     ),
     "sampler.varying_calibration": Run("zeros --replicates 2", ["zeros: intercept #,.* a jump #"]),
+    "speed.answers": Run("contrast --rows 60", ["hamiltonian engine: # s", "contrast of medians: #"]),
     "speed.approximate": Run("80 --fits 0", ["grows by # MB a fit", "80 rows: # s, # times the GLM's, peak # MB"]),
     "speed.whole_call": Run(
         "approximate --rows 60 --chains 1", ["Parametric GLM on .*: # s", "approximate: # s, ratio #, checks #%"]
