@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 from scipy import stats
 
 from pymc_dpglm.answers.comparing import compared
@@ -277,7 +278,7 @@ def in_trials(prediction: Prediction, trials: ArrayLike | None) -> Conditional:
 def conditional(
     idata: Any,
     *,
-    mu: ArrayLike | None = None,
+    mu: ArrayLike | TensorVariable | None = None,
     data: Mapping[str, Any] | None = None,
     trials: ArrayLike | None = None,
     redraw: Sequence[str] = (),
@@ -291,19 +292,21 @@ def conditional(
     ----------
     idata : InferenceData or DataTree
         The result of `pm.sample`, or of `pm.sample_prior_predictive`.
-    mu : array_like, optional
-        Means at which to tilt the baseline. The paper's baseline with mean m0 is ``mu=m0``.
+    mu : array_like or tensor, optional
+        Means at which to tilt the baseline. The paper's baseline with mean m0 is ``mu=m0``. It may also be an
+        expression in the model's variables, such as a Gaussian process at new points, which `redraw` then names.
     data : dict, optional
         New values, of any length, for the model's `pm.Data`, or for any variable that the mean uses, such as a mediator
         or a latent covariate. One number serves for all rows. The model itself is left as it is.
     trials : int or array_like, optional
         For a term with trials: predict the successes in this many, and not the probability of a success.
     redraw : list of str, optional
-        Free random variables, such as random effects, to draw afresh from their prior in each draw, as for a new group.
+        Random variables to draw afresh in each draw, given the others: the effects of a new group, or a mediator.
     average_over : list of str, optional
-        Free random variables to average each row's distribution over, as for the population of groups.
+        Random variables to average each row's distribution over, as for the population of groups.
     model : Model, optional
-        By default the one in context. It may be a `bambi.Model`, and `data` is then a data frame.
+        By default the one in context. It may be a `bambi.Model`, and `data` is then a data frame. What `pm.do` has
+        changed since sampling takes its new value. What `pm.set_data` has changed keeps its fitted one.
     var_name : str, optional
         The DPGLM term, if the model has several.
 

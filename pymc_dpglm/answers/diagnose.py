@@ -1,23 +1,20 @@
 """`diagnose`, for a model written by hand or in Bambi."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
 from pymc_dpglm.baselines.crm import is_baseline
-from pymc_dpglm.baselines.grid.prior import is_grid
 from pymc_dpglm.checks.chains.mixing import scalars
 from pymc_dpglm.checks.diagnosis import Diagnosis, examine
-from pymc_dpglm.checks.residuals.advice import Regression, of_missing_terms
-from pymc_dpglm.core.findings import Finding
+from pymc_dpglm.checks.residuals.advice import Regression
 from pymc_dpglm.core.shims import trace_group
 from pymc_dpglm.families.protocol import has_varying
 from pymc_dpglm.posterior import from_bambi
-from pymc_dpglm.posterior.covariates import covariates, index_names
-from pymc_dpglm.posterior.evaluator import Evaluator, fitted_data
+from pymc_dpglm.posterior.covariates import covariates
+from pymc_dpglm.posterior.evaluator import Evaluator, fitted_data, interventions
 from pymc_dpglm.posterior.from_pymc import predict, pymc_model
-from pymc_dpglm.posterior.terms import observed_terms
+from pymc_dpglm.posterior.terms import foreign_trace, observed_terms
 
 
 def diagnose(idata: Any, *, model: Any = None, var_name: str | None = None) -> Diagnosis:
@@ -45,6 +42,8 @@ def diagnose(idata: Any, *, model: Any = None, var_name: str | None = None) -> D
         there is none. `mixing` is a table of R-hat and bulk ESS. `rows_beyond` is the posterior mean number of rows
         whose mean lies beyond the atoms. `advice` suggests a better model, if any, and has no bearing on `ok`.
     """
+    if done := interventions(idata, pymc_model(model)):
+        raise ValueError(foreign_trace(f"pm.do has since changed {', '.join(done)}"))
     if var_name is not None or len(names := observed_terms(pymc_model(model))) < 2:
         return _of_term(idata, model, var_name)
     reports = {name: _of_term(idata, model, name) for name in names}
@@ -62,19 +61,13 @@ def _of_term(idata: Any, model: Any, var_name: str | None) -> Diagnosis:
     fitted, posterior = predict(idata, model, var_name), trace_group(idata, "posterior")
     is_bambi, model, term = from_bambi.is_bambi_model(model), pymc_model(model), fitted.draws.term
     names = [var.name for var in model.free_RVs if var.name in posterior and not is_baseline(var)]
-    indices = index_names([term.mu, *term.own.values()])
+    indices = frozenset(name for name in fitted.covariates if name in fitted.labelled)
     columns = {
         name: pd.Categorical(values) if name in indices else values for name, values in fitted.covariates.items()
     }
-    may_vary = has_varying(term.family) or is_grid(term.baseline) or bool(term.family.scales)
-    regression = Regression("bambi" if is_bambi else "pymc", columns, groupings=indices, may_vary=may_vary)
+    regression = Regression("bambi" if is_bambi else "pymc", columns, groupings=indices)
     if has_varying(term.family) and not is_bambi:
         used = Evaluator(model, posterior, fitted_data(idata, model)).data_used(*term.own.values())
         regression = regression._replace(varying=tuple(covariates(model, used, fitted.draws.n_rows)))
     parameters = scalars(posterior, [name for name in names if not name.endswith("_jumps")])
-
-    def of_the_mean() -> Iterator[Finding]:
-        assert fitted.observations is not None
-        return of_missing_terms(fitted.draws, fitted.observations, regression)
-
-    return examine(idata, model, fitted, parameters, regression, of_coefficients=None if is_bambi else of_the_mean)
+    return examine(idata, model, fitted, parameters, regression)

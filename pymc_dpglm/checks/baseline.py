@@ -88,7 +88,7 @@ def _of_edges(sample: list[Mixtures]) -> Iterator[Finding]:
             )
 
 
-def _of_rows(outcomes: Observations, fitted: Iterable[Any]) -> tuple[list[Finding], float]:
+def _of_rows(outcomes: Observations, fitted: Iterable[Any], is_default: bool) -> tuple[list[Finding], float]:
     """A kernel that is wider than the residuals, and means that lie beyond the atoms."""
     beyond, squares, problems = [], [], []
     for mixtures in fitted:
@@ -116,7 +116,9 @@ def _of_rows(outcomes: Observations, fitted: Iterable[Any]) -> tuple[list[Findin
                 ModelWarning,
                 f"On average {rows_beyond:.1f} of {outcomes.n_rows} rows have a mean beyond the atoms, where the "
                 "outcome's distribution is the kernel alone.",
-                "Widen the base, raise n_atoms, or use a link that suits the support.",
+                "Build the model anew with these outcomes as observed=, and use a link that suits the support."
+                if is_default
+                else "Widen the base, raise n_atoms, or use a link that suits the support.",
             )
         )
     return problems, rows_beyond
@@ -150,8 +152,9 @@ def of_baseline(
         return [], 0.0
     baseline, present = draws.term.baseline, np.flatnonzero(observed.informative)
     fitted = (each.take(present) for each in few_draws(draws, len(present)).each())
-    findings, rows_beyond = _of_rows(observed.take(present), fitted)
-    if is_grid(baseline) or has_varying(draws.term.family):
+    is_default = is_grid(baseline) or has_varying(draws.term.family)
+    findings, rows_beyond = _of_rows(observed.take(present), fitted, is_default)
+    if is_default:
         findings += _of_edges(sample)
     elif is_baseline(baseline) and baseline.owner.op.n_free:
         inputs = CRMInputs(*baseline.owner.inputs)

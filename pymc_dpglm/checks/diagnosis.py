@@ -1,5 +1,6 @@
 """All the checks of a finished fit together, and their report."""
 
+import functools
 import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,7 +13,13 @@ from pymc_dpglm.checks.baseline import of_baseline, of_truncation, typical_rows
 from pymc_dpglm.checks.chains.failures import trapped
 from pymc_dpglm.checks.chains.identified import of_chains
 from pymc_dpglm.checks.chains.mixing import mixing_table
-from pymc_dpglm.checks.residuals.advice import Regression, advice
+from pymc_dpglm.checks.residuals.advice import (
+    Regression,
+    advice,
+    in_the_way_of_varying,
+    of_missing_terms,
+    search_the_mean,
+)
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.findings import Finding
 from pymc_dpglm.core.shims import trace_group
@@ -90,8 +97,8 @@ def examine(
 ) -> Diagnosis:
     """`parameters` has the (chain, draw) values whose mixing is judged, unless the draws are `independent`.
 
-    `of_coefficients` yields more findings, which are not looked for in chains that are trapped. The advice and the
-    whole table of mixing are computed when they are first read.
+    Unless the chains are trapped, a formula's mean is judged by `of_coefficients`, and any other by the terms that it
+    lacks. The advice and the whole table of mixing are computed when they are first read.
     """
     draws, observed = fitted.draws, fitted.observations
     if observed is None:
@@ -104,6 +111,8 @@ def examine(
     evaluator = Evaluator(model, trace_group(idata, "posterior"), fitted_data(idata, model))
     of_atoms, rows_beyond = of_baseline(draws, observed, typical, evaluator)
     findings += [*of_atoms, *of_truncation(draws, observed)]
-    if of_coefficients and (independent or not any(trapped(parameters, idata))):
-        findings += of_coefficients()
-    return Diagnosis(findings, mixing, rows_beyond, lambda: advice(draws, observed, regression))
+    regression = regression._replace(in_the_way=in_the_way_of_varying(draws.term))
+    search = functools.cache(lambda: search_the_mean(draws, observed, regression))
+    if independent or not any(trapped(parameters, idata)):
+        findings += of_coefficients() if of_coefficients else of_missing_terms(search(), regression)
+    return Diagnosis(findings, mixing, rows_beyond, lambda: advice(draws, observed, regression, search()))

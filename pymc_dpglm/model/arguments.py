@@ -64,16 +64,28 @@ def kernel_of_trials(kernel: Any) -> Kernel:
     return Binomial()
 
 
-def starting_means(
-    model: pm.Model, name: str, mu: TensorVariable, shape: tuple[int, ...], kwargs: dict[str, Any]
-) -> Floats:
-    """The means at the initial point, once they are found to fit the outcomes' shape."""
+def _start_and_shape(model: pm.Model, mu: TensorVariable, kwargs: dict[str, Any]) -> tuple[Floats, list[int] | None]:
+    """The means at the initial point, and the shape that the keywords declare, if they do."""
     declared = convert_shape(kwargs.get("shape") if kwargs.get("size") is None else kwargs["size"])
     dims = convert_dims(kwargs.get("dims"))
     if declared is None and dims is not None and all(dim in model.dim_lengths for dim in dims):
         declared = shape_from_dims(dims, model)
     means, *lengths = at_start(model, [mu, *(declared or ())])
-    _check_shapes(name, means.shape, shape, None if declared is None else [int(n) for n in lengths])
+    return means, None if declared is None else [int(n) for n in lengths]
+
+
+def n_rows(model: pm.Model, mu: TensorVariable, kwargs: dict[str, Any]) -> int:
+    """Of a term with nothing observed."""
+    means, declared = _start_and_shape(model, mu, kwargs)
+    return math.prod(declared or means.shape)
+
+
+def starting_means(
+    model: pm.Model, name: str, mu: TensorVariable, shape: tuple[int, ...], kwargs: dict[str, Any]
+) -> Floats:
+    """The means at the initial point, once they are found to fit the outcomes' shape."""
+    means, declared = _start_and_shape(model, mu, kwargs)
+    _check_shapes(name, means.shape, shape, declared)
     if missing := int(np.isnan(means).sum()):
         raise ValueError(f"mu is NaN in {missing} of the rows of {name} at the initial point. Check the covariates.")
     return means.astype(float)

@@ -13,14 +13,17 @@ from pytensor.tensor import TensorVariable
 from pymc_dpglm.checks.defaults import of_defaults
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core import validation
+from pymc_dpglm.core.domains import Domain
+from pymc_dpglm.core.observations import as_numbers
 from pymc_dpglm.families.choice import family_for
-from pymc_dpglm.families.protocol import Options
+from pymc_dpglm.families.protocol import Family, Options, Parts
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.priors import support_with
 from pymc_dpglm.model import arguments
+from pymc_dpglm.model.unobserved import prior_without_outcomes
 from pymc_dpglm.variable.first_fit import quasi_fit
 from pymc_dpglm.variable.outcome_rv import DPGLMRV
-from pymc_dpglm.variable.term import Assembled, add_term, as_tensor
+from pymc_dpglm.variable.term import Assembled, add_term, as_tensor, register
 
 
 class DPGLM(Distribution):
@@ -76,7 +79,8 @@ class DPGLM(Distribution):
         standardises them and makes its own coefficients, ``{name}_varying_beta``. `mu` is still the mean. Not with
         `sigma` or `baseline`.
     observed : array_like, optional
-        NaN marks a missing outcome. With nothing observed, `baseline` and `kernel` are required.
+        NaN marks a missing outcome. With nothing observed, as for `pm.observe` later, pass `dispersion`, or else
+        `baseline` and `kernel`. The default grid then covers the prior of `mu`, and has no point masses.
 
     Examples
     --------
@@ -117,17 +121,23 @@ class DPGLM(Distribution):
         dispersion, limits = arguments.dispersion(dispersion), arguments.limits(censoring)
         weights, own = arguments.weights(weights), _own_parameters(sigma=sigma, varying=varying)
         family = family_for(own)
+        kernel = kernel if trials is None else arguments.kernel_of_trials(kernel)
+        model, mu, domain = pm.modelcontext(None), pt.as_tensor(mu), support_with(support, kernel)
         if observed is None and intervals is None:
             if varying is not None:
                 raise ValueError("varying needs observed outcomes, from which its grid and its center are set.")
             if truncation is not None:
                 raise ValueError("truncation says which outcomes could be observed, so it needs some.")
-            parts = {"support": support, "baseline": baseline, "kernel": kernel, "weights": weights, "trials": trials}
-            if limits:
-                return pm.Censored(name, cls.dist(mu, **parts, **own), *limits, **kwargs)
-            return super().__new__(cls, name, mu, **parts, **own, **kwargs)
-        kernel = kernel if trials is None else arguments.kernel_of_trials(kernel)
-        model, mu, domain = pm.modelcontext(None), pt.as_tensor(mu), support_with(support, kernel)
+            if dispersion is None or (baseline is not None and kernel is not None):
+                parts = _given_parts(family, domain, baseline, kernel)
+            else:
+                options, n_rows = Options(baseline, kernel, dispersion), arguments.n_rows(model, mu, kwargs)
+                sizes = None if trials is None else as_numbers("The trials", trials)
+                parts = prior_without_outcomes(name, family, mu, domain, options, n_rows, sizes).build(name, domain)
+            if limits and not kwargs.keys() & {"shape", "size", "dims"}:
+                # Otherwise PyMC takes the shape from another DPGLM, and the rows seem to depend on the baseline.
+                kwargs["shape"] = pt.broadcast_shape(mu, *limits, *own.values())
+            return register(name, mu, parts, {"weights": weights, "trials": trials, **own}, limits, **kwargs)
         observations, shape = arguments.observations(name, domain, observed, intervals, limits, weights, trials)
         observations = arguments.truncated(observations, truncation, shape)
         outcomes, matrices = observations.checked(name), {key: own[key] for key in own if family.parameters[key]}
@@ -163,17 +173,19 @@ class DPGLM(Distribution):
         **kwargs: Any,
     ) -> TensorVariable:
         kernel = kernel if trials is None else arguments.kernel_of_trials(kernel)
-        if baseline is None or kernel is None:
-            lacking = " and ".join(
-                name for name, part in (("baseline=", baseline), ("kernel=", kernel)) if part is None
-            )
-            raise ValueError(
-                f"A DPGLM with nothing observed has no data to build its defaults from. Pass {lacking}. "
-                "For a censored outcome with the defaults, pass censoring= to DPGLM itself."
-            )
         own = _own_parameters(sigma=sigma)
-        parts = family_for(own).assemble(support_with(support, kernel), baseline, kernel)
+        parts = _given_parts(family_for(own), support_with(support, kernel), baseline, kernel)
         return Assembled.dist(mu, parts, {"weights": arguments.weights(weights), "trials": trials, **own}, **kwargs)
+
+
+def _given_parts(family: type[Family], support: Domain, baseline: Any, kernel: Kernel | None) -> Parts:
+    if baseline is None or kernel is None:
+        lacking = " and ".join(name for name, part in (("baseline=", baseline), ("kernel=", kernel)) if part is None)
+        raise ValueError(
+            f"A DPGLM with nothing observed has no data to build its defaults from. Pass {lacking}, or give a named "
+            "DPGLM its dispersion=. For a censored outcome with the defaults, pass censoring= to DPGLM itself."
+        )
+    return family.assemble(support, baseline, kernel)
 
 
 def _own_parameters(**parameters: Any) -> dict[str, TensorVariable]:

@@ -171,8 +171,8 @@ def draws_at(term: ModelTerm, evaluator: Evaluator, rows: ByRow) -> Draws:
         shapes = ", ".join(f"{name} {value.shape}" for name, value in evaluator.data_used(*rows.values()).items())
         raise ValueError(
             f"The {' or the '.join(['mean', *term.own])} of {term.name} cannot be computed from this trace and "
-            f"the data ({shapes or 'none'}). Give every pm.Data that has a value for each row, with as many rows, and "
-            "only groups that were fitted."
+            f"the data ({shapes or 'none'}). Give every pm.Data or variable that has a value for each row, with as "
+            "many rows, and only groups that were fitted. With redraw=, any fitted group stands for a new one."
         ) from error
     if n_rows == 0:
         raise ValueError("There are no rows to predict.")

@@ -1,10 +1,11 @@
 """The values of a model's expressions in each posterior draw, at the fitted data or at new ones."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -18,6 +19,7 @@ from pymc_dpglm.baselines.crm import is_baseline
 from pymc_dpglm.core.graphs import UNCOMPILED, is_random
 from pymc_dpglm.core.shims import trace_group
 from pymc_dpglm.posterior.terms import foreign_trace
+from pymc_dpglm.variable.term import is_own_data
 
 
 def fitted_data(idata: Any, model: pm.Model) -> dict[str, np.ndarray]:
@@ -33,14 +35,42 @@ def fitted_data(idata: Any, model: pm.Model) -> dict[str, np.ndarray]:
     return values
 
 
-def with_new_data(model: pm.Model, fitted: dict[str, np.ndarray], data: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Any named variable may be set, such as a mediator or a latent covariate. One number serves for all the rows."""
+def interventions(idata: Any, model: pm.Model) -> dict[str, np.ndarray]:
+    """What `pm.do` has put in the place of data or of variables, since this trace was sampled."""
+    names = ("constant_data", "observed_data", "posterior", "prior")
+    groups = [group for name in names if (group := trace_group(idata, name)) is not None]
+    found = {}
+    for variable in model.data_vars:
+        stored = [group[variable.name].values for group in groups if variable.name in group]
+        if stored and not is_own_data(variable):
+            value = np.asarray(variable.eval(mode=UNCOMPILED))
+            if not np.array_equal(value.ravel(), stored[0].ravel(), equal_nan=True):
+                found[variable.name] = value
+    return found
+
+
+def _in_the_models_order(model: pm.Model, name: str, given: Any) -> Any:
+    """A data frame's columns are matched by name to the coords of a matrix, if it has them all."""
+    dims = model.named_vars_to_dims.get(name, ())
+    labels = model.coords.get(dims[1]) if len(dims) == 2 else None
+    if isinstance(given, pd.DataFrame) and labels is not None and set(labels) <= set(given.columns):
+        return given[list(labels)]
+    return given
+
+
+def with_new_data(
+    model: pm.Model, fitted: dict[str, np.ndarray], data: Mapping[str, Any], indices: Container[str]
+) -> dict[str, np.ndarray]:
+    """Any named variable may be set, such as a mediator or a latent covariate. One number serves for all the rows.
+
+    The `indices` pick elements of arrays.
+    """
     values = dict(fitted)
     lengths = [len(given) for given in data.values() if np.ndim(given)]
     for name, given in data.items():
         if name not in model.named_vars:
             raise ValueError(f"The model has no pm.Data named {name!r}. It has: {', '.join(fitted) or 'none'}.")
-        value, variable = np.asarray(given), model[name]
+        value, variable = np.asarray(_in_the_models_order(model, name, given)), model[name]
         if value.dtype.kind not in "biuf" or not np.isfinite(value).all():
             raise ValueError(f"The new {name} must be finite numbers, with none missing.")
         if value.ndim == 0 and variable.ndim == 1:
@@ -50,6 +80,11 @@ def with_new_data(model: pm.Model, fitted: dict[str, np.ndarray], data: Mapping[
             raise ValueError(f"The new {name} has shape {value.shape}, but the fitted one has {old}.")
         if np.dtype(variable.dtype).kind != "f" and (value != value.astype(variable.dtype)).any():
             raise ValueError(f"The new {name} must be whole numbers, as the model holds it as {variable.dtype}.")
+        if name in indices and name in fitted and (value < 0).any() and fitted[name].min() >= 0:
+            raise ValueError(
+                f"The new {name} has negative values, as pandas gives an unknown level, which would pick the last "
+                "groups. For a new group give any fitted group's number, and name its effects in redraw=."
+            )
         values[name] = value
     return values
 
@@ -77,12 +112,18 @@ class Evaluator:
 
     def supply(self, variable: TensorVariable, by_draw: Callable[[int], np.ndarray]) -> None:
         """From now on the variable takes these values, and not the trace's."""
+        self._data.pop(variable, None)
         self._supplied[variable] = by_draw
 
-    def data_used(self, *expressions: TensorVariable | None) -> dict[str, np.ndarray]:
-        given = [each for each in expressions if each is not None]
-        used = set(ancestors(given, blockers=[*self._model.basic_RVs, *self._data]))
-        return {variable.name: values for variable, values in self._data.items() if variable in used}
+    def sources(self, *expressions: TensorVariable) -> list[TensorVariable]:
+        """The data and the random variables that these use, directly or through the variables that are supplied."""
+        known = dict.fromkeys([*self._data, *self._model.free_RVs])
+        ends = [variable for variable in known if variable not in self._supplied]
+        used = set(ancestors(expressions, blockers=ends))
+        return [variable for variable in ends if variable in used]
+
+    def data_used(self, *expressions: TensorVariable) -> dict[str, np.ndarray]:
+        return {var.name: self._data[var] for var in self.sources(*expressions) if var in self._data}
 
     def _draws_of(self, variable: TensorVariable) -> np.ndarray:
         if variable.name not in self.posterior:
@@ -90,7 +131,8 @@ class Evaluator:
                 raise ValueError(foreign_trace(f"it has no draws of {variable.name}"))
             raise ValueError(
                 f"The trace did not keep {'the baseline, ' * is_baseline(variable)}{variable.name}, which "
-                f"predictions need. Sample again with {variable.name!r} among var_names, or leave var_names out."
+                f"predictions need. Sample again with {variable.name!r} among var_names, or leave var_names out. "
+                "If it was added after sampling, name it in redraw=."
             )
         values = self.posterior[variable.name].transpose("chain", "draw", ...).values
         shape, expected = values.shape[2:], variable.type.shape

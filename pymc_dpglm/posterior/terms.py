@@ -51,13 +51,15 @@ def context_model(model: pm.Model | None) -> pm.Model:
     return pm.modelcontext(model)
 
 
+def whole_name(model: pm.Model, variable: TensorVariable) -> str:
+    """The name that the user gave. PyMC splits a variable with missing values in two, and adds to each part's name."""
+    whole = variable.name.removesuffix(_PRESENT).removesuffix(_MISSING)
+    return whole if {whole + _PRESENT, whole + _MISSING} <= model.named_vars.keys() else variable.name
+
+
 def _by_name(model: pm.Model) -> dict[str, TensorVariable]:
-    """PyMC splits a term with missing outcomes in two. The observed part stands for it, under the whole's name."""
-    found = {var.name: var for var in censoring.terms_of(model)}
-    for name in [name.removesuffix(_PRESENT) for name in found if name.endswith(_PRESENT)]:
-        if found.pop(name + _MISSING, None) is not None:
-            found[name] = found.pop(name + _PRESENT)
-    return found
+    """Of a term with missing outcomes, the observed part comes last, and so stands for the whole."""
+    return {whole_name(model, var): var for var in censoring.terms_of(model)}
 
 
 def observed_terms(model: pm.Model) -> list[str]:

@@ -16,7 +16,7 @@ from pymc_dpglm.core.graphs import Point, depends_on
 from pymc_dpglm.core.records import Records
 from pymc_dpglm.steps.binning import BinnedLikelihood, Rows
 from pymc_dpglm.steps.target import Baseline, SweepResult
-from pymc_dpglm.variable.censoring import ends_of, family_of, parameters_of, terms_of
+from pymc_dpglm.variable.censoring import can_be_sampled, ends_of, family_of, parameters_of, terms_of
 
 Factors = dict[TensorVariable, TensorVariable]
 
@@ -48,7 +48,7 @@ class _TermReader:
     """Turns a term's inputs into its `Rows`. The likelihood, with its kernel matrix, is kept while the data stay."""
 
     def __init__(self, model: pm.Model, term: TensorVariable) -> None:
-        if term in model.free_RVs and not term.owner.op.can_be_sampled:
+        if term in model.free_RVs and not can_be_sampled(term):
             raise ValueError(
                 f"{term.name} is not observed, and pm.sample has no step for real values of which some have positive "
                 "probability. Leave it out while sampling, and draw it with pm.sample_posterior_predictive."

@@ -26,9 +26,14 @@ def _uncensored(variable: TensorVariable) -> TensorVariable:
 
 
 def terms_of(model: pm.Model) -> list[TensorVariable]:
-    """A model's DPGLM variables, with the observed ones that censor a DPGLM."""
-    plain = [var for var in model.free_RVs if outcome_rv.is_dpglm(var)]
-    return plain + [var for var in model.observed_RVs if outcome_rv.is_dpglm(_uncensored(var))]
+    """A model's DPGLM variables, with those that censor a DPGLM. The observed ones come last."""
+    return [var for var in (*model.free_RVs, *model.observed_RVs) if outcome_rv.is_dpglm(_uncensored(var))]
+
+
+def can_be_sampled(term: TensorVariable) -> bool:
+    """PyMC has steps for densities and for whole numbers, but none for real values that have probabilities."""
+    kernel = family_of(term).kernel
+    return kernel.counts or not (kernel.points or kernel.discrete or limits_of(term))
 
 
 def family_of(term: TensorVariable) -> Family:

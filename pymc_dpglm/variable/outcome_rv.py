@@ -78,11 +78,6 @@ class DPGLMRV(RandomVariable):
         dtype = "int64" if self.kernel.counts else "float64"
         super().__init__(**kwargs | {"signature": f"(),(p,h),(){cores}->()", "dtype": dtype})
 
-    @property
-    def can_be_sampled(self) -> bool:
-        """PyMC has steps for densities and for whole numbers, but none for real values that have probabilities."""
-        return self.kernel.counts or not (self.kernel.points or self.kernel.discrete)
-
     def _one_a_row(self, named: Mapping[str, Any]) -> list[Any]:
         """For each of some extras, an array with just the axes of its rows."""
         return [values[..., 0] if self.family.parameters.get(name) else values for name, values in named.items()]

@@ -21,12 +21,24 @@ from pymc_dpglm.variable.draws import WINDOW
 from pymc_dpglm.variable.outcome_rv import DPGLMRV
 
 
+def mark_own_data(model: pm.Model | None) -> None:
+    """`pm.set_data` and copies of a model keep the mark. The data that `pm.do` puts in a variable's place lack it."""
+    for variable in model.data_vars if model else ():
+        variable.tag.precedes_dpglm = True
+
+
+def is_own_data(variable: Variable) -> bool:
+    """Whether the model had this `pm.Data` when one of its DPGLM terms was made."""
+    return getattr(variable.tag, "precedes_dpglm", False)
+
+
 class Assembled(Distribution):
     """The distribution that `DPGLM` stands for, once its family, baseline and kernel are settled."""
 
     @classmethod
     def dist(cls, mu: Any, parts: Parts, extras: Mapping[str, Any], **kwargs: Any) -> TensorVariable:
         """`extras` holds the other `Parameters` that have a value a row, or None for those that it lacks."""
+        mark_own_data(pm.Model.get_context(error_if_none=False))
         tensors = {name: as_tensor(name, value) for name, value in extras.items() if value is not None}
         parameters = [pt.as_tensor(mu).astype("float64"), parts.baseline, parts.scale, *tensors.values()]
         return super().dist(parameters, op=DPGLMRV(family=parts.family, extras=tuple(tensors)), **kwargs)
@@ -75,10 +87,17 @@ def add_term(
     seen |= {"limits": [end.reshape(shape) for end in observations.limits or ()], **(symbolic or {})}
     observed, limits, extras = seen.pop("observed"), seen.pop("limits"), seen | rows
     mu = extras.pop("mu")
+    return register(name, mu, parts, extras, limits, observed=observed, **kwargs)
+
+
+def register(
+    name: str, mu: Any, parts: Parts, extras: Mapping[str, Any], limits: list[Any], /, **kwargs: Any
+) -> TensorVariable:
+    """Add the term itself to the current model, censored if it has limits."""
     if limits:
         check_available()
-        return pm.Censored(name, Assembled.dist(mu, parts, extras), *limits, observed=observed, **kwargs)
-    return Assembled(name, mu, parts, extras, observed=observed, **kwargs)
+        return pm.Censored(name, Assembled.dist(mu, parts, extras), *limits, **kwargs)
+    return Assembled(name, mu, parts, extras, **kwargs)
 
 
 def as_tensor(name: str, value: Any) -> TensorVariable:

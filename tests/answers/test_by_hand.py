@@ -1,6 +1,7 @@
 """A model written by hand has every answer, whatever its mean depends on."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
@@ -120,6 +121,90 @@ def test_an_interval_of_counts_has_the_least_counts_that_reach_its_levels():
     assert (rows.centile(upper - 1).mean(["chain", "draw"]) < 0.9).all()
 
 
+def means_of(idata, model, **how):
+    return dp.conditional(idata, model=model, **how).mean().values[0]
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_do_changes_the_data_of_an_answer_and_set_data_does_not(drawn, is_shared):
+    model, idata, _ = drawn
+    fitted, moved = means_of(idata, model), pm.do(model, {"x": X + 2}, make_interventions_shared=is_shared)
+    np.testing.assert_allclose(means_of(idata, moved), fitted + 1)
+    np.testing.assert_allclose(means_of(idata, moved, data={"x": X}), fitted)
+    with pytest.raises(ValueError, match=r"pm\.do has since changed x"):
+        dp.diagnose(idata, model=moved)
+    pm.set_data({"x": X + 2}, model=(copy := model.copy()))
+    np.testing.assert_allclose(means_of(idata, copy), fitted)
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.parametrize("n_missing", [0, 10])
+def test_a_mediator_is_not_left_at_its_observed_values_when_do_changes_its_cause(n_missing):
+    def mediator(sd, x, group):
+        return pm.Normal("m", 2 * x, 0.3, observed=np.where(np.arange(120) < n_missing, np.nan, 2 * X))
+
+    model, idata, prior = from_the_prior(mediator, dispersion=0.5)
+    treated = pm.do(model, {"x": np.ones(120)})
+    with pytest.raises(ValueError, match=r"m depends on x.*Add 'm' to average_over="):
+        dp.conditional(idata, model=treated)
+    a = prior["a"].values[:, None]
+    np.testing.assert_allclose(means_of(idata, treated, data={"m": np.zeros(120)}) - a, 0.5)
+    np.testing.assert_allclose(means_of(idata.isel(draw=[0]), treated, average_over=["m"]) - a[0], 2.5)
+    errors = means_of(idata, treated, redraw=["m"]) - a - 2.5
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(0.3, rel=0.05)  # Five standard errors.
+
+
+def test_a_parent_cannot_be_redrawn_without_the_effects_through_which_it_acts():
+    model, idata, _ = from_the_prior(centred)
+    with pytest.raises(ValueError, match="u depends on sd"):
+        dp.conditional(idata, redraw=["sd"], model=model)
+    with pytest.raises(ValueError, match="move it to average_over"):
+        dp.conditional(idata, redraw=["u"], average_over=["sd"], model=model)
+
+
+def test_the_population_of_effects_that_sum_to_zero_has_their_variance():
+    model, idata, prior = from_the_prior(lambda sd, x, group: pm.ZeroSumNormal("u", sd, shape=12)[group], sigma=0.1)
+    found = dp.conditional(idata, data=NEW, average_over="u", model=model).std().values[0, :, 0]
+    assert np.mean(found / np.sqrt(0.01 + 11 / 12 * prior["sd"].values ** 2)) == pytest.approx(1, abs=0.015)
+
+
+def test_new_data_that_would_move_the_center_of_a_covariate_are_refused():
+    """A sum across terms, and a summary that stays as it was, change no parameter's meaning."""
+    model, idata, _ = from_the_prior(lambda sd, x, group: x.max() + pm.math.sum([x, x], axis=0), dispersion=0.5)
+    np.testing.assert_allclose(np.diff(means_of(idata, model, data={"x": [X.max() - 1, X.max()]})), 2.5)
+    model, idata, _ = from_the_prior(lambda sd, x, group: (x - x.mean()) / x.std(), dispersion=0.5)
+    with pytest.raises(ValueError, match="summary of x over its rows"):
+        dp.conditional(idata, data={"x": [0.0, 1.0]}, model=model)
+
+
+@pytest.mark.parametrize("reparameterize", [True, False])
+def test_a_gaussian_process_is_asked_at_new_points_through_its_conditional(reparameterize):
+    times = np.linspace(0, 3, 12)
+    with pm.Model() as model:
+        process = pm.gp.Latent(cov_func=pm.gp.cov.Matern32(1, ls=1.0))
+        f = process.prior("f", pm.Data("time", times)[:, None], reparameterize=reparameterize)
+        dp.DPGLM("y", f, observed=np.sin(times), dispersion=0.5)
+        idata = pm.sample_prior_predictive(5, var_names=[var.name for var in model.free_RVs], random_seed=0)
+        f_new = process.conditional("f_new", times[[7, 2], None])
+    with pytest.raises(ValueError, match=r"Gaussian process.*gp\.conditional"):
+        dp.conditional(idata, data={"time": times[::-1]}, model=model)
+    found = means_of(idata, model, mu=f_new, redraw=["f_new"])
+    np.testing.assert_allclose(found, means_of(idata, model)[:, [7, 2]], atol=0.01)
+
+
+def test_an_unknown_level_of_pandas_does_not_pick_the_last_group(drawn):
+    with pytest.raises(ValueError, match="new group has negative values"):
+        dp.conditional(drawn[1], data=NEW | {"group": [2, -1]}, model=drawn[0])
+
+
+def test_the_columns_of_a_data_frame_are_matched_to_the_coords_by_name():
+    with pm.Model(coords={"row": range(120), "term": ["x", "g"]}) as model:
+        matrix = pm.Data("X", np.column_stack([X, GROUP]), dims=("row", "term"))
+        dp.DPGLM("y", matrix @ np.array([0.5, 0.01]), observed=Y, dispersion=0.5)
+        idata = pm.sample_prior_predictive(2, var_names=["y_baseline"], random_seed=0)
+    np.testing.assert_allclose(means_of(idata, model, data={"X": pd.DataFrame({"g": [3], "x": [1.0]})}), 0.53)
+
+
 def latent_covariate(n, *, is_measured_first=True, starts_at_w=False):
     rng = np.random.default_rng(1)
     truth = rng.normal(size=n)
@@ -142,9 +227,11 @@ def test_a_covariate_measured_with_error_gets_a_kernel_narrower_than_the_true_sp
 SAMPLING = {"chains": 2, "cores": 1, "tune": 300, "draws": 300, "random_seed": 0, "progressbar": False}
 
 
-def compiled_sample(model):
+def compiled_sample(model, sampler="pymc"):
     with model, pytensor.config.change_flags(mode="FAST_RUN"):
-        return pm.sample(**SAMPLING, compute_convergence_checks=False)
+        # PyMC hands a model to nutpie only once all its variables are given to NUTS.
+        options = {"step": pm.NUTS(), "nuts_sampler": sampler} if sampler == "nutpie" else {}
+        return pm.sample(**SAMPLING, **options, compute_convergence_checks=False)
 
 
 def covers(draws, truth):
@@ -162,26 +249,38 @@ def test_with_a_covariate_measured_with_error_the_slope_and_the_spread_are_the_t
 
 
 @pytest.mark.slow
-@pytest.mark.statistical(false_alarms=0.003)
-@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
-def test_a_mediator_with_imputed_values_gives_the_direct_and_the_total_effect():
+@pytest.mark.statistical(false_alarms=0.005)
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning", "ignore:The provided NUTS")
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+def test_an_imputed_mediator_and_a_covariate_measured_with_error_give_the_true_effects(sampler):
+    if sampler == "nutpie":
+        pytest.importorskip("nutpie")
     rng = np.random.default_rng(2)
-    arm = np.arange(300.0) % 2
+    arm, truth = np.arange(300.0) % 2, rng.normal(size=300)
     mediator = arm + 0.5 * rng.normal(size=300)
-    y = 0.5 * arm + 0.8 * mediator + rng.gamma(2, 0.3, 300) - 0.6
+    y = 0.5 * arm + 0.8 * mediator + truth + rng.gamma(4, 0.25, 300) - 1
     with pm.Model() as model:
-        t = pm.Data("arm", arm)
+        t, x = pm.Data("arm", arm), pm.Normal("x", shape=300)
+        pm.Normal("w", x, 0.5, observed=truth + 0.5 * rng.normal(size=300))
         m = pm.Normal("m", pm.Normal("g", 0, 2) * t, 0.5, observed=np.where(np.arange(300) < 30, np.nan, mediator))
-        b = pm.Normal("b", 0, 2, shape=3)
-        dp.DPGLM("y", mu=b[0] + b[1] * t + b[2] * m, observed=y)
-    idata = compiled_sample(model)
+        b = pm.Normal("b", 0, 2, shape=4)
+        dp.DPGLM("y", mu=b[0] + b[1] * t + b[2] * m + b[3] * x, observed=y)
+    idata = compiled_sample(model, sampler)
     assert not [each for each in dp.diagnose(idata, model=model).findings if each.category is dp.ModelWarning]
-    control, direct = (dp.conditional(idata, data={"arm": [k], "m": 0.0}, model=model) for k in (0, 1))
-    assert covers(direct.contrast(control, draws=True), 0.5)
-    at_one = pm.do(model, {"m": np.ones(300)})
-    assert covers(
-        dp.conditional(idata, data={"arm": np.ones(300)}, model=at_one).average().contrast(control, draws=True), 1.3
-    )
+    assert covers(trace_group(idata, "posterior")["b"][..., 3], 1.0)
+    spread = dp.conditional(idata, data={"arm": [0], "m": 0, "x": 0}, model=model).std()
+    assert covers(spread, 0.5)
+    assert spread.mean() < 0.62  # The residuals about the measurements have 0.67.
+
+    def effect(held, **how):
+        treated, control = (
+            dp.conditional(idata, model=pm.do(model, {"arm": np.full(300, level)} | held), **how).average()
+            for level in (1.0, 0.0)
+        )
+        return treated.contrast(control, draws=True)
+
+    assert covers(effect({"m": np.zeros(300)}), 0.5)
+    assert covers(effect({}, redraw=["m"]), 1.3)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_dpglm as dp
+from pymc_dpglm.posterior.from_bambi import VARYING
 from tests.models import QUIET, flat
 
 bmb = pytest.importorskip("bambi")
@@ -162,3 +163,12 @@ def test_varying_gives_the_same_likelihood_at_fitted_rows_as_at_new_ones_and_as_
     )
     model.predict(idata, kind="response", data=DATA[:4])
     assert idata.posterior_predictive["y"].shape == (1, 3, 4)
+
+
+def test_varying_sees_the_names_of_extra_namespace_at_fitted_rows_and_at_new_ones():
+    family, names = dp.bambi_family(varying="folded(x)"), {"folded": lambda x: np.abs(x - 3)}
+    model = bmb.Model("y ~ x", DATA, family=family, extra_namespace=names)
+    model.build()
+    data = model.backend.model[VARYING]
+    np.testing.assert_allclose(data.get_value(), np.abs(DATA[["x"]] - 3))
+    np.testing.assert_allclose(data.tag.columns.at(NEW), [[0.5], [0.5]])

@@ -144,6 +144,8 @@ def test_the_remedy_is_in_the_users_own_words():
     assert typed("bambi", tilted) == 'use dp.bambi_family(..., varying="x + g")'
     assert typed("pymc", tilted).endswith("a matrix with the columns x and g")
     assert typed("formula", varying, ["x", "g"], ("x",)) == "add g to varying="
+    own = Regression("pymc", {"x": 0}, in_the_way="baseline=")
+    assert remedy(["x"], own, tilted).endswith("leave out baseline= and pass varying=")
     assert "has that already" in typed("formula", varying, ["x"], ("x",))
 
 

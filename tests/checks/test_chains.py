@@ -48,10 +48,30 @@ def test_a_sound_chain_beside_one_that_drifts_far_is_not_called_stuck():
     assert "stuck" not in (words(trapped, {"a": values}, None) or "")
 
 
-def test_a_baseline_whose_moves_are_all_refused_is_stuck():
-    series, rates = {"b": autoregression(0.5)}, np.full((4, 1000), 1e-9)
+@pytest.mark.parametrize(
+    ("statistic", "step", "way_out"),
+    [
+        ("acceptance_rate", "the Hamiltonian sampler", "Raise tune, pass target_accept"),
+        ("mean_tree_accept", "the Hamiltonian sampler", "Raise tune, pass target_accept"),
+        ("accept_laplace", "LaplaceStep", "Leave out step="),
+        ("accepted", "a Metropolis step", "Leave out step="),
+        ("accept_hamiltonian", "the baseline's step", "initvals near the fit"),
+        ("accept_conjugate", "the paper's step", 'algorithm="exact"'),
+    ],
+)
+def test_a_chain_that_freezes_half_way_is_blamed_on_the_step_that_accepts_nothing(statistic, step, way_out):
+    values, rates = autoregression(0.5), np.full((4, 1000), 0.8)
+    values[1, 500:], rates[1, 500:] = 30.0, 1e-9
+    found = words(trapped, {"b": values}, with_stats(**{statistic: rates}))
+    assert found.startswith(f"Chain 1 is stuck: {step}")
+    assert way_out in found
+
+
+def test_a_move_that_is_not_used_or_not_needed_is_not_blamed():
+    series, rates = {"b": autoregression(0.5)}, np.zeros((4, 1000))
     assert words(trapped, series, with_stats(accept_hamiltonian=rates)).startswith("Every chain is stuck")
-    assert words(trapped, series, with_stats(accept_hamiltonian=rates * np.nan)) is None
+    assert words(trapped, series, with_stats(accept_hamiltonian=rates * np.nan, accepted=rates)) is None
+    assert words(trapped, series, with_stats(accept_hamiltonian=rates + 0.8, accept_conjugate=rates)) is None
 
 
 def test_a_chain_that_has_settled_elsewhere_is_in_another_mode():

@@ -2,12 +2,16 @@
 
 import copy
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
 
 import pymc_dpglm as dp
+from pymc_dpglm.checks.residuals.advice import in_the_way_of_varying
+from pymc_dpglm.posterior.terms import find_term
+from pymc_dpglm.variable.censoring import parameters_of
 from tests.models import line, linear, sample
 
 X, Y = line(50)
@@ -101,3 +105,48 @@ def test_rows_beyond_the_atoms_are_found_and_an_edge_that_the_user_chose_is_not_
     found = problems(lambda: own(pm.Uniform.dist(0, 2), 100, 0.4))
     assert "rows have a mean beyond the atoms" in found
     assert "edge" not in found
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_a_mean_whose_steps_are_too_long_is_named_though_it_freezes_the_baseline_too():
+    with pm.Model():
+        dp.DPGLM("y", linear(X), observed=Y, dispersion=0.5)
+        first, *_ = dp.diagnose(sample(25, tune=0, chains=2, nuts={"step_scale": 50})).problems
+    assert first.startswith("Every chain is stuck: the Hamiltonian sampler accepts next to none")
+
+
+@pytest.mark.parametrize(
+    ("build", "expected"),
+    [
+        (dict, None),
+        (lambda: {"sigma": pm.HalfNormal("sd")}, None),
+        (lambda: own(pm.Uniform.dist(-3, 5), 10, 0.25), "baseline="),
+        (lambda: {"baseline": parameters_of(dp.DPGLM("z", 1.0, observed=Y, dispersion=0.5)).baseline}, "baseline="),
+        (lambda: {"kernel": dp.kernels.Normal(pm.HalfNormal("width"))}, "the kernel's random scale"),
+    ],
+)
+def test_advice_to_pass_varying_names_what_would_have_it_refused(build, expected):
+    with pm.Model() as model:
+        dp.DPGLM("y", linear(X), observed=Y, dispersion=0.5, **build())
+    assert in_the_way_of_varying(find_term(model, "y")) == expected
+
+
+def test_arviz_lists_the_users_parameters_first_and_one_pattern_leaves_the_terms_own_out(good):
+    assert list(az.summary(good[1].isel(draw=slice(100))).index[:2]) == ["beta[0]", "beta[1]"]
+    assert list(az.summary(good[1], var_names="~^y_", filter_vars="regex").index) == ["beta[0]", "beta[1]"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(az, "psense_summary"), reason="It came with ArviZ 1.")
+@pytest.mark.statistical(false_alarms=0.001)
+def test_power_scaling_the_users_own_priors_finds_one_in_conflict_and_passes_a_weak_one(good):
+    """The baseline's prior is hierarchical, and so is not to be scaled (Kallioinen et al. 2024)."""
+    with pm.Model() as strong:
+        dp.DPGLM("y", pm.Normal("beta", [1, 0], [3, 0.15]) @ np.stack([np.ones(len(X)), X]), observed=Y)
+        conflicting = strong, sample(500, tune=300)
+    verdicts = []
+    for model, idata in (good, conflicting):
+        idata = pm.compute_log_likelihood(idata.copy(), model=model, progressbar=False)
+        pm.stats.compute_log_prior(idata, var_names=["beta"], model=model, progressbar=False)
+        verdicts.append(az.psense_summary(idata, var_names=["beta"])["diagnosis"]["beta[1]"])
+    assert ["conflict" in each for each in verdicts] == [False, True]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -19,7 +19,9 @@ from pymc_dpglm.posterior.terms import ModelTerm
 _FEWEST_DRAWS = 20
 """Of a chain that can be judged."""
 _FEWEST_MOVES = 0.02
-"""The share of its draws in which a chain must move."""
+"""The share of its draws in which a chain must move, and of its proposals that a step must accept."""
+_PARTS, _SHORTEST_PART = 4, 100
+"""A chain may freeze half way, so a long one is judged in parts."""
 _NARROWEST = 0.02
 """Steps under this share of the median chain's are too small to count. A spread would mislead beside a drifting one."""
 _SETTLED_ESS = 25
@@ -29,6 +31,33 @@ _CLEAR_GAP = 8.0
 _MOST_DIVERGENT = 0.1
 _MOST_JUDGED = 50
 """Elements of a variable."""
+
+
+class _Step(NamedTuple):
+    """The names under which samplers record its acceptance, what to call it, and what to do if it accepts nothing."""
+
+    statistics: tuple[str, ...]
+    name: str
+    way_out: str
+
+
+_STEPS = (
+    _Step(("accept_laplace",), "LaplaceStep", "Leave out step=, so that NUTS samples its block."),
+    _Step(
+        ("acceptance_rate", "mean_tree_accept"),
+        "the Hamiltonian sampler",
+        "Its steps are too long for where the chain is. Raise tune, pass target_accept=0.98, and use a link that keeps "
+        "the mean inside the support.",
+    ),
+    _Step(
+        ("accept_hamiltonian",),
+        "the baseline's step",
+        "It was tuned far from where the chain is. Raise tune, or start from initvals near the fit.",
+    ),
+    _Step(("accept_conjugate",), "the paper's step for the baseline", 'Use algorithm="exact".'),
+    _Step(("accepted",), "a Metropolis step", "Leave out step=, so that NUTS samples the continuous variables."),
+)
+"""A mean that is stuck far off also stops the baseline, so the mean's own steps come first."""
 
 
 def _far_above_one(n_draws: int) -> float:
@@ -44,20 +73,46 @@ def _chains(chosen: np.ndarray) -> str:
     return f"Chain {numbers} is" if chosen.sum() == 1 else f"Chains {numbers} are"
 
 
-def _stuck(series: dict[str, Floats], values: Floats, idata: Any) -> str | None:
-    # A discrete parameter may rightly keep one value.
+def _is_rare(shares: np.ndarray) -> np.ndarray:
+    """Whether these average next to nothing, in any part of the last axis. A NaN is a draw that does not count."""
+    parts = np.array_split(shares, np.clip(shares.shape[-1] // _SHORTEST_PART, 1, _PARTS), axis=-1)
+    return np.any([np.nansum(part, -1) < _FEWEST_MOVES * np.isfinite(part).sum(-1) for part in parts], axis=0)
+
+
+def _refusing(idata: Any, is_still: np.ndarray) -> tuple[np.ndarray, _Step] | None:
+    """The first step that accepts next to nothing, and the chains in which it does."""
+    stats = trace_group(idata, "sample_stats") or xr.Dataset()
+    is_exact = "accept_hamiltonian" in stats and stats["accept_hamiltonian"].notnull().any()
+    for step in _STEPS:
+        for name in stats.keys() & step.statistics:
+            if name == "accept_conjugate" and is_exact:  # The exact sweep does not need that move.
+                continue
+            # A model may have several steps of one kind, which lie along a further axis.
+            is_refused = _is_rare(stats[name].transpose("chain", ..., "draw").values.astype(float))
+            chains = is_refused.reshape(len(is_refused), -1).any(axis=1)
+            if name == "accepted":  # A discrete parameter may rightly keep one value.
+                chains &= is_still
+            if chains.any():
+                return chains, step
+    return None
+
+
+def _stuck(series: dict[str, Floats], values: Floats, idata: Any) -> tuple[str, str] | None:
+    """Which chains are stuck and why, and the way out."""
     names, is_continuous = list(series), np.array([[each.dtype.kind == "f"] for each in series.values()])
     steps = np.abs(np.diff(values))
-    still, sizes = (steps > 0).mean(axis=2) < _FEWEST_MOVES, steps.mean(axis=2)
-    if (still := is_continuous & (still | (sizes < _NARROWEST * np.median(sizes, axis=1, keepdims=True)))).any():
-        return f"{_chains(still.any(axis=0))} stuck: {names[still.any(axis=1).argmax()]} hardly moves"
-    stats = trace_group(idata, "sample_stats")
-    if stats is not None and "accept_hamiltonian" in stats:
-        rates = stats["accept_hamiltonian"].transpose("chain", ...).values
-        rates = rates.reshape(len(rates), -1)  # They are NaN in a sweep that does not use the move.
-        if (refused := np.nansum(rates, axis=1) < _FEWEST_MOVES * np.isfinite(rates).sum(axis=1)).any():
-            return f"{_chains(refused)} stuck: next to no Hamiltonian move of the baseline is accepted"
-    return None
+    sizes = steps.mean(axis=2)
+    still = is_continuous & (_is_rare(steps > 0) | (sizes < _NARROWEST * np.median(sizes, axis=1, keepdims=True)))
+    if refusing := _refusing(idata, still.any(axis=0)):
+        chains, step = refusing
+        return f"{_chains(chains)} stuck: {step.name} accepts next to none of its proposals", step.way_out
+    if not still.any():
+        return None
+    return (
+        f"{_chains(still.any(axis=0))} stuck: {names[still.any(axis=1).argmax()]} hardly moves",
+        "The density has an edge or a spike there. Look for gross outliers in the data, use a link that keeps the mean "
+        "inside the support, or sample again from other initvals.",
+    )
 
 
 def _in_other_modes(names: list[str], values: Floats) -> str | None:
@@ -103,13 +158,9 @@ def trapped(series: dict[str, Floats], idata: Any) -> Iterator[Finding]:
     """Whether some chain of these (chain, draw) arrays is stuck or in another mode."""
     if (values := _stacked(series)) is None:
         return
-    if found := _stuck(series, values, idata):
-        yield Finding(
-            SamplingWarning,
-            f"{found}. A longer run will not mend that.",
-            "Look for gross outliers or extreme offsets in the data, and sample again from other initvals or with "
-            "another random_seed.",
-        )
+    if stuck := _stuck(series, values, idata):
+        cause, way_out = stuck
+        yield Finding(SamplingWarning, f"{cause}. A longer run will not mend that.", way_out)
     elif found := _in_other_modes(list(series), values):
         yield Finding(
             SamplingWarning,
@@ -124,7 +175,9 @@ def _failure(series: dict[str, Floats], idata: Any) -> str | None:
     if (values := _stacked(series)) is None:
         return None
     names, (_, n_chains, n_draws) = list(series), values.shape
-    if found := _stuck(series, values, idata) or _in_other_modes(names, values):
+    if stuck := _stuck(series, values, idata):
+        return stuck[0]
+    if found := _in_other_modes(names, values):
         return found
     r_hats = np.nan_to_num(scale_reduction(normal_scores(halves(values))))
     if r_hats.max() > _far_above_one(n_draws):

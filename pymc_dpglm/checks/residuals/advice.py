@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from pymc_dpglm.baselines.grid.prior import is_grid
 from pymc_dpglm.checks.residuals.covariates import Covariate
 from pymc_dpglm.checks.residuals.mean import MissingTerm, missing_terms
 from pymc_dpglm.checks.residuals.pit import Residuals
@@ -18,10 +19,12 @@ from pymc_dpglm.checks.residuals.shape import (
 )
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.findings import Finding, ModelWarning
+from pymc_dpglm.core.graphs import is_random
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.records import just_below
 from pymc_dpglm.families.protocol import Family, has_varying
 from pymc_dpglm.posterior.draws import Draws
+from pymc_dpglm.posterior.terms import ModelTerm
 
 FEWEST_ROWS = 30
 _SPREAD_FALSE_ALARMS, _SHAPE_FALSE_ALARMS, _POINT_FALSE_ALARMS = 0.015, 0.01, 0.008
@@ -38,7 +41,7 @@ class Regression(NamedTuple):
     `covariates` has each fitted row's values under the name that the user would type. `smoothed` are those with a
     smooth in the mean, and `varying` those that the distribution's shape already follows. For a formula,
     `linearised(rows, means)` gives the derivative of each row's mean by its linear predictor, and the design.
-    `groupings` are the covariates that only index effects. A term with a baseline of its own never `may_vary`.
+    `groupings` are the covariates that only index effects. The argument that is `in_the_way` cannot go with varying=.
     """
 
     interface: Literal["formula", "pymc", "bambi"]
@@ -47,7 +50,7 @@ class Regression(NamedTuple):
     varying: tuple[str, ...] = ()
     linearised: Callable[[Ints, Floats], tuple[Floats, Floats]] | None = None
     groupings: frozenset[str] = frozenset()
-    may_vary: bool = True
+    in_the_way: str | None = None
 
 
 def listed(words: list[str]) -> str:
@@ -57,8 +60,8 @@ def listed(words: list[str]) -> str:
 def remedy(names: list[str], regression: Regression, family: Family) -> str:
     """What to type so that the distribution follows these covariates. With none, it is to follow all of the mean's."""
     terms = [name for name in names or regression.covariates if name not in regression.groupings]
-    if not regression.may_vary:
-        return "give the groups that differ a DPGLM each, or leave out baseline= and pass varying="
+    if regression.in_the_way:
+        return f"give the groups that differ a DPGLM each, or leave out {regression.in_the_way} and pass varying="
     if has_varying(family):
         if new := [name for name in terms if name not in regression.varying]:
             return f"add {listed(new)} to varying=" + ", if it is not there" * (regression.interface == "bambi")
@@ -73,6 +76,16 @@ def remedy(names: list[str], regression: Regression, family: Family) -> str:
     else:
         typed = f'fit with varying="{" + ".join(names)}"' if names else "fit with varying=True"
     return typed + "".join(f" in place of {scale.name}" for scale in family.scales)
+
+
+def in_the_way_of_varying(term: ModelTerm) -> str | None:
+    """The argument that the term would have to give up."""
+    if has_varying(term.family):
+        return None
+    is_default = term.baseline.name == f"{term.name}_baseline" and (is_grid(term.baseline) or term.family.scales)
+    if not is_default:
+        return "baseline="
+    return "the kernel's random scale" if is_random(term.scale) and not term.family.scales else None
 
 
 def _of_term(term: MissingTerm, regression: Regression) -> str:
@@ -137,39 +150,43 @@ def point_masses(
     return features
 
 
-def _missing_from_the_mean(
-    residuals: Residuals, observed: Observations, regression: Regression
-) -> tuple[list[Covariate], list[MissingTerm]]:
+class MeanSearch(NamedTuple):
+    """The `terms` that the mean lacks, and the residuals and the covariates in which they were sought."""
+
+    residuals: Residuals
+    covariates: list[Covariate]
+    terms: list[MissingTerm]
+
+
+def search_the_mean(draws: Draws, observed: Observations, regression: Regression) -> MeanSearch | None:
+    """None where residuals cannot be judged, as the rows are few or truncated."""
+    if observed.weights @ observed.informative < FEWEST_ROWS or observed.truncation:
+        return None
+    residuals = Residuals.of(draws, observed)
     rows, weights, means = residuals.rows, residuals.observed.weights, residuals.means.mean(axis=0)
     covariates = [Covariate.of(name, values[rows], weights) for name, values in regression.covariates.items()]
     trials = 1.0 if observed.trials is None else observed.trials[rows]
     slopes, design = regression.linearised(rows, means / trials) if regression.linearised else (None, None)
     # Shrinkage leaves part of each group's effect in its residuals, so groups would always seem to lack a term.
     tested = [each for each in covariates if each.name not in regression.groupings]
-    return covariates, missing_terms(residuals, tested, None if slopes is None else slopes * trials, design)
+    terms = missing_terms(residuals, tested, None if slopes is None else slopes * trials, design)
+    return MeanSearch(residuals, covariates, terms)
 
 
-def _can_be_judged(observed: Observations) -> bool:
-    return observed.weights @ observed.informative >= FEWEST_ROWS and not observed.truncation
+def of_missing_terms(search: MeanSearch | None, regression: Regression) -> Iterator[Finding]:
+    """For a model written by hand or in Bambi, whose coefficients cannot be set beside a plain GLM's."""
+    if search and search.terms and search.terms[0].size > _BIASING_MISFIT:
+        cause = "A learned distribution takes a wrong mean as evidence, which can bias every coefficient."
+        yield Finding(ModelWarning, cause, _of_term(search.terms[0], regression))
 
 
-def of_missing_terms(draws: Draws, observed: Observations, regression: Regression) -> Iterator[Finding]:
-    """For a model written by hand, whose coefficients cannot be set beside a plain GLM's."""
-    if _can_be_judged(observed):
-        for term in _missing_from_the_mean(Residuals.of(draws, observed), observed, regression)[1][:1]:
-            if term.size > _BIASING_MISFIT:
-                cause = "A learned distribution takes a wrong mean as evidence, which can bias every coefficient."
-                yield Finding(ModelWarning, cause, _of_term(term, regression))
-
-
-def advice(draws: Draws, observed: Observations, regression: Regression) -> list[str]:
+def advice(draws: Draws, observed: Observations, regression: Regression, search: MeanSearch | None) -> list[str]:
     """A sentence for each term that the mean lacks, and one for all that the distribution around it misses."""
-    if not _can_be_judged(observed):
+    if search is None:
         return []
-    residuals = Residuals.of(draws, observed)
+    residuals, covariates, terms = search
     weights, means = residuals.observed.weights, residuals.means.mean(axis=0)
     trials = 1.0 if observed.trials is None else observed.trials[residuals.rows]
-    covariates, terms = _missing_from_the_mean(residuals, observed, regression)
     sentences = [_of_term(term, regression) for term in terms]
 
     if not has_shape(residuals):
