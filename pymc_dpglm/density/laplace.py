@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.density.log_posterior import Evaluation, LogPosterior, PointLayout
-from pymc_dpglm.density.subsampling import SEED, has_many_rows, subsampled
+from pymc_dpglm.density.subsampling import SEED, subsampled
 from pymc_dpglm.numerics.climbing import ITERATIONS, climb
 
 MOST_PARAMETERS = 1500
@@ -24,7 +24,7 @@ _AT_THE_MODE = 0.5
 """The length of a Newton step, in standard deviations, under which the curvature is not found again."""
 
 _SHORT_CLIMB = 30
-"""Steps before the first curvature, with many rows. Without it, a heavy-tailed case took five times as many."""
+"""Steps on a subsample, before its first curvature."""
 
 _CORRECTIONS = 32
 """A subsample gets ten or twenty directions wrong: those along which the whole likelihood is flat but bent."""
@@ -93,13 +93,23 @@ def _root_at(density: LogPosterior, position: Floats, there: Evaluation, root: F
     return _inverse_root(_corrected(density, position, there.gradient, root), density.layout)
 
 
+def _first_guess(density: LogPosterior, there: Evaluation) -> tuple[Floats, Floats]:
+    """A position and a root, from a subsample if the rows are many. The search over them all is then short."""
+    position, root = density.start, np.eye(len(density.start))
+    if (some := subsampled(density, position, there.log_likelihood, root)) is None:
+        return position, root
+    moved = climb(some, position, root, _SHORT_CLIMB)
+    root = _inverse_root(_hessian(some, moved, some(moved).gradient, root), density.layout)
+    return moved if math.isfinite(density(moved).value) else position, root
+
+
 def laplace(density: LogPosterior) -> Approximation:
     """The Normal at the mode, with the curvature there."""
-    position, root = density.start, np.eye(len(density.start))
-    for turn in range(_ROUNDS if math.isfinite(density(position).value) else 0):
-        # Stopping short costs another curvature. That pays only at first, and only if a subsample makes it cheap.
-        is_short = turn == 0 and has_many_rows(density)
-        position = climb(density, position, root, _SHORT_CLIMB if is_short else max(ITERATIONS, len(position)))
+    if not math.isfinite((there := density(density.start)).value):
+        return Approximation(density.start, np.eye(len(density.start)), False)
+    position, root = _first_guess(density, there)
+    for _ in range(_ROUNDS):
+        position = climb(density, position, root, max(ITERATIONS, len(position)))
         root = _root_at(density, position, there := density(position), root)
         if np.linalg.norm(there.gradient @ root) < _AT_THE_MODE:
             return Approximation(position, root, True)

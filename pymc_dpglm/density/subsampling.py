@@ -1,8 +1,8 @@
 """A sample of many rows whose log posterior has nearly the curvature of them all.
 
 Rows are drawn in proportion to their shares of the curvature, and weighted by the inverse of their chances (Xu and
-others 2016). So those of a rare level or in a far tail are all kept. Only a first curvature comes from the sample. Its
-correction, the mode and the check of the approximation use every row.
+others 2016). So those of a rare level or in a far tail are all kept. Only the start and a first curvature come from
+the sample. Its correction, the mode and the check of the approximation use every row.
 """
 
 import numpy as np
@@ -13,7 +13,9 @@ from pymc_dpglm.density.log_posterior import LogPosterior
 SEED = 0
 """The approximation is a function of the data alone, whatever the seed of its draws."""
 
-_ROWS_A_PARAMETER = 100
+_ROWS_A_PARAMETER = 50
+_LEAST_SAVING = 4
+"""With fewer rows for each one in the sample, it would not repay its drawing and correcting."""
 _DIRECTIONS, _STEP = 4, 0.1
 """A row's share is found by second differences along this many random directions, with steps in standard deviations."""
 _ROUNDS = 10
@@ -28,16 +30,10 @@ def chances(shares: Floats, size: int) -> Floats:
     return np.minimum(found, 1.0)
 
 
-def has_many_rows(density: LogPosterior) -> bool:
-    """Whether a subsample can be had, and would save enough to pay for its drawing and correcting."""
-    rows = 0 if density.rows is None else int(np.count_nonzero(density.rows.weights))
-    return rows > 2 * _ROWS_A_PARAMETER * len(density.start)
-
-
 def subsampled(density: LogPosterior, position: Floats, centre: Floats, root: Floats) -> LogPosterior | None:
     """`centre` has the rows' log likelihoods at the position, and `root` roughly whitens the posterior there."""
     size, rng = _ROWS_A_PARAMETER * len(position), np.random.default_rng(SEED)
-    if density.rows is None or not has_many_rows(density):
+    if density.rows is None or np.count_nonzero(density.rows.weights) <= _LEAST_SAVING * size:
         return None
     shares = np.zeros(len(centre))
     for step in _STEP * rng.standard_normal((_DIRECTIONS, len(position))) @ root.T:

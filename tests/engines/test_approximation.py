@@ -148,7 +148,7 @@ def test_the_curvature_from_a_subsample_is_that_of_all_the_rows(varying, options
         return of_rows(posterior, rows, weights)
 
     def both(posterior):
-        monkeypatch.setattr(subsampling, "_ROWS_A_PARAMETER", 50)
+
         found = laplace(posterior)
         posterior.start, posterior.rows = found.mean, None
         plain = laplace(posterior)
