@@ -21,13 +21,45 @@ _COARSE_LATTICE, _LONGEST_LATTICE, _OFTEN_TIED = 64, 200, 0.03
 """A lattice is coarse with up to the first number of points, or the second if two rows tie with this probability."""
 _ON_THE_LATTICE = 1e-4
 """Of a step. It lets pass the rounding of single precision."""
-_FEWEST_IN_A_HEAP, _HEAP_A_ROOT = 6, 0.6
-"""Smoothing a heap of 0.6 sqrt(n) rows would move a share by about half its standard error."""
+_FEWEST_IN_A_HEAP, _HEAP_A_ROOT = 6, 0.45
+"""Smoothing a heap of 0.45 sqrt(n) rows would move a share by about half its standard error."""
+_TIED_A_ROOT = 0.25
+"""If two rows tie with this probability over sqrt(n), rounding moves a share by a third of its standard error."""
 _MOST_HEAPS, _COMMON = 6, 5
 """The heaps inside the range that get a mass, the largest first; and the rows that make a value common."""
 _OVER_THE_NEXT_COUNTS = 1.5
 _PAST_A_RARE_END = 0.7
 """In standard deviations: how far a lattice goes on past an outermost value that few rows have."""
+
+
+class Rounding(NamedTuple):
+    """Outcomes were recorded as `origin` plus a multiple of `step`, too finely for an atom at each.
+
+    The smooth model then describes them before rounding, and shares and quantiles get a correction for continuity.
+    None is recorded below `least` or above `greatest`.
+    """
+
+    origin: float
+    step: float
+    least: float
+    greatest: float
+
+    @classmethod
+    def of(cls, values: Floats, step: float, support: Domain) -> "Rounding":
+        """The values ascend. A bound of the support can be recorded only if it is among them."""
+        origin = values[np.abs(values).argmin()]
+        least = origin + step * np.ceil((support.lower - origin) / step + _ON_THE_LATTICE)
+        greatest = origin + step * np.floor((support.upper - origin) / step - _ON_THE_LATTICE)
+        return cls(float(origin), step, float(min(least, values[0])), float(max(greatest, values[-1])))
+
+    def edges(self, y: Floats) -> Floats:
+        """A recorded outcome is at most y if it was below this before rounding."""
+        edges = self.origin + self.step * (np.floor((y - self.origin) / self.step + _ON_THE_LATTICE) + 0.5)
+        return np.select([edges < self.least, edges > self.greatest], [-np.inf, np.inf], edges)
+
+    def recorded(self, y: Floats) -> Floats:
+        values = self.origin + self.step * np.rint((y - self.origin) / self.step)
+        return values.round(9 - math.floor(math.log10(self.step))).clip(self.least, self.greatest)
 
 
 class Ties(NamedTuple):
@@ -44,6 +76,12 @@ class Ties(NamedTuple):
     spacing: float | None
     heaps: Floats
     heap_widths: Floats | None = None
+    rounding: Rounding | None = None
+
+    @property
+    def has_masses(self) -> bool:
+        """Whether the model itself differs for what was found, as it does not for rounding alone."""
+        return self.values is not None or len(self.heaps) > 0 or not same_domain(self.support, self.declared)
 
     def log_widths(self, lower: Floats, upper: Floats) -> Floats:
         """What turns a record's log probability at a heap into a log density, as a smooth model would have."""
@@ -84,15 +122,18 @@ def _heaps_of_counts(values: Floats, counts: Floats) -> Floats:
     return np.sort(found[is_peak][:_MOST_HEAPS])
 
 
-def _spacing(values: Floats, counts: Floats) -> float | None:
-    """That of a coarse lattice which holds all the ascending values."""
+def _spacing(values: Floats) -> float | None:
+    """That of a lattice which holds all the ascending values."""
     span, gaps = values[-1] - values[0], np.diff(values)
-    shares = counts / counts.sum()
-    longest = _LONGEST_LATTICE if shares @ shares > _OFTEN_TIED else _COARSE_LATTICE
     steps = round(span / gaps[gaps > 1e-7 * span].min())
     places = (values - values[0]) / span * steps
-    is_lattice = steps <= longest and np.abs(places - places.round()).max() < _ON_THE_LATTICE
-    return float(f"{span / steps:.12g}") if is_lattice and 2 * len(np.unique(places.round())) <= counts.sum() else None
+    return float(f"{span / steps:.12g}") if np.abs(places - places.round()).max() < _ON_THE_LATTICE else None
+
+
+def _is_coarse(values: Floats, counts: Floats, spacing: float) -> bool:
+    shares, places = counts / counts.sum(), np.rint((values - values[0]) / spacing)
+    longest = _LONGEST_LATTICE if shares @ shares > _OFTEN_TIED else _COARSE_LATTICE
+    return bool(places[-1] <= longest and 2 * len(np.unique(places)) <= counts.sum())
 
 
 def _lattice(values: Floats, counts: Floats, spacing: float, support: Domain) -> Floats:
@@ -130,7 +171,8 @@ def find_ties(outcomes: Observations, *, finds_bounds: bool) -> Ties | None:
         )
         support = domain_between(float(lower), float(upper))
     heaps = np.sort(heaps[interior(support, heaps)][:_MOST_HEAPS])
-    if is_whole and (spacing := _spacing(values, counts)):
+    spacing = _spacing(values)
+    if is_whole and spacing and _is_coarse(values, counts, spacing):
         points = _lattice(values, counts, spacing, support)
         return Ties(declared, support, points, spacing, points[np.abs(points - heaps[:, None]).argmin(axis=1)])
     if is_whole and len(values) <= min(_FEW_VALUES, counts.sum() / _ROWS_A_VALUE):
@@ -138,9 +180,20 @@ def find_ties(outcomes: Observations, *, finds_bounds: bool) -> Ties | None:
     if len(values) - len(heaps) < _FEW_VALUES:  # Too little would be left for a continuous part.
         return None
     widths = np.gradient(values)[values.searchsorted(heaps)]
-    return (
-        Ties(declared, support, None, None, heaps, widths) if len(heaps) or not same_domain(support, declared) else None
-    )
+    others = counts[interior(support, values) & ~np.isin(values, heaps)]
+    often_tie = others @ (others - 1) > _TIED_A_ROOT * others.sum() ** 1.5
+    rounding = Rounding.of(values, spacing, support) if spacing and often_tie else None
+    ties = Ties(declared, support, None, None, heaps, widths, rounding)
+    return ties if ties.has_masses or ties.rounding else None
 
 
-TIES = saved.record(Ties, "values", "spacing", "heaps", "heap_widths", declared=saved.DOMAIN, support=saved.DOMAIN)
+TIES = saved.record(
+    Ties,
+    "values",
+    "spacing",
+    "heaps",
+    "heap_widths",
+    declared=saved.DOMAIN,
+    support=saved.DOMAIN,
+    rounding=saved.record(Rounding, "origin", "step", "least", "greatest"),
+)

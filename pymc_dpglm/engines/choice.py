@@ -47,7 +47,8 @@ def choose_engines(problem: Problem, options: Mapping[str, Any], *, approximate:
     if approximate:
         return ["normal"]
     asks_to_sample = approximate is not None or "tune" in options or normal.sampler_options(options, spec.choices.step)
-    is_biased = spec.groupings and spec.choices.options.ties  # As for random effects of any discrete outcome.
+    ties = spec.choices.options.ties
+    is_biased = spec.groupings and ties and ties.has_masses  # As for random effects of any discrete outcome.
     if asks_to_sample or is_biased or spec.data.observations.size < _MANY_ROWS:
         return [_sampler(problem, options)]
     return ["normal", _sampler(problem, options)]

@@ -37,6 +37,8 @@ def describe_ties(outcome: Outcome, ties: Ties) -> str:
     found += [f"heaps at its {side} bound of {bound:.6g}" for side, bound, declared in bounds if bound != declared]
     if len(ties.heaps):
         found.append(f"has a point mass at {listed([f'{value:.6g}' for value in ties.heaps])}")
+    if ties.rounding is not None:
+        found.append(f"is rounded to steps of {ties.rounding.step:.6g}")
     return f"{outcome.text} {listed(found)}."
 
 

@@ -181,7 +181,7 @@ def specify(study: Study, model: ModelArguments) -> Specification:
     check_not_indicators(mean.outcome.text, recording.censoring, observations)
     outcomes = observations.checked(mean.outcome.text)
     ties = _ties_of(study, model, support) if kernel is None else None
-    if ties is not None:
+    if ties is not None and ties.has_masses:
         support, link = ties.support, link.bent_within(*ties.ends, outcomes)
     elif model.lack_of_fit:
         link = link.bent_within(support.lower, support.upper, outcomes)

@@ -187,13 +187,16 @@ class Prediction:
                 return functionals.restricted_means(*resolve(mixtures, rows), values)
 
             return Question(kind, answer, values, "limit", functionals.ROWS_A_RULE)
+        rounding = self.ties.rounding if self.ties else None
         if kind == "quantile":
             if outside := [f"{q:g}" for q in values if not 0 <= q <= 1]:
                 raise ValueError(f"A quantile's q must lie in [0, 1], but got {', '.join(outside)}. For 95% pass 0.95.")
-            return Question(kind, lambda mixtures, _: mixtures.quantiles(values), values, "quantile")
+            recorded = rounding.recorded if rounding else np.asarray
+            return Question(kind, lambda mixtures, _: recorded(mixtures.quantiles(values)), values, "quantile")
         if kind == "pdf":
             return Question(kind, lambda mixtures, _: mixtures.pdf(values), values, "y")
-        return Question(kind, lambda mixtures, _: mixtures.tail(values, upper=kind == "exceedance"), values, "y")
+        edges = rounding.edges(values) if rounding else values
+        return Question(kind, lambda mixtures, _: mixtures.tail(edges, upper=kind == "exceedance"), values, "y")
 
     def _of_own_outcomes(self, kind: str, y: Floats) -> Question:
         if kind == "log_likelihood":

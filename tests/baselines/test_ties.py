@@ -53,6 +53,28 @@ def test_a_heap_of_counts_lies_on_its_own_side_of_its_value(varying):
     np.testing.assert_allclose(shares, (y[:, None] > [19, 20]).mean(axis=0), atol=0.04)
 
 
+@pytest.mark.statistical(false_alarms=0.005)
+def test_outcomes_too_finely_rounded_for_an_atom_each_get_a_correction_for_continuity():
+    """Without it, half of the 3% of rows on the middle value would count as above it: over two standard errors."""
+    y = np.random.default_rng(0).normal(140, 13, 6000).round()
+    fit, points = short_fit("y ~ 1", {"y": y}, 100, approximate=True), np.array([139, 139.9, 140])
+    answers = fit.conditional().average()
+    assert "is rounded to steps of 1." in repr(fit)
+    np.testing.assert_allclose(answers.table("exceedance", points)["mean"], (y[:, None] > points).mean(0), atol=0.008)
+    medians = answers.quantile(0.5).values
+    assert (medians % 1 == 0).all() and np.median(medians) == np.median(y)
+    assert answers.interval(0.8)[["lower", "upper"]].to_numpy()[0] == pytest.approx(np.quantile(y, [0.1, 0.9]), abs=1)
+
+
+def test_rounding_puts_no_outcome_on_a_bound_that_no_row_has():
+    days = np.ceil(np.random.default_rng(0).exponential(40, 3000))
+    fit = short_fit("days ~ 1", {"days": days}, link="log", approximate=True)
+    answers = fit.conditional().average()
+    assert "is rounded to steps of 1." in repr(fit)
+    assert not answers.cdf([0, 0.9]).any() and answers.cdf(1).all() and (answers.cdf(np.inf) > 1 - 1e-9).all()
+    assert (answers.quantile([0, 1e-6]) == 1).all()
+
+
 @pytest.mark.parametrize("mean", [0.3, 1.0, 4.0])
 def test_the_steep_fall_of_small_counts_is_no_heap(mean):
     y = np.random.default_rng(0).poisson(mean, 5000)

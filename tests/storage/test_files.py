@@ -59,6 +59,7 @@ SAVED_ONLY = {
         {"link": "log", "support": "count", "varying": True, "sampling_weights": "hours", "truncation": (1, None)},
     ),
     "heaps": ("pmax(ifelse(abs(score - 4) < 0.5, 4, score), 2) ~ age + sex", {"approximate": True}),
+    "rounded": ("pmin(floor(5 * score), 33) ~ age", {"approximate": True, "censoring": (None, 33)}),
     "people": ("score ~ age + site", {"id": "child", "sampling_weights": "hours", "subset": "age > 35"}),
     "replicates": (
         "score ~ age",
