@@ -1,12 +1,13 @@
 """The leave-one-out probability integral transform."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_dpglm.baselines.distributions import Distributions
-from pymc_dpglm.checks.residuals.pit import SEED
+from pymc_dpglm.checks.residuals.pit import SEED, as_simple_sample
 from pymc_dpglm.checks.scores import of_leaving_out_for_calibration
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core.arrays import Floats, Ints
@@ -15,6 +16,7 @@ from pymc_dpglm.core.progress import progress
 from pymc_dpglm.core.records import just_below
 from pymc_dpglm.core.shims import leave_one_out_weights
 from pymc_dpglm.posterior.draws import Draws, SuccessDraws
+from pymc_dpglm.posterior.formula.fitted_rows import survey_of
 from pymc_dpglm.posterior.prediction import Prediction
 
 _BLOCK_ROWS, FEWEST_DRAWS = 1000, 30
@@ -50,8 +52,11 @@ class LeftOut(NamedTuple):
         return below + rng.random(len(at)) * (at - below)
 
 
-def leave_out(draws: Draws, observed: Observations, rows: Ints, *, quietly: bool = False) -> LeftOut:
-    """Leave out each of some ascending rows, whose outcomes are present, in turn."""
+def leave_out(draws: Draws, observed: Observations, rows: Ints, powers: Floats, *, quietly: bool = False) -> LeftOut:
+    """Leave out each of some ascending rows, whose outcomes are present, in turn.
+
+    `powers` are those to which the posterior raises the likelihood of one copy of each row.
+    """
     steps, found = bool(draws.kernel.points) or draws.kernel.discrete, []
     blocks = np.array_split(rows, math.ceil(len(rows) / _BLOCK_ROWS))
     with progress("Leaving out each row", len(blocks) * draws.n_draws, quietly=quietly) as advance:
@@ -62,24 +67,30 @@ def leave_out(draws: Draws, observed: Observations, rows: Ints, *, quietly: bool
                 parts.append(_by_draw(own, records, steps))
                 advance()
             log_likelihood, means, *centiles = np.transpose(parts, (1, 2, 0))
-            weights, pareto_k = leave_one_out_weights(np.ascontiguousarray(log_likelihood))
+            weights, pareto_k = leave_one_out_weights(np.ascontiguousarray(powers[block, None] * log_likelihood))
             found.append([*(weights * centiles).sum(axis=-1), means.mean(axis=1), pareto_k])
     return LeftOut(*np.hstack(found))
 
 
 def leave_one_out_pit(prediction: Prediction) -> tuple[Ints, Floats, Floats]:
-    """For each copy of each observed row: its index, its centile under the fit to the others, and its fitted mean."""
+    """For each copy of each observed row: its index, its centile under the fit to the others, and its fitted mean.
+
+    Of several imputed copies the first is checked, by its own draws.
+    """
     if (observed := prediction.observations) is None:
         raise ValueError("Calibration is checked on the fitted rows. Give it conditional(idata), with no mu or data.")
-    if (n_draws := prediction.draws.n_draws) < FEWEST_DRAWS:
+    if (n_draws := prediction.draws.n_draws // prediction.n_copies) < FEWEST_DRAWS:
         raise ValueError(f"Leaving out a row needs at least {FEWEST_DRAWS} draws, but there are {n_draws}.")
     draws, rows = prediction.as_recorded().draws, np.flatnonzero(observed.informative)
     if isinstance(draws, SuccessDraws) and not np.array_equal(draws.trials, observed.trials):  # type: ignore[arg-type]
         raise ValueError("Calibration is checked in the fitted trials. Give it conditional(idata), with no trials.")
-    left_out, rng = (
-        leave_out(draws.thinned(_MOST_DRAWS), observed, rows, quietly=prediction.quietly),
-        np.random.default_rng(SEED),
-    )
+    powers = np.ones(observed.n_rows)
+    if (survey := survey_of(prediction)) is not None:
+        powers = as_simple_sample(prediction.draws, observed, survey).weights
+    of_first = copy.copy(draws)
+    of_first.n_draws = n_draws
+    left_out = leave_out(of_first.thinned(_MOST_DRAWS), observed, rows, powers, quietly=prediction.quietly)
+    rng = np.random.default_rng(SEED)
     warn(of_leaving_out_for_calibration(left_out.pareto_k))
     means = left_out.means if observed.trials is None else left_out.means / observed.trials[rows].clip(min=1)
     copies, most = observed.weights[rows].astype(np.int64), max(_MOST_COPIES, len(rows))

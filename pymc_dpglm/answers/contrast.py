@@ -4,6 +4,7 @@ A variable is set to one value in every row, and the rows' distributions are ave
 """
 
 import contextlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,11 +84,13 @@ def _values_of(fit: FormulaPosterior, variable: str, values: Any) -> list[Any]:
 class _Rows(NamedTuple):
     """The rows to average over, with their `groups` and the groups' `labels`.
 
-    `by_trial` holds the weights that would count each trial once, if the trials are known and no weights were named.
+    `factors` are as in `Population`. `by_trial` holds the weights that would count each trial once, if the trials are
+    known and no weights were named.
     """
 
     columns: Columns
     weights: Floats
+    factors: Callable[[int], Floats] | None
     by_trial: Floats | None
     groups: np.ndarray
     labels: dict[str, Any]
@@ -130,11 +133,12 @@ def _rows_to_average(fit: FormulaPosterior, data: Any, names: list[str], by: Any
     """With the columns in `names`."""
     frame, by_trial = None if data is None else Frame(data), None
     if frame is None:
-        fitted = fit.specification.pooled
-        columns, weights, known = fitted.columns, fit.population().weights, fitted.columns
+        columns = known = fit.specification.pooled.columns
+        weights, factors = fit.population()
     else:
         used = list(dict.fromkeys([*names, *_names_in(by, frame.names)]))
         columns, weights = frame.read(used, may_be_codes=used), averaging_weights_in(fit, frame)
+        factors = None
         complete_rows(columns, frame.n_rows, drop=False)
         known = dict.fromkeys(frame.names, np.empty(0)) | columns  # An error lists the names that were not read too.
     if weighting is not None:
@@ -146,7 +150,7 @@ def _rows_to_average(fit: FormulaPosterior, data: Any, names: list[str], by: Any
     if not weights.any():
         raise ValueError("Every row of data has weight 0, so there is nothing to average over.")
     groups, labels = groups_by(by, for_tables(known), len(weights))
-    return _Rows({name: columns[name] for name in names}, weights, by_trial, groups, labels)
+    return _Rows({name: columns[name] for name in names}, weights, factors, by_trial, groups, labels)
 
 
 def _names_in(by: Any, available: Any) -> list[str]:
@@ -169,7 +173,7 @@ def scenarios(
         - set(_names_in(by, groupings))
     )
     names = [name for name in specification.data.columns if name != variable and name not in only_groups]
-    columns, weights, by_trial, groups, labels = _rows_to_average(fit, data, names, by, weighting)
+    columns, weights, of_draw, by_trial, groups, labels = _rows_to_average(fit, data, names, by, weighting)
 
     # Rows that agree in every column are predicted once. With factors alone, that leaves a handful.
     keys = np.column_stack([groups, *(pd.factorize(column)[0] for column in columns.values())])
@@ -180,8 +184,6 @@ def scenarios(
 
     values = _values_of(fit, variable, values)
     predictions = [at_new_rows(fit, distinct | {variable: [value] * len(rows)}) for value in values]
-
-    of_draw = fit.population().factors if data is None else None
 
     def averaged(shares: Floats) -> list[Prediction]:
         totals = np.bincount(codes.ravel(), shares[counted]).astype(float)

@@ -129,7 +129,7 @@ class _Comparison(NamedTuple):
             total += residuals
             steps.append(influence @ (own.weights * residuals))
             averages.append(np.average(residuals, weights=own.weights))
-        leverages = (Q**2).sum(axis=1) / own.weights
+        leverages = (Q**2).sum(axis=1) / (own.weights if spec.survey is None else 1.0)
         return cls(
             influence, own.weights, total / sample.n_draws, variances, np.array(steps), np.array(averages), leverages
         )
@@ -251,6 +251,8 @@ def of_coefficients(
             f"which is {average:.4g} with a standard error of {comparison.average_error:.2g}. {biased}",
             mending,
         )
+    if spec.survey is not None:  # Its intervals come from a sandwich already.
+        return
     groupings = zip(mean.design.effects, matrices.grouped, strict=True)
     clusters = {each.name: grouped.codes[rows] for each, grouped in groupings if grouped.size >= _FEWEST_CLUSTERS}
     for grouping, codes in [(None, None), *clusters.items()]:

@@ -1,5 +1,6 @@
 """The checks of a fit by `dp.fit`, in which each imputed copy is judged by itself."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 
 import pandas as pd
@@ -10,6 +11,7 @@ from pymc_dpglm.checks.chains.identified import recorded_log_likelihood, whole_m
 from pymc_dpglm.checks.chains.mixing import mixing_table, scalars
 from pymc_dpglm.checks.coefficients import of_coefficients, regression_of
 from pymc_dpglm.checks.diagnosis import Diagnosis, examine
+from pymc_dpglm.checks.residuals.pit import as_simple_sample
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.findings import Finding
 from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
@@ -48,13 +50,13 @@ def judged_mixing(fitted: FormulaPosterior) -> pd.DataFrame:
 
 def _of_one_copy(fitted: FormulaPosterior) -> Diagnosis:
     spec, namespace, posterior = fitted.specification, fitted.namespace, fitted.posterior
-    if spec.survey is not None:  # The checks of residuals take the rows as a simple random sample.
-        return Diagnosis([], mixing_table({}), 0.0, [])
     prediction = fitted.at_fitted_rows()
+    observed = as_simple_sample(prediction.draws, spec.data.observations, spec.survey)
+    spec = spec._replace(data=spec.data._replace(observations=observed))
     return examine(
         fitted.idata,
         fitted.model,
-        prediction,
+        dataclasses.replace(prediction, data=spec.data),
         _judged(fitted),
         regression_of(spec, namespace),
         of_coefficients=lambda: of_coefficients(spec, namespace, posterior, prediction.draws),
@@ -69,7 +71,7 @@ def diagnosis_of(fitted: FormulaPosterior) -> Diagnosis:
     if len(reports) == 1:
         return Diagnosis(findings + first.findings, lambda: first.mixing, first.rows_beyond, lambda: first.advice)
     if faulty := [number for number, report in enumerate(reports) if report.findings]:
-        where = f"In {len(faulty)} of {len(reports)} imputed copies, such as copy {faulty[0]}"
+        where = f"In {len(faulty)} of {len(reports)} imputed copies, such as copy {faulty[0] + 1}"
         findings += [each._replace(cause=f"{where}: {each.cause}") for each in reports[faulty[0]].findings]
     return Diagnosis(
         findings, lambda: pooled_mixing(each.mixing for each in reports), first.rows_beyond, lambda: first.advice

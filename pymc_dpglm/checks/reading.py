@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.findings import DataWarning, Finding, ModelWarning
 from pymc_dpglm.data.survey import Survey
 from pymc_dpglm.formula.columns import Columns
@@ -82,6 +82,20 @@ def of_self_products(names: Iterable[str]) -> Iterator[Finding]:
             f"In a formula, ^, ** and * make interactions, and {name} with itself is just {name}: no power of it is "
             "fitted.",
             f"For its square write I({base}^2).",
+        )
+
+
+def of_borrowed_rows(places: Ints, positions: Ints) -> Iterator[Finding]:
+    """`places` has each imputed copy's among the stacked rows of all, and `positions` those in the user's table."""
+    sources = places // len(positions)
+    if len(borrowed := np.argwhere(sources != np.arange(len(places))[:, None])):
+        copy, row = borrowed[0]
+        yield Finding(
+            DataWarning,
+            f"Copy {copy + 1} has no row with some level, or combination of levels, that other copies have. So that "
+            f"every copy has every coefficient, {len(borrowed)} row(s) are taken from another copy, such as that at "
+            f"position {positions[row]} from copy {sources[copy, row] + 1}.",
+            "Such a level rests on imputed values alone, so consider merging it with another.",
         )
 
 

@@ -11,6 +11,8 @@ from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.findings import DataWarning, Finding, ModelWarning
 from pymc_dpglm.core.observations import Data, Observations
+from pymc_dpglm.data.people import People
+from pymc_dpglm.data.survey import Survey
 from pymc_dpglm.formula.design import Design
 from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.formula.factors import BOOLEAN_LEVELS
@@ -132,19 +134,26 @@ def _of_censoring(name: str, data: Observations) -> Iterator[Finding]:
         )
 
 
-def _of_heavy_censoring(name: str, data: Observations) -> Iterator[Finding]:
-    """The mean depends on all of the distribution, of which such rows show only one end."""
-    counted = data.take(data.informative)
-    for side, is_open in (("above", counted.upper == np.inf), ("below", counted.lower == -np.inf)):
-        if (share := np.average(is_open, weights=counted.weights)) >= _MOSTLY_CENSORED:
-            yield (
-                Finding(
-                    DataWarning,
-                    f"{name} is censored in {share:.0%} of the rows, which are known only to lie {side} a limit. The "
-                    "means and the coefficients then rest on the prior's tail, and their intervals can be far too "
-                    "short.",
-                    "Report probabilities at values that were observed, such as the share that exceeds one.",
-                )
+def of_heavy_censoring(
+    name: str, data: Observations, survey: Survey | None, people: People | None
+) -> Iterator[Finding]:
+    """The mean depends on all of the distribution, of which such rows show only one end.
+
+    Every episode but a person's last is censored, so a person counts as censored only if all their rows are.
+    """
+    weights = data.weights * data.informative * (1.0 if survey is None else survey.weights)
+    units = "rows" if people is None else "people"
+    sides = pd.DataFrame({"above": data.upper == np.inf, "below": data.lower == -np.inf})
+    if people is not None:
+        sides = sides.groupby(people.codes).transform("all")
+        weights = weights * people.shares
+    for side, is_open in sides.items():
+        if (share := np.average(is_open, weights=weights)) >= _MOSTLY_CENSORED:
+            yield Finding(
+                DataWarning,
+                f"{name} is censored in {share:.0%} of the {units}, which are known only to lie {side} a limit. The "
+                "means and the coefficients then rest on the prior's tail, and their intervals can be far too short.",
+                "Report probabilities at values that were observed, such as the share that exceeds one.",
             )
 
 
@@ -250,7 +259,6 @@ def of_rows(choices: Choices, design: Design, data: Observations, X: Floats) -> 
     yield from list(_of_weights(choices, name, data)) or _of_survey_weights(choices.weights, data, X)
     yield from _of_negative_times(design.outcome, data)
     yield from _of_censoring(name, data)
-    yield from _of_heavy_censoring(name, data)
     if "sigma" in choices.formulas:
         yield from _of_constant_groups(name, data, X)
     yield from _of_separation(choices.link, name, data, X, terms)

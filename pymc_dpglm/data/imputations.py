@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_dpglm.core.arrays import Ints
+from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.observations import Data
 from pymc_dpglm.formula.columns import Frame, is_records
 
 _NUMBERINGS = (".imp", "_Imputation_", "Imputation_", "_mi_m", "_mj")
 """The columns in which mice, SAS, SPSS and Stata number the copies that they stack."""
+_ROUNDING = 1e-8
 
 
 def are_copies(data: Any) -> bool:
@@ -76,12 +77,6 @@ def apart(whole: Data, n_copies: int, n_rows: int) -> list[Data]:
             )
         if copies and not np.array_equal(observations.weights, copies[0].observations.weights):
             raise ValueError(f"Copy {number + 1} has other weights than the first. Keep the rows in one order.")
-        for name, column in columns.items():
-            if isinstance(column, pd.Categorical) and (absent := set(column.categories) - set(column.unique())):
-                raise ValueError(
-                    f"{name} has the level {min(absent)!r} in some copies, but not in copy {number + 1}. Merge rare "
-                    "levels."
-                )
         copies.append(Data(columns, observations))
     return copies
 
@@ -101,4 +96,22 @@ def widest(copies: list[Data]) -> Ints:
     for values in map(np.concatenate, [*numbers, [each.observations.y for each in copies]]):
         for place in (values.argmin(), values.argmax()):
             places[place % n_rows] = place
+    return places
+
+
+def spanning(X: Floats, places: Ints) -> Ints:
+    """Places in the copies' stacked rows, one a person, changed as little as lets them estimate all that X does.
+
+    Where they lack a level, one person's row is taken from a copy that has it, unless it alone holds another level.
+    """
+    X, places = X / np.linalg.norm(X, axis=0).clip(min=1e-300), places.copy()
+    for _ in range(X.shape[1]):
+        left, sizes, right = np.linalg.svd(X[places], full_matrices=False)
+        is_spanned = sizes > _ROUNDING * sizes[0]
+        unexplained = np.linalg.norm(X @ right[~is_spanned].T, axis=1)
+        is_spare = (left[:, is_spanned] ** 2).sum(axis=1) < 1 - _ROUNDING
+        gains = unexplained * np.resize(is_spare, len(X))
+        if gains.max() < 100 * _ROUNDING:
+            break
+        places[gains.argmax() % len(places)] = gains.argmax()
     return places

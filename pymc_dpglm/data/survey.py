@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats, Ints
@@ -103,6 +104,27 @@ class Survey(NamedTuple):
     def scaled_weights(self) -> Floats:
         """They sum to Kish's (1965) effective size, so that the priors keep their weight beside the rows."""
         return self.weights * self.weights.sum() / (self.weights @ self.weights)
+
+    def _variance(self, rows: Ints, values: Floats) -> Floats:
+        """The design-based variance of each column's total, where only these rows have values."""
+        totals = np.zeros((len(self.strata), values.shape[1]))
+        np.add.at(totals, self.clusters[rows], values)
+        if self.replicates is not None:
+            return ((self.replicates @ totals) ** 2).sum(axis=0)
+        return np.bincount(self.strata) @ pd.DataFrame(totals).groupby(self.strata).var().to_numpy()
+
+    def effective_weights(self, rows: Ints, values: Floats) -> Floats:
+        """All the weights, scaled so that those of `rows` sum to their effective size, which is at most Kish's.
+
+        That is the size of a simple random sample that would tell the means of the columns of `values` as well, by
+        their summed variances: the first-order correction of Rao and Scott (1981, JASA 76).
+        """
+        total = self.weights[rows].sum()
+        shares = self.weights[rows] / total
+        deviations = values - shares @ values
+        spread = (shares @ deviations**2).sum()
+        variance = self._variance(rows, shares[:, None] * deviations).sum()
+        return self.weights / total / max(variance / spread if spread > 0 else 0.0, shares @ shares)
 
     def replicate(self, draw: int) -> Floats:
         """Each cluster's factor in one replicate of the rescaled bootstrap (Rao and Wu 1988).

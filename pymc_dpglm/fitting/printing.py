@@ -4,6 +4,8 @@ import itertools
 import textwrap
 from typing import Any
 
+import pandas as pd
+
 from pymc_dpglm.baselines.ties import Ties
 from pymc_dpglm.checks.residuals.advice import listed
 from pymc_dpglm.core import validation
@@ -103,6 +105,19 @@ def _of_lack_of_fit(fitted: FormulaPosterior) -> list[str]:
     ]
 
 
+def _of_episodes(spec: Specification) -> str | None:
+    """What an average means where covariates change in time."""
+    if spec.people is None or spec.people.shares.all():
+        return None
+    counts = pd.DataFrame(spec.data.columns, index=range(len(spec.people.codes))).groupby(spec.people.codes).nunique()
+    if not (changing := [name for name in counts if counts[name].max() > 1]):
+        return None
+    return (
+        f"Averages and contrasts count each person once, and hold {listed(changing)} as in that person's first "
+        "episode. So they need not match a Kaplan-Meier curve."
+    )
+
+
 def description(fitted: FormulaPosterior) -> list[str]:
     """One paragraph an element."""
     spec, posterior = fitted.specification, fitted.posterior
@@ -115,6 +130,7 @@ def description(fitted: FormulaPosterior) -> list[str]:
     kernel = type(family_of(fitted.model["y"]).kernel).__name__
     facts = [
         f"{observations.n_rows:,} rows",
+        *([] if spec.people is None else [f"{spec.people.codes.max() + 1:,} people"]),
         *(f"{size:,} groups of {name}" for name, size in groups.items()),
         f"{choices.link.name} link",
         f"support {validation.describe(observations.support)}",
@@ -128,5 +144,6 @@ def description(fitted: FormulaPosterior) -> list[str]:
         lines.append(f"{left} ~ {choices.formulas[name]}")
     notes = [", ".join(facts), spec.outcome.labels and describe_scores(spec.outcome), spec.selection]
     notes.append(choices.options.ties and describe_ties(spec.outcome, choices.options.ties))
+    notes.append(_of_episodes(spec))
     notes += [*spec.designs["mu"].notes, *_of_lack_of_fit(fitted), _of_varying(fitted)]
     return lines + [textwrap.fill(str(note), _LINE_WIDTH) for note in notes if note]

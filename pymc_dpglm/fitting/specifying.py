@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Container, Iterable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +11,14 @@ from pymc_dpglm.baselines.descriptions import described
 from pymc_dpglm.baselines.ties import Ties, find_ties
 from pymc_dpglm.checks.defaults import of_defaults
 from pymc_dpglm.checks.reading import (
+    of_borrowed_rows,
     of_few_clusters,
     of_leading_clusters,
     of_lookalike_levels,
     of_missing_codes,
     of_self_products,
 )
-from pymc_dpglm.checks.rows import of_offsets, of_rows
+from pymc_dpglm.checks.rows import of_heavy_censoring, of_offsets, of_rows
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core.domains import Domain
 from pymc_dpglm.core.graphs import known_value
@@ -172,6 +174,22 @@ def _ties_of(study: Study, model: ModelArguments, support: Domain) -> Ties | Non
     return find_ties(pooled._replace(weights=pooled.weights / len(study.copies)), finds_bounds=model.support is None)
 
 
+def _with_every_level(designs: dict[str, Design], copies: list[Data], namespace: Namespace) -> tuple[list[Data], Data]:
+    """The imputed copies, each able to estimate every coefficient, and the rows from which to set their defaults."""
+    if len(copies) == 1:
+        return copies, copies[0]
+    pooled, columns = stacked(copies), []
+    for matrices in matrices_of(designs, pooled, namespace).values():
+        columns.append(matrices.X)
+        for groups in matrices.grouped:
+            common = reduce(np.intersect1d, groups.codes.reshape(len(copies), -1))
+            columns.append(groups.codes[:, None] == np.setdiff1d(groups.codes, common))
+    X = np.hstack(columns) * (pooled.observations.weights > 0)[:, None]
+    places = np.array([imputations.spanning(X, own) for own in np.arange(len(X)).reshape(len(copies), -1)])
+    warn(of_borrowed_rows(places, copies[0].observations.positions))
+    return [pooled.take(own) for own in places], pooled.take(imputations.spanning(X, imputations.widest(copies)))
+
+
 def specify(study: Study, model: ModelArguments) -> Specification:
     """Set every default from the rows, and warn of any that were probably meant otherwise."""
     designs, recording = dict(study.designs), study.recording
@@ -212,11 +230,12 @@ def specify(study: Study, model: ModelArguments) -> Specification:
     pooled = stacked([rows, *others])
     warn(of_offsets(link, mean, pooled, study.namespace))
     designs = _on_these_rows(choices, designs, named and named_factors(named), pooled, study.namespace)
-    typical = pooled.take(imputations.widest([rows, *others])) if others else rows
+    (rows, *others), typical = _with_every_level(designs, [rows, *others], study.namespace)
     matrices = matrices_of(designs, typical, study.namespace)
     spec, evidence = prepare(choices, designs, typical, matrices)
     warn(of_defaults(mean.outcome.text, observations.take(observations.informative), evidence))
     warn(of_rows(choices, mean, typical.observations, matrices["mu"].X))
+    warn(of_heavy_censoring(mean.outcome.text, observations, study.survey, study.people))
     warn([*of_few_clusters(study.survey), *of_leading_clusters(study.survey, matrices["mu"].X, mean.fixed.names)])
     if ties is not None:
         _log.info("%s", describe_ties(mean.outcome, ties))

@@ -53,7 +53,9 @@ def plot_lack_of_fit(
     ax, handles = figures.axes(ax), []
     ax.axhline(0.0, color="0.6", linewidth=0.6)
     for k, (group, colour) in enumerate(zip(groups, figures.colours(len(groups)), strict=True)):
-        summary = summarise(np.column_stack([departure.at({x: value} | group) for value in values]), prob)
+        summary = summarise(
+            np.column_stack([departure.at({x: value} | group) for value in values]), prob, spec.n_copies
+        )
         if is_factor:
             handles.append(figures.bars(ax, places, summary, colour, (k + 0.5) / len(groups)))
         else:

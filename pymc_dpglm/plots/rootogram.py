@@ -14,6 +14,7 @@ from pymc_dpglm.core.records import just_below
 from pymc_dpglm.kernels import Exact
 from pymc_dpglm.plots import figures, plot_axes
 from pymc_dpglm.plots.rows import Source, checked_fit, split_rows
+from pymc_dpglm.posterior.formula.fitted_rows import survey_of
 from pymc_dpglm.posterior.prediction import Population, Prediction
 
 if TYPE_CHECKING:
@@ -98,8 +99,12 @@ def _frequencies(
 ) -> tuple[Floats, Floats]:
     """The observed and the posterior mean frequencies, each (groups, bins)."""
     weights, present = fitted.weights * fitted.informative, fitted.informative
-    observed = np.zeros((codes.max() + 1, len(cuts) + 1))
-    np.add.at(observed, (codes[present], np.searchsorted(cuts, fitted.lower[present])), weights[present])
+    observed, bins = np.zeros((codes.max() + 1, len(cuts) + 1)), np.searchsorted(cuts, fitted.lower)
+    if (survey := survey_of(prediction)) is not None:
+        for code in range(len(observed)):
+            rows = np.flatnonzero(present & (codes == code))
+            weights[rows] = survey.effective_weights(rows, np.eye(len(cuts) + 1)[bins[rows]])[rows]
+    np.add.at(observed, (codes[present], bins[present]), weights[present])
     average = prediction.average(codes, Population(weights)).thinned(figures.DRAWS_FOR_HEATMAPS)
     cdfs = average.values(average.question("cdf", cuts)).mean(axis=0)
     return observed, observed.sum(axis=1, keepdims=True) * np.diff(cdfs, prepend=0, append=1).clip(min=0)
@@ -110,7 +115,8 @@ def plot_rootogram(fit: Source, by: Any = None, *, ax: "Axes | None" = None) -> 
 
     A dot is a fitted frequency, and the bar that hangs from it is the observed one. So a bar that ends below zero is an
     outcome seen more often than the model expects. At least 95% of the bars of a good fit end inside the grey band.
-    Large counts are pooled into bins, and so are the continuous outcomes beside a point mass.
+    Large counts are pooled into bins, and so are the continuous outcomes beside a point mass. A survey's rows count by
+    their weights, which are scaled to their effective number.
 
     Parameters
     ----------
@@ -126,11 +132,13 @@ def plot_rootogram(fit: Source, by: Any = None, *, ax: "Axes | None" = None) -> 
         raise ValueError("A rootogram is of the fitted rows. Give it conditional(idata), with no mu, data or trials.")
     if fitted.truncation:
         raise ValueError("A rootogram cannot show truncated outcomes. Check them with plot_calibration.")
+    if (survey := survey_of(prediction)) is not None:
+        fitted = fitted._replace(weights=survey.weights)
     prediction, present = prediction.as_recorded(), np.flatnonzero(fitted.informative)
     title, groups, codes = "", {"Observed": np.ones(len(present), bool)}, np.zeros(fitted.n_rows, np.intp)
     if by is not None:
         name, values = plot_axes.named_values(prediction, by, "by")
-        title, groups = f"Observed, by {name}", split_rows(name, values[present])
+        title, groups = f"Observed, by {name}", split_rows(name, values[present], fitted.weights[present])
         codes[present] = np.argmax(list(groups.values()), axis=0)
     bins = _bins(prediction, fitted.take(present), max(_MOST_BARS // len(groups), 10))
     observed, expected = _frequencies(prediction, fitted, codes, bins.cuts)

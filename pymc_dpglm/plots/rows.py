@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_dpglm.answers.conditional import Conditional, prediction_of
+from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.fitting.result import Fit, formula_posterior
 from pymc_dpglm.formula.columns import Columns
 from pymc_dpglm.formula.expressions import columns_of
@@ -34,17 +35,18 @@ def rows_to_plot(source: Source, x: Any, *, few: bool = False) -> tuple[Predicti
     return _along(formula_posterior(checked_fit(source)), x, few)
 
 
-def split_rows(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+def split_rows(name: str, values: np.ndarray, weights: Floats | None) -> dict[str, np.ndarray]:
     """The rows at each of a few values, or else in each third that has any. Tied rows stay together."""
     if missing := int(pd.isna(values).sum()):
         raise ValueError(f"{name} is missing in {missing} row(s). Give them a label of their own.")
-    levels, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    levels, codes = np.unique(values, return_inverse=True)
     by_level = {label_of(level): codes == code for code, level in enumerate(levels[: len(GROUP_COLOURS)])}
     if len(by_level) == len(levels):
         return by_level
     if values.dtype.kind in "OUS":
         raise ValueError(f"{name} has {len(levels)} levels, but at most {len(GROUP_COLOURS)} can be drawn. Merge some.")
-    thirds = (3 * (counts.cumsum() - counts / 2) / len(values)).astype(int)[codes]
+    counts = np.bincount(codes, weights)
+    thirds = (3 * (counts.cumsum() - counts / 2) / counts.sum()).astype(int)[codes]
     return {label: thirds == third for third, label in enumerate(_THIRDS) if third in thirds}
 
 
@@ -55,7 +57,7 @@ def values_to_plot(spec: Specification, name: str, *, few: bool) -> Any:
     if coded or len(distinct) <= (size if few else 2):
         return column[distinct.index.to_numpy()]
     if few:
-        centiles = np.quantile(column, [0.1, 0.5, 0.9], method="lower")
+        centiles = np.quantile(column, [0.1, 0.5, 0.9], weights=spec.averaging_weights, method="inverted_cdf")
         digits = 1 - int(np.floor(np.log10(np.ptp(centiles) or np.ptp(column))))  # Enough to tell them apart.
         return np.unique(centiles.round(digits).clip(column.min(), column.max()))
     return np.linspace(column.min(), column.max(), size)
@@ -79,11 +81,10 @@ def _along(fit: FormulaPosterior, x: Any, few: bool) -> tuple[Prediction, str | 
     examples, places = np.unique(cells, return_index=True)[1][kept], np.arange(size).repeat(len(kept))
     columns = {name: values[places] for name, values in columns.items()}
     for name in others:
-        rows = (
-            np.tile(examples, size)
-            if name in factors
-            else np.full(len(places), fitted[name].argsort()[(len(cells) - 1) // 2])
-        )
-        columns.setdefault(name, fitted[name][rows])
+        if name in factors:
+            columns[name] = fitted[name][np.tile(examples, size)]
+        elif name != x:
+            median = np.quantile(fitted[name], 0.5, weights=spec.averaging_weights, method="inverted_cdf")
+            columns[name] = np.full(len(places), median)
     found, along = fit.at(columns, np.arange(len(places))), x and table_name(x)
     return found.average(along, Population(np.tile(weights[kept], size))) if factors else found, along

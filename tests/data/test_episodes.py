@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 import pymc_dpglm as dp
-from tests.frames import short_fit, unsampled
+from pymc_dpglm.fitting.result import formula_posterior
+from pymc_dpglm.posterior.formula.departure import MeanDeparture
+from tests.frames import short_fit, unsampled, warnings_before_sampling
 
 pytestmark = [pytest.mark.usefixtures("uncompiled"), pytest.mark.filterwarnings("ignore::UserWarning")]
 RNG = np.random.default_rng(0)
@@ -50,3 +52,22 @@ def test_counts_that_cannot_be_zero_have_the_intercept_of_the_poisson_that_they_
     options = {"link": "log", "support": "count", "truncation": (1, None), "varying": varying, "approximate": True}
     lower, upper = short_fit("y ~ x", {"y": y[y > 0], "x": x[y > 0]}, 1000, **options).summary(prob=0.99).iloc[0, 2:4]
     assert lower < -1 < upper
+
+
+def test_a_persons_earlier_episodes_do_not_count_as_heavy_censoring():
+    rows, options = split_at(np.arange(1, 20) / 4), {"link": "log", "id": "who"}
+    assert rows.event.mean() < 0.2 and warnings_before_sampling(FORMULA, rows, **options) == []
+    [text] = warnings_before_sampling(FORMULA, rows.assign(event=rows.event & (rows.who < 15)), **options)
+    assert "censored in 90% of the people" in text
+
+
+def test_the_departure_from_the_formula_and_the_usual_values_are_of_people():
+    rows = split_at([1, 2, 4]).assign(z=lambda rows: rows.x**2 + rows.start)
+    fit = short_fit(f"{FORMULA} + z", rows, 50, link="log", id="who", approximate=True)
+    first = rows.query("start == 0")
+    quartiles = np.quantile(first.x, [0.25, 0.75], method="inverted_cdf")
+    assert fit.contrast("x")[["reference", "value"]].iloc[0].tolist() == quartiles.tolist()
+    beta, means = fit.idata.posterior["beta"].values[0], fit.conditional(first).mean().values[0]
+    expected = np.log(means).mean(axis=1) - beta @ [1, first.x.mean(), first.z.mean()]
+    np.testing.assert_allclose(MeanDeparture(formula_posterior(fit)).at({}), expected, atol=1e-8)
+    assert "hold z as in that person's first episode" in " ".join(repr(fit).split())

@@ -54,13 +54,46 @@ def test_knots_come_from_all_copies_together():
         (lambda data: data[1:], "same rows"),
         (lambda data: data.drop(columns="hours"), "same columns"),
         (lambda data: data.assign(age=data.sex), "another type"),
-        (lambda data: data.assign(site=data.site.replace("east", "west")), "level 'east'"),
         (lambda data: data.assign(age=data.age.where(data.index > 0)), "missing"),
     ],
 )
 def test_copies_that_do_not_match_are_refused_by_cause(change, message):
     with pytest.raises(ValueError, match=message):
         unsampled("score ~ age + site", [children(), change(children())])
+
+
+@pytest.mark.parametrize(("terms", "needed"), [("age + site", 1), ("age * site", 2), ("age + (1 | site)", 1)])
+@pytest.mark.parametrize("lacking", [0, 1])
+def test_a_copy_that_lacks_a_level_takes_the_fewest_rows_from_one_that_has_it(terms, needed, lacking):
+    copies = [children(), children()]
+    copies[lacking]["site"] = copies[lacking].site.replace("east", "west")
+    with pytest.warns(dp.DataWarning, match=rf"Copy {lacking + 1} has no row with some level.* {needed} row\(s\)"):
+        spec = unsampled(f"score ~ {terms}", copies)[0]
+    changes = [(spec.of_copy(k).data.columns["site"] != copy.site).sum() for k, copy in enumerate(copies)]
+    assert (changes[lacking], changes[1 - lacking]) == (needed, 0)
+
+
+def test_a_level_that_only_a_later_copy_has_gets_a_coefficient():
+    first = children().assign(score=lambda rows: rows.score + 6 * (rows.index == 7))
+    with pytest.warns(dp.DataWarning, match="position 7 from copy 2"):
+        fit = short_fit(
+            "score ~ age + site",
+            [first, first.assign(site=first.site.mask(first.index == 7, "south"))],
+            200,
+            approximate=True,
+        )
+    expected = smf.ols("score ~ age + site", first.assign(site=first.site.mask(first.index == 7, "south"))).fit()
+    row = fit.summary().loc["site[T.south]"]
+    assert row["mean"] == pytest.approx(expected.params["site[T.south]"], abs=expected.bse["site[T.south]"])
+
+
+def test_groups_of_an_imputed_covariate_are_those_of_each_draws_own_copy():
+    rng = np.random.default_rng(3)
+    y = 4.0 * (np.arange(200) % 2) + rng.normal(size=200)
+    copies = [pd.DataFrame({"y": y, "g": np.where(y + rng.normal(0, 2, 200) > 2, "b", "a")}) for _ in range(3)]
+    fit = short_fit("y ~ g", copies, 100, approximate=True)
+    expected = fit.conditional({"g": ["a", "b"]}).mean()
+    np.testing.assert_allclose(fit.conditional().average("g").mean(), expected)
 
 
 def copies_of(data, count=3):

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_dpglm.checks.coefficients import regression_of, term_for
 from pymc_dpglm.checks.residuals.advice import FEWEST_ROWS, describe, point_masses, remedy
 from pymc_dpglm.checks.residuals.covariates import Covariate
-from pymc_dpglm.checks.residuals.pit import Residuals
+from pymc_dpglm.checks.residuals.pit import Residuals, as_simple_sample
 from pymc_dpglm.checks.residuals.shape import Feature, departures, has_shape
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.findings import Finding, ModelWarning
@@ -50,11 +50,12 @@ def of_contrast(fitted: FormulaPosterior, variable: str, kind: str, at: Any) -> 
     """
     spec, observed = fitted.specification, fitted.specification.data.observations
     varies = "varying" in spec.designs and variable in columns_of(spec.designs["varying"].covariates)
-    if kind == "mean" or varies or observed.size < FEWEST_ROWS or spec.survey is not None or observed.truncation:
+    if kind == "mean" or varies or observed.truncation:
         return
     draws = fitted.at_fitted_rows().draws
+    observed = as_simple_sample(draws, observed, spec.survey)
     residuals = Residuals.of(draws, observed)
-    if not has_shape(residuals):
+    if observed.size < FEWEST_ROWS or not has_shape(residuals):
         return
     features = point_masses(draws, observed, residuals, _POINT_FALSE_ALARMS, _LARGE_POINT * residuals.observed.size)
     left = _LEFT_BY_A_POINT if features else 1.0

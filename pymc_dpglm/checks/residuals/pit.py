@@ -16,6 +16,7 @@ from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.core.records import just_below
+from pymc_dpglm.data.survey import Survey
 from pymc_dpglm.posterior.draws import Draws, SuccessDraws
 
 SEED = 2502_17827
@@ -108,3 +109,16 @@ class Residuals(NamedTuple):
         lower, upper = self.observed.lower[:, None], self.observed.upper[:, None]
         happened = np.where(upper <= thresholds, 1.0, (lower <= thresholds) * ((chances - below) / width).clip(0, 1))
         return happened - chances, chances
+
+
+def as_simple_sample(draws: Draws, observed: Observations, survey: Survey | None) -> Observations:
+    """The rows with frequency weights under which a test of their residuals allows for a survey's design.
+
+    They have the lesser of the effective sizes for the residuals' place and for their spread.
+    """
+    if survey is None:
+        return observed
+    residuals = Residuals.of(draws, observed)
+    features = residuals.smooth([1, 2]).mean(axis=0).T
+    weights = np.min([survey.effective_weights(residuals.rows, each[:, None]) for each in features], axis=0)
+    return observed._replace(weights=weights)

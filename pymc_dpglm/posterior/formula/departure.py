@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.formula.columns import as_labels, take
+from pymc_dpglm.formula.columns import Columns, as_labels, take
 from pymc_dpglm.formula.curves import residuals_of
 from pymc_dpglm.formula.design import Terms
 from pymc_dpglm.formula.expressions import columns_of
 from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 from pymc_dpglm.posterior.formula.new_rows import usual_values
 from pymc_dpglm.regression.predictor import flat
+from pymc_dpglm.regression.specification import Specification
 
 _MOST_ROWS, _MOST_DRAWS = 500, 400
 """More would not change a sentence or a picture."""
@@ -41,6 +42,12 @@ class Effect(NamedTuple):
         return bool(abs(gaps.mean()) > max(_CLEAR * gaps.std(), self.coefficient.std()))
 
 
+def _sampled(spec: Specification, weights: Floats) -> tuple[Columns, Floats]:
+    """Some of the rows that have weight, and their weights."""
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(weights))[:_MOST_ROWS]
+    return take(spec.data.columns, rows), weights[rows]
+
+
 class MeanDeparture:
     """At a sample of the fitted rows, and in a sample of the draws."""
 
@@ -52,10 +59,8 @@ class MeanDeparture:
                 "interaction that it could add."
             )
         self._spec, self._design, self._term = spec, mean.design, mean.design.lack_of_fit
-        self._namespace, weights = fitted.namespace, spec.data.observations.weights
-        rows = np.random.default_rng(0).permutation(np.flatnonzero(weights))[:_MOST_ROWS]
-        self._columns = take(spec.data.columns, rows)
-        self._weights = (weights * (1.0 if spec.survey is None else spec.survey.weights))[rows]
+        self._namespace = fitted.namespace
+        self._columns, self._weights = _sampled(spec, spec.averaging_weights)
         step = math.ceil(len(beta := flat(fitted.posterior, "beta")) / _MOST_DRAWS)
         dense = mean.coefficients(fitted.posterior).dense[::step]
         self._beta, self._gamma = beta[::step], dense[:, -self._term.basis.width :]
@@ -77,10 +82,14 @@ class MeanDeparture:
         return self._averages(changes)[1]
 
     def clear_parts(self) -> list[tuple[str, ...]]:
-        """The covariates whose curves, and the pairs whose products, are clearly there. The largest comes first."""
+        """The covariates whose curves, and the pairs whose products, are clearly there. The largest comes first.
+
+        Every episode counts here, since a covariate may change only after a person's first.
+        """
+        rows, weights = _sampled(self._spec, self._spec._replace(people=None).averaging_weights)
         basis, names = self._term.basis, [each.expression.text for each in self._term.variables]
-        X = self._design.fixed.matrix(self._columns, len(self._weights), self._namespace)[:, self._term.free]
-        raw = basis.raw(self._term.values(self._columns, self._namespace))
+        X = self._design.fixed.matrix(rows, len(weights), self._namespace)[:, self._term.free]
+        raw = basis.raw(self._term.values(rows, self._namespace))
         coefficients = np.split(basis.rotation @ self._gamma.T, np.cumsum([each.shape[1] for each in raw]))
         curves: dict[tuple[str, ...], Any] = {}
         for (i, _, j, k), columns, own in zip(basis.terms, raw, coefficients, strict=False):
@@ -94,8 +103,8 @@ class MeanDeparture:
                 for (i, _, _, k), columns in zip(basis.terms, raw, strict=True)
                 if len(key) > 1 and not k and names[i] in key
             ]
-            left = residuals_of(curve, np.hstack([X, *main]), self._weights)
-            along_mean = (self._weights * left.mean(axis=1)) @ left
+            left = residuals_of(curve, np.hstack([X, *main]), weights)
+            along_mean = (weights * left.mean(axis=1)) @ left
             total += along_mean.mean()
             if along_mean.mean() > _CLEAR * along_mean.std():
                 sizes[key] = along_mean.mean()

@@ -16,6 +16,7 @@ from pymc_dpglm.kernels.discrete import Exact
 from pymc_dpglm.posterior.covariates import for_tables
 from pymc_dpglm.posterior.draws import OwnCopyDraws
 from pymc_dpglm.posterior.evaluator import Evaluator
+from pymc_dpglm.posterior.formula.fitted_rows import AtFittedRows
 from pymc_dpglm.posterior.formula.new_rows import Predicted
 from pymc_dpglm.posterior.prediction import Population, Prediction
 from pymc_dpglm.posterior.terms import find_term
@@ -106,11 +107,14 @@ class FormulaPosterior(NamedTuple):
 
     def at_fitted_rows(self) -> Prediction:
         """Each draw is at the rows of its own imputed copy, which the first copy's covariates label."""
-        spec, (weights, factors) = self.specification, self.population()
-        pooled = spec.pooled
-        found = self.at(pooled.columns, pooled.observations.positions, fitted=True)
+        spec, population = self.specification, self.population()
+        weights, factors = population
+        rows = spec.pooled
+        pooled = self.at(rows.columns, rows.observations.positions, fitted=True)
+        pooled = dataclasses.replace(pooled, population=lambda: population)
+        found = AtFittedRows(**vars(pooled), survey=spec.survey)
         if factors is None or not spec.imputations:
-            return dataclasses.replace(found, population=lambda: Population(weights, factors))
+            return found
         first = weights[: spec.data.observations.n_rows]
 
         def of_own_copy(draw: int) -> Floats:
@@ -122,4 +126,5 @@ class FormulaPosterior(NamedTuple):
             coords=found.coords | {"obs": spec.data.observations.positions},
             covariates=for_tables(spec.data.columns),
             population=lambda: Population(first, of_own_copy),
+            pooled=pooled,
         )

@@ -205,7 +205,8 @@ def _normal_rule(middles: Floats, sds: Floats, spacing: float) -> tuple[Floats, 
 def usual_values(spec: Specification, variable: str) -> list[Any]:
     """To compare: all the levels of a factor or of a variable with two values, and otherwise the outer quartiles."""
     columns, observations = spec.data
-    column, weights = columns[variable][observations.weights > 0], observations.weights[observations.weights > 0]
+    counted = observations.weights > 0
+    column, weights = columns[variable][counted], spec.averaging_weights[counted]
     levels = pd.Series(column).drop_duplicates().sort_values().tolist()
     if isinstance(column, pd.Categorical) or spec.is_coded(variable) or len(levels) == 2:
         return levels
