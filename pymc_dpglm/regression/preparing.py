@@ -140,6 +140,21 @@ def _residual_size(rough: RoughFit, response: Response, link: Link) -> float:
     return size if link.name == "identity" else min(size, _LARGEST_ON_A_LINK)
 
 
+def _for_episodes(rough: RoughFit, rows: Observations) -> RoughFit:
+    """The rough fit takes each censored episode as a whole outcome at its expected value, with hardly any residual.
+
+    So its residual variance is too small by the share of rows that end in an event, and its rows too many by as much.
+    """
+    if rows.truncation is None or not (share := np.average(np.isfinite(rows.upper), weights=rows.weights)):
+        return rough
+    scale = share**2
+    blocks = [
+        each._replace(information=scale * each.information, score=scale * each.score, coupling=scale * each.coupling)
+        for each in rough.penalised
+    ]
+    return rough._replace(precisions=share * rough.precisions, penalised=blocks)
+
+
 def prepare(
     choices: Choices, designs: Mapping[str, Design], data: Data, matrices: Mapping[str, Matrices]
 ) -> tuple[Specification, Evidence | None]:
@@ -164,6 +179,7 @@ def prepare(
     first = FormulaFit(response, link, support, level, centred, observations.positions)
 
     def mean_at(rough: RoughFit) -> Predictor:
+        rough = _for_episodes(rough, outcomes)
         basis = Basis.of(of_mean.X, response.weights, [priors.get(name) for name in design.fixed.names], level, rough)
         smooths = _smooths("", design, rough.penalised[: len(design.smooths)], level.scale, priors)
         if design.lack_of_fit is not None:

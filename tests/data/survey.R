@@ -18,6 +18,6 @@ write.csv(rbind(
   cbind(sample = "high schools", figures(subset(clustered, stype == "H"))),
   cbind(sample = "jackknife", figures(as.svrepdesign(clustered, type = "JK1", mse = TRUE)))
 ), "survey.csv", row.names = FALSE, quote = FALSE)
-kept <- c("api00", "ell", "meals", "stype", "dnum", "pw")
+kept <- c("api00", "ell", "meals", "enroll", "stype", "dnum", "pw")
 schools <- rbind(cbind(sample = "apistrat", apistrat[kept]), cbind(sample = "apiclus2", apiclus2[kept]))
 write.csv(transform(schools, pw = signif(pw, 6)), "schools.csv", row.names = FALSE, quote = FALSE)

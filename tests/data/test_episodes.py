@@ -71,3 +71,12 @@ def test_the_departure_from_the_formula_and_the_usual_values_are_of_people():
     expected = np.log(means).mean(axis=1) - beta @ [1, first.x.mean(), first.z.mean()]
     np.testing.assert_allclose(MeanDeparture(formula_posterior(fit)).at({}), expected, atol=1e-8)
     assert "hold z as in that person's first episode" in " ".join(repr(fit).split())
+
+
+@pytest.mark.slow
+def test_splitting_into_episodes_leaves_the_lack_of_fit_its_room():
+    rows = split_at(np.arange(1, 20) / 4)
+    options = {"link": "log", "approximate": True}
+    whole, split = short_fit("time ~ x", PEOPLE, 400, **options), short_fit(FORMULA, rows, 400, id="who", **options)
+    ratio = split.summary().loc["sd(lack_of_fit)", "mean"] / whole.summary().loc["sd(lack_of_fit)", "mean"]
+    assert 0.5 < ratio < 2
