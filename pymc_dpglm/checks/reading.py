@@ -1,5 +1,7 @@
 """Formulas, labels and survey designs that may not mean what their writer does."""
 
+import difflib
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -23,6 +25,8 @@ _CODE = re.compile(r"-?(9+[6-9]|7{2,}|8{2,})|-[1-9]")
 _FEWEST_OTHER_VALUES, _GAP_TO_A_CODE, _GAP_TO_ANY = 5, 0.25, 3.0
 """The gaps are to the other values, in units of their range."""
 _FEWEST_EFFECTIVE_CLUSTERS = 3.0
+_MOST_LEVELS, _COMMON_LEVEL, _FEWEST_LETTERS, _NEAR_SPELLING = 50, 10, 3, 0.8
+"""For stray labels. The last lets one letter in five be wrong."""
 
 
 def _code_among(values: Floats, counts: np.ndarray) -> int | None:
@@ -73,6 +77,27 @@ def of_lookalike_levels(columns: Columns) -> Iterator[Finding]:
             )
 
 
+def _is_slip_of(stray: str, usual: str) -> bool:
+    """Labels that differ in their digits alone, as those of sites do, are meant to differ."""
+    stray, usual = (re.sub(r"\d", "", label.casefold()) for label in (stray, usual))
+    is_near = usual in stray or difflib.SequenceMatcher(None, stray, usual).ratio() >= _NEAR_SPELLING
+    return is_near and stray != usual and len(usual) >= _FEWEST_LETTERS
+
+
+def of_stray_levels(columns: Columns) -> Iterator[Finding]:
+    """A label of one row that is a common label misspelt, or with something attached."""
+    for name, column in columns.items():
+        if isinstance(column, pd.Categorical) and len(counts := column.value_counts()) <= _MOST_LEVELS:
+            pairs = itertools.product(counts.index[counts == 1], counts.index[counts >= _COMMON_LEVEL])
+            for stray, usual in itertools.islice((pair for pair in pairs if _is_slip_of(*pair)), 1):
+                yield Finding(
+                    DataWarning,
+                    f"The column {name!r} has the label {stray!r} in one row, and {usual!r} in {counts[usual]}. They "
+                    "are fitted as different levels.",
+                    "If they mean the same, respell that row.",
+                )
+
+
 def of_self_products(names: Iterable[str]) -> Iterator[Finding]:
     """Terms that a formula crosses with themselves."""
     for name in names:
@@ -116,9 +141,11 @@ def of_leading_clusters(survey: Survey | None, X: Floats, terms: list[str]) -> I
     influences = np.linalg.pinv(X * np.sqrt(survey.weights)[:, None]) ** 2
     shares = np.array([np.bincount(survey.clusters, each) / each.sum() for each in influences])
     if len(few := np.flatnonzero((shares**2).sum(axis=1) > 1 / _FEWEST_EFFECTIVE_CLUSTERS)):
+        unit = "row" if np.bincount(survey.clusters).max() == 1 else "cluster"
         yield Finding(
             DataWarning,
-            f"One cluster carries {shares[few[0]].max():.0%} of the coefficient {terms[few[0]]}. The variation "
-            "between clusters then says little of its error, and its interval can be far too short.",
-            "Report it without an interval, or model the clusters by a random effect.",
+            f"One {unit} carries {shares[few[0]].max():.0%} of the coefficient {terms[few[0]]}. The variation "
+            f"between {unit}s then says little of its error, and its interval can be far too short.",
+            "Report it without an interval"
+            + (", or model the clusters by a random effect." if unit == "cluster" else "."),
         )

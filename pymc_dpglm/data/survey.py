@@ -124,7 +124,8 @@ class Survey(NamedTuple):
         deviations = values - shares @ values
         spread = (shares @ deviations**2).sum()
         variance = self._variance(rows, shares[:, None] * deviations).sum()
-        return self.weights / total / max(variance / spread if spread > 0 else 0.0, shares @ shares)
+        of_design = float(variance / spread) if spread > 0 else 0.0
+        return np.asarray(self.weights / total / max(of_design, float(shares @ shares)))
 
     def replicate(self, draw: int) -> Floats:
         """Each cluster's factor in one replicate of the rescaled bootstrap (Rao and Wu 1988).

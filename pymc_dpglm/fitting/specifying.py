@@ -17,6 +17,7 @@ from pymc_dpglm.checks.reading import (
     of_lookalike_levels,
     of_missing_codes,
     of_self_products,
+    of_stray_levels,
 )
 from pymc_dpglm.checks.rows import of_heavy_censoring, of_offsets, of_rows
 from pymc_dpglm.checks.warning import warn
@@ -149,7 +150,8 @@ def read_study(formula: str, data: Any, model: ModelArguments, recording: Record
     if people is None and starts is not None:
         check_not_episodes(outcome.text, starts, first)
     modelled = {name: columns[name] for name in columns_of([*outcome.parts[:1], *designs["mu"].covariates])}
-    warn([*of_lookalike_levels(columns), *of_missing_codes(modelled), *of_self_products(self_products)])
+    warn(list(of_lookalike_levels(columns)) or of_stray_levels(columns))
+    warn([*of_missing_codes(modelled), *of_self_products(self_products)])
     return Study(formula, formulas, designs, copies, recording, survey, people, names_used(designs.values(), namespace))
 
 

@@ -76,17 +76,18 @@ def no_column(name: str, available: Iterable[str]) -> ValueError:
     by_folded = {column.casefold().strip(): column for column in available}
     near = difflib.get_close_matches(name.casefold(), by_folded, 1)
     shown = ", ".join(map(repr, list(by_folded.values())[:20])) + ", ..." * (len(by_folded) > 20)
-    advice = f"Did you mean {by_folded[near[0]]!r}?" if near else f"It has: {shown}."
+    advice = f"It has: {shown}."
     if any(name in re.split(r"[\"' ]*[;,|\t][\"' ]*", column) for column in by_folded.values()):
-        advice = f"It has: {shown}. Was the file read with the wrong separator? Pass sep= to read_csv."
-    elif not near and (
-        len(by_folded) == 1 or 2 * sum(key.startswith("unnamed:") for key in by_folded) >= len(by_folded)
-    ):
+        advice += " Was the file read with the wrong separator? Pass sep= to read_csv."
+    elif near:
+        advice = f"Did you mean {(meant := by_folded[near[0]])!r}?"
+        if meant != meant.strip():
+            advice += " Remove its spaces with data.rename(columns=str.strip), or pass skipinitialspace= to read_csv."
+        elif not meant.replace(".", "_").isidentifier():
+            advice += " In a formula, put it in backticks."
+    elif len(by_folded) == 1 or 2 * sum(key.startswith("unnamed:") for key in by_folded) >= len(by_folded):
         advice += " If the file has a title above its header, pass skiprows= to read_csv. Check sep= too."
-    quoting = near and not by_folded[near[0]].replace(".", "_").isidentifier()
-    return ValueError(
-        f"The data have no column {name!r}. {advice}{' In a formula, put it in backticks.' * bool(quoting)}"
-    )
+    return ValueError(f"The data have no column {name!r}. {advice}")
 
 
 def _from_polars(column: Any) -> pd.Series:
@@ -219,8 +220,8 @@ def _refuse_numbers_as_text(name: str, column: pd.Categorical) -> None:
     counts = {text: count for text, count in column.value_counts().items() if text.strip().lower() not in _NOTHING}
     if 2 * sum(count for text, count in counts.items() if _NUMBER.fullmatch(text.strip())) > sum(counts.values()):
         numerals = [text for text in column.categories if _NUMBER.fullmatch(text.strip())]
-        words = [text for text in counts if not _NUMBER.fullmatch(text.strip())][:1]
-        odd = [text for text in (numerals if words else column.categories) if not re.fullmatch(r"-?\d+\.?\d*", text)]
+        words = [text for text in (*counts, *column.categories) if not _NUMBER.fullmatch(text.strip())][:1]
+        odd = [text for text in numerals if not re.fullmatch(r"-?\d+\.?\d*", text, re.ASCII)]
         beside = "".join(f", beside {text!r}" for text in words)
         raise ValueError(
             f"The column {name!r} holds numbers as text, such as {[*odd, *numerals][0]!r}{beside}. Convert it to "

@@ -60,7 +60,7 @@ def plot_calibration(source: Source, x: Any = None, *, prob: float = 0.95, ax: "
         own, own_rows = pit[members], rows[members]
         if survey is None:
             return scaled_gap(own, np.ones(len(own)))
-        return scaled_gap(own, survey.effective_weights(own_rows, 1.0 * (own[:, None] <= _DECILES))[own_rows])
+        return scaled_gap(own, survey.effective_weights(own_rows, (own[:, None] <= _DECILES).astype(float))[own_rows])
 
     ax, limit = figures.axes(ax), special.kolmogi(1 - prob)
     handles: list[Any] = [ax.axhspan(-limit, limit, color="0.92", linewidth=0)]

@@ -28,6 +28,17 @@ def test_ordinary_ends_are_not_taken_for_codes(values):
     assert not [text for text in warnings_before_sampling("score ~ x", DATA.assign(x=values)) if "code" in text]
 
 
+@pytest.mark.parametrize("label", ["nroth", "<b>north</b>", "north\tside", "north\0"])
+def test_a_label_that_slipped_in_one_row_is_named(label):
+    with pytest.warns(dp.DataWarning, match="in one row, and 'north' in 71"):
+        unsampled("score ~ site", DATA.assign(site=[label, *DATA.site[1:]]))
+
+
+@pytest.mark.parametrize(("rare", "common"), [("west", "east"), ("site 12", "site 1"), ("AB", "A")])
+def test_a_rare_level_is_not_taken_for_a_slip(rare, common):
+    assert warnings_before_sampling("score ~ site", DATA.assign(site=[rare, *[common] * 199])) == []
+
+
 def test_a_stray_full_stop_is_named_and_a_sign_is_not():
     with pytest.warns(dp.DataWarning, match=r"'north' and 'north\.'"):
         unsampled("score ~ site", DATA.assign(site=DATA.site.mask(FIRST, "north.")))
@@ -43,8 +54,9 @@ def test_dates_as_text_are_named(form):
 @pytest.mark.parametrize(
     ("text", "advice"),
     [(DATA.to_csv(sep=sep, index=False), "sep=") for sep in ";\t"]
+    + [(DATA.to_csv(index=False).replace(",", ", "), "skipinitialspace=")]
     + [(title + DATA.to_csv(index=False), "skiprows=") for title in ("Children\n", "Children,,,,,\n")],
-    ids=["semicolons", "tabs", "title", "padded title"],
+    ids=["semicolons", "tabs", "spaces", "title", "padded title"],
 )
 def test_a_file_that_was_misread_is_named(text, advice):
     with pytest.raises(ValueError, match=advice):

@@ -120,5 +120,5 @@ def as_simple_sample(draws: Draws, observed: Observations, survey: Survey | None
         return observed
     residuals = Residuals.of(draws, observed)
     features = residuals.smooth([1, 2]).mean(axis=0).T
-    weights = np.min([survey.effective_weights(residuals.rows, each[:, None]) for each in features], axis=0)
-    return observed._replace(weights=weights)
+    of_place, of_spread = (survey.effective_weights(residuals.rows, each[:, None]) for each in features)
+    return observed._replace(weights=np.minimum(of_place, of_spread))
