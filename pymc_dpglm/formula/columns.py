@@ -220,8 +220,12 @@ def _refuse_numbers_as_text(name: str, column: pd.Categorical) -> None:
     counts = {text: count for text, count in column.value_counts().items() if text.strip().lower() not in _NOTHING}
     if 2 * sum(count for text, count in counts.items() if _NUMBER.fullmatch(text.strip())) > sum(counts.values()):
         numerals = [text for text in column.categories if _NUMBER.fullmatch(text.strip())]
-        words = [text for text in (*counts, *column.categories) if not _NUMBER.fullmatch(text.strip())][:1]
-        odd = [text for text in numerals if not re.fullmatch(r"-?\d+\.?\d*", text, re.ASCII)]
+        words = [text for text in counts if not _NUMBER.fullmatch(text.strip())][:1]
+        odd = [
+            text
+            for text in (numerals if words else column.categories)
+            if not re.fullmatch(r"-?\d+\.?\d*", text, re.ASCII)
+        ]
         beside = "".join(f", beside {text!r}" for text in words)
         raise ValueError(
             f"The column {name!r} holds numbers as text, such as {[*odd, *numerals][0]!r}{beside}. Convert it to "

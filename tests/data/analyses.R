@@ -1,6 +1,6 @@
 # Writes analyses.csv, with R's figures for three whole analyses, and imputed.csv, with the values that mice imputed in
 # R's airquality. They were made with survey 4.5, mice 3.19.0 and survival 3.8-12.
-suppressMessages({library(survey); library(mice); library(survival)})
+suppressMessages({library(survey); library(mice); library(survival); library(splines)})
 figures <- function(analysis, value, error) data.frame(analysis, value = signif(value, 5), error = signif(error, 4))
 
 # A survey's subgroups. The enrolment is missing in six schools, which leaves two districts with none.
@@ -37,10 +37,11 @@ values <- do.call(rbind, lapply(c("Ozone", "Solar.R"), function(column) {
 }))
 write.csv(values, "imputed.csv", row.names = FALSE, quote = FALSE)
 
-# Survival in the Mayo trial of primary biliary cirrhosis, with the bilirubin of the latest visit.
+# Survival in the Mayo trial of primary biliary cirrhosis, with the bilirubin of the latest visit. Cox's model
+# has splines, since our default lets the mean curve. Its AIC is the same with straight lines.
 visits <- transform(pbcseq, stop = ave(day, id, FUN = function(days) c(days[-1], NA)))
 visits <- transform(visits, death = is.na(stop) & status == 2, stop = ifelse(is.na(stop), futime, stop))
-cox <- coxph(Surv(day, stop, death) ~ age + log(bili), visits)
+cox <- coxph(Surv(day, stop, death) ~ ns(age, 3) + ns(log(bili), 3), visits)
 curves <- summary(survfit(cox, data.frame(age = 50, bili = c(1, 3, 10))), times = c(365, 1826))
 of_survival <- figures("survival", c(curves$surv), c(curves$std.err))
 

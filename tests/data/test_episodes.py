@@ -54,6 +54,7 @@ def test_counts_that_cannot_be_zero_have_the_intercept_of_the_poisson_that_they_
     assert lower < -1 < upper
 
 
+@pytest.mark.slow
 def test_a_persons_earlier_episodes_do_not_count_as_heavy_censoring():
     rows, options = split_at(np.arange(1, 20) / 4), {"link": "log", "id": "who"}
     assert rows.event.mean() < 0.2 and warnings_before_sampling(FORMULA, rows, **options) == []
@@ -61,6 +62,7 @@ def test_a_persons_earlier_episodes_do_not_count_as_heavy_censoring():
     assert "censored in 90% of the people" in text
 
 
+@pytest.mark.slow
 def test_the_departure_from_the_formula_and_the_usual_values_are_of_people():
     rows = split_at([1, 2, 4]).assign(z=lambda rows: rows.x**2 + rows.start)
     fit = short_fit(f"{FORMULA} + z", rows, 50, link="log", id="who", approximate=True)

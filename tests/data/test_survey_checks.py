@@ -40,6 +40,7 @@ def test_rows_that_are_copied_within_clusters_have_the_effective_size_of_the_ori
 
 
 @pytest.mark.statistical(false_alarms=0.05)
+@pytest.mark.slow
 def test_a_right_model_passes_the_checks_though_the_sample_favours_large_outcomes():
     rng = np.random.default_rng(0)
     rows = favouring_large("e", population_of(rng).eval("y = x + e"), rng)
@@ -49,6 +50,7 @@ def test_a_right_model_passes_the_checks_though_the_sample_favours_large_outcome
 
 
 @pytest.mark.statistical(false_alarms=0.01)
+@pytest.mark.slow
 def test_a_missing_curve_and_a_missed_spread_are_found():
     rng = np.random.default_rng(1)
     rows = favouring_large("e", population_of(rng).eval("y = x + x**2 / 2 + e * (0.5 + arm)"), rng)
