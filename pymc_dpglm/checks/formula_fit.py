@@ -42,6 +42,11 @@ def is_trapped(fitted: FormulaPosterior) -> bool:
     return any(trapped(fitted.summarised(), fitted.idata))
 
 
+def parameter_mixing(fitted: FormulaPosterior) -> pd.DataFrame:
+    """The part of `judged_mixing` that can be read from the trace."""
+    return mixing_table(_judged(fitted))
+
+
 def judged_mixing(fitted: FormulaPosterior) -> pd.DataFrame:
     """The table of mixing in the diagnosis of one imputed copy."""
     draws, observed = fitted.at_fitted_rows().draws, fitted.specification.data.observations

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_dpglm.checks.chains.mixing import has_mixed
-from pymc_dpglm.checks.formula_fit import is_trapped, judged_mixing, pooled_mixing
+from pymc_dpglm.checks.formula_fit import is_trapped, judged_mixing, parameter_mixing, pooled_mixing
 from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 
 WANTED_ESS, MOST_DRAWS = 1000, 8000
@@ -17,11 +17,12 @@ _LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.2, 2.5, 1.1
 def further_draws(copies: list[FormulaPosterior]) -> int:
     """How many more each chain should draw. `copies` has the fit to each imputed copy, whose ESS add up."""
     chains, draws = (copies[0].posterior.sizes[name] for name in ("chain", "draw"))
-    if any(map(is_trapped, copies)):  # A longer run will not mend that.
+    if draws >= MOST_DRAWS // chains or any(map(is_trapped, copies)):  # A longer run will not free a trapped chain.
         return 0
-    tables = list(map(judged_mixing, copies))
-    shortfall = WANTED_ESS / max(pooled_mixing(tables)["ess_bulk"].min(), 1.0)
-    if shortfall <= 1 and all(map(has_mixed, tables)):
-        return 0
-    growth = np.clip(_MARGIN * shortfall, _LEAST_GROWTH, _MOST_GROWTH)
-    return max(min(math.ceil(growth * draws), MOST_DRAWS // chains) - draws, 0)
+    for mixing in (parameter_mixing, judged_mixing):  # The second costs as much as a few hundred draws.
+        tables = list(map(mixing, copies))
+        shortfall = WANTED_ESS / max(pooled_mixing(tables)["ess_bulk"].min(), 1.0)
+        if shortfall > 1 or not all(map(has_mixed, tables)):
+            growth = np.clip(_MARGIN * shortfall, _LEAST_GROWTH, _MOST_GROWTH)
+            return min(math.ceil(growth * draws), MOST_DRAWS // chains) - draws
+    return 0
