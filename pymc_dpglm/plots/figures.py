@@ -70,18 +70,20 @@ def overlay(ax: "Axes", along: PlottedCovariate, **style: Any) -> None:
     """Draw the data, and name a factor's levels.
 
     An outcome censored on one side is a triangle that points to where it lies, and one in an interval is a line.
+    A survey's points have areas in proportion to their weights.
     """
     if along.labels is not None:
         ax.set_xticks(along.values, [plain(label) for label in along.labels], rotation=90 * (len(along.labels) > 8))
         ax.set_xlim(-0.5, len(along.labels) - 0.5)
     if along.observed is not None:
-        x, y, lower, upper = along.observed
+        x, y, lower, upper, areas = along.observed
         style = {"s": 9, "color": "0.25", "alpha": min(0.5, 12 / max(len(y), 1) ** 0.5), "linewidths": 0} | style
         below, above, many = np.isinf(lower), np.isinf(upper), len(y) > _MOST_VECTOR_POINTS
         kinds = ((lower == upper, y, "o", 1), (above & ~below, lower, "^", 2), (below & ~above, upper, "v", 2))
         for rows, values, marker, stretch in kinds:
             if rows.any():
-                ax.scatter(x[rows], values[rows], marker=marker, rasterized=many, **style | {"s": stretch * style["s"]})
+                sizes = {"s": stretch * style["s"] * areas[rows]}
+                ax.scatter(x[rows], values[rows], marker=marker, rasterized=many, **style | sizes)
         if (rows := (lower < upper) & ~below & ~above).any():
             line = {"color": style["color"], "alpha": style["alpha"], "linewidth": 0.7}
             ax.vlines(x[rows], lower[rows], upper[rows], rasterized=many, **line)

@@ -36,12 +36,16 @@ def named_values(prediction: Prediction, x: Any, argument: str = "x") -> tuple[s
 
 
 class Points(NamedTuple):
-    """Data to overlay. Each outcome lies from `lower` to `upper`, and is y if those are equal."""
+    """Data to overlay. Each outcome lies from `lower` to `upper`, and is y if those are equal.
+
+    `areas` are relative to a plain point's.
+    """
 
     x: np.ndarray
     y: Floats
     lower: Floats
     upper: Floats
+    areas: Floats
 
 
 class PlottedCovariate(NamedTuple):
@@ -71,7 +75,7 @@ def outcome_name(prediction: Prediction) -> str:
 def _points(prediction: Prediction, x: Any, name: str, column: np.ndarray, observed: Any) -> Points | None:
     if observed is not None and observed is not False:
         y = np.asarray(scores_of(observed[1], prediction.draws.term.labels), dtype=float)
-        return Points(np.asarray(observed[0]), y, y, y)
+        return Points(np.asarray(observed[0]), y, y, y, np.ones(len(y)))
     if observed is False or prediction.data is None:
         return None
     if not (prediction.at_fitted_rows or (isinstance(x, str | None) and name in prediction.data.columns)):
@@ -87,7 +91,9 @@ def _points(prediction: Prediction, x: Any, name: str, column: np.ndarray, obser
         if not prediction.is_of_probability:  # The data have other trials than those asked for.
             return None
         outcomes /= np.where(fitted.trials > 0, fitted.trials, np.nan)
-    return Points(column if prediction.at_fitted_rows else np.asarray(columns[name]), *outcomes)
+    weights = np.ones(fitted.n_rows) if prediction.sampling_weights is None else prediction.sampling_weights
+    x = column if prediction.at_fitted_rows else np.asarray(columns[name])
+    return Points(x, outcomes[0], outcomes[1], outcomes[2], weights / weights.mean())
 
 
 def covariate(prediction: Prediction, x: Any, observed: Any) -> PlottedCovariate:

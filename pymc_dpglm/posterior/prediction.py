@@ -66,7 +66,7 @@ class Prediction:
     `data` holds the fitted rows, for checks and for overlaying on plots, if the term was observed. Work that is
     done `quietly` shows no progress bar. `population` says how the rows count in an average, if not
     by their frequencies. The draws are those of `n_copies` imputed copies in turn. The covariates that
-    are `labelled` stand for levels or groups.
+    are `labelled` stand for levels or groups. `sampling_weights` are those of a survey's `data`.
     """
 
     draws: Draws
@@ -79,6 +79,7 @@ class Prediction:
     ties: Ties | None = None
     n_copies: int = 1
     labelled: Container[str] = ()
+    sampling_weights: Floats | None = None
 
     @property
     def observations(self) -> Observations | None:

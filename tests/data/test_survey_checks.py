@@ -80,3 +80,10 @@ def test_the_values_that_are_compared_or_held_are_the_populations():
     assert fit.contrast("x")[["reference", "value"]].iloc[0].tolist() == [lower, upper]
     z, curve = dp.plot_quantiles(fit, "z", q=0.5).lines[-1].get_data()
     np.testing.assert_allclose(curve, fit.conditional({"z": z, "x": median}).table("quantile", 0.5)["mean"])
+
+
+def test_points_have_areas_in_proportion_to_their_weights():
+    rng = np.random.default_rng(4)
+    rows = favouring_large("e", population_of(rng, 500).eval("y = x + e"), rng)
+    areas = dp.plot_quantiles(short_fit("y ~ x", rows, 20, sampling_weights="w"), q=0.5).collections[0].get_sizes()
+    np.testing.assert_allclose(areas / areas.sum(), rows.w / rows.w.sum())

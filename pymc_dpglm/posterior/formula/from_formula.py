@@ -103,6 +103,7 @@ class FormulaPosterior(NamedTuple):
             ties=spec.choices.options.ties,
             n_copies=spec.n_copies,
             labelled=spec.labelled_columns,
+            sampling_weights=None if spec.survey is None else spec.survey.weights,
         )
 
     def at_fitted_rows(self) -> Prediction:
