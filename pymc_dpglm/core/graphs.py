@@ -91,14 +91,13 @@ def at_start(model: pm.Model, expressions: Sequence[Any]) -> list[np.ndarray]:
     return function(model.initial_point(random_seed=0) if function.inputs else {})
 
 
-_CHANGING_THE_MODE = threading.RLock()
+PYTENSOR_IN_USE = threading.RLock()
+"""PyTensor sets its global mode whenever it builds a function, and restores it after. Threads that overlapped would
+restore what another had set, so fits take turns."""
 
 
 @contextlib.contextmanager
 def uncompiled() -> Iterator[None]:
-    """A context in which PyMC compiles nothing, such as the function that records each draw.
-
-    All threads share PyTensor's mode, so they take turns. Otherwise one would restore what another had set.
-    """
-    with _CHANGING_THE_MODE, pytensor.config.change_flags(mode=UNCOMPILED):
+    """A context in which PyMC compiles nothing, such as the function that records each draw."""
+    with PYTENSOR_IN_USE, pytensor.config.change_flags(mode=UNCOMPILED):
         yield

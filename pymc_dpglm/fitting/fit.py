@@ -8,6 +8,7 @@ from typing import Any, Literal
 from pymc_dpglm.checks.formula_fit import diagnosis_of
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core import validation
+from pymc_dpglm.core.graphs import PYTENSOR_IN_USE
 from pymc_dpglm.data.reading import Recording, checked_limits
 from pymc_dpglm.engines import running
 from pymc_dpglm.fitting.result import Fit, rebuilt
@@ -135,11 +136,14 @@ def fit(
     ).with_defaults(sample_kwargs)
 
     options = engine_options(model, recording, data, approximate, sample_kwargs)
-    study = read_study(formula, data, model, recording, names_of(sys._getframe(1)))
-    spec = specify(study, model)
-    fitted = (better_model if model.is_auto else running.run)(spec, study.namespace, options, approximate=approximate)
-    warn(diagnosis_of(fitted).findings, heading="The fit has problems, which .diagnose() shows in full:")
-    return Fit(fitted, has_warned=bool(fitted.specification.findings))
+    with PYTENSOR_IN_USE:
+        study = read_study(formula, data, model, recording, names_of(sys._getframe(1)))
+        spec = specify(study, model)
+        fitted = (better_model if model.is_auto else running.run)(
+            spec, study.namespace, options, approximate=approximate
+        )
+        warn(diagnosis_of(fitted).findings, heading="The fit has problems, which .diagnose() shows in full:")
+        return Fit(fitted, has_warned=bool(fitted.specification.findings))
 
 
 def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit:
