@@ -94,6 +94,7 @@ def examine(
     *,
     of_coefficients: Callable[[], Iterator[Finding]] | None = None,
     independent: bool = False,
+    is_known_to_mix: bool = False,
 ) -> Diagnosis:
     """`parameters` has the (chain, draw) values whose mixing is judged, unless the draws are `independent`.
 
@@ -107,7 +108,7 @@ def examine(
     if independent:
         findings, mixing = list[Finding](), lambda: mixing_table({})
     else:
-        findings, mixing = of_chains(idata, model, parameters, draws, observed, typical)
+        findings, mixing = of_chains(idata, model, parameters, draws, observed, typical, is_known_to_mix)
     evaluator = Evaluator(model, trace_group(idata, "posterior"), fitted_data(idata, model))
     of_atoms, rows_beyond = of_baseline(draws, observed, typical, evaluator)
     findings += [*of_atoms, *of_truncation(draws, observed)]

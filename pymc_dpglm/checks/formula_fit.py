@@ -66,6 +66,7 @@ def _of_one_copy(fitted: FormulaPosterior) -> Diagnosis:
         regression_of(spec, namespace),
         of_coefficients=lambda: of_coefficients(spec, namespace, posterior, prediction.draws),
         independent=spec.is_approximate,
+        is_known_to_mix=fitted.has_mixed,
     )
 
 

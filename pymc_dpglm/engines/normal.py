@@ -14,7 +14,7 @@ from pymc_dpglm.density import predictors
 from pymc_dpglm.density.laplace import MOST_PARAMETERS, Approximation, laplace
 from pymc_dpglm.density.log_posterior import LogPosterior, PointLayout, direct_posterior, graph_posterior
 from pymc_dpglm.engines.protocol import Result
-from pymc_dpglm.engines.trace import as_trace
+from pymc_dpglm.engines.trace import as_trace, recorded_values
 from pymc_dpglm.engines.unknown_arguments import sample_arguments
 from pymc_dpglm.regression.specification import Problem, Specification
 from pymc_dpglm.variable.censoring import family_of
@@ -117,7 +117,7 @@ def trace_of(problem: Problem, layout: PointLayout, draws: Floats, chains: int) 
             f"under the {problem.spec.choices.link.name} link it gives some rows means outside the support. Use a "
             'link that keeps them inside, such as "log" or "logit"',
         )
-    return as_trace(problem.model, layout.point(draws), chains)
+    return as_trace(problem.model, recorded_values(problem.model)(layout.point(draws)), chains)
 
 
 def run(problem: Problem, options: dict[str, Any]) -> Result:

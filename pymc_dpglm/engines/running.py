@@ -12,7 +12,7 @@ from pymc_dpglm.engines.interrupts import interruptible
 from pymc_dpglm.engines.normal import ApproximationError
 from pymc_dpglm.engines.options import is_quiet
 from pymc_dpglm.engines.protocol import Result
-from pymc_dpglm.engines.stopping import further_draws
+from pymc_dpglm.engines.stopping import further_draws, may_go_on
 from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 from pymc_dpglm.regression.refit import refitted
@@ -91,8 +91,10 @@ def _run_engine(name: str, copies: list[Problem], namespace: Namespace, options:
             FormulaPosterior(copy.spec.of_copy(0), copy.model, result.idata, namespace)
             for copy, result in zip(copies, results, strict=True)
         ]
-        if not (wanted := further_draws(fits)):
+        if not may_go_on(fits):
             return _pooled(results)
+        if not (wanted := further_draws(fits)):
+            return _pooled(results)._replace(has_mixed=True)
         results = [result.more(wanted) for result in results if result.more]
 
 
@@ -135,4 +137,4 @@ def run(
     if (group := trace_group(result.idata, "log_likelihood")) is not None:
         result.idata["log_likelihood"]["y"] = as_densities(problem.spec, group)["y"]
     spec = problem.spec._replace(engine=name, findings=result.findings)
-    return FormulaPosterior(spec, problem.model, result.idata, namespace, is_quiet(options))
+    return FormulaPosterior(spec, problem.model, result.idata, namespace, is_quiet(options), result.has_mixed)

@@ -14,11 +14,15 @@ _LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.2, 2.5, 1.1
 """The chains grow by the factor that their ESS calls for, times the margin, within these limits."""
 
 
+def may_go_on(copies: list[FormulaPosterior]) -> bool:
+    """`copies` has the fit to each imputed copy. A longer run will not free a trapped chain."""
+    sizes = copies[0].posterior.sizes
+    return sizes["draw"] < MOST_DRAWS // sizes["chain"] and not any(map(is_trapped, copies))
+
+
 def further_draws(copies: list[FormulaPosterior]) -> int:
-    """How many more each chain should draw. `copies` has the fit to each imputed copy, whose ESS add up."""
+    """How many more each chain should draw, which is none once all have mixed. The copies' ESS add up."""
     chains, draws = (copies[0].posterior.sizes[name] for name in ("chain", "draw"))
-    if draws >= MOST_DRAWS // chains or any(map(is_trapped, copies)):  # A longer run will not free a trapped chain.
-        return 0
     for mixing in (parameter_mixing, judged_mixing):  # The second costs as much as a few hundred draws.
         tables = list(map(mixing, copies))
         shortfall = WANTED_ESS / max(pooled_mixing(tables)["ess_bulk"].min(), 1.0)

@@ -36,10 +36,10 @@ def _for_all_draws(model: pm.Model, outputs: list[TensorVariable]) -> Callable[[
     return lambda draws: function(*(draws[var.name] for var in stacked))
 
 
-def values_at(model: pm.Model, variables: list[TensorVariable], draws: Point) -> Point:
-    """From draws of the value variables, one a row, those of these variables."""
-    values = _for_all_draws(model, model.replace_rvs_by_values(variables))(draws)
-    return dict(zip((var.name for var in variables), values, strict=True))
+def values_of(model: pm.Model, variables: list[TensorVariable]) -> Callable[[Point], Point]:
+    """The function from draws of the value variables, one a row, to those of these variables."""
+    function, names = _for_all_draws(model, model.replace_rvs_by_values(variables)), [var.name for var in variables]
+    return lambda draws: dict(zip(names, function(draws), strict=True))
 
 
 class _Deferred(NDArray):
@@ -76,9 +76,14 @@ def recording(model: pm.Model, options: dict[str, Any]) -> dict[str, Any]:
     return options | {"trace": trace}
 
 
-def as_trace(model: pm.Model, draws: Point, chains: int, statistics: Point | None = None) -> Any:
-    """`draws` has one row a draw, which are dealt out to this many chains. Any `statistics` are (chain, draw)."""
-    found, size = values_at(model, [*model.free_RVs, *model.deterministics], draws), len(next(iter(draws.values())))
+def recorded_values(model: pm.Model) -> Callable[[Point], Point]:
+    """`values_of` all the variables that a trace holds."""
+    return values_of(model, [*model.free_RVs, *model.deterministics])
+
+
+def as_trace(model: pm.Model, found: Point, chains: int, statistics: Point | None = None) -> Any:
+    """The `recorded_values` have one row a draw, and are dealt out to the chains. `statistics` are (chain, draw)."""
+    size = len(next(iter(found.values())))
     posterior = {name: values.reshape(chains, size // chains, *values.shape[1:]) for name, values in found.items()}
     coords = {"chain": np.arange(chains), "draw": np.arange(size // chains)}
     groups = {

@@ -88,7 +88,13 @@ def whole_mixing(
 
 
 def of_chains(
-    idata: Any, model: pm.Model, parameters: dict[str, Floats], draws: Draws, observed: Observations, typical: ByRow
+    idata: Any,
+    model: pm.Model,
+    parameters: dict[str, Floats],
+    draws: Draws,
+    observed: Observations,
+    typical: ByRow,
+    is_known_to_mix: bool,
 ) -> tuple[list[Finding], Callable[[], pd.DataFrame]]:
     """The findings, and a function that gives the table of mixing in all draws."""
     recorded = recorded_log_likelihood(idata, model)
@@ -98,7 +104,7 @@ def of_chains(
     own = functools.cache(lambda: mixing_table(parameters))
     whole = functools.cache(lambda: pd.concat([own(), mixing_table(derived.series(indices))]))
     findings = list(trapped(parameters, idata))
-    if not findings:
+    if not (findings or is_known_to_mix):
         screened = derived.series(indices[:, :: math.ceil(indices.size / _SCREENED_DRAWS)])
         table = own() if has_mixed(mixing_table(screened)) else whole()
         if not has_mixed(table):

@@ -6,13 +6,14 @@ import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.core.progress import progress
 from pymc_dpglm.density.laplace import MOST_PARAMETERS, laplace
 from pymc_dpglm.density.log_posterior import LogPosterior, PointLayout, direct_posterior, has_numpy_form
@@ -23,7 +24,7 @@ from pymc_dpglm.engines.hamiltonian.transition import PathInfo
 from pymc_dpglm.engines.nuts import target_acceptance
 from pymc_dpglm.engines.options import is_quiet
 from pymc_dpglm.engines.protocol import Result
-from pymc_dpglm.engines.trace import as_trace, values_at
+from pymc_dpglm.engines.trace import as_trace, recorded_values, values_of
 from pymc_dpglm.regression.specification import Problem, Specification
 
 _POOLED_TUNE, _SHORTEST_TUNE = 400, 100
@@ -75,7 +76,7 @@ def _users_starts(problem: Problem, posterior: LogPosterior, starts: list[Floats
     each = [initvals] * len(starts) if isinstance(initvals, Mapping) else list(initvals)
     if len(each) != len(starts):
         raise ValueError(f"initvals must be one dict, or one for each of {len(starts)} chains, but has {len(each)}.")
-    values = values_at(problem.model, problem.model.free_RVs, posterior.layout.point(np.array(starts)))
+    values = values_of(problem.model, problem.model.free_RVs)(posterior.layout.point(np.array(starts)))
     moved = []
     for chain, own in enumerate(each):
         overrides = {name: draws[chain] for name, draws in values.items()}
@@ -143,12 +144,15 @@ class Run:
                 advance()
         return np.swapaxes(self._draws, 0, 1)
 
+    @cached_property
+    def _recorded_values(self) -> Callable[[Point], Point]:
+        return recorded_values(self._problem.model)
+
     def more(self, draws: int) -> Result:
         """The trace of all the draws, after so many more of each chain."""
         model, by_chain = self._problem.model, self.vectors(draws)
-        idata = as_trace(
-            model, self._posterior.layout.point(np.vstack(list(by_chain))), len(by_chain), self._statistics()
-        )
+        values = self._recorded_values(self._posterior.layout.point(np.vstack(list(by_chain))))
+        idata = as_trace(model, values, len(by_chain), self._statistics())
         idata["posterior"].attrs.update(tuning_steps=self._tune, sampling_time=time.monotonic() - self._began)
         if (self._options.get("idata_kwargs") or {}).get("log_likelihood"):
             pm.compute_log_likelihood(idata, model=model, progressbar=False)

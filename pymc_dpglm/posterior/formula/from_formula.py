@@ -28,6 +28,7 @@ class FormulaPosterior(NamedTuple):
     """A formula's model with its draws.
 
     `namespace` holds those of the caller's names that the formulas use. Work done `quietly` shows no progress bar.
+    `has_mixed` says that the chains have just passed the checks of mixing, which need not be repeated.
     """
 
     specification: Specification
@@ -35,6 +36,7 @@ class FormulaPosterior(NamedTuple):
     idata: Any
     namespace: Namespace
     quietly: bool = False
+    has_mixed: bool = False
 
     @property
     def posterior(self) -> xr.Dataset:
