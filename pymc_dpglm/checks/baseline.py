@@ -83,7 +83,7 @@ def _of_edges(sample: list[Mixtures]) -> Iterator[Finding]:
                     ModelWarning,
                     f"Atoms press on the {side} edge of the default base, with {share:.0%} of the weight at "
                     f"{atoms[last]:.6g} for a fitted mean.",
-                    "Rebuild the model on these outcomes, or pass a larger dispersion= or a wider base.",
+                    "Pass a larger dispersion=, or build the model anew if it was built on other outcomes.",
                 )
             )
 

@@ -137,8 +137,17 @@ def _bulk(mixtures: Distributions, masses: Floats) -> Floats:
     return mixtures.quantiles(np.array([tail, 1 - tail]))
 
 
+def _end_of_follow_up(prediction: Prediction) -> float:
+    """The last record, if it is censored. Beyond it a curve would show only the prior."""
+    if prediction.data is None:
+        return np.inf
+    rows = prediction.data.observations
+    last = rows.lower.argmax()
+    return float(rows.lower[last]) if np.isinf(rows.upper[last]) else np.inf
+
+
 def outcome_grid(prediction: Prediction, y: Any, size: int, include: Any = ()) -> OutcomeGrid:
-    """The given outcome values in order, or an even grid over nearly all of every row's distribution."""
+    """The given outcome values in order, or an even grid over nearly all that is known of each distribution."""
     draws, kernel = prediction.draws, prediction.draws.kernel
     masses = np.array(() if kernel.discrete else kernel.points)
     if y is not None:
@@ -151,6 +160,8 @@ def outcome_grid(prediction: Prediction, y: Any, size: int, include: Any = ()) -
         ends = np.median([_bulk(each, masses) for each in draws.thinned(20).each()], axis=0)
         span = np.concatenate([ends.ravel(), masses, np.asarray(include, dtype=float)])
         low, high = np.nanmin(span), np.nanmax(span)
+        if low < (follow_up := _end_of_follow_up(prediction)) < high:
+            high = follow_up
         if kernel.discrete:
             values = np.arange(np.floor(low), high + 2, np.ceil((high - low + 1) / size))
             values = values[values <= draws.mixtures(0, slice(0, draws.n_rows)).quantiles(np.ones(1)).max()]

@@ -9,6 +9,7 @@ import pymc_dpglm as dp
 from pymc_dpglm.answers.calibration import leave_one_out_pit
 from pymc_dpglm.answers.conditional import prediction_of
 from pymc_dpglm.core.shims import leave_one_out_weights
+from tests.frames import short_fit
 from tests.models import line, linear, sample
 
 DOSE, COST = "$dose_{mg$", "cost in $ or $$"
@@ -131,3 +132,10 @@ def test_calibration_shows_a_spread_that_does_not_follow_the_mean():
     assert min(found["0"], found["1"]) > special.kolmogi(0.05)
     with pytest.raises(ValueError, match="x has 10 levels"):
         dp.plot_calibration(conditional, list("abcdefghij" * 20))
+
+
+def test_a_survival_curve_ends_with_the_follow_up():
+    times = np.random.default_rng(0).exponential(1, len(X))
+    data = {"arm": X > 0, "time": times.clip(max=1.5), "died": times < 1.5}
+    fit = short_fit("Surv(time, died) ~ arm", data, link="log", approximate=True)
+    assert dp.plot_exceedance(fit, "arm").lines[0].get_xdata().max() == pytest.approx(1.5, abs=0.02)

@@ -129,3 +129,13 @@ def test_an_average_over_the_fitted_rows_counts_the_error_of_having_sampled_them
 def test_a_factor_of_many_thin_levels_stays_out_of_the_shape(intercept):
     spec = unsampled(f"y ~ {intercept} + C(level) + x", DATA.assign(level=np.arange(500) % 100))[0]
     assert spec.designs["varying"].fixed.names == ["Intercept", "x"]
+
+
+@pytest.mark.slow
+def test_with_a_dozen_rows_an_interval_is_about_as_wide_as_students():
+    ratios = []
+    for x, errors in np.random.default_rng(1).normal(size=(6, 2, 12)):
+        data = pd.DataFrame({"x": x, "y": x + errors})
+        ours = short_fit("y ~ x", data, 100, chains=8, tune=40).summary().loc["x"]
+        ratios.append((ours["upper"] - ours["lower"]) / np.ptp(smf.ols("y ~ x", data).fit().conf_int().loc["x"]))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.06)

@@ -255,7 +255,8 @@ def choose_center(grid: Grid, kernel: Kernel, outcomes: Observations, fit_to: Fi
         t = Transformation(t.domain, count_variance(means, (y - means) / np.sqrt(means) + 1e-3))
     residuals, spacings = t(y) - t(means), np.interp(means, cells, np.gradient(t(cells)) if len(cells) > 1 else [1.0])
     smooth = ~np.isin(y, atoms[list(center.heaps)])
-    low, middle, high = np.quantile(residuals[smooth] if smooth.any() else residuals, [0.1, 0.5, 0.9])
+    # These are the quantiles of a new residual. A dozen rows' own are a fifth narrower, and so would intervals be.
+    low, middle, high = np.quantile(residuals[smooth] if smooth.any() else residuals, [0.1, 0.5, 0.9], method="weibull")
     unit = (high - low) / (2 * special.ndtri(0.9)) or residuals.std()
     if isinstance(t.domain, Counts):
         middle, unit = 0.0, 1.0

@@ -62,7 +62,7 @@ class _Softplus(Transform):
         return value / self.scales + pt.log1mexp(-value / self.scales)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return self.scales * pt.softplus(value)
+        return self.scales * pt.log1p(pt.exp(value))  # Uncompiled, pt.softplus takes one element at a time.
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return np.log(self.scales) - pt.softplus(-value)

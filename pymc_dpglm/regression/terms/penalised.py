@@ -27,6 +27,11 @@ def smooth_prior(scale: float) -> Prior:
     return Prior("HalfStudentT", {"nu": _SMOOTH_DF, "sigma": scale})
 
 
+def _times(matrix: Floats, vector: TensorVariable) -> TensorVariable:
+    """With pt.dot and a 1 by 1 matrix, PyTensor 3 would call the C compiler for the initial point."""
+    return pt.dot(matrix, vector) if min(matrix.shape) > 1 else (vector * matrix).sum(axis=1)
+
+
 class Penalised(NamedTuple):
     """A block of k coefficients, whose variables start with `prefix`. `label` names its tau in the summary."""
 
@@ -45,12 +50,9 @@ class Penalised(NamedTuple):
         options = {} if self.tau.family in BOUNDED_ABOVE else {"default_transform": self.coordinates}
         tau, rough = self.tau.variable(f"{self.prefix}_tau", **options), self.rough
         gain = pt.sqrt(1 + rough.information * tau**2)
-        # With pt.dot and a 1 by 1 matrix, PyTensor 3 would call the C compiler for the initial point.
-        shift = tau * (rough.score - (earlier * rough.coupling).sum(axis=1)) / gain
+        shift = tau * (rough.score - _times(rough.coupling, earlier)) / gain
         raw = pm.Normal(f"{self.prefix}_raw", -shift, gain, shape=len(rough.score))
-        return pm.Deterministic(
-            f"{self.prefix}_coefficients", (tau * (raw + shift) / gain * rough.rotation).sum(axis=1)
-        )
+        return pm.Deterministic(f"{self.prefix}_coefficients", _times(rough.rotation, tau * (raw + shift) / gain))
 
     def curve(self, columns: Floats, coefficients: TensorVariable) -> TensorVariable:
         return pt.dot(pm.Data(f"{self.prefix}_X", columns, dims=("row", f"{self.prefix}_column")), coefficients)
