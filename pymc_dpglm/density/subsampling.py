@@ -13,9 +13,9 @@ from pymc_dpglm.density.log_posterior import LogPosterior
 SEED = 0
 """The approximation is a function of the data alone, whatever the seed of its draws."""
 
-_ROWS_A_PARAMETER = 50
-_LEAST_SAVING = 4
-"""With fewer rows for each one in the sample, it would not repay its drawing and correcting."""
+_ROWS_A_PARAMETER, _FEWEST_A_PARAMETER = 50, 25
+_LARGEST_SHARE = 0.25
+"""Of the rows. A larger sample would not repay its drawing and correcting."""
 _DIRECTIONS, _STEP = 4, 0.1
 """A row's share is found by second differences along this many random directions, with steps in standard deviations."""
 _ROUNDS = 10
@@ -32,9 +32,12 @@ def chances(shares: Floats, size: int) -> Floats:
 
 def subsampled(density: LogPosterior, position: Floats, centre: Floats, root: Floats) -> LogPosterior | None:
     """`centre` has the rows' log likelihoods at the position, and `root` roughly whitens the posterior there."""
-    size, rng = _ROWS_A_PARAMETER * len(position), np.random.default_rng(SEED)
-    if density.rows is None or np.count_nonzero(density.rows.weights) <= _LEAST_SAVING * size:
+    if density.rows is None:
         return None
+    size = min(_ROWS_A_PARAMETER * len(position), int(_LARGEST_SHARE * np.count_nonzero(density.rows.weights)))
+    if size < _FEWEST_A_PARAMETER * len(position):
+        return None
+    rng = np.random.default_rng(SEED)
     shares = np.zeros(len(centre))
     for step in _STEP * rng.standard_normal((_DIRECTIONS, len(position))) @ root.T:
         shares += np.abs(density(position + step).log_likelihood + density(position - step).log_likelihood - 2 * centre)

@@ -22,6 +22,9 @@ from pymc_dpglm.variable.censoring import family_of
 _FEWEST_IN_A_GROUP = 5
 """The joint mode of random effects is biased if a group's rows say little, as a few or discrete outcomes do."""
 
+_USUAL_DRAWS = 2000
+"""Over all chains. They are independent, and so worth twice the effective size at which a sampler stops."""
+
 _IGNORED = {"tune", "cores", "progressbar", "quiet", "compute_convergence_checks"}
 """Arguments of `pm.sample` that a script may pass to every fit, and that have nothing to act on here."""
 
@@ -94,7 +97,12 @@ def checked_posterior(problem: Problem, weights: Floats) -> LogPosterior:
 
 
 def narrowed(problem: Problem, layout: PointLayout, root: Floats) -> Floats:
-    """The root of a covariance, shrunk along just those directions in which the family's variables are too wide."""
+    """The root of a covariance, shrunk along just those directions in which the family's variables are too wide.
+
+    Under truncation those directions also move the share that is unseen, and so the coefficients.
+    """
+    if problem.spec.data.observations.truncation:
+        return root
     for name, largest in family_of(problem.model["y"]).narrowed_variables("y").items():
         _, sds, directions = np.linalg.svd(root[layout.places[name]], full_matrices=False)
         root = root - (root @ directions.T * (1 - np.minimum(largest / sds, 1))) @ directions
@@ -107,7 +115,7 @@ def approximated(problem: Problem, posterior: LogPosterior) -> Approximation:
 
 
 def number_of_draws(options: Mapping[str, Any]) -> int:
-    return options["chains"] * options.get("draws", 1000)
+    return options["chains"] * options.get("draws", math.ceil(_USUAL_DRAWS / options["chains"]))
 
 
 def trace_of(problem: Problem, layout: PointLayout, draws: Floats, chains: int) -> Any:

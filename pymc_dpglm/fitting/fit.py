@@ -119,7 +119,7 @@ def fit(
         The column that says which rows are one person's episodes, so that averages count people. It does not cluster.
     **sample_kwargs
         Those of `pm.sample`. `chains` is 4 unless given. Without `draws`, the default model's chains go on until every
-        quantity has 1,000 effective draws, up to 8,000 draws in all.
+        quantity has 1,000 effective draws, up to 8,000 draws in all. An approximation makes 2,000.
 
     Examples
     --------

@@ -209,7 +209,9 @@ def _frame(grid: Grid, kernel: Kernel, support: Domain, outcomes: Observations) 
     if isinstance(kernel, kernels.Poisson):
         domain, apart = HalfLine(0.0, 1.0), regressed[0]
     elif isinstance(support, Counts):
-        regressed, apart = (bool(atoms[0] == 0), False), regressed[0] and zeros_are_apart(outcomes)
+        # Zeros that no row could show follow the center. A regression of their own would leave the mean free.
+        is_seen = atoms[0] == 0 and (outcomes.truncation is None or outcomes.truncation[0].min() <= 0)
+        regressed, apart = (bool(is_seen), False), regressed[0] and zeros_are_apart(outcomes)
     elif isinstance(kernel, kernels.Exact):  # The outermost values get cells too, which reach past the bounds.
         domain = domain_between(support.lower - (atoms[1] - atoms[0]) / 2, support.upper + (atoms[-1] - atoms[-2]) / 2)
         regressed = (not few_values and atoms[0] == support.lower, not few_values and atoms[-1] == support.upper)
