@@ -89,7 +89,7 @@ def _if_too_many_trials(trials: Floats, spread: float, resolved: float) -> Itera
         )
 
 
-def _if_heaped(name: str, outcomes: Observations, kernel: Count) -> Iterator[Finding]:
+def _if_heaped(name: str, outcomes: Observations, kernel: Count, kept: Floats | None) -> Iterator[Finding]:
     """A count that is far commoner than those on both sides of it, where the kernel would smooth it away."""
     exact = outcomes.take(~outcomes.censored & (outcomes.y > 0))
     values, sizes = np.unique(exact.y[np.unique(exact.positions, return_index=True)[1]], return_counts=True)
@@ -97,7 +97,9 @@ def _if_heaped(name: str, outcomes: Observations, kernel: Count) -> Iterator[Fin
     near = np.array([max(seen.get(value - 1, 0), seen.get(value + 1, 0)) for value in values.tolist()], dtype=float)
     # The binomial test that the count is at most half as common again as its commoner neighbour.
     p_values = special.betainc(sizes, near + 1, 0.6)
-    heaped = (p_values < _HEAP_LEVEL) & (kernel.wanted_variance(values) > 0)
+    heaped = (
+        (p_values < _HEAP_LEVEL) & (kernel.wanted_variance(values) > 0) & ~np.isin(values, () if kept is None else kept)
+    )
     if p_values[heaped].prod() < _HEAPS_LEVEL:
         yield (
             Finding(
@@ -127,8 +129,10 @@ def _if_coarse(name: str, outcomes: Observations, fit: QuasiFit) -> Iterator[Fin
         )
 
 
-def of_defaults(name: str, outcomes: Observations, evidence: Evidence | None) -> Iterator[Finding]:
-    """`outcomes` are the informative rows."""
+def of_defaults(
+    name: str, outcomes: Observations, evidence: Evidence | None, heaps: Floats | None = None
+) -> Iterator[Finding]:
+    """`outcomes` are the informative rows, and the `heaps` have point masses."""
     if evidence is None:
         return
     rows, fit, dispersion, kernel, spreads, is_shifted = evidence
@@ -139,7 +143,7 @@ def of_defaults(name: str, outcomes: Observations, evidence: Evidence | None) ->
     if spreads is not None and rows.trials is not None:
         yield from _if_too_many_trials(rows.trials, *spreads)
     if isinstance(kernel, Count):
-        yield from _if_heaped(name, rows, kernel)
+        yield from _if_heaped(name, rows, kernel, heaps)
     elif kernel is not None and dispersion is not None and not kernel.discrete:
         yield from _if_whole(name, outcomes, outcomes.support, dispersion)
         yield from _if_too_precise(name, kernel.scale, dispersion)

@@ -235,7 +235,7 @@ def specify(study: Study, model: ModelArguments) -> Specification:
     (rows, *others), typical = _with_every_level(designs, [rows, *others], study.namespace)
     matrices = matrices_of(designs, typical, study.namespace)
     spec, evidence = prepare(choices, designs, typical, matrices)
-    warn(of_defaults(mean.outcome.text, observations.take(observations.informative), evidence))
+    warn(of_defaults(mean.outcome.text, observations.take(observations.informative), evidence, ties and ties.heaps))
     warn(of_rows(choices, mean, typical.observations, matrices["mu"].X))
     warn(of_heavy_censoring(mean.outcome.text, observations, study.survey, study.people))
     warn([*of_few_clusters(study.survey), *of_leading_clusters(study.survey, matrices["mu"].X, mean.fixed.names)])

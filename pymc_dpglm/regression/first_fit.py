@@ -26,9 +26,8 @@ class FormulaFit:
         self, response: Response, link: Link, support: Domain, level: Level, matrices: Matrices, positions: Ints
     ) -> None:
         self._positions, self._link = positions, link
-        if (
-            link.bend is not None
-        ):  # The fit is of the formula itself, under the variance function of the link's own range.
+        if link.bend is not None:
+            # The fit is of the formula itself, under the variance function of the link's own range.
             support = domain_between(*link.unbent.ends)
             self._link = link._replace(bend=link.bend._replace(softness=_SOFTER * link.bend.softness))
         self._model = link.unbent, support, level, matrices
@@ -50,5 +49,4 @@ class FormulaFit:
             rough = rough_fit(response, *self._model)
             if has_all_rows:
                 self.response, self.rough = response, rough
-        means = rough.means[rows] if self._link.bend is None else self._link.bend.with_slope(rough.means[rows])[0]
-        return means, 1 - rough.degrees_of_freedom / outcomes.size
+        return self._link.bent(rough.means[rows])[0], 1 - rough.degrees_of_freedom / outcomes.size

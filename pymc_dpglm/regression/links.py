@@ -88,6 +88,18 @@ class Link(NamedTuple):
     def unbent(self) -> "Link":
         return self._replace(bend=None)
 
+    def bent(self, mean: Any, xp: Any = np) -> tuple[Any, Any]:
+        """With its slope. A bend at one bound is stretched so that the link's other end, such as zero, stays put."""
+        if (bend := self.bend) is None:
+            return mean, 1.0
+        bent, slope = bend.with_slope(mean, xp)
+        for end, near, far in zip(self.unbent.ends, (bend.lower, bend.upper), (bend.upper, bend.lower), strict=True):
+            if math.isfinite(end) and math.isinf(near):
+                moved = bend.with_slope(end)[0]
+                stretch = (far - end) / (far - moved)
+                return end + stretch * (bent - moved), stretch * slope
+        return bent, slope
+
     def of(self, mu: Any) -> Any:
         with np.errstate(all="ignore"):
             return _FUNCTIONS[self.name].link((mu - self.origin) / self.width)
@@ -96,7 +108,7 @@ class Link(NamedTuple):
         """A mean that would round onto the end of the link's range is the nearest number inside it."""
         if self.bend is not None:
             with np.errstate(all="ignore"):
-                return self.bend.with_slope(self.unbent.mean(eta))[0]
+                return self.bent(self.unbent.mean(eta))[0]
         if self.name == "identity":
             return eta
         functions = _FUNCTIONS[self.name]
@@ -111,7 +123,7 @@ class Link(NamedTuple):
         mean, slope = self.origin + self.width * functions.inverse(eta), self.width * functions.slope(eta)
         if self.bend is None:
             return mean, slope
-        bent, of_bend = self.bend.with_slope(mean)
+        bent, of_bend = self.bent(mean)
         return bent, slope * of_bend
 
     @property
@@ -140,7 +152,7 @@ class Link(NamedTuple):
         mean = (
             share if (self.origin, self.width) == (0, 1) else np.float64(self.origin) + np.float64(self.width) * share
         )
-        return mean if self.bend is None else self.bend.with_slope(mean, pt)[0]
+        return self.bent(mean, pt)[0]
 
 
 def link_and_support(name: str, support: Any) -> tuple[Link, Any]:

@@ -45,6 +45,7 @@ def test_a_tie_lies_on_its_own_side_of_its_value(kind, varying):
 
 
 @pytest.mark.statistical(false_alarms=0.01)
+@pytest.mark.filterwarnings("error::pymc_dpglm.ModelWarning")
 @pytest.mark.parametrize("varying", [True, False])
 def test_a_heap_of_counts_lies_on_its_own_side_of_its_value(varying):
     y = np.where(IS_HEAPED, 20, np.random.default_rng(1).negative_binomial(3, 3 / (3 + np.exp(2.7 + 0.2 * X))))
@@ -104,6 +105,11 @@ def test_what_was_passed_is_obeyed(options):
 def test_a_heap_at_an_end_leaves_the_log_link_as_it_is():
     link = unsampled("y ~ x", {"x": X, "y": np.exp(Y / 3).clip(min=0.8)}, link="log")[0].choices.link
     assert (link.origin, link.bend.lower) == (0.0, 0.8)
+
+
+def test_a_cap_leaves_the_small_means_of_the_log_link_as_they_are():
+    fit = fitted(np.exp(3 * X + (Y - X) / 2).clip(max=20), link="log")
+    assert fit.conditional({"x": [-2.0]}).table("mean")["mean"][0] == pytest.approx(np.exp(-6 + 1 / 8), rel=0.3)
 
 
 @pytest.mark.statistical(false_alarms=0.001)
