@@ -17,7 +17,7 @@ from benchmarks import command, models
 from pymc_dpglm.fitting.result import formula_posterior
 
 ROWS, COPIES = 500, 400
-SETTINGS = {"heap": [0, 0.01, 0.026, 0.028, 0.1, 0.3], "rounding": [0.01, 0.1, 0.13, 0.15, 0.5, 1.5, 2.0]}
+SETTINGS = {"heap": [0, 0.01, 0.02, 0.022, 0.1, 0.3], "rounding": [0.01, 0.1, 0.13, 0.15, 0.5, 1.5, 2.0]}
 
 
 def heaped(y: np.ndarray, share: float) -> np.ndarray:
