@@ -17,7 +17,7 @@ from benchmarks import command, models
 from pymc_dpglm.fitting.result import formula_posterior
 
 ROWS, COPIES = 500, 400
-SETTINGS = {"heap": [0, 0.01, 0.02, 0.022, 0.1, 0.3], "rounding": [0.01, 0.1, 0.13, 0.15, 0.5, 1.5, 2.0]}
+SETTINGS = {"heap": [0, 0.01, 0.02, 0.022, 0.1, 0.3], "rounding": [0.01, 0.04, 0.07, 0.1, 0.13, 0.15, 0.5, 1.5, 2.0]}
 
 
 def heaped(y: np.ndarray, share: float) -> np.ndarray:
@@ -53,6 +53,8 @@ def main() -> None:
 
             spec = formula_posterior(fit).specification
             kind = "nothing" if (ties := spec.choices.options.ties) is None else "a heap"
+            if ties is not None and ties.rounding is not None:
+                kind = "rounding"
             if ties is not None and ties.values is not None:
                 kind = "few values" if spec.prior.center.few_values else "a lattice"
             line = f"{name} {setting}: finds {kind}, errors {' '.join(f'{error:+.2f}' for error in errors)}"
