@@ -23,9 +23,6 @@ _ROUNDS = 8
 _AT_THE_MODE = 0.5
 """The length of a Newton step, in standard deviations, under which the curvature is not found again."""
 
-_SHORT_CLIMB = 30
-"""Steps on a subsample, before its first curvature."""
-
 _CORRECTIONS = 32
 """A subsample gets ten or twenty directions wrong: those along which the whole likelihood is flat but bent."""
 
@@ -37,6 +34,9 @@ _WIDEST, _WIDEST_COEFFICIENT = 4.0, 100.0
 
 The coefficients may be far wider, as under heavy censoring, and their priors keep their curvature from vanishing.
 """
+
+_WIDEST_IN_A_SEARCH = 30.0
+"""With many rows the mode can lie a hundred units away, along a direction in which the likelihood is flat."""
 
 
 class Approximation(NamedTuple):
@@ -78,17 +78,18 @@ def _corrected(density: LogPosterior, position: Floats, gradient: Floats, root: 
     return inverse.T @ (np.eye(len(root)) + change) @ inverse
 
 
-def _inverse_root(hessian: Floats, layout: PointLayout) -> Floats:
+def _inverse_root(hessian: Floats, layout: PointLayout, limit: float = _WIDEST) -> Floats:
     """Where the density is not concave, a direction counts by the size of its curvature."""
-    widest = np.where(layout.of_coefficients, _WIDEST_COEFFICIENT, _WIDEST)
+    widest = np.where(layout.of_coefficients, _WIDEST_COEFFICIENT, limit)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(widest, widest))
     return widest[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1.0))
 
 
 def _root_at(density: LogPosterior, position: Floats, there: Evaluation, root: Floats) -> Floats:
     """A square root of the inverse curvature. `root` is an earlier guess at it."""
-    if (some := subsampled(density, position, there.log_likelihood, root)) is None:
+    if (sample := subsampled(density, position, there.log_likelihood, root)) is None:
         return _inverse_root(_hessian(density, position, there.gradient, root), density.layout)
+    some = density.of_rows(*sample)
     root = _inverse_root(_hessian(some, position, some(position).gradient, root), density.layout)
     return _inverse_root(_corrected(density, position, there.gradient, root), density.layout)
 
@@ -96,10 +97,13 @@ def _root_at(density: LogPosterior, position: Floats, there: Evaluation, root: F
 def _first_guess(density: LogPosterior, there: Evaluation) -> tuple[Floats, Floats]:
     """A position and a root, from a subsample if the rows are many. The search over them all is then short."""
     position, root = density.start, np.eye(len(density.start))
-    if (some := subsampled(density, position, there.log_likelihood, root)) is None:
+    if (sample := subsampled(density, position, there.log_likelihood, root)) is None:
         return position, root
-    moved = climb(some, position, root, _SHORT_CLIMB)
-    root = _inverse_root(_hessian(some, moved, some(moved).gradient, root), density.layout)
+    rows, weights = sample
+    # At their full weights these rows would overrule the priors, and their mode would follow their noise.
+    moved = climb(density.of_rows(rows, weights / weights.mean()), position, math.sqrt(weights.mean()) * root)
+    some = density.of_rows(rows, weights)
+    root = _inverse_root(_hessian(some, moved, some(moved).gradient, root), density.layout, _WIDEST_IN_A_SEARCH)
     return moved if math.isfinite(density(moved).value) else position, root
 
 

@@ -7,7 +7,7 @@ the sample. Its correction, the mode and the check of the approximation use ever
 
 import numpy as np
 
-from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.density.log_posterior import LogPosterior
 
 SEED = 0
@@ -30,8 +30,11 @@ def chances(shares: Floats, size: int) -> Floats:
     return np.minimum(found, 1.0)
 
 
-def subsampled(density: LogPosterior, position: Floats, centre: Floats, root: Floats) -> LogPosterior | None:
-    """`centre` has the rows' log likelihoods at the position, and `root` roughly whitens the posterior there."""
+def subsampled(density: LogPosterior, position: Floats, centre: Floats, root: Floats) -> tuple[Ints, Floats] | None:
+    """The rows and their weights, unless there are too few to sample.
+
+    `centre` has the rows' log likelihoods at the position, and `root` roughly whitens the posterior there.
+    """
     if density.rows is None:
         return None
     size = min(_ROWS_A_PARAMETER * len(position), int(_LARGEST_SHARE * np.count_nonzero(density.rows.weights)))
@@ -46,4 +49,4 @@ def subsampled(density: LogPosterior, position: Floats, centre: Floats, root: Fl
     # A few directions can miss a row's curvature, so some of the sample is drawn evenly.
     kept = chances(density.rows.weights * (shares + np.median(shares[density.rows.weights > 0]) / 2), size)
     rows = np.flatnonzero(rng.random(len(kept)) < kept)
-    return density.of_rows(rows, density.rows.weights[rows] / kept[rows])
+    return rows, density.rows.weights[rows] / kept[rows]
