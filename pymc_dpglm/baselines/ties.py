@@ -19,6 +19,8 @@ _FEW_VALUES, _ROWS_A_VALUE = 12, 4
 """Outcomes are discrete if they have no more values than the first, with this many rows for each."""
 _COARSE_LATTICE, _LONGEST_LATTICE, _OFTEN_TIED = 64, 200, 0.03
 """A lattice is coarse with up to the first number of points, or the second if two rows tie with this probability."""
+_FEW_UNSEEN = 0.02
+"""A share of outcomes that may have new values, where only those seen get atoms."""
 _ON_THE_LATTICE = 1e-4
 """Of a step. It lets pass the rounding of single precision."""
 _FEWEST_IN_A_HEAP, _HEAP_A_ROOT = 6, 0.45
@@ -65,7 +67,7 @@ class Rounding(NamedTuple):
 class Ties(NamedTuple):
     """What was found in outcomes whose `declared` support was narrowed to `support` by the heaps at their ends.
 
-    Discrete outcomes take the `values`, and on a lattice those are `spacing` apart. `heaps` lie inside the support.
+    Discrete outcomes take the `values`, which may lie on a lattice with a `spacing`. `heaps` lie inside the support.
     Where outcomes are not discrete, each has a width among the `heap_widths`: half the gap between the values beside
     it.
     """
@@ -136,6 +138,17 @@ def _is_coarse(values: Floats, counts: Floats, spacing: float) -> bool:
     return bool(places[-1] <= longest and 2 * len(np.unique(places)) <= counts.sum())
 
 
+def _has_favourites(values: Floats, counts: Floats, spacing: float | None) -> bool:
+    """Whether outcomes keep to a few values that leave most of any lattice empty, as gifts and prices do.
+
+    Atoms at all the empty points would slow the sampler a hundredfold. The share of values that were seen once
+    estimates the chance of a new one (Good 1953), here among the rows that lack the commonest.
+    """
+    is_sparse = spacing is None or 2 * len(values) * spacing < np.ptp(values)
+    are_few = len(values) <= _COARSE_LATTICE and counts.sum() ** 2 <= _FEW_VALUES * (counts @ counts)
+    return bool(is_sparse and are_few and (counts == 1).sum() <= _FEW_UNSEEN * (counts.sum() - counts.max()))
+
+
 def _lattice(values: Floats, counts: Floats, spacing: float, support: Domain) -> Floats:
     """Its points, as the rows have them, and some past each end that is rare, though not across zero or a bound."""
     reach = math.ceil(_PAST_A_RARE_END * math.sqrt(np.cov(values, aweights=counts, ddof=0)) / spacing)
@@ -172,6 +185,8 @@ def find_ties(outcomes: Observations, *, finds_bounds: bool) -> Ties | None:
         support = domain_between(float(lower), float(upper))
     heaps = np.sort(heaps[interior(support, heaps)][:_MOST_HEAPS])
     spacing = _spacing(values)
+    if is_whole and _has_favourites(values, counts, spacing):
+        return Ties(declared, support, values, spacing, heaps)
     if is_whole and spacing and _is_coarse(values, counts, spacing):
         points = _lattice(values, counts, spacing, support)
         return Ties(declared, support, points, spacing, points[np.abs(points - heaps[:, None]).argmin(axis=1)])

@@ -4,6 +4,7 @@ import itertools
 import textwrap
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_dpglm.baselines.ties import Ties
@@ -33,7 +34,8 @@ def describe_ties(outcome: Outcome, ties: Ties) -> str:
     found = []
     if ties.values is not None:
         ends = f"from {ties.values[0]:.6g} to {ties.values[-1]:.6g}"
-        steps = f"with {len(ties.values)} values" if ties.spacing is None else f"in steps of {ties.spacing:.6g}"
+        has_gaps = ties.spacing is None or np.diff(ties.values).max() > 1.5 * ties.spacing
+        steps = f"with {len(ties.values)} values" if has_gaps else f"in steps of {ties.spacing:.6g}"
         found.append(f"is discrete, {steps} {ends}")
     bounds = [("lower", ties.support.lower, ties.declared.lower), ("upper", ties.support.upper, ties.declared.upper)]
     found += [f"heaps at its {side} bound of {bound:.6g}" for side, bound, declared in bounds if bound != declared]

@@ -76,6 +76,22 @@ def test_rounding_puts_no_outcome_on_a_bound_that_no_row_has():
     assert (answers.quantile([0, 1e-6]) == 1).all()
 
 
+def test_amounts_that_keep_to_round_numbers_get_atoms_at_those_alone():
+    amounts = np.array([0, 2, 5, 7, 10, 15, 20, 25, 30, 35, 40, 50, 75, 100, 250.0])
+    y = np.random.default_rng(0).choice(
+        amounts, 600, p=np.array([40, 1, 8, 1, 20, 5, 3, 12, 2, 1, 1, 3, 1, 1, 1]) / 100
+    )
+    fit = short_fit("y ~ x", {"x": X, "y": y}, 30, chains=2, link="log")
+    assert "with 15 values" in repr(fit)
+    shares = fit.conditional().average().table("exceedance", [9, 10, 30])["mean"]
+    np.testing.assert_allclose(shares, (y[:, None] > [9, 10, 30]).mean(axis=0), atol=0.02)
+    assert np.isfinite(fit.score({"x": [0.0], "y": [12.0]})).all()
+
+
+def test_rare_claims_are_not_taken_for_a_few_values():
+    assert find_ties(Observations.of(np.where(X > 1.8, np.exp(Y), 0.0)), finds_bounds=True).values is None
+
+
 @pytest.mark.parametrize("mean", [0.3, 1.0, 4.0])
 def test_the_steep_fall_of_small_counts_is_no_heap(mean):
     y = np.random.default_rng(0).poisson(mean, 5000)
