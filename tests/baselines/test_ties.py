@@ -165,3 +165,11 @@ def test_groups_whose_spreads_are_as_1_to_100_each_get_their_own():
     spreads = np.where(X > 0, 100.0, 1.0)
     fit = short_fit("y ~ g", {"g": X > 0, "y": spreads * (Y - X)}, 300, approximate=True)
     np.testing.assert_allclose(fit.conditional({"g": [False, True]}).table("std")["mean"], [1, 100], rtol=0.2)
+
+
+@pytest.mark.statistical(false_alarms=0.01)
+def test_a_peak_that_stays_at_zero_as_the_mean_moves_is_not_smoothed_away():
+    rng = np.random.default_rng(2)
+    y = np.where(rng.random(600) < 0.5, rng.normal(size=600), rng.lognormal(3 + X / 2, 1) - 10)
+    shares = fitted(y).conditional().average().table("exceedance", [-1.5, 1.5])["mean"]
+    np.testing.assert_allclose(shares, (y[:, None] > [-1.5, 1.5]).mean(axis=0), atol=0.04)  # Two standard errors.

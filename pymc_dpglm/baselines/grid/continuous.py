@@ -36,6 +36,8 @@ _WIDEST_TO_SAVE_CELLS = 0.65
 """To keep to the usual number of cells, the kernel may widen to this share of the residuals."""
 _FEW_CELLS = 70
 """With `varying`, it may widen to what suits the outcomes' logs, or their asinh on the line, to keep to this many."""
+_SHARP_PEAK, _FEWEST_IN_A_PEAK = 1 / 8, 15
+"""The width of the outcomes' densest quarter, in their standard deviations, and its rows. A Normal's is 0.64 wide."""
 _WIDEST_SHARE = 0.25
 """Of a far atom's distance from the peak. A wider Normal kernel would spill across the peak."""
 
@@ -130,18 +132,27 @@ def _scale_for_the_line(n: float, fit: QuasiFit, columns: Floats) -> tuple[Domai
 
     A sharp peak with long tails needs a narrow kernel and a long grid, unless the kernel widens away from the peak.
     This is the transformation of Wand, Marron and Ruppert (1991, JASA 86), about the densest quarter's middle.
+    A peak that stays put as the mean moves, as that of net assets near zero does, is blurred in the residuals. So if
+    that quarter is very narrow, its width sets the scale.
     """
+    ordered, quarter, sd = np.sort(fit.outcomes), len(fit.outcomes) // 4, fit.outcomes.std()
+    widths = ordered[quarter:] - ordered[: len(ordered) - quarter]
+
+    def on_scale(reach: float) -> tuple[Domain, QuasiFit]:
+        domain = AsinhLine(float(ordered[widths.argmin() + quarter // 2]), float(reach))
+        residuals = domain.stabilise(fit.outcomes) - domain.stabilise(fit.means)
+        return domain, fit._replace(dispersion=residuals.std(), residuals=residuals - residuals.mean())
+
+    reaches = sd * 2.0 ** np.arange(1, -8, -1)
+    if widths.min() < _SHARP_PEAK * sd and quarter >= _FEWEST_IN_A_PEAK:
+        return on_scale(max(widths.min() / 2, reaches[-1]))
     best: tuple[Domain, QuasiFit] = Line(), fit
-    ordered, quarter, fewest = np.sort(fit.outcomes), len(fit.outcomes) // 4, _even_cells(n, Line(), fit, columns) / 2
-    peak = ordered[np.argmin(ordered[quarter:] - ordered[: len(ordered) - quarter]) + quarter // 2]
-    for reach in ordered.std() * 2.0 ** np.arange(1, -8, -1):
+    fewest = _even_cells(n, Line(), fit, columns) / 2
+    for reach in reaches:
         if fewest <= _FEW_CELLS:
             break
-        domain = AsinhLine(float(peak), float(reach))
-        residuals = domain.stabilise(fit.outcomes) - domain.stabilise(fit.means)
-        own = fit._replace(dispersion=residuals.std(), residuals=residuals - residuals.mean())
-        if (cells := _even_cells(n, domain, own, columns)) < fewest:
-            best, fewest = (domain, own), cells
+        if (cells := _even_cells(n, *(candidate := on_scale(reach)), columns)) < fewest:
+            best, fewest = candidate, cells
     return best
 
 
