@@ -94,25 +94,31 @@ def plot_quantiles(
     return ax
 
 
+def _named(masses: Floats) -> dict[str, list[int]]:
+    """The places of the point masses under each entry of a legend. Over three would crowd it, and share one."""
+    if len(masses) > 3:
+        return {f"one of {len(masses)} tied values": list(range(len(masses)))}
+    return {f"{point:.6g}": [k] for k, point in enumerate(masses)}
+
+
 def _mass_strips(
     ax: "Axes", prediction: Prediction, along: plot_axes.PlottedCovariate, grid: plot_axes.OutcomeGrid
 ) -> None:
     """A strip along each point mass, as thick as it is probable."""
     shares, height = _summary(prediction, "pdf", grid.masses, 0.95)[0, along.rows].T, 0.1 * np.ptp(grid.values)
-    colours, limits, handles = ["#D55E00", "#CC79A7", "#E69F00", "#009E73"], ax.get_xlim(), []
+    limits, handles, labels = ax.get_xlim(), [], []
     x = (
         along.values
         if along.labels is None
         else np.repeat(along.values, 2) + np.resize([-0.5, 0.5], 2 * len(along.rows))
     )
-    for k, (point, share) in enumerate(zip(grid.masses, shares, strict=True)):
-        thickness = height * np.repeat(share, len(x) // len(share)) * (1 if point > grid.values.mean() else -1)
-        handles.append(ax.fill_between(x, point, point + thickness, color=colours[k % len(colours)], linewidth=0.8))
-    name = prediction.draws.term.name
-    labels = [
-        figures.plain(f"P({name} = {point:.6g}), from {share[0]:.2f} to {share[-1]:.2f}")
-        for point, share in zip(grid.masses, shares, strict=True)
-    ]
+    for (text, places), colour in zip(_named(grid.masses).items(), ["#D55E00", "#CC79A7", "#E69F00"], strict=False):
+        for point, share in zip(grid.masses[places], shares[places], strict=True):
+            thickness = height * np.repeat(share, len(x) // len(share)) * (1 if point > grid.values.mean() else -1)
+            strip = ax.fill_between(x, point, point + thickness, color=colour, linewidth=0.8)
+        first, last = shares[places].sum(axis=0)[[0, -1]]
+        handles.append(strip)
+        labels.append(figures.plain(f"P({prediction.draws.term.name} = {text}), from {first:.2f} to {last:.2f}"))
     ax.legend(handles, labels, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     reach = [*ax.get_ylim(), *(grid.masses + height * shares.max(axis=1) * np.sign(grid.masses - grid.values.mean()))]
     ax.set(xlim=limits, ylim=(min(reach), max(reach)))
@@ -192,7 +198,9 @@ def _curves(source: Source, kind: str, x: Any, y: Any, prob: float, ax: "Axes | 
         grid = np.union1d(grid, [just_below(masses), masses])
     elif len(masses):
         for row, shares in enumerate(_summary(prediction, kind, masses, prob)[0]):
-            labels[row] += "".join(f"\nP({point:.6g}) = {p:.2f}" for point, p in zip(masses, shares, strict=True))
+            labels[row] += "".join(
+                f"\nP({text}) = {shares[places].sum():.2f}" for text, places in _named(masses).items()
+            )
     summary = _summary(prediction, kind, grid, prob)
     ax = figures.axes(ax)
     handles = [
