@@ -78,7 +78,7 @@ def _over_draws(problem: Problem, posterior: LogPosterior, prior: LogPosterior, 
     The scores are then those of the Bayesian infinitesimal jackknife (Giordano and Broderick 2023).
     """
     centre, covariance = draws.mean(axis=0), np.cov(draws.T)
-    root = narrowed(problem, posterior.layout, np.linalg.cholesky(covariance))
+    root = narrowed(problem, posterior.layout, np.linalg.cholesky(covariance).astype(float))
     to_slopes = np.linalg.solve(covariance, (draws - centre).T).T @ root / (len(draws) - 1)
     scores = sum(np.outer(posterior(draw).log_likelihood, each) for draw, each in zip(draws, to_slopes, strict=True))
     return _Expansion(centre, root, np.asarray(scores), -to_slopes.T @ prior.at_each(draws)[1] @ root)

@@ -93,7 +93,7 @@ def _refusing(idata: Any, is_still: np.ndarray) -> tuple[np.ndarray, _Step] | No
             if name == "accepted":  # A discrete parameter may rightly keep one value.
                 chains &= is_still
             if chains.any():
-                return chains, step
+                return np.asarray(chains), step
     return None
 
 
