@@ -30,6 +30,8 @@ def test_estimates_and_errors_are_near_those_of_svyglm_svymean_and_svyquantile(s
     """R's estimators use no model of the distribution, so ours may differ by part of an error, and be surer.
 
     R's error of one quantile rests on two order statistics, and is itself noisy. So the three are judged together.
+    In the clustered sample one cluster has high leverage, for which our errors allow. R's jackknife does too, while its
+    linearised errors are up to a quarter smaller, so the jackknife's are the reference there.
     """
     rows, design = DESIGNS[sample]
     short_fit("api00 ~ ell + meals", rows, 1000, sampling_weights="pw", **design).save(tmp_path / "fit.nc")
@@ -45,7 +47,7 @@ def test_estimates_and_errors_are_near_those_of_svyglm_svymean_and_svyquantile(s
     expected = expected.assign(error=expected["error"].ffill())  # R gives none for the jackknife's upper quartile.
     np.testing.assert_allclose((draws.mean(axis=0) - expected["value"]) / expected["error"], 0, atol=1)
     errors = np.ptp(np.quantile(draws, [0.025, 0.975], axis=0), axis=0) / 4  # As R finds that of a quantile.
-    ratios = np.log(errors / expected["error"].to_numpy())
+    ratios = np.log(errors / OF_R.loc["jackknife" if rows is CLUSTERED else sample, "error"].ffill().to_numpy())
     np.testing.assert_allclose([*ratios[:5], ratios[5:].mean()], 0, atol=np.log(1.5))
 
 
