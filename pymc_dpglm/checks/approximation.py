@@ -71,6 +71,8 @@ def of_approximation(
 ) -> list[Finding]:
     """Why the approximation should not be trusted, if it should not."""
     n_rows = weights.sum()
+    if normal.subsample is not None:
+        posterior, weights = normal.subsample.density, normal.subsample.weights
     if not normal.converged:
         fault = "the search found no clear mode"
     elif (count := posterior.layout.of_coefficients.sum()) * _ROWS_A_COEFFICIENT > n_rows:

@@ -4,6 +4,7 @@ Quasi-likelihood with sandwich standard errors (Wedderburn 1974; White 1982) is 
 whatever the outcome's distribution. So a fit that is far from it, or much surer, owes that to its own assumptions.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -27,6 +28,8 @@ from pymc_dpglm.regression.predictor import flat
 from pymc_dpglm.regression.specification import Specification
 
 _DRAWS_OF_MEANS, _DRAWS_OF_VARIANCES = 100, 5
+_MANY_ROWS, _LARGEST_SAVING = 10_000, 5
+"""Past the first the draws differ little, so they are fewer in proportion, by up to the second factor."""
 _FAR_FALSE_ALARMS, _SURE_FALSE_ALARMS = 0.005, 0.05
 """The second is nominal. Squared residuals are skewed to the right, so their studentised sum is seldom that high."""
 _LEAST_GAP = 1.5
@@ -65,7 +68,9 @@ def regression_of(spec: Specification, namespace: Namespace) -> Regression:
 
     def linearised(rows: Ints, means: Floats) -> tuple[Floats, Floats]:
         chosen = {name: column[rows] for name, column in columns.items()}
-        return _slopes(mean.link, means), Matrices.without_groups(mean.design, chosen, len(rows), namespace).X
+        return _slopes(mean.link, means), Matrices.without_groups(
+            mean.design._replace(lack_of_fit=None), chosen, len(rows), namespace
+        ).X
 
     scales = [scale.name for scale in spec.choices.family.scales]
     varying = [part for each in spec.predictors[1:] if each.parameter not in scales for part in each.design.covariates]
@@ -106,9 +111,10 @@ class _Comparison(NamedTuple):
     @classmethod
     def of(cls, spec: Specification, X: Floats, draws: Draws, rows: Ints) -> "_Comparison":
         observed, link = spec.data.observations, spec.choices.link
-        own, sample = observed.take(rows), draws.thinned(_DRAWS_OF_MEANS)
+        saving = min(math.ceil(len(rows) / _MANY_ROWS), _LARGEST_SAVING)
+        own, sample = observed.take(rows), draws.thinned(_DRAWS_OF_MEANS // saving)
         trials = np.ones(len(rows)) if own.trials is None else own.trials
-        few = few_draws(draws, len(rows)).thinned(_DRAWS_OF_VARIANCES)
+        few = few_draws(draws, len(rows)).thinned(_DRAWS_OF_VARIANCES // saving)
         blocks = np.array_split(
             np.arange(len(rows)), 1 + len(rows) // draws.block_rows
         )  # A variance takes rows by atoms.
@@ -206,7 +212,7 @@ def of_coefficients(
     if is_too_small or not tested or observed.censored[rows].any() or observed.truncation:
         return
     names, beta = [mean.design.fixed.names[k] for k in tested], beta[:, tested]
-    matrices, sds = Matrices.of(mean.design, spec.data, namespace), beta.std(axis=0)
+    matrices, sds = Matrices.of(mean.design._replace(lack_of_fit=None), spec.data, namespace), beta.std(axis=0)
     X, regression = matrices.X[:, tested], regression_of(spec, namespace)
     comparison = _Comparison.of(spec, X[rows], draws, rows)
     is_slope = np.ptp(X, axis=0) > 0

@@ -10,111 +10,96 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.density.log_posterior import Evaluation, LogPosterior, PointLayout
-from pymc_dpglm.density.subsampling import SEED, subsampled
+from pymc_dpglm.density.curvature import corrected_root_at, inverse_root, root_at, with_row_scores
+from pymc_dpglm.density.log_posterior import LogPosterior
+from pymc_dpglm.density.subsampling import Subsample, sample_sizes, shares_of_rows
 from pymc_dpglm.numerics.climbing import ITERATIONS, climb
 
 MOST_PARAMETERS = 1500
 """The curvature is a dense matrix, and each of its columns costs a pass over the rows."""
 
 _ROUNDS = 8
-"""Each takes some quasi-Newton steps, and then finds the curvature."""
+"""Each takes some quasi-Newton steps, and then finds the curvature or calibrates a subsample."""
 
 _AT_THE_MODE = 0.5
-"""The length of a Newton step, in standard deviations, under which the curvature is not found again."""
+"""The length of a Newton step, in standard deviations, under which the search ends."""
 
-_CORRECTIONS = 32
-"""A subsample gets ten or twenty directions wrong: those along which the whole likelihood is flat but bent."""
-
-DIFFERENCE = 1e-3
-"""The step of finite differences, in standard deviations."""
-
-_WIDEST, _WIDEST_COEFFICIENT = 4.0, 100.0
-"""The model's coordinates have standard deviations near one, and no direction is taken to be wider than the first.
-
-The coefficients may be far wider, as under heavy censoring, and their priors keep their curvature from vanishing.
-"""
+_FIRST_ITERATIONS = 25
+_LEAST_SHARE = 0.25
+"""Of the gain that a subsample promised, as in a trust region (Nocedal and Wright 2006, section 4.1)."""
 
 _WIDEST_IN_A_SEARCH = 30.0
 """With many rows the mode can lie a hundred units away, along a direction in which the likelihood is flat."""
 
 
 class Approximation(NamedTuple):
-    """`mean + root @ z` for a standard Normal z. `converged` says whether the search reached a mode."""
+    """`mean + root @ z` for a standard Normal z. `converged` says whether the search reached a mode.
+
+    Around that mode the `subsample`, if there is one, can stand for all the rows.
+    """
 
     mean: Floats
     root: Floats
     converged: bool
+    subsample: Subsample | None = None
 
     def draws(self, size: int, rng: np.random.Generator) -> Floats:
         return self.mean + rng.standard_normal((size, len(self.mean))) @ self.root.T
 
 
-def gradient_changes(density: LogPosterior, position: Floats, gradient: Floats, root: Floats) -> Floats:
-    """`root.T` times minus the Hessian, by differences of the gradient along the root's columns."""
-    changes = gradient - density.at_each(position + DIFFERENCE * root.T)[1]
-    return np.nan_to_num(changes, posinf=0.0, neginf=0.0) / DIFFERENCE
+def _first_move(sample: Subsample, position: Floats) -> Floats:
+    """At their full weights the rows would overrule the priors, and the search would follow their noise."""
+    scale = sample.weights.mean()
+    tempered = sample.weighted(sample.weights / scale).density
+    return climb(tempered, position, math.sqrt(scale) * np.eye(len(position)), _FIRST_ITERATIONS)
 
 
-def _hessian(density: LogPosterior, position: Floats, gradient: Floats, root: Floats) -> Floats:
-    """With its sign changed. `root` is a guess at a square root of its inverse."""
-    return np.linalg.solve(root.T, gradient_changes(density, position, gradient, root)).astype(float)
+def _calibrated(sample: Subsample, position: Floats, gradient: Floats, root: Floats) -> tuple[Subsample, Floats]:
+    """The sample with this gradient, and a root from its curvature before that."""
+    changes, scores = with_row_scores(sample.whole.of_rows(sample.rows, sample.weights, position), position, root)
+    renewed = inverse_root(np.linalg.solve(root.T, changes), sample.whole.layout, _WIDEST_IN_A_SEARCH)
+    return sample.calibrated(position, gradient, root, scores), renewed
 
 
-def _corrected(density: LogPosterior, position: Floats, gradient: Floats, root: Floats) -> Floats:
-    """`_hessian` from a few passes over the rows, where `root` is wrong in only a few directions.
+def _by_subsamples(density: LogPosterior) -> Approximation:
+    """Each round calibrates a sample by one pass over all rows, and moves to its mode (Shamir and others 2014).
 
-    The method of Lanczos (1950) finds those directions, and the curvature along them is made exact.
+    If the whole log posterior then gains too little of what the sample's did, a sample twice as large is drawn.
     """
-    direction, known, products = np.zeros(len(root)), np.empty((0, len(root))), []
-    for noise in np.random.default_rng(SEED).standard_normal((min(_CORRECTIONS, len(root)), len(root))):
-        direction = direction + 1e-6 * noise  # This starts the search, and starts it again if nothing new was found.
-        for _ in range(2):  # Once leaves rounding errors that grow.
-            direction = direction - known @ direction @ known
-        known = np.vstack([known, direction / np.linalg.norm(direction)])
-        products.append(direction := gradient_changes(density, position, gradient, root @ known[-1:].T)[0] @ root)
-    errors, inverse = products - known, np.linalg.inv(root)
-    change = known.T @ errors + errors.T @ known - known.T @ (errors @ known.T) @ known
-    return inverse.T @ (np.eye(len(root)) + change) @ inverse
-
-
-def _inverse_root(hessian: Floats, layout: PointLayout, limit: float = _WIDEST) -> Floats:
-    """Where the density is not concave, a direction counts by the size of its curvature."""
-    widest = np.where(layout.of_coefficients, _WIDEST_COEFFICIENT, limit)
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(widest, widest))
-    return widest[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1.0))
-
-
-def _root_at(density: LogPosterior, position: Floats, there: Evaluation, root: Floats) -> Floats:
-    """A square root of the inverse curvature. `root` is an earlier guess at it."""
-    if (sample := subsampled(density, position, there.log_likelihood, root)) is None:
-        return _inverse_root(_hessian(density, position, there.gradient, root), density.layout)
-    some = density.of_rows(*sample)
-    root = _inverse_root(_hessian(some, position, some(position).gradient, root), density.layout)
-    return _inverse_root(_corrected(density, position, there.gradient, root), density.layout)
-
-
-def _first_guess(density: LogPosterior, there: Evaluation) -> tuple[Floats, Floats]:
-    """A position and a root, from a subsample if the rows are many. The search over them all is then short."""
-    position, root = density.start, np.eye(len(density.start))
-    if (sample := subsampled(density, position, there.log_likelihood, root)) is None:
-        return position, root
-    rows, weights = sample
-    # At their full weights these rows would overrule the priors, and their mode would follow their noise.
-    moved = climb(density.of_rows(rows, weights / weights.mean()), position, math.sqrt(weights.mean()) * root)
-    some = density.of_rows(rows, weights)
-    root = _inverse_root(_hessian(some, moved, some(moved).gradient, root), density.layout, _WIDEST_IN_A_SEARCH)
-    return moved if math.isfinite(density(moved).value) else position, root
+    position, root, sizes = density.start, np.eye(len(density.start)), sample_sizes(density)
+    if not (sizes and math.isfinite((there := density(position)).value)):
+        return Approximation(position, root, False)
+    shares = shares_of_rows(density, there.log_likelihood)
+    sample = Subsample.drawn(density, shares, sizes.pop(0))
+    moved, gain = _first_move(sample, position), -math.inf
+    for count in range(2 * _ROUNDS):
+        ahead = density(moved)
+        is_poor = not ahead.value - there.value > _LEAST_SHARE * gain
+        if ahead.value > there.value:
+            position, there = moved, ahead
+        if is_poor:
+            if not sizes:
+                break
+            sample = Subsample.drawn(density, shares, sizes.pop(0))
+        for _ in range(2 if is_poor or not count else 1):  # A new sample's curvature is wrong until it is calibrated.
+            sample, root = _calibrated(sample, position, there.gradient, root)
+        moved = climb(sample.density, position, root)
+        value, gradient, _ = sample.density(moved)
+        if (gain := value - sample.density(position).value) < _AT_THE_MODE**2 / 2:
+            if np.linalg.norm(there.gradient @ root) > 2 * _AT_THE_MODE:  # The calibration has failed.
+                break
+            return Approximation(moved, corrected_root_at(sample.density, moved, gradient, root), True, sample)
+    return Approximation(position, root, False)
 
 
 def laplace(density: LogPosterior) -> Approximation:
     """The Normal at the mode, with the curvature there."""
-    if not math.isfinite((there := density(density.start)).value):
-        return Approximation(density.start, np.eye(len(density.start)), False)
-    position, root = _first_guess(density, there)
-    for _ in range(_ROUNDS):
+    if (found := _by_subsamples(density)).converged:
+        return found
+    position, root = found.mean, found.root
+    for _ in range(_ROUNDS if math.isfinite(density(position).value) else 0):
         position = climb(density, position, root, max(ITERATIONS, len(position)))
-        root = _root_at(density, position, there := density(position), root)
-        if np.linalg.norm(there.gradient @ root) < _AT_THE_MODE:
+        root = root_at(density, position, gradient := density(position).gradient, root)
+        if np.linalg.norm(gradient @ root) < _AT_THE_MODE:
             return Approximation(position, root, True)
     return Approximation(position, root, False)

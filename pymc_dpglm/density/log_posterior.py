@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,7 +16,7 @@ from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.density import predictors
 from pymc_dpglm.density.start import initial_point, rough_start
-from pymc_dpglm.numerics.differentiated import point_by_point, truncated_term
+from pymc_dpglm.numerics.differentiated import Expandable, point_by_point, truncated_term
 from pymc_dpglm.regression.specification import Problem, Specification
 
 MANY_ROWS, _AT_ONCE = 2000, 8
@@ -65,7 +65,7 @@ class WeightedRows(NamedTuple):
     """The rows' weights, and a way to evaluate the log posterior of some of the rows with other weights."""
 
     weights: Floats
-    evaluator: Callable[[Ints, Floats], Evaluate | None]
+    evaluator: Callable[[Ints, Floats, Point | None], Evaluate | None]
 
 
 class LogPosterior:
@@ -87,12 +87,13 @@ class LogPosterior:
         self.layout = PointLayout({var.name: point[var.name] for var in model.value_vars})
         self.start, self._evaluate, self.rows = self.layout.vector(point), evaluate, rows
 
-    def of_rows(self, rows: Ints, weights: Floats) -> "LogPosterior":
-        """In the same coordinates, with these rows alone."""
+    def of_rows(self, rows: Ints, weights: Floats, near: Floats | None = None) -> "LogPosterior":
+        """In the same coordinates, with these rows alone. `near` a position it may be a cheap expansion."""
         assert self.rows is not None
-        evaluate, other = self.rows.evaluator(rows, weights), copy.copy(self)
+        evaluate = self.rows.evaluator(rows, weights, None if near is None else self.layout.point(near))
+        other = copy.copy(self)
         assert evaluate is not None
-        other._evaluate, other.rows = evaluate, None
+        other._evaluate, other.rows, other.at_once = evaluate, None, _AT_ONCE
         return other
 
     def holding(self, names: Container[str]) -> "LogPosterior":
@@ -118,30 +119,34 @@ class LogPosterior:
         return Evaluation(float(value) if value < math.inf else -math.inf, self.layout.vector(gradients), by_row)
 
     @np.errstate(all="ignore")
-    def _at_several(self, vectors: Floats) -> tuple[Floats, Floats]:
+    def _at_several(self, vectors: Floats) -> tuple[Floats, Floats, Floats]:
         if len(vectors) == 1:
-            value, gradient, _ = self(vectors[0])
-            return np.array([value]), gradient[None]
-        values, gradients, _ = self._evaluate(self.layout.point(vectors))
-        return np.where(values < math.inf, values, -math.inf), self.layout.vector(gradients, values.shape)
+            value, gradient, by_row = self(vectors[0])
+            return np.array([value]), gradient[None], by_row[None]
+        values, gradients, by_row = self._evaluate(self.layout.point(vectors))
+        return np.where(values < math.inf, values, -math.inf), self.layout.vector(gradients, values.shape), by_row
+
+    def in_parts(self, vectors: Floats, mapped: Callable[..., Any] = map) -> Iterable[tuple[Floats, Floats, Floats]]:
+        """The fields of an `Evaluation`, for a few of the vectors at a time. `mapped` may be a thread pool's map."""
+        parts = [vectors[start : start + self.at_once] for start in range(0, len(vectors), self.at_once)]
+        return (mapped if len(parts) > 1 else map)(self._at_several, parts)
 
     def at_each(self, vectors: Floats, mapped: Callable[..., Any] = map) -> tuple[Floats, Floats]:
-        """The value and the gradient at each row. `mapped` may be the map of a pool of threads."""
-        if len(vectors) <= self.at_once:
-            return self._at_several(vectors)
-        parts = (vectors[start : start + self.at_once] for start in range(0, len(vectors), self.at_once))
-        values, gradients = zip(*mapped(self._at_several, parts), strict=True)
+        """The value and the gradient at each of the vectors."""
+        values, gradients = zip(*(part[:2] for part in self.in_parts(vectors, mapped)), strict=True)
         return np.concatenate(values), np.concatenate(gradients)
 
 
 def _in_numpy(
-    spec: Specification, matrices: Mapping[str, Matrices], rows: Observations, counts: Floats
+    spec: Specification, matrices: Mapping[str, Matrices], rows: Observations, counts: Floats, near: Point | None = None
 ) -> Evaluate | None:
     found = {each.parameter: predictors.in_numpy(each, matrices[each.parameter]) for each in spec.predictors}
     regressions = {name: each for name, each in found.items() if each is not None}
     term = spec.choices.family.in_numpy("y", spec.prior, rows.with_windows() if rows.truncation else rows)
     if len(regressions) < len(found) or term is None:
         return None
+    if near is not None and isinstance(term, Expandable) and not rows.truncation:
+        term = term.near(near, {name: regression(near).values for name, regression in regressions.items()})
     of_rows = truncated_term(term) if rows.truncation else term
     of_rows = of_rows if spec.choices.family.takes_several_points and not rows.truncation else point_by_point(of_rows)
     uncounted = np.flatnonzero(counts == 0)
@@ -172,12 +177,12 @@ def direct_posterior(problem: Problem, weights: Floats | None = None) -> LogPost
     if (evaluate := _in_numpy(spec, matrices, observations, counts)) is None:
         return None
 
-    def of_some(rows: Ints, weights: Floats) -> Evaluate | None:
+    def of_some(rows: Ints, weights: Floats, near: Point | None) -> Evaluate | None:
         taken = {
             name: Matrices(each.X[rows], each.offset[rows], [], [smooth[rows] for smooth in each.smooths])
             for name, each in matrices.items()
         }
-        return _in_numpy(spec, taken, observations.take(rows), weights)
+        return _in_numpy(spec, taken, observations.take(rows), weights, near)
 
     has_groups = any(each.grouped for each in matrices.values())  # Their coordinates depend on all the rows.
     rows, at_once = None if has_groups else WeightedRows(counts, of_some), _AT_ONCE if len(counts) < MANY_ROWS else 1

@@ -89,10 +89,6 @@ def checked_posterior(problem: Problem, weights: Floats) -> LogPosterior:
     posterior = weighted_posterior(problem, weights)
     if (size := len(posterior.start)) > MOST_PARAMETERS:
         raise _refusal(problem.spec, f"the model has {size:,} parameters, and it takes at most {MOST_PARAMETERS:,}")
-    if not math.isfinite(posterior(posterior.start).value):
-        raise ApproximationError(
-            "Some outcomes have zero density at the first fit of the mean. Use a link that keeps it inside the support."
-        )
     return posterior
 
 
@@ -111,6 +107,10 @@ def narrowed(problem: Problem, layout: PointLayout, root: Floats) -> Floats:
 
 def approximated(problem: Problem, posterior: LogPosterior) -> Approximation:
     normal = laplace(posterior)
+    if not (normal.converged or math.isfinite(posterior(normal.mean).value)):
+        raise ApproximationError(
+            "Some outcomes have zero density at the first fit of the mean. Use a link that keeps it inside the support."
+        )
     return normal._replace(root=narrowed(problem, posterior.layout, normal.root))
 
 

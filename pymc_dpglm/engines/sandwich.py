@@ -15,7 +15,8 @@ from scipy import linalg
 from pymc_dpglm.checks.approximation import of_approximation, of_sampled_moments
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.data.survey import Survey
-from pymc_dpglm.density.laplace import DIFFERENCE, Approximation, gradient_changes
+from pymc_dpglm.density.curvature import gradient_changes, with_row_scores
+from pymc_dpglm.density.laplace import Approximation
 from pymc_dpglm.density.log_posterior import LogPosterior
 from pymc_dpglm.engines.hamiltonian.engine import Run
 from pymc_dpglm.engines.normal import (
@@ -67,8 +68,7 @@ class _Expansion(NamedTuple):
 
 def _at_the_mode(posterior: LogPosterior, prior: LogPosterior, normal: Approximation) -> _Expansion:
     mode, root = normal.mean, normal.root
-    changed = np.column_stack([posterior(mode + DIFFERENCE * column).log_likelihood for column in root.T])
-    scores = (changed - posterior(mode).log_likelihood[:, None]) / DIFFERENCE
+    _, scores = with_row_scores(posterior, mode, root)
     return _Expansion(mode, root, scores, gradient_changes(prior, mode, prior(mode).gradient, root) @ root)
 
 

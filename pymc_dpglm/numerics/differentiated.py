@@ -47,6 +47,14 @@ class GivenBaseline(Protocol):
         """The function from the means to each row's log likelihood and its slope, at this point's baseline."""
 
 
+@runtime_checkable
+class Expandable(Protocol):
+    """A `DirectTerm` with a cheap expansion."""
+
+    def near(self, point: Point, rows: dict[str, Floats]) -> DirectTerm:
+        """A term that has the same value and gradient at this one point, and about the same curvature."""
+
+
 def point_by_point(term: DirectTerm) -> DirectTerm:
     """For a term that takes no leading axis."""
 

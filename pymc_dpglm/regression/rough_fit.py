@@ -15,7 +15,7 @@ from pymc_dpglm.regression.links import Link
 
 PRIOR_WIDTH = 2.5
 """A coefficient's prior standard deviation, for a column of unit size, in `Level.scale`s."""
-_ROUNDS = 12
+_ROUNDS, _ROWS_AT_ONCE = 12, 2000
 _PRIOR_DEGREES = 1.0
 """A block's tau keeps its last value with this weight, so that it cannot fall to zero, where no chain can start."""
 
@@ -145,6 +145,18 @@ def _eliminate(
     return information, blocks[::-1]
 
 
+def _with_effects_removed(
+    Q: Floats, Z: sparse.csr_array, taken: Floats, precisions: Floats, working: Floats
+) -> tuple[Floats, Floats]:
+    """The information and the score of Q's coefficients, where the effects take up `taken` of each column."""
+    information, score = np.zeros((Q.shape[1], Q.shape[1])), np.zeros(Q.shape[1])
+    for start in range(0, len(Q), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        rest = (Q[rows] - Z[rows] @ taken if len(taken) else Q[rows]).T * precisions[rows]
+        information, score = information + rest @ Q[rows], score + rest @ working[rows]
+    return information, score
+
+
 def rough_fit(response: Response, link: Link, domain: Domain, level: Level, matrices: Matrices) -> RoughFit:
     """Penalised quasi-likelihood (Breslow and Clayton 1993), with the variance function of the support."""
     (y, weights, relative), offset, parts = response, matrices.offset, effect_columns(matrices.grouped)
@@ -176,8 +188,7 @@ def rough_fit(response: Response, link: Link, domain: Domain, level: Level, matr
         for k, column in enumerate([*Q.T, working] if parts else ()):
             jacobi = sparse.diags_array(1 / system.diagonal())
             taken[:, k] = cg(system, weighted @ column, rtol=1e-9, maxiter=300, M=jacobi)[0]
-        rest = (Q - Z @ taken[:, :-1]).T * precisions
-        information, score = rest @ Q, rest @ working
+        information, score = _with_effects_removed(Q, Z, taken[:, :-1], precisions, working)
         ridge = np.append(np.full(n_fixed, PRIOR_WIDTH * level.scale), taus[block]) ** -2.0
         covariance = np.linalg.inv(information + np.diag(ridge))
         fixed = covariance @ (score + ridge * start)

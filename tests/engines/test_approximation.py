@@ -143,9 +143,9 @@ def test_the_curvature_from_a_subsample_is_that_of_all_the_rows(varying, options
     data = pd.DataFrame({"x": rng.normal(size=n), "rare": np.arange(n) < 10, "w": rng.integers(0, 3, n)})
     data["y"] = np.minimum(0.5 * data.x + rng.normal(size=n), 3.0 if varying else np.inf)
 
-    def recorded(posterior, rows, weights, of_rows=LogPosterior.of_rows):
+    def recorded(posterior, rows, *others, of_rows=LogPosterior.of_rows):
         sizes.append(len(rows))
-        return of_rows(posterior, rows, weights)
+        return of_rows(posterior, rows, *others)
 
     def both(posterior):
 

@@ -13,7 +13,6 @@ from scipy import linalg
 
 from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.baselines.first_fit import Evidence, FirstFit, QuasiFit
-from pymc_dpglm.baselines.grid import direct
 from pymc_dpglm.baselines.grid.defaults import ENOUGH_OFF_BOUNDS, choose_defaults
 from pymc_dpglm.baselines.grid.normalising import from_normal
 from pymc_dpglm.baselines.grid.positive import ExponentialScores
@@ -23,10 +22,11 @@ from pymc_dpglm.baselines.tilting.likelihood import Likelihood, check_means
 from pymc_dpglm.core import shims
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.domains import Domain, interior
-from pymc_dpglm.core.graphs import Point, known_value
+from pymc_dpglm.core.graphs import known_value
 from pymc_dpglm.core.observations import Observations
 from pymc_dpglm.families.protocol import ByRow, Family, FamilyPrior, Obstacle, Options, Parts, VectorRegression
 from pymc_dpglm.families.varying.center import Center, choose_center
+from pymc_dpglm.families.varying.direct import DirectVarying
 from pymc_dpglm.families.varying.jumps import RawJumps
 from pymc_dpglm.families.varying.likelihood import VaryingLikelihood
 from pymc_dpglm.families.varying.mixtures import VaryingMixtures
@@ -37,12 +37,15 @@ from pymc_dpglm.formula.standardising import standardising
 from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.kernels.discrete import Binomial, Exact, latent_kernel
 from pymc_dpglm.kernels.priors import KernelPrior
-from pymc_dpglm.numerics.differentiated import DirectTerm, TermDensity
+from pymc_dpglm.numerics.differentiated import DirectTerm
 
 _INFORMATION_A_ROW = 0.12
 """A row tells far less than a count would about its cell's jump: kernels overlap, and the center takes its share."""
 
 _INFORMATION_WHERE_EXACT = 0.5
+
+_SCORED_ROWS = 10_000
+"""So many are enough to estimate a row's information, which only scales the sampler's coordinates."""
 
 _STEADY = 5.0
 """The gamma shape of a steady jump, over that of all the jumps together."""
@@ -159,13 +162,15 @@ class Varying(Family):
         if not kernel.discrete and is_smooth.sum() >= ENOUGH_OFF_BOUNDS:
             own = columns[outcomes.positions.searchsorted(rows.positions[is_smooth])]
             levels[SPREAD], slopes = rough_spread(center, levels, y[is_smooth], means[is_smooth], own)
-        means = means[rows.positions.searchsorted(outcomes.positions)]
-        likelihood = VaryingLikelihood(center, Likelihood(prior.smoothing(outcomes.support), outcomes.records))
+        some = np.sort(np.random.default_rng(0).permutation(outcomes.n_rows)[:_SCORED_ROWS])
+        scored = outcomes.take(some)
+        means = means[rows.positions.searchsorted(scored.positions)]
+        likelihood = VaryingLikelihood(center, Likelihood(prior.smoothing(outcomes.support), scored.records))
         parameters = np.tile(levels, (len(means), 1))
-        parameters[:, SPREAD] += 0.0 if slopes is None else columns[:, 1:] @ slopes
+        parameters[:, SPREAD] += 0.0 if slopes is None else columns[some, 1:] @ slopes
         scores = likelihood.evaluate(0 * grid.atoms, means, parameters, np.ones(len(means)))[1]
         # The mean square of a parameter's score is its Fisher information. The cap keeps an outlier from setting it.
-        per_row = outcomes.weights @ np.minimum(scores.parameters**2, 25.0) / outcomes.size
+        per_row = scored.weights @ np.minimum(scores.parameters**2, 25.0) / scored.size
         information = np.outer(outcomes.weights @ columns**2, per_row)
         regressions = CenterRegressions.choose(matrix, blocks, center, levels, information)._replace(
             spread_slopes=slopes
@@ -182,19 +187,8 @@ class Varying(Family):
 
     @classmethod
     def in_numpy(cls, name: str, prior: Any, observations: Observations) -> DirectTerm:
-        tilted, grid = Likelihood(prior.smoothing(observations.support), observations.records), prior.jumps
-        likelihood, coordinates = VaryingLikelihood(prior.center, tilted), ExponentialScores(grid.alpha_scale, -1)
-        of_alpha, of_jumps = f"{name}_alpha_scores__", f"{name}_jumps"
-
-        def at(point: Point, rows: ByRow, weights: Floats) -> TermDensity:
-            log_alpha = coordinates.in_numpy(point[of_alpha])
-            noise = direct.jumps(grid, log_alpha.value, point[of_jumps], (of_alpha, of_jumps))
-            logp, scores = likelihood.evaluate(noise.values, rows["mu"], rows["varying"], weights)
-            gradients = noise.pullback(scores.log_jumps) | {"mu": scores.means, "varying": scores.parameters}
-            gradients[of_alpha] = log_alpha.pullback(gradients[of_alpha])
-            return TermDensity(logp, noise.log_prior + log_alpha.log_jacobian, gradients)
-
-        return at
+        tilted = Likelihood(prior.smoothing(observations.support), observations.records)
+        return DirectVarying(name, prior.jumps, VaryingLikelihood(prior.center, tilted))
 
     def narrowed_variables(self, name: str) -> dict[str, float]:
         """Many rows on one value fix its probability, so its jump must make up for any change in the center.

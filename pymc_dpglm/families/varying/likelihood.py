@@ -36,8 +36,9 @@ class VaryingLikelihood:
     It shares its kernel matrix, and its rule beyond the atoms, with `tilted`.
     """
 
-    def __init__(self, center: Center, tilted: Likelihood) -> None:
+    def __init__(self, center: Center, tilted: Likelihood, scored_atoms: Ints | None = None) -> None:
         self.center, self.tilted = center, tilted
+        self._scored_atoms = center.cells.heaps if scored_atoms is None else scored_atoms
 
     @np.errstate(all="ignore")
     def evaluate(
@@ -75,7 +76,7 @@ class VaryingLikelihood:
         def over(rows: Any, matrix: mixture.KernelMatrix, index: Ints) -> tuple[Floats, ...]:
             order = np.flatnonzero(valid[rows])
             order = order[means[rows][order].argsort()]  # A batch then needs fewer atoms, and equal rows meet.
-            own = means[rows], locations[rows], parameters[rows], matrix, index, order
+            own = means[rows], locations[rows], parameters[rows], matrix, index, order, self._scored_atoms
             return sums.log_likelihood(cells, log_jumps, *own, weights[rows] if len(weights) else weights)
 
         blocks = [over(rows, matrix, index) for rows, index, matrix in self.tilted.blocks(cells.atoms)]
@@ -97,3 +98,30 @@ class VaryingLikelihood:
                     scores[0][rows] = weights[rows] * slopes
             logp[np.isnan(logp)] = -np.inf
         return [logp, *scores, in_jumps]
+
+
+class QuadraticLikelihood:
+    """A `VaryingLikelihood` close to one point, with no further sums over atoms.
+
+    By Bartlett's identity a row's curvature is on average the square of its slope (Berndt and others 1974). So where
+    its log likelihood changes by d to first order, it is taken to change by d - d^2 / 2. Here d is linear in the jumps
+    themselves, and not their logs, which gives an empty cell its true curvature.
+    """
+
+    def __init__(self, exact: VaryingLikelihood, log_jumps: Floats, means: Floats, parameters: Floats) -> None:
+        by_atom = VaryingLikelihood(exact.center, exact.tilted, np.r_[exact.center.cells.heaps, : len(log_jumps)])
+        self._logp, (in_means, in_parameters, _) = by_atom.evaluate(log_jumps, means, parameters, np.ones(len(means)))
+        self._point = Gradients(means, parameters, log_jumps)
+        self._scores = Gradients(in_means, *map(contiguous, np.hsplit(in_parameters, [parameters.shape[1]])))
+
+    def evaluate(
+        self, log_jumps: Floats, means: Floats, parameters: Floats, weights: Floats
+    ) -> tuple[Floats, Gradients]:
+        point, scores = self._point, self._scores
+        growths = np.expm1(log_jumps - point.log_jumps)
+        change = (means - point.means) * scores.means + growths @ scores.log_jumps.T
+        change += np.einsum("...ik,ik->...i", parameters - point.parameters, scores.parameters)
+        slopes = weights * (1 - change)
+        in_jumps = slopes @ scores.log_jumps * (1 + growths)
+        gradients = Gradients(slopes * scores.means, slopes[..., None] * scores.parameters, in_jumps)
+        return self._logp + change - change**2 / 2, gradients

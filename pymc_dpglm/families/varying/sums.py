@@ -378,12 +378,13 @@ def probabilities(
 
 
 def _results(cells: CenterCells, log_jumps: Floats, means: Floats, *others: Any) -> tuple[Floats, ...]:
-    n_scored = len(others[-1])
+    *_, scored_atoms, weights = others
+    n_scored = len(weights)
     by_row = (
         np.full(len(means), np.nan),
         np.zeros(n_scored),
         np.zeros(n_scored),
-        np.zeros((n_scored, N_PARAMETERS + len(cells.heaps))),
+        np.zeros((n_scored, N_PARAMETERS + len(scored_atoms))),
     )
     return *by_row, np.zeros(len(log_jumps))
 
@@ -398,12 +399,15 @@ def log_likelihood(
     matrix: KernelMatrix,
     records: Ints,
     order: Ints,
+    scored_atoms: Ints,
     weights: Floats,
     out: tuple[Floats, Floats, Floats, Floats, Floats],
 ) -> None:
     """Each row's log likelihood, and the gradients of their sum under `weights`.
 
     The gradients are in the means, locations, parameters and log jumps, and are left at zero if there are no weights.
+    After the first `N_PARAMETERS` come a row's derivatives in the log weights of the `scored_atoms`, such as the heaps.
+
     Row i has the record `records[i]`. Only the rows in `order` are taken, whose means must be inside the atoms. Equal
     ones that follow each other there share their work. The others' log likelihood is NaN, as is that of a row whose
     band does not settle it.
@@ -458,5 +462,5 @@ def log_likelihood(
                 in_parameters[i, COSINES], in_parameters[i, COSINES + 1] = rows.in_c1[j], rows.in_c2[j]
                 in_parameters[i, COSINES + 2], in_parameters[i, COSINES + 3] = rows.in_c3[j], rows.in_c4[j]
                 in_parameters[i, SKEW], in_parameters[i, LOG_NU] = rows.in_skew[j], rows.in_nu[j]
-                for k, h in enumerate(cells.heaps):
+                for k, h in enumerate(scored_atoms):
                     in_parameters[i, N_PARAMETERS + k] = work[h].joint[j] if start <= h < stop else 0.0
