@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_dpglm.baselines.distributions import Distributions
-from pymc_dpglm.checks.residuals.pit import SEED, as_simple_sample
+from pymc_dpglm.checks.residuals.pit import SEED, as_simple_sample, some_rows
 from pymc_dpglm.checks.scores import of_leaving_out_for_calibration
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core.arrays import Floats, Ints
@@ -20,7 +20,9 @@ from pymc_dpglm.posterior.formula.fitted_rows import survey_of
 from pymc_dpglm.posterior.prediction import Prediction
 
 _BLOCK_ROWS, FEWEST_DRAWS = 1000, 30
-_MOST_COPIES, _MOST_DRAWS = 200_000, 1000
+_MOST_COPIES, _MOST_ROWS = 200_000, 10_000
+_DRAWS, _ROWS_TIMES_DRAWS = (200, 1000), 2_000_000
+"""Among many rows, leaving out one changes little, and the fewer draws are enough."""
 
 
 def _by_draw(mixtures: Distributions, rows: Observations, steps: bool) -> list[Floats]:
@@ -81,7 +83,7 @@ def leave_one_out_pit(prediction: Prediction) -> tuple[Ints, Floats, Floats]:
         raise ValueError("Calibration is checked on the fitted rows. Give it conditional(idata), with no mu or data.")
     if (n_draws := prediction.draws.n_draws // prediction.n_copies) < FEWEST_DRAWS:
         raise ValueError(f"Leaving out a row needs at least {FEWEST_DRAWS} draws, but there are {n_draws}.")
-    draws, rows = prediction.as_recorded().draws, np.flatnonzero(observed.informative)
+    draws, rows = prediction.as_recorded().draws, some_rows(observed, _MOST_ROWS)
     if isinstance(draws, SuccessDraws) and not np.array_equal(draws.trials, observed.trials):  # type: ignore[arg-type]
         raise ValueError("Calibration is checked in the fitted trials. Give it conditional(idata), with no trials.")
     powers = np.ones(observed.n_rows)
@@ -89,12 +91,17 @@ def leave_one_out_pit(prediction: Prediction) -> tuple[Ints, Floats, Floats]:
         powers = as_simple_sample(prediction.draws, observed, survey).weights
     of_first = copy.copy(draws)
     of_first.n_draws = n_draws
-    left_out = leave_out(of_first.thinned(_MOST_DRAWS), observed, rows, powers, quietly=prediction.quietly)
+    left_out = leave_out(
+        of_first.thinned(int(np.clip(_ROWS_TIMES_DRAWS // len(rows), *_DRAWS))),
+        observed,
+        rows,
+        powers,
+        quietly=prediction.quietly,
+    )
     rng = np.random.default_rng(SEED)
     warn(of_leaving_out_for_calibration(left_out.pareto_k))
     means = left_out.means if observed.trials is None else left_out.means / observed.trials[rows].clip(min=1)
-    copies, most = observed.weights[rows].astype(np.int64), max(_MOST_COPIES, len(rows))
-    if copies.sum() > most:
-        copies = rng.binomial(copies, most / copies.sum())
+    if (copies := observed.weights[rows].astype(np.int64)).sum() > _MOST_COPIES:
+        copies = rng.binomial(copies, _MOST_COPIES / copies.sum())
     chosen = np.repeat(np.arange(len(rows)), copies)
     return rows[chosen], left_out.pit(rng, chosen), means[chosen]

@@ -19,13 +19,15 @@ from pymc_dpglm.checks.answers import of_unequal_trials
 from pymc_dpglm.checks.warning import warn
 from pymc_dpglm.core import validation
 from pymc_dpglm.core.arrays import Floats
+from pymc_dpglm.core.records import distinct_rows
 from pymc_dpglm.data.recording import numbers_from
 from pymc_dpglm.formula.columns import Columns, Frame, complete_rows
 from pymc_dpglm.formula.expressions import columns_of
 from pymc_dpglm.posterior.covariates import for_tables, groups_by
 from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
 from pymc_dpglm.posterior.formula.new_rows import usual_values
-from pymc_dpglm.posterior.prediction import Population, Prediction, Question
+from pymc_dpglm.posterior.populations import Population
+from pymc_dpglm.posterior.prediction import Prediction, Question, averages
 from pymc_dpglm.posterior.summaries import summarise
 
 
@@ -84,13 +86,14 @@ def _values_of(fit: FormulaPosterior, variable: str, values: Any) -> list[Any]:
 class _Rows(NamedTuple):
     """The rows to average over, with their `groups` and the groups' `labels`.
 
-    `factors` are as in `Population`. `by_trial` holds the weights that would count each trial once, if the trials are
-    known and no weights were named.
+    `factors` and `variances` are as in `Population`. `by_trial` holds the weights that would count each trial
+    once, if the trials are known and no weights were named.
     """
 
     columns: Columns
     weights: Floats
     factors: Callable[[int], Floats] | None
+    variances: Floats | None
     by_trial: Floats | None
     groups: np.ndarray
     labels: dict[str, Any]
@@ -134,11 +137,11 @@ def _rows_to_average(fit: FormulaPosterior, data: Any, names: list[str], by: Any
     frame, by_trial = None if data is None else Frame(data), None
     if frame is None:
         columns = known = fit.specification.pooled.columns
-        weights, factors = fit.population()
+        weights, factors, variances = fit.population()
     else:
         used = list(dict.fromkeys([*names, *_names_in(by, frame.names)]))
         columns, weights = frame.read(used, may_be_codes=used), averaging_weights_in(fit, frame)
-        factors = None
+        factors = variances = None
         complete_rows(columns, frame.n_rows, drop=False)
         known = dict.fromkeys(frame.names, np.empty(0)) | columns  # An error lists the names that were not read too.
     if weighting is not None:
@@ -150,7 +153,7 @@ def _rows_to_average(fit: FormulaPosterior, data: Any, names: list[str], by: Any
     if not weights.any():
         raise ValueError("Every row of data has weight 0, so there is nothing to average over.")
     groups, labels = groups_by(by, for_tables(known), len(weights))
-    return _Rows({name: columns[name] for name in names}, weights, factors, by_trial, groups, labels)
+    return _Rows({name: columns[name] for name in names}, weights, factors, variances, by_trial, groups, labels)
 
 
 def _names_in(by: Any, available: Any) -> list[str]:
@@ -173,12 +176,12 @@ def scenarios(
         - set(_names_in(by, groupings))
     )
     names = [name for name in specification.data.columns if name != variable and name not in only_groups]
-    columns, weights, of_draw, by_trial, groups, labels = _rows_to_average(fit, data, names, by, weighting)
+    columns, weights, of_draw, variances, by_trial, groups, labels = _rows_to_average(fit, data, names, by, weighting)
 
     # Rows that agree in every column are predicted once. With factors alone, that leaves a handful.
     keys = np.column_stack([groups, *(pd.factorize(column)[0] for column in columns.values())])
     counted = np.flatnonzero(weights)
-    _, first, codes = np.unique(keys[counted], axis=0, return_index=True, return_inverse=True)
+    first, codes = distinct_rows(list(keys[counted].T))
     rows = counted[first]
     distinct = {name: column[rows] for name, column in columns.items()}
 
@@ -186,17 +189,19 @@ def scenarios(
     predictions = [at_new_rows(fit, distinct | {variable: [value] * len(rows)}) for value in values]
 
     def averaged(shares: Floats) -> list[Prediction]:
-        totals = np.bincount(codes.ravel(), shares[counted]).astype(float)
+        totals = np.bincount(codes, shares[counted]).astype(float)
         if of_draw is None:
-            return [prediction.average(groups[rows], Population(totals)) for prediction in predictions]
+            return averages(predictions, groups[rows], Population(totals))
 
         def in_population(draw: int) -> Floats:
-            drawn = np.bincount(codes.ravel(), (shares * of_draw(draw))[counted])
+            drawn = np.bincount(codes, (shares * of_draw(draw))[counted])
             return drawn / totals.clip(min=1e-300)
 
-        return [prediction.average(groups[rows], Population(totals, in_population)) for prediction in predictions]
+        pooled = None if variances is None else np.bincount(codes, (shares**2 * variances)[counted])
+        of_factors = None if pooled is None else pooled / totals.clip(min=1e-100) ** 2
+        return averages(predictions, groups[rows], Population(totals, in_population, of_factors))
 
-    averages = averaged(weights)
+    found = averaged(weights)
     if by_trial is not None:
-        warn(of_unequal_trials(averages, averaged(by_trial)))
-    return Scenarios(values, averages, {name: each[np.unique(groups[rows])] for name, each in labels.items()})
+        warn(of_unequal_trials(found, averaged(by_trial)))
+    return Scenarios(values, found, {name: each[np.unique(groups[rows])] for name, each in labels.items()})

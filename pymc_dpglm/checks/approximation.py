@@ -52,13 +52,13 @@ def largest_shift(posterior: LogPosterior, normal: Approximation, rng: np.random
 
 
 @np.errstate(invalid="ignore")
-def likelihood_loss(posterior: LogPosterior, normal: Approximation, weights: Floats, rng: np.random.Generator) -> float:
+def likelihood_loss(posterior: LogPosterior, normal: Approximation, rng: np.random.Generator) -> float:
     """How far the draws' log likelihood falls below the mode's, over what a Normal posterior's would.
 
     By Bartlett's identity that is half the sum of squares of the rows' linear changes. Draws that leave a curved ridge
     lose far more, and so predict badly.
     """
-    at_mode, ratios = posterior(normal.mean).log_likelihood, []
+    at_mode, weights, ratios = posterior(normal.mean).log_likelihood, posterior.weights, []
     for step in rng.standard_normal((_FIRST_PAIRS, len(normal.mean))) @ normal.root.T:
         ahead, behind = (posterior(normal.mean + sign * step).log_likelihood - at_mode for sign in (1, -1))
         lost, expected = -weights @ (ahead + behind) / 2, weights @ (ahead - behind) ** 2 / 8
@@ -66,20 +66,16 @@ def likelihood_loss(posterior: LogPosterior, normal: Approximation, weights: Flo
     return float(np.median(np.nan_to_num(ratios, nan=np.inf)))
 
 
-def of_approximation(
-    posterior: LogPosterior, normal: Approximation, weights: Floats, rng: np.random.Generator
-) -> list[Finding]:
+def of_approximation(posterior: LogPosterior, normal: Approximation, rng: np.random.Generator) -> list[Finding]:
     """Why the approximation should not be trusted, if it should not."""
-    n_rows = weights.sum()
-    if normal.subsample is not None:
-        posterior, weights = normal.subsample.density, normal.subsample.weights
+    n_rows, posterior = posterior.weights.sum(), normal.subsample or posterior
     if not normal.converged:
         fault = "the search found no clear mode"
     elif (count := posterior.layout.of_coefficients.sum()) * _ROWS_A_COEFFICIENT > n_rows:
         fault = f"its mode understates the spread when there are {count} coefficients for {n_rows:.0f} rows"
     elif not (shift := largest_shift(posterior, normal, rng)) < _LARGEST_SHIFT:
         fault = f"the exact posterior is skewed, and would move a coefficient by about {shift:.1f} standard deviations"
-    elif not (loss := likelihood_loss(posterior, normal, weights, rng)) < _LARGEST_LOSS:
+    elif not (loss := likelihood_loss(posterior, normal, rng)) < _LARGEST_LOSS:
         fault = (
             f"its draws fit the rows {loss:.1f} times as badly as a Normal posterior's would, which widens predictions"
         )

@@ -15,8 +15,11 @@ from pymc_dpglm.checks.residuals.pit import as_simple_sample
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.findings import Finding
 from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
+from pymc_dpglm.regression.lack_of_fit import PREFIX
 
 _HYPERPARAMETERS = ("y_alpha", "y_phi", "y_scale", "y_theta", "y_center_scale")
+_LEADING_DIRECTIONS = 5
+"""Of the lack of fit, which are judged. Its dozens of smaller ones mix alike, and would fail R-hat by chance."""
 
 
 def pooled_mixing(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
@@ -35,7 +38,8 @@ def _judged(fitted: FormulaPosterior) -> dict[str, Floats]:
     """The (chain, draw) values of the parameters whose mixing matters."""
     others = [var.name for var in fitted.model.free_RVs if var.name in _HYPERPARAMETERS]
     others += [name for predictor in fitted.specification.predictors for name in predictor.unsummarised]
-    return fitted.summarised() | scalars(fitted.posterior, others)
+    leading = {f"{PREFIX}_coefficients_dim_0": slice(_LEADING_DIRECTIONS)}
+    return fitted.summarised() | scalars(fitted.posterior.isel(leading, missing_dims="ignore"), others)
 
 
 def is_trapped(fitted: FormulaPosterior) -> bool:
@@ -44,7 +48,7 @@ def is_trapped(fitted: FormulaPosterior) -> bool:
 
 def parameter_mixing(fitted: FormulaPosterior) -> pd.DataFrame:
     """The part of `judged_mixing` that can be read from the trace."""
-    return mixing_table(_judged(fitted))
+    return mixing_table(_judged(fitted) | recorded_log_likelihood(fitted.idata, fitted.model))
 
 
 def judged_mixing(fitted: FormulaPosterior) -> pd.DataFrame:

@@ -58,10 +58,13 @@ def root_at(density: LogPosterior, position: Floats, gradient: Floats, root: Flo
 def corrected_root_at(density: LogPosterior, position: Floats, gradient: Floats, root: Floats) -> Floats:
     """`root_at` from a few passes, where `root` is wrong in only a few directions.
 
-    The method of Lanczos (1950) finds those directions, and the curvature along them is made exact.
+    The curvature is made exact along the coefficients, and along those directions as the method of Lanczos (1950)
+    finds them.
     """
-    direction, known, products = np.zeros(len(root)), np.empty((0, len(root))), []
-    for noise in np.random.default_rng(SEED).standard_normal((min(_CORRECTIONS, len(root)), len(root))):
+    known = np.linalg.qr(root[density.layout.of_coefficients].T)[0].T
+    products = list(gradient_changes(density, position, gradient, root @ known.T) @ root) if len(known) else []
+    direction, count = np.zeros(len(root)), min(_CORRECTIONS, len(root) - len(known))
+    for noise in np.random.default_rng(SEED).standard_normal((count, len(root))):
         direction = direction + 1e-6 * noise  # This starts the search, and starts it again if nothing new was found.
         for _ in range(2):  # Once leaves rounding errors that grow.
             direction = direction - known @ direction @ known

@@ -41,7 +41,7 @@ class Approximation(NamedTuple):
     mean: Floats
     root: Floats
     converged: bool
-    subsample: Subsample | None = None
+    subsample: LogPosterior | None = None
 
     def draws(self, size: int, rng: np.random.Generator) -> Floats:
         return self.mean + rng.standard_normal((size, len(self.mean))) @ self.root.T
@@ -69,7 +69,7 @@ def _by_subsamples(density: LogPosterior) -> Approximation:
     position, root, sizes = density.start, np.eye(len(density.start)), sample_sizes(density)
     if not (sizes and math.isfinite((there := density(position)).value)):
         return Approximation(position, root, False)
-    shares = shares_of_rows(density, there.log_likelihood)
+    shares = shares_of_rows(density, there.log_likelihood, sizes[0])
     sample = Subsample.drawn(density, shares, sizes.pop(0))
     moved, gain = _first_move(sample, position), -math.inf
     for count in range(2 * _ROUNDS):
@@ -86,9 +86,10 @@ def _by_subsamples(density: LogPosterior) -> Approximation:
         moved = climb(sample.density, position, root)
         value, gradient, _ = sample.density(moved)
         if (gain := value - sample.density(position).value) < _AT_THE_MODE**2 / 2:
-            if np.linalg.norm(there.gradient @ root) > 2 * _AT_THE_MODE:  # The calibration has failed.
-                break
-            return Approximation(moved, corrected_root_at(sample.density, moved, gradient, root), True, sample)
+            if np.linalg.norm(there.gradient @ root) < 2 * _AT_THE_MODE:
+                root = corrected_root_at(sample.density, moved, gradient, root)
+                return Approximation(moved, root, True, sample.density)
+            gain = math.inf  # The calibration has failed, so the next round takes a larger sample.
     return Approximation(position, root, False)
 
 

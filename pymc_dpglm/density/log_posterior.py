@@ -61,17 +61,21 @@ class PointLayout:
 Evaluate: TypeAlias = Callable[[Point], tuple[Any, Point, Floats]]
 
 
-class WeightedRows(NamedTuple):
-    """The rows' weights, and a way to evaluate the log posterior of some of the rows with other weights."""
 
-    weights: Floats
+class Divisible(NamedTuple):
+    """What a subsample needs: the mean's fixed columns, and the way to evaluate some rows under other weights.
+
+    That takes last any point that its result need only be good near.
+    """
+
+    X: Floats
     evaluator: Callable[[Ints, Floats, Point | None], Evaluate | None]
 
 
 class LogPosterior:
     """`evaluate` takes a point. `start` is the rough fit, and the vector has the model's value variables in order.
 
-    `evaluate` also takes up to `at_once` points, along a leading axis.
+    `evaluate` also takes up to `at_once` points, along a leading axis. The rows count by their `weights`.
     """
 
     def __init__(
@@ -79,21 +83,22 @@ class LogPosterior:
         model: pm.Model,
         start: dict[str, Any],
         evaluate: Evaluate,
-        rows: WeightedRows | None = None,
+        weights: Floats,
+        divisible: Divisible | None = None,
         at_once: int = 1,
     ) -> None:
-        self.at_once = at_once
+        self.weights, self.divisible, self.at_once = weights, divisible, at_once
         point = initial_point(model, start)
         self.layout = PointLayout({var.name: point[var.name] for var in model.value_vars})
-        self.start, self._evaluate, self.rows = self.layout.vector(point), evaluate, rows
+        self.start, self._evaluate = self.layout.vector(point), evaluate
 
     def of_rows(self, rows: Ints, weights: Floats, near: Floats | None = None) -> "LogPosterior":
         """In the same coordinates, with these rows alone. `near` a position it may be a cheap expansion."""
-        assert self.rows is not None
-        evaluate = self.rows.evaluator(rows, weights, None if near is None else self.layout.point(near))
+        assert self.divisible is not None
+        evaluate = self.divisible.evaluator(rows, weights, None if near is None else self.layout.point(near))
         other = copy.copy(self)
         assert evaluate is not None
-        other._evaluate, other.rows, other.at_once = evaluate, None, _AT_ONCE
+        other._evaluate, other.weights, other.divisible, other.at_once = evaluate, weights, None, _AT_ONCE
         return other
 
     def holding(self, names: Container[str]) -> "LogPosterior":
@@ -110,7 +115,7 @@ class LogPosterior:
             )
 
         other.start, other._evaluate = other.layout.vector(start), evaluate if held else self._evaluate
-        other.rows = self.rows if other.layout.places == self.layout.places else None
+        other.divisible = self.divisible if other.layout.places == self.layout.places else None
         return other
 
     @np.errstate(all="ignore")
@@ -131,10 +136,13 @@ class LogPosterior:
         parts = [vectors[start : start + self.at_once] for start in range(0, len(vectors), self.at_once)]
         return (mapped if len(parts) > 1 else map)(self._at_several, parts)
 
-    def at_each(self, vectors: Floats, mapped: Callable[..., Any] = map) -> tuple[Floats, Floats]:
-        """The value and the gradient at each of the vectors."""
-        values, gradients = zip(*(part[:2] for part in self.in_parts(vectors, mapped)), strict=True)
-        return np.concatenate(values), np.concatenate(gradients)
+    @np.errstate(invalid="ignore")
+    def at_each(
+        self, vectors: Floats, mapped: Callable[..., Any] = map, rows: Ints | slice = slice(None)
+    ) -> tuple[Floats, ...]:
+        """The value, the gradient and the log likelihood of these `rows`, at each of the vectors."""
+        parts = [(*part, by_row[:, rows] @ self.weights[rows]) for *part, by_row in self.in_parts(vectors, mapped)]
+        return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _in_numpy(
@@ -185,8 +193,9 @@ def direct_posterior(problem: Problem, weights: Floats | None = None) -> LogPost
         return _in_numpy(spec, taken, observations.take(rows), weights, near)
 
     has_groups = any(each.grouped for each in matrices.values())  # Their coordinates depend on all the rows.
-    rows, at_once = None if has_groups else WeightedRows(counts, of_some), _AT_ONCE if len(counts) < MANY_ROWS else 1
-    return LogPosterior(model, rough_start(spec, model), evaluate, rows, at_once)
+    divisible = None if has_groups else Divisible(matrices["mu"].X, of_some)
+    at_once = _AT_ONCE if len(counts) < MANY_ROWS else 1
+    return LogPosterior(model, rough_start(spec, model), evaluate, counts, divisible, at_once)
 
 
 def graph_posterior(problem: Problem, weights: Floats | None = None) -> LogPosterior:
@@ -195,11 +204,12 @@ def graph_posterior(problem: Problem, weights: Floats | None = None) -> LogPoste
     frequencies, names = spec.data.observations.weights, [var.name for var in model.value_vars]
     by_row, *priors = model.logp([model["y"], *model.free_RVs], sum=False)
     by_row = by_row / np.maximum(frequencies, 1.0)
-    total = pt.dot(by_row, frequencies if weights is None else weights) + pt.sum([prior.sum() for prior in priors])
+    weights = frequencies if weights is None else weights
+    total = pt.dot(by_row, weights) + pt.sum([prior.sum() for prior in priors])
     function = PointFunction(model, [total, by_row, *pytensor.grad(total, model.value_vars)], mode=UNCOMPILED)
 
     def evaluate(point: Point) -> tuple[Any, Point, Floats]:
         value, rows, *gradients = function(point)
         return value, dict(zip(names, gradients, strict=True)), np.array(rows)
 
-    return LogPosterior(model, rough_start(spec, model), evaluate)
+    return LogPosterior(model, rough_start(spec, model), evaluate, weights)

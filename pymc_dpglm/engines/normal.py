@@ -132,6 +132,6 @@ def run(problem: Problem, options: dict[str, Any]) -> Result:
     weights, rng = problem.spec.data.observations.weights, np.random.default_rng(options.get("random_seed"))
     posterior = checked_posterior(problem, weights)
     normal = approximated(problem, posterior)
-    findings = of_approximation(posterior, normal, weights, rng)
+    findings = of_approximation(posterior, normal, rng)
     draws = normal.draws(number_of_draws(options), rng)
     return Result(trace_of(problem, posterior.layout, draws, options["chains"]), findings)

@@ -108,7 +108,7 @@ def run(problem: Problem, options: dict[str, Any], *, is_sampled: bool = False) 
         expansion = _over_draws(problem, posterior, prior, np.concatenate(chains))
     else:
         normal = approximated(problem, posterior)
-        findings = of_approximation(posterior, normal, weights, rng)
+        findings = of_approximation(posterior, normal, rng)
         expansion = _at_the_mode(posterior, prior, normal)
     draws = _design_based_draws(expansion, survey, number_of_draws(options), rng)
     return Result(trace_of(problem, posterior.layout, draws, options["chains"]), findings)

@@ -26,7 +26,7 @@ from pymc_dpglm.fitting.printing import description
 from pymc_dpglm.formula.columns import Frame
 from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
-from pymc_dpglm.posterior.prediction import Population
+from pymc_dpglm.posterior.populations import Population
 from pymc_dpglm.posterior.summaries import by_rubins_rules, summarise
 from pymc_dpglm.regression.specification import Specification, double_precision, problem_of
 from pymc_dpglm.storage import files

@@ -36,6 +36,7 @@ def plot_calibration(source: Source, x: Any = None, *, prob: float = 0.95, ax: "
     A curve that leaves the band shows rows that the model does not fit. If it falls and then rises
     their predictions are too wide, and if it rises and then falls, too narrow. The PIT of a discrete or censored
     outcome is randomised, with a fixed seed. A survey's rows count by their weights, and n is their effective number.
+    Of more than 10,000 rows, that many are taken at random.
 
     Parameters
     ----------

@@ -15,7 +15,8 @@ from pymc_dpglm.kernels import Exact
 from pymc_dpglm.plots import figures, plot_axes
 from pymc_dpglm.plots.rows import Source, checked_fit, split_rows
 from pymc_dpglm.posterior.formula.fitted_rows import survey_of
-from pymc_dpglm.posterior.prediction import Population, Prediction
+from pymc_dpglm.posterior.populations import Population
+from pymc_dpglm.posterior.prediction import Prediction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,7 +14,8 @@ from pymc_dpglm.plots.figures import GROUP_COLOURS
 from pymc_dpglm.plots.plot_axes import label_of
 from pymc_dpglm.posterior.covariates import for_tables, groups_by, table_name
 from pymc_dpglm.posterior.formula.from_formula import FormulaPosterior
-from pymc_dpglm.posterior.prediction import Population, Prediction
+from pymc_dpglm.posterior.populations import Population
+from pymc_dpglm.posterior.prediction import Prediction
 from pymc_dpglm.regression.specification import Specification
 
 Source: TypeAlias = Conditional | Fit

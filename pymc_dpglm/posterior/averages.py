@@ -20,7 +20,7 @@ def averaged(parts: Any, weights: sparse.csr_array) -> "Average":
     """Row i of the result is the mixture of the `parts` under `weights[i]`, which sum to one."""
     if isinstance(parts, Average):
         parts, weights = parts.parts, weights @ parts.weights
-    return (_AverageOnAtoms if isinstance(parts, OnSharedAtoms) else Average)(parts, sparse.csr_array(weights))
+    return (_AverageOnAtoms if isinstance(parts, OnSharedAtoms) else Average)(parts, weights.tocsr())
 
 
 class Average:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.core import validation
-from pymc_dpglm.core.arrays import Floats, Recent
+from pymc_dpglm.core.arrays import Floats, Ints, Recent
 from pymc_dpglm.core.domains import interior
 from pymc_dpglm.families.protocol import ByRow
 from pymc_dpglm.kernels.discrete import latent_kernel
@@ -79,6 +79,10 @@ class Draws:
         thin.n_draws, thin._stride = math.ceil(self.n_draws / step), self._stride * step
         return thin
 
+    def of_rows(self, rows: Ints) -> "Draws":
+        """At some of the rows alone."""
+        return _SomeRows(self, rows)
+
     def each(self, rows: slice | None = None) -> Iterator[Distributions]:
         return (self.mixtures(index, rows or slice(0, self.n_rows)) for index in range(self.n_draws))
 
@@ -92,6 +96,15 @@ class _Derived(Draws):
 
     def baseline_and_scale(self, index: int) -> tuple[Floats, float]:
         return self._source.baseline_and_scale(index * self._stride)
+
+
+class _SomeRows(_Derived):
+    def __init__(self, source: Draws, rows: Ints) -> None:
+        super().__init__(source, len(rows))
+        self._rows = rows
+
+    def mixtures(self, index: int, rows: slice) -> Distributions:
+        return self._source.mixtures(index * self._stride, slice(0, self._source.n_rows)).take(self._rows[rows])
 
 
 class AveragedDraws(_Derived):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse, special
+from scipy import special
 
 from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.baselines.ties import Ties
@@ -20,9 +20,10 @@ from pymc_dpglm.kernels.discrete import Binomial, Exact
 from pymc_dpglm.numerics.quadrature import Quadrature, Rule
 from pymc_dpglm.posterior import functionals
 from pymc_dpglm.posterior.covariates import groups_by
-from pymc_dpglm.posterior.draws import AveragedDraws, Draws, SuccessDraws
+from pymc_dpglm.posterior.draws import Draws, SuccessDraws
 from pymc_dpglm.posterior.floor import log_floor
 from pymc_dpglm.posterior.labels import labelled, scores_of
+from pymc_dpglm.posterior.populations import Population, averaged_draws
 from pymc_dpglm.posterior.summaries import summarise
 
 _BLOCK_VALUES = 20_000_000
@@ -50,13 +51,6 @@ class Question(NamedTuple):
     @property
     def width(self) -> int:
         return 1 if self.at is None or self.dim is None else len(self.at)
-
-
-class Population(NamedTuple):
-    """In an average, each row counts by its weight, in each draw times any `factors`, whose mean is 1."""
-
-    weights: Floats
-    factors: Callable[[int], Floats] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,29 +82,7 @@ class Prediction:
 
     def average(self, by: Any, population: Population) -> "Prediction":
         """The rows' distributions mixed within each group."""
-        frequencies, by_draw = population
-        codes, labels = groups_by(by, self.covariates, self.draws.n_rows)
-        rows = np.flatnonzero(frequencies)
-        groups, codes = np.unique(codes[rows], return_inverse=True)
-        labels = {name: values[groups] for name, values in labels.items()}
-
-        shares = frequencies[rows] / np.bincount(codes, frequencies[rows])[codes]
-        steady = sparse.csr_array((shares, (codes, rows)), shape=(len(groups), self.draws.n_rows))
-
-        def weights(draw: int) -> sparse.csr_array:
-            if by_draw is None:
-                return steady
-            factors = by_draw(draw)
-            own, totals = factors[steady.indices], np.repeat(steady @ factors, np.diff(steady.indptr))
-            # Negative factors could cancel in a small group, so its ratio is then taken to first order.
-            changed = steady.data * (own / totals if own.min() >= 0 else 1 + own - totals)
-            return sparse.csr_array((changed, steady.indices, steady.indptr), shape=steady.shape)
-
-        obs = np.asarray(*labels.values()) if len(labels) == 1 else np.arange(len(groups))
-        draws, coords = AveragedDraws(self.draws, weights), {**self.coords, "obs": obs}
-        return dataclasses.replace(
-            self, draws=draws, coords=coords, covariates=labels, at_fitted_rows=False, population=None
-        )
+        return averages([self], by, population)[0]
 
     def summary(self, kind: str, values: Floats, prob: float) -> Floats:
         """`summarise` for one kind of answer, whose limits stay among its possible values."""
@@ -315,6 +287,27 @@ class Prediction:
                 rule, curves = quadrature.resolve(functools.partial(exceedance, rows))
                 scores.append(functionals.crps(rule, curves, y[rows], limits and (limits[0][rows], limits[1][rows])))
         return np.concatenate(scores)
+
+
+def averages(predictions: list[Prediction], by: Any, population: Population) -> list[Prediction]:
+    """`Prediction.average` of each scenario for the same rows."""
+    codes, labels = groups_by(by, predictions[0].covariates, predictions[0].draws.n_rows)
+    rows = np.flatnonzero(population.weights)
+    groups, codes = np.unique(codes[rows], return_inverse=True)
+    labels = {name: values[groups] for name, values in labels.items()}
+    obs = np.asarray(*labels.values()) if len(labels) == 1 else np.arange(len(groups))
+    found = averaged_draws([each.draws for each in predictions], rows, codes, population)
+    return [
+        dataclasses.replace(
+            each,
+            draws=draws,
+            coords=each.coords | {"obs": obs},
+            covariates=labels,
+            at_fitted_rows=False,
+            population=None,
+        )
+        for each, draws in zip(predictions, found, strict=True)
+    ]
 
 
 def numbers_in(what: str, numbers: Any) -> Floats:

@@ -1,5 +1,6 @@
 """Link functions, scaled to the support."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -92,13 +93,8 @@ class Link(NamedTuple):
         """With its slope. A bend at one bound is stretched so that the link's other end, such as zero, stays put."""
         if (bend := self.bend) is None:
             return mean, 1.0
-        bent, slope = bend.with_slope(mean, xp)
-        for end, near, far in zip(self.unbent.ends, (bend.lower, bend.upper), (bend.upper, bend.lower), strict=True):
-            if math.isfinite(end) and math.isinf(near):
-                moved = bend.with_slope(end)[0]
-                stretch = (far - end) / (far - moved)
-                return end + stretch * (bent - moved), stretch * slope
-        return bent, slope
+        (bent, slope), (end, moved, stretch) = bend.with_slope(mean, xp), map(np.float64, _stretch(self, bend))
+        return end + stretch * (bent - moved), stretch * slope
 
     def of(self, mu: Any) -> Any:
         with np.errstate(all="ignore"):
@@ -111,18 +107,15 @@ class Link(NamedTuple):
                 return self.bent(self.unbent.mean(eta))[0]
         if self.name == "identity":
             return eta
-        functions = _FUNCTIONS[self.name]
         with np.errstate(over="ignore"):
-            low, high = self.origin + self.width * functions.inverse(np.array([-np.inf, np.inf]))
-            means = self.origin + self.width * functions.inverse(eta)
-        return means.clip(max(np.nextafter(low, high), low + 1e-300), np.nextafter(high, low))
+            means = self.origin + self.width * _FUNCTIONS[self.name].inverse(eta)
+        low, high = _just_inside(self)
+        return np.minimum(np.maximum(means, low), high)
 
     def with_slope(self, eta: Floats) -> tuple[Floats, Floats]:
         """The mean as the model has it, even where that rounds onto a bound, and its derivative."""
         functions = _FUNCTIONS[self.name]
         mean, slope = self.origin + self.width * functions.inverse(eta), self.width * functions.slope(eta)
-        if self.bend is None:
-            return mean, slope
         bent, of_bend = self.bent(mean)
         return bent, slope * of_bend
 
@@ -153,6 +146,22 @@ class Link(NamedTuple):
             share if (self.origin, self.width) == (0, 1) else np.float64(self.origin) + np.float64(self.width) * share
         )
         return self.bent(mean, pt)[0]
+
+
+@functools.lru_cache
+def _just_inside(link: Link) -> tuple[float, float]:
+    low, high = link.ends
+    return max(np.nextafter(low, high), low + 1e-300), np.nextafter(high, low)
+
+
+@functools.lru_cache
+def _stretch(link: Link, bend: Bend) -> tuple[float, float, float]:
+    """The end of the link that stays put, where the bend alone would move it, and the factor that brings it back."""
+    for end, near, far in zip(link.unbent.ends, (bend.lower, bend.upper), (bend.upper, bend.lower), strict=True):
+        if math.isfinite(end) and math.isinf(near):
+            moved = bend.with_slope(end)[0]
+            return end, moved, (far - end) / (far - moved)
+    return 0.0, 0.0, 1.0
 
 
 def link_and_support(name: str, support: Any) -> tuple[Link, Any]:

@@ -31,7 +31,7 @@ class RowWeights(NamedTuple):
         return self.base * self.factors(draw)[self.units]
 
 
-def _bootstrap(seed: int, shapes: Floats, draw: int) -> Floats:
+def bootstrap(seed: int, shapes: Floats, draw: int) -> Floats:
     """Rubin's (1981) Bayesian bootstrap. A unit that stands for k copies has the mean of k weights."""
     return np.random.default_rng([seed, draw]).standard_gamma(shapes) / shapes
 
@@ -52,4 +52,4 @@ def row_weights(spec: Specification, namespace: Namespace) -> RowWeights | None:
     if usable := [groups for groups in groupings if len(groups.categories) > _A_HANDFUL]:
         groups = min(usable, key=lambda groups: len(groups.categories))
         units, shapes = groups.codes.astype(np.intp), np.ones(len(groups.categories))
-    return RowWeights(np.ones(len(units)), units, partial(_bootstrap, spec.bootstrap_seed, shapes), 1 / shapes)
+    return RowWeights(np.ones(len(units)), units, partial(bootstrap, spec.bootstrap_seed, shapes), 1 / shapes)

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from pymc_dpglm.density.curvature import with_row_scores
 from pymc_dpglm.density.log_posterior import direct_posterior, graph_posterior
 from pymc_dpglm.engines.mean_step import MeanNUTS, direct_mean
 from pymc_dpglm.regression.specification import Problem, build
@@ -46,7 +47,7 @@ def check_every_engine(problem, seed):
     assert_same_but_for_a_constant([direct(each)[:2] for each in points], [model(each)[:2] for each in points])
 
     assert_same_but_for_a_constant(
-        list(zip(*direct.at_each(points), strict=True)), [model(each)[:2] for each in points]
+        list(zip(*direct.at_each(points)[:2], strict=True)), [model(each)[:2] for each in points]
     )
 
     # The sandwich, whose rows have weights of any size.
@@ -78,3 +79,16 @@ def test_on_a_few_models(problem, seed):
 @given(problems(), st.integers(0, 1000))
 def test_on_many_models(problem, seed):
     check_every_engine(problem, seed)
+
+
+@pytest.mark.parametrize("kind", ["line", "counts", "heap"])
+def test_the_quadratic_expansion_has_the_gradient_and_the_rows_slopes_of_the_exact_density(kind):
+    formula, options = KINDS[kind]
+    spec, matrices = unsampled(formula, DATA, **options | {"varying": True})
+    posterior, rng = direct_posterior(Problem(spec, matrices, build(spec, matrices))), np.random.default_rng(0)
+    position, rows = posterior.start + rng.normal(0, 0.2, len(posterior.start)), np.arange(0, 120, 2)
+    exact, near = (posterior.of_rows(rows, 1 + rows / 50, about) for about in (None, position))
+    for ours, expected in zip(near(position), exact(position), strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-9)
+    ours, expected = (with_row_scores(each, position, 0.01 * np.eye(len(position)))[1] for each in (near, exact))
+    np.testing.assert_allclose(ours, expected, rtol=1e-3, atol=1e-6)

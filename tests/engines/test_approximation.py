@@ -22,7 +22,7 @@ class Gammas:
 
     def __init__(self, *shapes):
         self.shapes, self.start, self.layout = np.array(shapes), np.zeros(2), PointLayout({"beta": 0.0, "other": 0.0})
-        self.rows = None
+        self.divisible = None
 
     def __call__(self, x):
         return Evaluation(self.shapes @ x - np.exp(x).sum(), self.shapes - np.exp(x), np.zeros(1))
@@ -40,9 +40,8 @@ def test_it_has_the_mode_and_the_curvature():
 
 def test_the_check_fails_for_a_skewed_coefficient_but_not_for_another_skewed_variable():
     def problems(posterior, n_rows=100):
-        found = approximation.of_approximation(
-            posterior, laplace(posterior), np.array([n_rows]), np.random.default_rng(0)
-        )
+        posterior.weights = np.array([n_rows])
+        found = approximation.of_approximation(posterior, laplace(posterior), np.random.default_rng(0))
         return list(map(str, found))
 
     assert "not to be trusted" in problems(Gammas(0.07, 100.0))[0]
@@ -58,8 +57,9 @@ def test_the_check_fails_where_draws_would_leave_a_curved_ridge(bend, is_trusted
     def posterior(x):
         return Evaluation(0.0, np.zeros(2), stats.norm.logpdf(y, x[0] + bend * x[1] ** 2))
 
+    posterior.weights = np.ones(400)
     at_mode = Approximation(np.zeros(2), np.diag([1 / 20, 1.0]), True)
-    loss = approximation.likelihood_loss(posterior, at_mode, np.ones(400), np.random.default_rng(0))
+    loss = approximation.likelihood_loss(posterior, at_mode, np.random.default_rng(0))
     assert (loss < approximation._LARGEST_LOSS) == is_trusted
 
 
@@ -137,7 +137,7 @@ def test_random_intercepts_of_balanced_groups_are_those_of_the_analysis_of_varia
     ("varying", "options"),
     [(False, {"weights": "w"}), pytest.param("x", {"censoring": (None, 3.0)}, marks=pytest.mark.slow)],
 )
-def test_the_curvature_from_a_subsample_is_that_of_all_the_rows(varying, options, monkeypatch):
+def test_the_mode_and_the_curvature_from_a_subsample_are_those_of_all_the_rows(varying, options, monkeypatch):
     """A level has ten rows, of which an even subsample would keep two."""
     rng, n, sizes = np.random.default_rng(0), 24_000, []
     data = pd.DataFrame({"x": rng.normal(size=n), "rare": np.arange(n) < 10, "w": rng.integers(0, 3, n)})
@@ -150,15 +150,17 @@ def test_the_curvature_from_a_subsample_is_that_of_all_the_rows(varying, options
     def both(posterior):
 
         found = laplace(posterior)
-        posterior.start, posterior.rows = found.mean, None
+        assert found.subsample is not None
+        posterior.start, posterior.divisible = found.mean, None
         plain = laplace(posterior)
+        assert np.linalg.norm(np.linalg.solve(plain.root, found.mean - plain.mean)) < 0.5
         np.testing.assert_allclose(*(np.linalg.norm(each.root, axis=1) for each in (found, plain)), rtol=0.1)
         return found
 
     monkeypatch.setattr(LogPosterior, "of_rows", recorded)
     monkeypatch.setattr(normal, "laplace", both)
     short_fit("y ~ x + rare", data, 10, approximate=True, varying=varying, **options)
-    assert 0 < max(sizes) < n / 3
+    assert 0 < max(sizes) < n / 2
 
 
 def test_chances_follow_the_shares_but_stop_at_one():

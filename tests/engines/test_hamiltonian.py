@@ -17,7 +17,7 @@ SHAPES = np.array([0.7, 2.0, 20.0])
 
 
 def log_gammas(x):
-    return x @ SHAPES - np.exp(x).sum(axis=1), SHAPES - np.exp(x)
+    return x @ SHAPES - np.exp(x).sum(axis=1), SHAPES - np.exp(x), x @ SHAPES
 
 
 def unit_metric():
@@ -45,7 +45,7 @@ def test_a_transition_keeps_its_target_and_would_not_without_the_acceptance(is_j
 @pytest.mark.statistical(false_alarms=0.001)
 def test_paths_that_leave_the_support_are_rejected_and_the_others_go_on():
     def half_normal(x):
-        return np.where(x[:, 0] > 0, -(x[:, 0] ** 2) / 2, -np.inf), -x
+        return np.where(x[:, 0] > 0, -(x[:, 0] ** 2) / 2, -np.inf), -x, x[:, 0]
 
     rng, metric = np.random.default_rng(0), SplitMetric(np.arange(0), np.empty((0, 0)), np.ones(1))
     starts = Positions.at(half_normal, np.abs(rng.normal(size=(4000, 1))))
@@ -56,7 +56,7 @@ def test_paths_that_leave_the_support_are_rejected_and_the_others_go_on():
 
 def test_a_path_on_a_standard_normal_turns_after_half_a_period():
     def density(x):
-        return -(x**2).sum(axis=1) / 2, -x
+        return -(x**2).sum(axis=1) / 2, -x, x[:, 0]
 
     rng, metric = np.random.default_rng(0), SplitMetric(np.arange(0), np.empty((0, 0)), np.ones(40_000))
     start = Positions.at(density, rng.normal(size=(1, 40_000)))
@@ -115,6 +115,12 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_threads(monkeypatch):
     monkeypatch.setattr("pymc_dpglm.density.log_posterior.MANY_ROWS", 0)
     fits = [short_fit("real ~ x + (1 | g)", outcomes(), 10, varying=True, chains=3, cores=cores) for cores in (1, 2)]
     np.testing.assert_array_equal(*(fit.idata.posterior["beta"] for fit in fits))
+
+
+def test_the_recorded_log_likelihood_is_that_of_the_draws():
+    fit = short_fit("real ~ x", outcomes().assign(w=lambda rows: 1 + rows.index % 3), 20, varying=True, weights="w")
+    by_pymc = fit.compute_log_likelihood().log_likelihood["y"].values.sum(axis=-1)
+    np.testing.assert_allclose(fit.idata.sample_stats["log_likelihood_of_some_rows"], by_pymc)
 
 
 def test_the_greatest_depth_is_honoured_and_reported():

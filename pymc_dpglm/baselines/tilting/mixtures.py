@@ -84,7 +84,8 @@ class Mixtures(OnAtoms):
         table, inside = np.zeros((weights.shape[0], len(self.atoms))), np.flatnonzero(~self.beyond)
         for start in range(0, len(inside), _ROWS_AT_ONCE):
             rows = inside[start : start + _ROWS_AT_ONCE]
-            table += (weights if len(rows) == len(self.means) else weights[:, rows]) @ self.take(rows).probabilities
+            is_whole = len(rows) == len(self.means)
+            table += weights @ self.probabilities if is_whole else weights[:, rows] @ self.take(rows).probabilities
         components = self.components
         if self.beyond.any():
             atoms = np.concatenate([self.atoms, self.means[self.beyond]])

@@ -149,8 +149,8 @@ def quantiles(mixtures: OnComponents, levels: Floats) -> Floats:
     result, inner = np.empty((len(mixtures.means), len(levels))), (levels > 0) & (levels < 1)
     for rows, solve in ((~mixtures.beyond, _inside), (mixtures.beyond, _beyond)):
         if rows.any() and inner.any():
-            result[np.ix_(rows, inner)] = solve(mixtures, levels[inner])
-    for level in np.unique(levels[~inner]):
+            result[rows[:, None] & inner] = solve(mixtures, levels[inner]).ravel()
+    for level in set(levels[~inner]):
         result[:, levels == level] = np.reshape(_ends(mixtures, upper=level == 1), (-1, 1))
     # Levels closer together than the solvers' tolerance could otherwise come out in the wrong order.
     order = np.argsort(levels)

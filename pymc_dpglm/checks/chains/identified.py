@@ -26,8 +26,8 @@ _SCREENED_DRAWS = 1000
 """If this many of the draws show that a quantity has mixed, the rest need not be looked at."""
 
 
-_LIKELIHOOD_ROWS = 200
-"""The log likelihood of a sample of rows mixes as the whole does."""
+LIKELIHOOD_ROWS = 200
+"""Of a sample whose log likelihood is judged, unless the sampler records that of all rows."""
 
 
 _LOG_LIKELIHOOD = "log likelihood"
@@ -36,7 +36,9 @@ _LOG_LIKELIHOOD = "log likelihood"
 def recorded_log_likelihood(idata: Any, model: pm.Model) -> dict[str, Floats]:
     """The (chain, draw) values under their name in the report, if the sampler kept them."""
     stats, sizes = trace_group(idata, "sample_stats"), trace_group(idata, "posterior").sizes
-    recorded = stats.get("dpglm_log_likelihood") if stats is not None and len(terms_of(model)) == 1 else None
+    if stats is None or len(terms_of(model)) != 1:
+        return {}
+    recorded = stats.get("dpglm_log_likelihood", stats.get("log_likelihood_of_some_rows"))
     if recorded is None or recorded.shape != (sizes["chain"], sizes["draw"]) or not recorded.values.any():
         return {}
     return {_LOG_LIKELIHOOD: recorded.values}
@@ -51,7 +53,7 @@ class _Derived:
 
     def __init__(self, draws: Draws, observed: Observations, typical: ByRow, with_likelihood: bool) -> None:
         self._draws, self._typical, self._known = draws, typical, dict[int, Floats]()
-        self._observed, self._rows = observed, some_rows(observed, _LIKELIHOOD_ROWS) if with_likelihood else None
+        self._observed, self._rows = observed, some_rows(observed, LIKELIHOOD_ROWS) if with_likelihood else None
         self._successes = None
         if observed.trials is not None:  # The data tell the distribution of successes, and hardly the latent one.
             self._successes = SuccessDraws(draws, np.full(len(TYPICAL), np.ceil(np.median(observed.trials))))

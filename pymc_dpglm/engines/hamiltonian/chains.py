@@ -83,7 +83,7 @@ class Chains:
                 self._measure_a_turn()
             recent = history[count // 4 :]
             if count in renewals and len(recent) * len(self.positions.vectors) >= _FEWEST_FOR_A_METRIC:
-                draws, _, gradients = map(np.concatenate, zip(*recent, strict=True))
+                draws, _, gradients, _ = map(np.concatenate, zip(*recent, strict=True))
                 self.metric, settling = self._first_metric.corrected(draws, gradients), [self.step_size]
             yield
         if settling:

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_dpglm.checks.chains.identified import LIKELIHOOD_ROWS
+from pymc_dpglm.checks.residuals.pit import some_rows
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.graphs import Point
 from pymc_dpglm.core.progress import progress
@@ -100,7 +102,8 @@ def _chains(problem: Problem, posterior: LogPosterior, options: Mapping[str, Any
         )
     settings = {"target_accept": target_acceptance(problem), "max_treedepth": _DEEPEST} | options.get("nuts", {})
     limits = PathLimits(settings["target_accept"], 2 ** int(settings["max_treedepth"]) - 1)
-    return Chains(posterior.at_each, np.array(starts), metric, limits, rng)
+    density = partial(posterior.at_each, rows=some_rows(problem.spec.data.observations, LIKELIHOOD_ROWS))
+    return Chains(density, np.array(starts), metric, limits, rng)
 
 
 class Run:
@@ -124,7 +127,7 @@ class Run:
             ThreadPoolExecutor(cores) as pool,
             progress(description, iterations, quietly=is_quiet(self._options)) as advance,
         ):
-            self._chains.density = partial(self._posterior.at_each, mapped=pool.map if cores > 1 else map)
+            self._chains.density = partial(self._chains.density, mapped=pool.map if cores > 1 else map)
             yield advance
 
     def _statistics(self) -> dict[str, np.ndarray]:

@@ -13,16 +13,17 @@ from pymc_dpglm.numerics.hamiltonian import acceptance_probability, leapfrog
 _DIVERGENCE = 1000.0
 """An error in the energy that marks a path as divergent, as in Stan and PyMC."""
 
-Density: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
-"""From positions to their log densities and gradients."""
+Density: TypeAlias = Callable[[Floats], tuple[Floats, ...]]
+"""From positions to their log densities, gradients and log likelihoods."""
 
 
 class Positions(NamedTuple):
-    """Places in the model's coordinates, with the log density and the gradient at each."""
+    """Places in the model's coordinates, with what a `Density` gives at each."""
 
     vectors: Floats
     log_densities: Floats
     gradients: Floats
+    log_likelihoods: Floats
 
     @classmethod
     def at(cls, density: Density, vectors: Floats) -> "Positions":
@@ -30,13 +31,14 @@ class Positions(NamedTuple):
 
 
 class PathInfo(NamedTuple):
-    """Each chain's statistics, under PyMC's names."""
+    """Each chain's statistics, under PyMC's names but for one."""
 
     acceptance_rate: Floats
     energy: Floats
     energy_error: Floats
     diverging: np.ndarray
     lp: Floats
+    log_likelihood_of_some_rows: Floats
     n_steps: np.ndarray
     step_size: Floats
 
@@ -89,7 +91,7 @@ def transition(
     is_accepted, diverging = rng.random(len(rates)) < rates, ~(errors < _DIVERGENCE)
     end = Positions(*(np.where(is_accepted, new.T, old.T).T.copy() for new, old in zip(paths.end, start, strict=True)))
     errors, settings = np.where(is_accepted, errors, 0.0), (np.full(len(rates), each) for each in (n_steps, step_size))
-    return end, PathInfo(rates, energies + errors, errors, diverging, end.log_densities, *settings)
+    return end, PathInfo(rates, energies + errors, errors, diverging, end.log_densities, end.log_likelihoods, *settings)
 
 
 @np.errstate(all="ignore")

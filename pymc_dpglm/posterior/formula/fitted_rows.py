@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from pymc_dpglm.data.survey import Survey
 from pymc_dpglm.posterior.covariates import table_name
-from pymc_dpglm.posterior.prediction import Population, Prediction
+from pymc_dpglm.posterior.populations import Population
+from pymc_dpglm.posterior.prediction import Prediction
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -18,7 +18,8 @@ from pymc_dpglm.posterior.draws import OwnCopyDraws
 from pymc_dpglm.posterior.evaluator import Evaluator
 from pymc_dpglm.posterior.formula.fitted_rows import AtFittedRows
 from pymc_dpglm.posterior.formula.new_rows import Predicted
-from pymc_dpglm.posterior.prediction import Population, Prediction
+from pymc_dpglm.posterior.populations import Population
+from pymc_dpglm.posterior.prediction import Prediction
 from pymc_dpglm.posterior.terms import find_term
 from pymc_dpglm.regression.resampling import row_weights
 from pymc_dpglm.regression.specification import Specification, problem_of
@@ -78,7 +79,11 @@ class FormulaPosterior(NamedTuple):
                 own, resampled.factors(draw % size)[resampled.units] if resampled else np.ones(weights.shape[1])
             ).ravel()
 
-        return Population(weights.ravel(), factors if resampled or spec.imputations else None)
+        if spec.imputations or not resampled:
+            return Population(weights.ravel(), factors if spec.imputations else None)
+        are_independent = resampled.variances is not None and len(resampled.variances) == len(resampled.units)
+        variances = resampled.variances[resampled.units] if are_independent else None  # type: ignore[index]
+        return Population(weights.ravel(), lambda draw: resampled.factors(draw)[resampled.units], variances)
 
     def summarised(self) -> dict[str, Floats]:
         """The (chain, draw) values of each row of the summary."""
@@ -111,7 +116,7 @@ class FormulaPosterior(NamedTuple):
     def at_fitted_rows(self) -> Prediction:
         """Each draw is at the rows of its own imputed copy, which the first copy's covariates label."""
         spec, population = self.specification, self.population()
-        weights, factors = population
+        weights, factors, _ = population
         rows = spec.pooled
         pooled = self.at(rows.columns, rows.observations.positions, fitted=True)
         pooled = dataclasses.replace(pooled, population=lambda: population)

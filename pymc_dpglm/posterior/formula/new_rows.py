@@ -123,6 +123,7 @@ class Predicted(Draws):
         are_fitted: bool,
     ) -> None:
         super().__init__(term, evaluator, n_rows, self._given_groups)
+        self._arguments = evaluator, spec, columns, namespace, are_fitted
         rows = evaluator.posterior, columns, n_rows, namespace
         self._predictors = {each.parameter: _AtRows(each, *rows) for each in spec.predictors}
         self.new_groups = list(dict.fromkeys(name for each in self._predictors.values() for name in each.new_groups))
@@ -138,6 +139,13 @@ class Predicted(Draws):
             # One outcome's distribution changes little over a third of its standard deviation on the link's scale.
             weights, precisions = spec.data.observations.weights, spec.predictors[0].linearisation.precisions
             self._spacing = np.quantile(precisions[weights > 0] / weights[weights > 0], 0.99) ** -0.5 / 3
+
+    def of_rows(self, rows: Ints) -> Draws:
+        evaluator, spec, columns, namespace, are_fitted = self._arguments
+        own = {name: column[rows] for name, column in columns.items()}
+        some = Predicted(self.term, evaluator, spec, own, len(rows), namespace, are_fitted=are_fitted)
+        some.n_draws, some._stride = self.n_draws, self._stride
+        return some
 
     def _given_groups(self, draw: int, rows: slice) -> ByRow:
         return {name: each.link.mean(each.eta(draw, rows)) for name, each in self._predictors.items()}
