@@ -86,10 +86,9 @@ def _by_subsamples(density: LogPosterior) -> Approximation:
         moved = climb(sample.density, position, root)
         value, gradient, _ = sample.density(moved)
         if (gain := value - sample.density(position).value) < _AT_THE_MODE**2 / 2:
-            if np.linalg.norm(there.gradient @ root) < 2 * _AT_THE_MODE:
-                root = corrected_root_at(sample.density, moved, gradient, root)
-                return Approximation(moved, root, True, sample.density)
-            gain = math.inf  # The calibration has failed, so the next round takes a larger sample.
+            if np.linalg.norm(there.gradient @ root) > 2 * _AT_THE_MODE:  # The steps have stalled short of a mode.
+                break
+            return Approximation(moved, corrected_root_at(sample.density, moved, gradient, root), True, sample.density)
     return Approximation(position, root, False)
 
 

@@ -61,7 +61,6 @@ class PointLayout:
 Evaluate: TypeAlias = Callable[[Point], tuple[Any, Point, Floats]]
 
 
-
 class Divisible(NamedTuple):
     """What a subsample needs: the mean's fixed columns, and the way to evaluate some rows under other weights.
 
@@ -99,6 +98,18 @@ class LogPosterior:
         other = copy.copy(self)
         assert evaluate is not None
         other._evaluate, other.weights, other.divisible, other.at_once = evaluate, weights, None, _AT_ONCE
+        return other
+
+    def with_gradient(self, position: Floats, gradient: Floats) -> "LogPosterior":
+        """With the linear term added that gives it this gradient at the position."""
+        slopes, other = self.layout.point(gap := gradient - self(position).gradient), copy.copy(self)
+
+        def evaluate(point: Point) -> tuple[Any, Point, Floats]:
+            value, gradients, by_row = self._evaluate(point)
+            value = value + (self.layout.vector(point, by_row.shape[:-1]) - position) @ gap
+            return value, {name: gradients[name] + each for name, each in slopes.items()}, by_row
+
+        other._evaluate = evaluate
         return other
 
     def holding(self, names: Container[str]) -> "LogPosterior":

@@ -23,6 +23,8 @@ _SMALLEST_SHARE, _LARGEST_SHARE = 0.025, 0.5
 _DIRECTIONS, _STEP = 2, 0.1
 """A row's share is its curvature plus its squared slope along so many random directions, by steps of so many sds."""
 _CAPPINGS, _RAKINGS = 10, 2
+_LARGEST_FACTOR = 3.0
+"""Of a weight in one raking. Otherwise a row with a tiny score might be made to stand for one that is missing."""
 _RIDGE = 1e-3
 """Calibration leaves alone a direction in which the rows have less than this share of the posterior's precision."""
 
@@ -87,9 +89,13 @@ class Subsample(NamedTuple):
         return self._replace(density=self.whole.of_rows(self.rows, weights))
 
     def calibrated(self, position: Floats, gradient: Floats, root: Floats, scores: Floats) -> "Subsample":
-        """Raked until it has this gradient. `scores` are the rows' slopes along the root's columns, there."""
-        sample, own = self, self.whole.weights[self.rows]
+        """Raked until it has this gradient. `scores` are the rows' slopes along the root's columns, there.
+
+        A linear term makes up the rest, as for the jump of a cell that has no row in the sample.
+        """
+        sample, own = self.weighted(self.weights), self.whole.weights[self.rows]
         for _ in range(_RAKINGS):
             gap = (gradient - sample.density(position).gradient) @ root
-            sample = sample.weighted(raked(sample.weights, own, scores, gap, _RIDGE, steps=1))
-        return sample
+            weights = raked(sample.weights, own, scores, gap, _RIDGE, steps=1)
+            sample = sample.weighted(np.minimum(weights, _LARGEST_FACTOR * sample.weights))
+        return sample._replace(density=sample.density.with_gradient(position, gradient))

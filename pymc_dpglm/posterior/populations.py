@@ -6,11 +6,11 @@ in other draws too, to a small part of the posterior's own spread.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse, special, stats
 
 from pymc_dpglm.baselines.distributions import Distributions
 from pymc_dpglm.core.arrays import Floats, Ints
@@ -22,6 +22,8 @@ from pymc_dpglm.regression.resampling import bootstrap
 _SEED = 1981_0934
 _FEWEST_ROWS, _GROWTH = 1000, 3
 """Of each group's first sample. A sample grows by this factor, and must save as much."""
+_TAILS = 0.04
+"""A row with this share of the means beyond its own is drawn about twice as often as the middle ones."""
 _LEVELS = special.expit(np.linspace(-7, 7, 15))
 """Of the quantiles at which the CDF is calibrated."""
 _RAKINGS, _RIDGE = 10, 1e-5
@@ -105,8 +107,18 @@ class _Sample(NamedTuple):
         found = np.array([_features(averaged(each, shares), points) for each in thin.each()])
         errors = (found[:_CHECKED] - wanted[:_CHECKED]) / (found.std(axis=0) + 1e-12)
         print(len(self.rows), np.sqrt((errors**2).mean(axis=(0, 2))).round(2))  # DBG
-        print(len(self.rows), np.sqrt((errors**2).mean(axis=(0))).round(2)) #DBG
         return (some, shares) if (errors**2).mean(axis=(0, 2)).max() < _LARGEST_ERROR**2 else None
+
+
+def _chances(source: Draws, rows: Ints, groups: Ints, shares: Floats) -> Iterator[Floats]:
+    """Of each row, in each sample that is worth trying. The most extreme means, which make the tails, get more."""
+    if len(rows) > _GROWTH * _FEWEST_ROWS:
+        ranks = (stats.rankdata(source.mixtures(0, slice(0, source.n_rows)).means[rows]) - 0.5) / len(rows)
+        sizes = shares * (1 + _TAILS / np.minimum(ranks, 1 - ranks))
+        expected = _FEWEST_ROWS * sizes / np.bincount(groups, sizes)[groups]
+        while _GROWTH * (chances := np.minimum(expected, 1.0)).sum() < len(rows):
+            yield chances
+            expected *= _GROWTH
 
 
 def averaged_draws(sources: list[Draws], rows: Ints, groups: Ints, population: Population) -> list[AveragedDraws]:
@@ -115,9 +127,8 @@ def averaged_draws(sources: list[Draws], rows: Ints, groups: Ints, population: P
     shares = frequencies[rows] / np.bincount(groups, frequencies[rows])[groups]
     steady = sparse.csr_array((shares, (groups, rows)), shape=(groups.max() + 1, sources[0].n_rows))
     may_sample = (factors is None or variances is not None) and sources[0].n_draws > 2 * _DRAWS
-    size, uniforms = _FEWEST_ROWS, np.random.default_rng(_SEED).random(len(rows))
-    while may_sample and _GROWTH * (chances := np.minimum(size * shares, 1.0)).sum() < len(rows):
-        kept, size = uniforms < chances, _GROWTH * size
+    for chances in _chances(sources[0], rows, groups, shares) if may_sample else ():
+        kept = np.random.default_rng(_SEED).random(len(rows)) < chances
         sample, found = _Sample(rows[kept], groups[kept], shares[kept], chances[kept]), []
         while len(found) < len(sources) and (standing := sample.standing_for(sources[len(found)], steady)):
             found.append(standing)

@@ -38,7 +38,7 @@ def test_each_draws_answer_is_close_to_that_over_all_rows(fit, data, monkeypatch
         ours, expected = ask(sampled), ask(plain)
         errors = (ours - expected) / expected.std("draw")
         assert np.sqrt((errors**2).mean("draw")).max() < populations._LARGEST_ERROR
-        np.testing.assert_allclose(ours.sel(obs=True), expected.sel(obs=True), rtol=1e-6)
+        np.testing.assert_allclose(ours.isel(obs=1), expected.isel(obs=1), rtol=1e-6)
 
 
 def test_a_sample_that_misses_the_average_is_not_used(fit, data, monkeypatch):
