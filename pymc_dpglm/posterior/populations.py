@@ -24,8 +24,8 @@ _FEWEST_ROWS, _GROWTH = 1000, 3
 """Of each group's first sample. A sample grows by this factor, and must save as much."""
 _TAILS = 0.04
 """A row with this share of the means beyond its own is drawn about twice as often as the middle ones."""
-_LEVELS = special.expit(np.linspace(-7, 7, 15))
-"""Of the quantiles at which the CDF is calibrated."""
+_LEVELS = special.expit(np.linspace(-7, 7, 80))
+"""Of the quantiles at which the CDF is matched. They are dealt out to the calibrating draws and to the check."""
 _RAKINGS, _RIDGE = 10, 1e-5
 _DRAWS, _CHECKED, _WHOLE = 40, 2, 3
 """Of the first, two check the sample, three calibrate its CDF, and the rest only its mean, which is cheap to find."""
@@ -96,29 +96,28 @@ class _Sample(NamedTuple):
         exact, thin = AveragedDraws(source, lambda _: steady).thinned(_DRAWS), some.thinned(_DRAWS)
         points = averaged(next(thin.each()), self.matrix(self.shares / self.chances)).quantiles(_LEVELS)
 
-        def summaries(draws: Draws, points: Floats) -> list[Floats]:
-            return [
-                _features(each, points if k < _CHECKED + _WHOLE else points[:, :0])
-                for k, each in enumerate(draws.each())
-            ]
+        def features(draws: Draws, points: Floats) -> list[Floats]:
+            grids = [points[:, k :: _WHOLE + 1] for k in [0] * _CHECKED + [*range(1, _WHOLE + 1)]]
+            return list(map(_features, draws.each(), grids + [points[:, :0]] * _DRAWS))
 
-        wanted, own = summaries(exact, points), summaries(thin, points[self.groups])
+        wanted, own = features(exact, points), features(thin, points[self.groups])
         shares = self._calibrated(np.hstack(own[_CHECKED:]), np.hstack(wanted[_CHECKED:]))
-        found = np.array([_features(averaged(each, shares), points) for each in thin.each()])
+        found = np.array([_features(averaged(each, shares), points[:, :: _WHOLE + 1]) for each in thin.each()])
         errors = (found[:_CHECKED] - wanted[:_CHECKED]) / (found.std(axis=0) + 1e-12)
-        print(len(self.rows), np.sqrt((errors**2).mean(axis=(0, 2))).round(2))  # DBG
         return (some, shares) if (errors**2).mean(axis=(0, 2)).max() < _LARGEST_ERROR**2 else None
 
 
-def _chances(source: Draws, rows: Ints, groups: Ints, shares: Floats) -> Iterator[Floats]:
-    """Of each row, in each sample that is worth trying. The most extreme means, which make the tails, get more."""
-    if len(rows) > _GROWTH * _FEWEST_ROWS:
-        ranks = (stats.rankdata(source.mixtures(0, slice(0, source.n_rows)).means[rows]) - 0.5) / len(rows)
-        sizes = shares * (1 + _TAILS / np.minimum(ranks, 1 - ranks))
-        expected = _FEWEST_ROWS * sizes / np.bincount(groups, sizes)[groups]
-        while _GROWTH * (chances := np.minimum(expected, 1.0)).sum() < len(rows):
-            yield chances
-            expected *= _GROWTH
+def _samples(source: Draws, rows: Ints, groups: Ints, shares: Floats) -> Iterator[_Sample]:
+    """Those worth trying. Each is systematic in the order of the means (Madow 1949), and denser where they are extreme."""
+    if len(rows) <= _GROWTH * _FEWEST_ROWS:
+        return
+    ranks = (stats.rankdata(source.mixtures(0, slice(0, source.n_rows)).means[rows]) - 0.5) / len(rows)
+    sizes, order = shares * (1 + _TAILS / np.minimum(ranks, 1 - ranks)), np.lexsort([ranks, groups])
+    expected = _FEWEST_ROWS * sizes / np.bincount(groups, sizes)[groups]
+    while _GROWTH * (chances := np.minimum(expected, 1.0)).sum() < len(rows):
+        kept = order[np.diff(chances[order].cumsum().round(), prepend=0) > 0]
+        kept, expected = np.union1d(kept, np.flatnonzero(chances == 1)), _GROWTH * expected
+        yield _Sample(rows[kept], groups[kept], shares[kept], chances[kept])
 
 
 def averaged_draws(sources: list[Draws], rows: Ints, groups: Ints, population: Population) -> list[AveragedDraws]:
@@ -127,9 +126,8 @@ def averaged_draws(sources: list[Draws], rows: Ints, groups: Ints, population: P
     shares = frequencies[rows] / np.bincount(groups, frequencies[rows])[groups]
     steady = sparse.csr_array((shares, (groups, rows)), shape=(groups.max() + 1, sources[0].n_rows))
     may_sample = (factors is None or variances is not None) and sources[0].n_draws > 2 * _DRAWS
-    for chances in _chances(sources[0], rows, groups, shares) if may_sample else ():
-        kept = np.random.default_rng(_SEED).random(len(rows)) < chances
-        sample, found = _Sample(rows[kept], groups[kept], shares[kept], chances[kept]), []
+    for sample in _samples(sources[0], rows, groups, shares) if may_sample else ():
+        found: list[tuple[Draws, sparse.csr_array]] = []
         while len(found) < len(sources) and (standing := sample.standing_for(sources[len(found)], steady)):
             found.append(standing)
         if len(found) == len(sources):
