@@ -54,6 +54,13 @@ class Matrices(NamedTuple):
         """The fixed columns, and then those of the smooths."""
         return np.hstack([self.X, *self.smooths]) if self.smooths else self.X
 
+    @property
+    def parts(self) -> list[tuple[Floats, slice]]:
+        """Those of `dense`, each with its columns there. They may be a fit's largest arrays, which `dense` copies."""
+        parts = [self.X, *self.smooths]
+        ends = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
+        return list(zip(parts, map(slice, ends, ends[1:]), strict=True))
+
     def check(self, design: Design, data: Data) -> None:
         """Refuse coefficients and effects that the rows cannot tell apart."""
         weights = data.observations.weights

@@ -84,8 +84,8 @@ def _of_a_number(
     predictor: Predictor, of_fixed: DirectPredictor, matrix: Floats, matrices: Matrices
 ) -> DirectPredictor:
     """`matrix` takes the fixed coefficients, and any penalised slopes after them, to those of the user's columns."""
-    X, offset = matrices.dense, matrices.offset
-    to_columns = linalg.block_diag(matrix, np.eye(X.shape[1] - len(matrix)))
+    parts = matrices.parts
+    to_columns = linalg.block_diag(matrix, np.eye(parts[-1][1].stop - len(matrix)))
     of_groups = effects.in_numpy(predictor.effects, matrices, predictor.linearisation) if predictor.effects else None
 
     def at(point: Point) -> Differentiated:
@@ -98,14 +98,16 @@ def _of_a_number(
                 log_prior + blocks[-1].log_prior,
             )
         coefficients = coefficients @ to_columns.T
-        eta, groups = coefficients @ X.T + offset, of_groups and of_groups(point, coefficients)
-        if groups:
+        eta = sum((coefficients[..., own] @ X.T for X, own in parts), matrices.offset)
+        if groups := of_groups and of_groups(point, coefficients):
             eta, log_prior = eta + groups.values, log_prior + groups.log_prior
         means, slopes = predictor.link.with_slope(eta)
 
         def pullback(cotangent: Floats) -> Point:
-            gradients = groups.pullback(cotangent * slopes) if groups else {}
-            cotangent = ((cotangent * slopes) @ X + gradients.pop("earlier", 0.0)) @ to_columns
+            in_eta = cotangent * slopes
+            gradients = groups.pullback(in_eta) if groups else {}
+            cotangent = np.concatenate([in_eta @ X for X, _ in parts], axis=-1)
+            cotangent = (cotangent + gradients.pop("earlier", 0.0)) @ to_columns
             for values, _, of_block in reversed(blocks):
                 gradients |= of_block(cotangent[..., -values.shape[-1] :])
                 cotangent = cotangent[..., : -values.shape[-1]] + gradients.pop("earlier")

@@ -188,5 +188,7 @@ class CurveBasis(NamedTuple):
 
     def matrix(self, values: Sequence[Floats], X: Floats) -> Floats:
         columns = self._rotated(values)
-        columns -= X.clip(self.ends[0], self.ends[1]) @ self.projection
+        for start in range(0, len(columns), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            columns[rows] -= X[rows].clip(self.ends[0], self.ends[1]) @ self.projection
         return columns

@@ -108,7 +108,7 @@ class _Sample(NamedTuple):
 
 
 def _samples(source: Draws, rows: Ints, groups: Ints, shares: Floats) -> Iterator[_Sample]:
-    """Those worth trying. Each is systematic in the order of the means (Madow 1949), and denser where they are extreme."""
+    """Those worth trying. Each is systematic in the order of the means (Madow 1949), and denser at their extremes."""
     if len(rows) <= _GROWTH * _FEWEST_ROWS:
         return
     ranks = (stats.rankdata(source.mixtures(0, slice(0, source.n_rows)).means[rows]) - 0.5) / len(rows)

@@ -83,7 +83,7 @@ class _AtRows:
     ) -> None:
         design, rows = predictor.design, (columns, n_rows, namespace)
         matrices, (self._dense, all_roots) = Matrices.without_groups(design, *rows), predictor.coefficients(posterior)
-        self.link, self._X, self._offset = predictor.link, matrices.dense, matrices.offset
+        self.link, self._parts, self._offset = predictor.link, matrices.parts, matrices.offset
         self._known, self.new_groups = [], []
         self.averaged: dict[int | None, list[tuple[Floats, Floats]]] = {}
         for (effects, prior), roots in zip(predictor.grouped, all_roots, strict=True):
@@ -98,7 +98,9 @@ class _AtRows:
 
     def eta(self, draw: int, rows: slice) -> Floats:
         """The linear predictor, without the effects that are averaged over."""
-        eta = ((self._X[rows] @ self._dense[draw]).T + self._offset[rows]).T
+        eta, *others = (X[rows] @ self._dense[draw, own] for X, own in self._parts)
+        for part in (*others, self._offset[rows]) if eta.ndim == 1 else others:  # A vector has no offset.
+            eta += part
         for prior, (Z, groups, draws) in self._known:
             prior.part_of(eta)[:] += (Z[rows] * draws[draw, groups[rows]]).sum(axis=1)
         return eta

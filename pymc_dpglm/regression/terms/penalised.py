@@ -55,7 +55,9 @@ class Penalised(NamedTuple):
         return pm.Deterministic(f"{self.prefix}_coefficients", _times(rough.rotation, tau * (raw + shift) / gain))
 
     def curve(self, columns: Floats, coefficients: TensorVariable) -> TensorVariable:
-        return pt.dot(pm.Data(f"{self.prefix}_X", columns, dims=("row", f"{self.prefix}_column")), coefficients)
+        data = pm.Data(f"{self.prefix}_X", columns, dims=("row", f"{self.prefix}_column"), borrow=True)
+        data.set_value(columns, borrow=True)  # PyMC has made a copy, of what may be the fit's largest array.
+        return pt.dot(data, coefficients)
 
     def initial_values(self) -> dict[str, Floats]:
         tau = {f"{self.prefix}_tau": np.array(self.rough.tau)} if self.tau.family not in BOUNDED_ABOVE else {}
