@@ -97,7 +97,8 @@ class LogPosterior:
         evaluate = self.divisible.evaluator(rows, weights, None if near is None else self.layout.point(near))
         other = copy.copy(self)
         assert evaluate is not None
-        other._evaluate, other.weights, other.divisible, other.at_once = evaluate, weights, None, _AT_ONCE
+        other._evaluate, other.weights, other.divisible = evaluate, weights, None
+        other.at_once = self.at_once if near is None else _AT_ONCE
         return other
 
     def with_gradient(self, position: Floats, gradient: Floats) -> "LogPosterior":

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from pymc_dpglm.engines.hamiltonian.chains import Chains, PathLimits
 from pymc_dpglm.engines.hamiltonian.metric import SplitMetric, corrected_root, corrected_variances
-from pymc_dpglm.engines.hamiltonian.transition import Positions, time_to_turn, transition
+from pymc_dpglm.engines.hamiltonian.transition import Positions, second_stage, time_to_turn, transition
 from pymc_dpglm.engines.trace import recording
 from tests.frames import short_fit
 from tests.kinds import outcomes
@@ -40,6 +40,38 @@ def test_a_transition_keeps_its_target_and_would_not_without_the_acceptance(is_j
     assert not is_judged or 0.3 < (ends != starts).mean() < 0.8
     p_values = stats.kstest(special.gammainc(SHAPES, np.exp(ends.clip(max=50))), "uniform", nan_policy="omit").pvalue
     assert (p_values.min() > 0.001) == is_judged
+
+
+def tilted_by(size):
+    def density(x):
+        value, gradient, _ = log_gammas(x)
+        return value + size * x.sum(axis=1), gradient + size, value
+
+    return density
+
+
+@pytest.mark.statistical(false_alarms=0.003)
+def test_the_second_stage_keeps_the_exact_target_where_the_first_does_not():
+    rng, cheaper = np.random.default_rng(0), tilted_by(0.5)
+    starts = np.log(rng.gamma(SHAPES, size=(4000, 3)))
+    start, exact = Positions.at(cheaper, starts), Positions.at(log_gammas, starts)
+    first, _ = transition(start, rng, density=cheaper, metric=unit_metric(), step_size=0.25, n_steps=5)
+    second, exact, _ = second_stage(start, first, exact, log_gammas, rng)
+    np.testing.assert_array_equal(second.vectors, exact.vectors)
+    assert (second.vectors != starts).mean() > 0.5
+    before, after = (
+        stats.kstest(special.gammainc(SHAPES, np.exp(each.vectors)), "uniform") for each in (first, second)
+    )
+    assert before.pvalue.min() < 0.001 < after.pvalue.min()
+
+
+@pytest.mark.parametrize(("size", "is_kept"), [(0.1, True), (3.0, False)])
+def test_the_warm_up_gives_up_a_cheaper_density_that_is_far_from_the_exact_one(size, is_kept):
+    cheaper, rng = tilted_by(size), np.random.default_rng(0)
+    chains = Chains(log_gammas, np.log([SHAPES] * 4), unit_metric(), PathLimits(0.85, 100), rng, cheaper)
+    list(chains.warm_up(100))
+    assert (chains.density is cheaper) == is_kept
+    np.testing.assert_allclose(chains.advance().lp, log_gammas(chains.positions.vectors)[0])
 
 
 @pytest.mark.statistical(false_alarms=0.001)

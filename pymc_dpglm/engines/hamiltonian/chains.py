@@ -14,7 +14,14 @@ import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.engines.hamiltonian.metric import SplitMetric
-from pymc_dpglm.engines.hamiltonian.transition import Density, PathInfo, Positions, time_to_turn, transition
+from pymc_dpglm.engines.hamiltonian.transition import (
+    Density,
+    PathInfo,
+    Positions,
+    second_stage,
+    time_to_turn,
+    transition,
+)
 from pymc_dpglm.numerics.hamiltonian import robbins_monro
 
 _RENEWALS = (0.15, 0.35, 0.7)
@@ -26,6 +33,8 @@ _JITTER = 0.6, 1.2
 """Of the step size. A short step now and then lets a chain leave a place where the usual one is too long."""
 _TURNS_EVERY, _TURNS_KEPT = 3, 10
 """In the warm-up, one of the chains measures a time to turn every so many iterations, and the last few are kept."""
+_SECOND_STAGES, _LEAST_SECOND_RATE = 40, 0.6
+"""A cheaper density is given up if the exact one accepts under this share of the moves in so many iterations."""
 
 
 class PathLimits(NamedTuple):
@@ -36,7 +45,10 @@ class PathLimits(NamedTuple):
 
 
 class Chains:
-    """They share the length and the steps of each path, so that the `density` takes all their positions at once."""
+    """They share the length and the steps of each path, so that the `density` takes all their positions at once.
+
+    Paths follow a `cheaper` density if there is one, unless the warm-up finds that the exact one rejects too many.
+    """
 
     def __init__(
         self,
@@ -45,9 +57,12 @@ class Chains:
         metric: SplitMetric,
         limits: PathLimits,
         rng: np.random.Generator,
+        cheaper: Density | None = None,
     ) -> None:
-        self.density, self._first_metric, self._limits, self._rng = density, metric, limits, rng
-        self.positions = Positions.at(density, starts)
+        self._exact, self.density = density, cheaper or density
+        self._first_metric, self._limits, self._rng = metric, limits, rng
+        self.positions, self._exact_positions = Positions.at(self.density, starts), Positions.at(density, starts)
+        self._second_rates = deque[Floats](maxlen=_SECOND_STAGES)
         self.metric, self.step_size = metric, 0.7 * len(metric.sds) ** -0.25
         self.turns = deque([math.pi], _TURNS_KEPT)  # That of a standard Normal.
 
@@ -56,10 +71,16 @@ class Chains:
         duration = self.turns[self._rng.integers(len(self.turns))] * self._rng.uniform(*_SHARES_OF_A_TURN)
         step_size = self.step_size * self._rng.uniform(*_JITTER)
         n_steps = min(max(round(duration / step_size), 1), self._limits.most_steps)
-        self.positions, info = transition(
-            self.positions, self._rng, density=self.density, metric=self.metric, step_size=step_size, n_steps=n_steps
+        start, sizes = self.positions, dict[str, Any](step_size=step_size, n_steps=n_steps)
+        self.positions, info = transition(start, self._rng, density=self.density, metric=self.metric, **sizes)
+        if self.density is self._exact:
+            return info
+        self.positions, exact, rates = second_stage(
+            start, self.positions, self._exact_positions, self._exact, self._rng
         )
-        return info
+        self._exact_positions = exact
+        self._second_rates.append(rates)
+        return info._replace(lp=exact.log_densities, log_likelihood_of_some_rows=exact.log_likelihoods)
 
     def _measure_a_turn(self) -> None:
         chosen = self._rng.integers(len(self.positions.vectors), size=1)
@@ -77,6 +98,9 @@ class Chains:
             self.step_size = robbins_monro(
                 self.step_size, acceptance, self._limits.target_accept, len(settling), 2.0, gain=2.0
             )
+            if len(self._second_rates) == _SECOND_STAGES and np.mean(self._second_rates) < _LEAST_SECOND_RATE:
+                self.density, self.positions = self._exact, self._exact_positions
+                self._second_rates.clear()
             settling.append(self.step_size)
             history.append(self.positions)
             if count % _TURNS_EVERY == 0:

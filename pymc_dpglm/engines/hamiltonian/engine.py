@@ -87,7 +87,10 @@ def _users_starts(problem: Problem, posterior: LogPosterior, starts: list[Floats
     return moved
 
 
-def _chains(problem: Problem, posterior: LogPosterior, options: Mapping[str, Any]) -> Chains:
+def _chains(
+    problem: Problem, posterior: LogPosterior, options: Mapping[str, Any], mapped: Callable[..., Any]
+) -> Chains:
+    """`mapped` shares the chains' positions among threads."""
     held, rng = _held(problem.spec, posterior.layout), np.random.default_rng(options.get("random_seed"))
     normal, joint = laplace(posterior.holding(held)), np.flatnonzero(~posterior.layout.elements_of(held))
     mode, metric = posterior.start.copy(), SplitMetric(joint, normal.root, np.ones(len(posterior.start)))
@@ -102,8 +105,9 @@ def _chains(problem: Problem, posterior: LogPosterior, options: Mapping[str, Any
         )
     settings = {"target_accept": target_acceptance(problem), "max_treedepth": _DEEPEST} | options.get("nuts", {})
     limits = PathLimits(settings["target_accept"], 2 ** int(settings["max_treedepth"]) - 1)
-    density = partial(posterior.at_each, rows=some_rows(problem.spec.data.observations, LIKELIHOOD_ROWS))
-    return Chains(density, np.array(starts), metric, limits, rng)
+    rows = some_rows(problem.spec.data.observations, LIKELIHOOD_ROWS)
+    cheaper = None if normal.subsample is None else partial(normal.subsample.at_each, mapped=mapped)
+    return Chains(partial(posterior.at_each, mapped=mapped, rows=rows), np.array(starts), metric, limits, rng, cheaper)
 
 
 class Run:
@@ -112,7 +116,8 @@ class Run:
     def __init__(self, problem: Problem, posterior: LogPosterior, options: dict[str, Any]) -> None:
         self._problem, self._posterior, self._options, self._began = problem, posterior, options, time.monotonic()
         self._tune = options.get("tune", max(_POOLED_TUNE // options["chains"], _SHORTEST_TUNE))
-        self._chains = _chains(problem, posterior, options)
+        self._map: Callable[..., Any] = map
+        self._chains = _chains(problem, posterior, options, lambda *arguments: self._map(*arguments))
         self._draws: list[Floats] = []
         self._infos: list[PathInfo] = []
         with self._working("Tuning", self._tune) as advance:
@@ -127,7 +132,7 @@ class Run:
             ThreadPoolExecutor(cores) as pool,
             progress(description, iterations, quietly=is_quiet(self._options)) as advance,
         ):
-            self._chains.density = partial(self._chains.density, mapped=pool.map if cores > 1 else map)
+            self._map = pool.map if cores > 1 else map
             yield advance
 
     def _statistics(self) -> dict[str, np.ndarray]:

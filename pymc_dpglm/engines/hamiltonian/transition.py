@@ -29,6 +29,10 @@ class Positions(NamedTuple):
     def at(cls, density: Density, vectors: Floats) -> "Positions":
         return cls(vectors, *density(vectors))
 
+    def where(self, is_kept: np.ndarray, other: "Positions") -> "Positions":
+        """These, or else the other's."""
+        return Positions(*(np.where(is_kept, own.T, its.T).T.copy() for own, its in zip(self, other, strict=True)))
+
 
 class PathInfo(NamedTuple):
     """Each chain's statistics, under PyMC's names but for one."""
@@ -89,9 +93,24 @@ def transition(
     errors = paths.energies - energies
     rates = np.array([acceptance_probability(-error) for error in errors])
     is_accepted, diverging = rng.random(len(rates)) < rates, ~(errors < _DIVERGENCE)
-    end = Positions(*(np.where(is_accepted, new.T, old.T).T.copy() for new, old in zip(paths.end, start, strict=True)))
+    end = paths.end.where(is_accepted, start)
     errors, settings = np.where(is_accepted, errors, 0.0), (np.full(len(rates), each) for each in (n_steps, step_size))
     return end, PathInfo(rates, energies + errors, errors, diverging, end.log_densities, end.log_likelihoods, *settings)
+
+
+@np.errstate(invalid="ignore")
+def second_stage(
+    start: Positions, end: Positions, exact_start: Positions, exact: Density, rng: np.random.Generator
+) -> tuple[Positions, Positions, Floats]:
+    """Judge by the exact density a `transition` that followed a cheaper one (Christen and Fox 2005).
+
+    Returns the chains' positions under each of the two, and the acceptance probabilities.
+    """
+    exact_end = Positions.at(exact, end.vectors)
+    gains = (exact_end.log_densities - end.log_densities) - (exact_start.log_densities - start.log_densities)
+    rates = np.array(list(map(acceptance_probability, gains)))
+    is_accepted = rng.random(len(rates)) < rates
+    return end.where(is_accepted, start), exact_end.where(is_accepted, exact_start), rates
 
 
 @np.errstate(all="ignore")
