@@ -1,14 +1,19 @@
 """The posterior predictive distribution, which is the average of the draws': its scores and its quantiles."""
 
+import math
+
 import numpy as np
 
-from pymc_dpglm.baselines.distributions import ROUNDING
+from pymc_dpglm.baselines.distributions import ROUNDING, Distributions
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.core.observations import Observations
+from pymc_dpglm.core.progress import progress
+from pymc_dpglm.kernels.base import Kernel
 from pymc_dpglm.posterior.prediction import Prediction
 
 _KINDS = ("log", "crps", "z_score")
-_DRAWS_FOR_QUANTILES = 512
+_DRAWS_FOR_QUANTILES, _SMALLER_BLOCKS = 512, 32
+"""The distributions of all these draws are held at once, so a block has fewer rows than usual, by that factor."""
 
 
 def check_kind(kind: str) -> None:
@@ -29,13 +34,14 @@ def predictive_scores(prediction: Prediction, kind: str, rows: Observations) -> 
     return prediction.log_predictive(rows.lower, rows.upper, rows.truncation)
 
 
-def _quantile(thin: Prediction, level: float, candidates: Floats) -> Floats:
+def _quantile(by_draw: list[Distributions], kernel: Kernel, level: float, candidates: Floats) -> Floats:
     """By bisection among the draws' own ascending quantiles, which surround it and respect any point mass."""
-    rows, kernel = np.arange(thin.draws.n_rows), thin.draws.kernel
+    rows = np.arange(candidates.shape[1])
     places, centiles = np.tile([[-1], [len(candidates) - 1]], len(rows)), np.full((2, len(rows)), np.nan)
     while (np.diff(places, axis=0) > 1).any():
         middle = (places.sum(axis=0) + 1) // 2
-        found = thin.values(thin.question("centile", candidates[middle, rows])).mean(axis=0)[:, 0]
+        y = candidates[middle, rows]
+        found = np.mean([each.centile(y) for each in by_draw], axis=0)
         side = (found >= level * (1 - ROUNDING)).astype(int)
         places[side, rows], centiles[side, rows] = middle, found
     low, high = candidates[places.clip(min=0), rows]
@@ -46,6 +52,13 @@ def _quantile(thin: Prediction, level: float, candidates: Floats) -> Floats:
 
 def predictive_quantiles(prediction: Prediction, levels: Floats) -> Floats:
     """(rows, levels)."""
-    thin = prediction.thinned(_DRAWS_FOR_QUANTILES)
-    candidates = np.sort(thin.values(thin.question("quantile", levels)), axis=0)
-    return np.column_stack([_quantile(thin, level, candidates[..., k]) for k, level in enumerate(levels)])
+    draws, question = prediction.draws.thinned(_DRAWS_FOR_QUANTILES), prediction.question("quantile", levels)
+    size, found = max(draws.block_rows // _SMALLER_BLOCKS, 1), np.empty((draws.n_rows, len(levels)))
+    with progress("Computing the interval", math.ceil(draws.n_rows / size), quietly=prediction.quietly) as advance:
+        for start in range(0, draws.n_rows, size):
+            by_draw = list(draws.each(rows := slice(start, min(start + size, draws.n_rows))))
+            candidates = np.sort([question.answer(each, rows) for each in by_draw], axis=0)
+            for k, level in enumerate(levels):
+                found[rows, k] = _quantile(by_draw, draws.kernel, level, candidates[..., k])
+            advance()
+    return found

@@ -141,7 +141,7 @@ def _is_coarse(values: Floats, counts: Floats, spacing: float) -> bool:
 def _has_favourites(values: Floats, counts: Floats, spacing: float | None) -> bool:
     """Whether outcomes keep to a few values that leave most of any lattice empty, as gifts and prices do.
 
-    Atoms at all the empty points would slow the sampler a hundredfold. The share of values that were seen once
+    Atoms at all the empty points would slow the fit about eightfold. The share of values that were seen once
     estimates the chance of a new one (Good 1953), here among the rows that lack the commonest.
     """
     is_sparse = spacing is None or 2 * len(values) * spacing < np.ptp(values)

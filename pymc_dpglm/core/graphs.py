@@ -15,6 +15,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import get_mode, optdb
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Add, Mul
 from pytensor.tensor.elemwise import Elemwise
@@ -45,6 +46,8 @@ optdb.register("dpglm_inlined", dfs_rewriter(_inlined), position=49.3)
 optdb.register("dpglm_in_pairs", dfs_rewriter(_in_pairs), position=49.4)
 UNCOMPILED = get_mode("FAST_COMPILE").including("dpglm_inlined", "dpglm_in_pairs")
 """The mode for a function that is called too few times to repay compiling."""
+AS_WRITTEN = UNCOMPILED.clone(optimizer=RewriteDatabaseQuery(["dpglm_inlined", "dpglm_in_pairs"]))
+"""For one that is called once or twice on small arrays, and would not even repay simplifying."""
 
 
 def is_random(expression: Any) -> bool:

@@ -12,7 +12,7 @@ from pymc.backends.ndarray import NDArray
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 
-from pymc_dpglm.core.graphs import UNCOMPILED, Point, known_value
+from pymc_dpglm.core.graphs import AS_WRITTEN, Point, known_value
 from pymc_dpglm.core.shims import trace_from
 
 
@@ -31,7 +31,7 @@ def _for_all_draws(model: pm.Model, outputs: list[TensorVariable]) -> Callable[[
     """The function from draws of the value variables, one a row, to those of these expressions in them."""
     stacked = {var: pt.tensor(dtype=var.dtype, shape=(None, *var.type.shape)) for var in model.value_vars}
     function = pytensor.function(
-        list(stacked.values()), vectorize_graph(outputs, stacked), mode=UNCOMPILED, on_unused_input="ignore"
+        list(stacked.values()), vectorize_graph(outputs, stacked), mode=AS_WRITTEN, on_unused_input="ignore"
     )
     return lambda draws: function(*(draws[var.name] for var in stacked))
 

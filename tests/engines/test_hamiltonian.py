@@ -1,4 +1,5 @@
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -165,3 +166,18 @@ def test_chains_start_at_the_users_values():
     options = {"varying": True, "tune": 0, "chains": 2, "nuts": {"max_treedepth": 1}}
     fit = short_fit("real ~ x", outcomes(), 1, initvals=[{"y_alpha": 1e5}, {"y_alpha": 3.0}], **options)
     np.testing.assert_allclose(np.log(fit.idata.posterior["y_alpha"][:, 0]), np.log([1e5, 3.0]), atol=2.5)
+
+
+@pytest.mark.slow
+@pytest.mark.statistical(false_alarms=0.003)
+def test_paths_on_a_subsample_of_many_rows_agree_with_the_normal_approximation():
+    """800 draws give the means to 0.04 sd. Their squares are worth a third as many, which gives the sds to 4.5%."""
+    rng = np.random.default_rng(0)
+    data = {"x": (x := rng.normal(size=8000)), "y": x / 2 + rng.normal(size=8000)}
+    options = {"varying": True, "lack_of_fit": False, "chains": 4}
+    with mock.patch("pymc_dpglm.engines.hamiltonian.chains.second_stage", wraps=second_stage) as judged:
+        sampled = short_fit("y ~ x", data, 200, tune=60, **options).summary()
+    assert judged.call_count == 260
+    normal = short_fit("y ~ x", data, 1000, approximate=True, **options).summary()
+    np.testing.assert_array_less(abs(sampled["mean"] - normal["mean"]), 0.25 * normal["sd"])
+    np.testing.assert_allclose(sampled["sd"], normal["sd"], rtol=0.18)

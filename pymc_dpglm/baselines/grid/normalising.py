@@ -24,12 +24,15 @@ STIRLING_FROM = 1e3
 """The gamma shape past which the terms of its normalising constant would cancel."""
 
 
+def softplus_of(x: Any, xp: Any = np) -> Any:
+    """In an uncompiled graph, PyTensor's softplus is a loop in Python, and its logaddexp calls the C compiler."""
+    return (x + xp.abs(x)) / 2 + xp.log1p(xp.exp(-xp.abs(x)))
+
+
 def from_normal(raw: Any, shapes: Any, xp: Any = np) -> Any:
     root = _SHARPNESS * (1 - 1 / (9 * shapes) + raw / (3 * xp.sqrt(shapes)))
     bounded = xp.maximum(root, _LINEAR_BELOW)
-    # Where the graph is uncompiled, PyTensor's softplus is a loop in Python, and its logaddexp calls the C compiler.
-    softplus = (bounded + xp.abs(bounded)) / 2 + xp.log1p(xp.exp(-xp.abs(bounded)))
-    return 3 * (xp.log(softplus) + root - bounded - _LOG_AT_ONE)
+    return 3 * (xp.log(softplus_of(bounded, xp)) + root - bounded - _LOG_AT_ONE)
 
 
 def to_normal(noise: Any, shapes: Any, xp: Any = np) -> Any:

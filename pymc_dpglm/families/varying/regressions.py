@@ -16,6 +16,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy import special
 
+from pymc_dpglm.baselines.grid.normalising import softplus_of
 from pymc_dpglm.core import saved
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.graphs import Point
@@ -62,7 +63,7 @@ class _Softplus(Transform):
         return value / self.scales + pt.log1mexp(-value / self.scales)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return self.scales * pt.log1p(pt.exp(value))  # Uncompiled, pt.softplus takes one element at a time.
+        return self.scales * softplus_of(value, pt)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return np.log(self.scales) - pt.softplus(-value)
