@@ -1,8 +1,7 @@
 """Whether a Normal approximation can be trusted, judged by the exact log posterior around its mode.
 
 Importance weights cannot judge it: with a hundred parameters they vary wildly even where the coefficients are right.
-But if the approximation is good, the gradient of the exact log posterior averages zero over its draws. The Newton step
-of that average is the first correction to the posterior mean (Tierney, Kass and Kadane 1989).
+So it is judged by how far the posterior's mean lies from its mode, and by how well its draws fit the rows.
 """
 
 import numpy as np
@@ -13,17 +12,8 @@ from pymc_dpglm.core.findings import Finding, SamplingWarning
 from pymc_dpglm.density.laplace import Approximation
 from pymc_dpglm.density.log_posterior import LogPosterior
 
-_PAIRS = 30
-"""Of antithetic draws. The gradient's linear part cancels in a pair, and medians pass over the few wild ones."""
-
-_FIRST_PAIRS = 5
-"""If all these give small shifts, as with many rows, the rest are spared."""
-
-_NEARNESS = 0.25
-"""The draws are shrunk towards the mode by this factor, so that the third derivatives alone make the average.
-
-Further out it is ruled by the skew of the jumps in empty cells, which hardly moves the coefficients.
-"""
+_PAIRS = 5
+"""Of antithetic draws, whose log likelihoods are judged."""
 
 _LARGEST_SHIFT = 0.5
 """Of a coefficient, in standard deviations."""
@@ -39,16 +29,10 @@ _HIGHEST_R_HAT = 1.05
 """Only two moments are taken from a survey's chains, so they need less than the usual 1.01."""
 
 
-def largest_shift(posterior: LogPosterior, normal: Approximation, rng: np.random.Generator) -> float:
-    """How far a coefficient's posterior mean is from its mode, to first order and in standard deviations."""
-    rows, at_mode = normal.root[posterior.layout.of_coefficients], posterior(normal.mean).gradient
-    to_shifts, shifts = normal.root @ rows.T / np.linalg.norm(rows, axis=1), []
-    for step in _NEARNESS * rng.standard_normal((_PAIRS, len(normal.mean))) @ normal.root.T:
-        average = (posterior(normal.mean + step).gradient + posterior(normal.mean - step).gradient) / 2
-        shifts.append((average - at_mode) @ to_shifts / _NEARNESS**2)
-        if len(shifts) == _FIRST_PAIRS and np.abs(shifts).max() < _LARGEST_SHIFT / 2:
-            break
-    return float(np.abs(np.median(shifts, axis=0)).max())
+def largest_shift(posterior: LogPosterior, normal: Approximation) -> float:
+    """Of a coefficient, from its mode to its posterior mean, in standard deviations."""
+    rows = normal.root[posterior.layout.of_coefficients]
+    return float(np.abs(rows @ normal.shift / np.linalg.norm(rows, axis=1)).max())
 
 
 @np.errstate(invalid="ignore")
@@ -59,7 +43,7 @@ def likelihood_loss(posterior: LogPosterior, normal: Approximation, rng: np.rand
     lose far more, and so predict badly.
     """
     at_mode, weights, ratios = posterior(normal.mean).log_likelihood, posterior.weights, []
-    for step in rng.standard_normal((_FIRST_PAIRS, len(normal.mean))) @ normal.root.T:
+    for step in rng.standard_normal((_PAIRS, len(normal.mean))) @ normal.root.T:
         ahead, behind = (posterior(normal.mean + sign * step).log_likelihood - at_mode for sign in (1, -1))
         lost, expected = -weights @ (ahead + behind) / 2, weights @ (ahead - behind) ** 2 / 8
         ratios.append(lost / (expected + _HARMLESS_LOSS))
@@ -73,7 +57,7 @@ def of_approximation(posterior: LogPosterior, normal: Approximation, rng: np.ran
         fault = "the search found no clear mode"
     elif (count := posterior.layout.of_coefficients.sum()) * _ROWS_A_COEFFICIENT > n_rows:
         fault = f"its mode understates the spread when there are {count} coefficients for {n_rows:.0f} rows"
-    elif not (shift := largest_shift(posterior, normal, rng)) < _LARGEST_SHIFT:
+    elif not (shift := largest_shift(posterior, normal)) < _LARGEST_SHIFT:
         fault = f"the exact posterior is skewed, and would move a coefficient by about {shift:.1f} standard deviations"
     elif not (loss := likelihood_loss(posterior, normal, rng)) < _LARGEST_LOSS:
         fault = (

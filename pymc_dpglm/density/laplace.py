@@ -5,12 +5,12 @@ conditional standard deviation, so the joint mode of a tau is near that of its m
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_dpglm.core.arrays import Floats
-from pymc_dpglm.density.curvature import corrected_root_at, inverse_root, root_at, with_row_scores
+from pymc_dpglm.density.curvature import SEED, corrected_root_at, inverse_root, root_at, with_row_scores
 from pymc_dpglm.density.log_posterior import LogPosterior
 from pymc_dpglm.density.subsampling import Subsample, sample_sizes, shares_of_rows
 from pymc_dpglm.numerics.climbing import ITERATIONS, climb
@@ -28,6 +28,11 @@ _FIRST_ITERATIONS = 25
 _LEAST_SHARE = 0.25
 """Of the gain that a subsample promised, as in a trust region (Nocedal and Wright 2006, section 4.1)."""
 
+_PAIRS = 30
+"""Of antithetic draws. The gradient's linear part cancels in a pair, and medians pass over the few wild ones."""
+_NEARNESS = 0.25
+"""The draws are shrunk towards the mode by this factor, so that the third derivatives alone make their average."""
+
 _WIDEST_IN_A_SEARCH = 30.0
 """With many rows the mode can lie a hundred units away, along a direction in which the likelihood is flat."""
 
@@ -35,13 +40,15 @@ _WIDEST_IN_A_SEARCH = 30.0
 class Approximation(NamedTuple):
     """`mean + root @ z` for a standard Normal z. `converged` says whether the search reached a mode.
 
-    Around that mode the `subsample`, if there is one, can stand for all the rows.
+    Around that mode the `subsample`, if there is one, can stand for all the rows. `shift` is the z of the posterior's
+    own mean, if that has been found.
     """
 
     mean: Floats
     root: Floats
     converged: bool
     subsample: LogPosterior | None = None
+    shift: Any = None
 
     def draws(self, size: int, rng: np.random.Generator) -> Floats:
         return self.mean + rng.standard_normal((size, len(self.mean))) @ self.root.T
@@ -103,3 +110,16 @@ def laplace(density: LogPosterior) -> Approximation:
         if np.linalg.norm(gradient @ root) < _AT_THE_MODE:
             return Approximation(position, root, True)
     return Approximation(position, root, False)
+
+
+@np.errstate(invalid="ignore")
+def with_shift(density: LogPosterior, normal: Approximation) -> Approximation:
+    """Over draws around the posterior's mean, the gradient would average zero.
+
+    So the Newton step of its average around the mode is the first correction to that (Tierney, Kass and Kadane 1989).
+    """
+    density = normal.subsample or density
+    noise = np.random.default_rng(SEED).standard_normal((_PAIRS, len(normal.mean)))
+    ahead, behind = (density.at_each(normal.mean + sign * _NEARNESS * noise @ normal.root.T)[1] for sign in (1, -1))
+    changes = ((ahead + behind) / 2 - density(normal.mean).gradient) @ normal.root
+    return normal._replace(shift=np.median(changes, axis=0) / _NEARNESS**2)

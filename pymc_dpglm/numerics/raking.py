@@ -17,7 +17,7 @@ def raked(weights: Floats, own: Floats, features: Floats, gap: Floats, ridge: fl
     others, multipliers = weights - own, np.zeros(len(gap))
     wanted = others @ features + gap
 
-    def dual(multipliers: Floats) -> float:
+    def dual(multipliers: Floats) -> Floats:
         return others @ np.exp(features @ multipliers) - multipliers @ (wanted - ridge * multipliers / 2)
 
     for _ in range(steps):

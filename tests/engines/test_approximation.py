@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import pymc_dpglm as dp
 from pymc_dpglm.checks import approximation
 from pymc_dpglm.density import subsampling
-from pymc_dpglm.density.laplace import Approximation, laplace
+from pymc_dpglm.density.laplace import Approximation, laplace, with_shift
 from pymc_dpglm.density.log_posterior import Evaluation, LogPosterior, PointLayout
 from pymc_dpglm.engines import normal
 from tests.frames import children, short_fit
@@ -38,10 +38,20 @@ def test_it_has_the_mode_and_the_curvature():
     np.testing.assert_allclose(normal.root @ normal.root.T, np.diag([1 / 400, 1 / 3]), rtol=0.02, atol=1e-6)
 
 
+def test_the_shift_points_from_the_mode_to_the_mean():
+    """The log of a gamma variable has the mean digamma(k). The median of its squared draws gives 0.45 of that shift."""
+    posterior = Gammas(20.0, 3.0)
+    normal = with_shift(posterior, laplace(posterior))
+    shares = normal.root @ normal.shift / (special.digamma(posterior.shapes) - normal.mean)
+    assert ((shares > 0.2) & (shares < 1)).all()
+
+
 def test_the_check_fails_for_a_skewed_coefficient_but_not_for_another_skewed_variable():
     def problems(posterior, n_rows=100):
         posterior.weights = np.array([n_rows])
-        found = approximation.of_approximation(posterior, laplace(posterior), np.random.default_rng(0))
+        found = approximation.of_approximation(
+            posterior, with_shift(posterior, laplace(posterior)), np.random.default_rng(0)
+        )
         return list(map(str, found))
 
     assert "not to be trusted" in problems(Gammas(0.07, 100.0))[0]
