@@ -292,6 +292,18 @@ def log_probabilities(atoms: Floats, log_weights: Floats, means: Floats, tilted:
     return log_weights + tilted.theta[:, None] * (atoms - means[:, None]) - tilted.log_total[:, None]
 
 
+@filling(lambda atoms, log_weights, means, tilted: np.empty((len(means), len(atoms))))
+def latent_probabilities(atoms: Floats, log_weights: Floats, means: Floats, tilted: Tilts, table: Floats) -> None:
+    """The exponential of `log_probabilities`, (means, atoms), in one pass and with rows that sum to one."""
+    for i in range(len(means)):
+        mu, theta, log_total, total = means[i], tilted.theta[i], tilted.log_total[i], 0.0
+        for h in range(len(atoms)):
+            table[i, h] = vector_math.exp(log_weights[h] + theta * (atoms[h] - mu) - log_total)
+            total += table[i, h]
+        for h in range(len(atoms)):
+            table[i, h] /= total
+
+
 def ascending(baseline: Floats) -> tuple[Floats, Floats]:
     """The atoms and log weights of a (2, H) baseline, by increasing atom."""
     order = baseline[0].argsort()

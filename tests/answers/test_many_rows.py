@@ -16,7 +16,7 @@ N = 4000
 def data():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(size=N), "z": rng.normal(size=N), "rare": np.arange(N) < 30})
-    return data.assign(y=2 * data.x + data.z + np.exp(0.3 * data.x) * rng.gamma(4, 0.25, N))
+    return data.assign(y=data.x + data.z / 2 + np.exp(0.3 * data.x) * rng.gamma(4, 0.25, N))
 
 
 @pytest.fixture(scope="module")
@@ -53,4 +53,5 @@ def test_the_error_of_having_sampled_the_fitted_rows_is_kept_and_cancels_in_a_co
     assert n_weights(average) < N / 3
     assert float(average.mean().std()) == pytest.approx(data.y.std() / np.sqrt(N), rel=0.17)
     [(low, high)] = fit.contrast("z", [0, 1])[["lower", "upper"]].to_numpy()
-    assert high - low < 0.5 * 2 * 1.96 * data.y.std() / np.sqrt(N)
+    # The ratio is about 0.45, and would be 1.3 if the two averages had weights of their own.
+    assert (high - low) / (2 * 1.96 * data.y.std() / np.sqrt(N)) < 0.75

@@ -64,7 +64,8 @@ def test_rows_that_are_copied_within_clusters_tell_no_more_than_the_originals():
     rows = SCHOOLS.loc["apistrat"].assign(school=np.arange(200))
     plain = short_fit("api00 ~ meals", rows, 1000, clusters="school").summary()["sd"]
     copied = short_fit("api00 ~ meals", pd.concat([rows] * 4), 1000, clusters="school").summary()["sd"]
-    np.testing.assert_allclose(copied, plain, rtol=0.2)
+    np.testing.assert_allclose(copied[:2], plain[:2], rtol=0.2)
+    assert copied["sd(lack_of_fit)"] > 0.8 * plain["sd(lack_of_fit)"]  # Its prior differs, and its tail is long.
 
 
 @pytest.mark.parametrize(

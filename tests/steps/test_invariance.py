@@ -117,10 +117,10 @@ MEETINGS = {
 
 
 def meetings():
-    """Each move's first world is in the quick set."""
+    """Each move's first world is in the quick set, unless the move needs many replicates."""
     for move in MOVES:
         for rank, world in enumerate(MEETINGS.get(move, ["beta"])):
-            yield pytest.param(move, world, marks=[pytest.mark.slow] * (rank > 0))
+            yield pytest.param(move, world, marks=[pytest.mark.slow] * (rank > 0 or move in REPLICATES))
 
 
 @pytest.mark.parametrize(("move", "world"), list(meetings()))

@@ -10,7 +10,6 @@ from pymc_dpglm.baselines.tilting.components import Components
 from pymc_dpglm.baselines.tilting.quantiles import quantiles
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.numerics import tilting
-from pymc_dpglm.numerics.latent_probabilities import latent_probabilities
 
 _ROWS_AT_ONCE = 10_000
 """Of an average over many rows, which need not hold the probabilities of them all."""
@@ -66,7 +65,7 @@ class Mixtures(OnAtoms):
     @cached_property
     def probabilities(self) -> Floats:  # type: ignore[override]
         given = self.atoms, self.log_weights, self.means[~self.beyond]
-        return latent_probabilities(*given, tilting.tilts(*given))
+        return tilting.latent_probabilities(*given, tilting.tilts(*given))
 
     def take(self, rows: Ints) -> "Mixtures":
         return Mixtures(self.components, self.log_weights, self.means[rows])
