@@ -88,7 +88,7 @@ def _run_engine(name: str, copies: list[Problem], namespace: Namespace, options:
         if "draws" in options or results[0].more is None:
             return _pooled(results)
         fits = [
-            FormulaPosterior(copy.spec.of_copy(0), copy.model, result.idata, namespace)
+            FormulaPosterior(copy.spec.of_copy(0), copy.model, result.idata, namespace, matrices=copy.matrices)
             for copy, result in zip(copies, results, strict=True)
         ]
         if not may_go_on(fits):
@@ -137,4 +137,5 @@ def run(
     if (group := trace_group(result.idata, "log_likelihood")) is not None:
         result.idata["log_likelihood"]["y"] = as_densities(problem.spec, group)["y"]
     spec = problem.spec._replace(engine=name, findings=result.findings)
-    return FormulaPosterior(spec, problem.model, result.idata, namespace, is_quiet(options), result.has_mixed)
+    matrices = problem.matrices if len(copies) == 1 else None
+    return FormulaPosterior(spec, problem.model, result.idata, namespace, is_quiet(options), result.has_mixed, matrices)

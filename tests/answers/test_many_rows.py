@@ -47,8 +47,9 @@ def test_a_sample_that_misses_the_average_is_not_used(fit, data, monkeypatch):
 
 
 @pytest.mark.statistical(false_alarms=0.002)
-def test_the_error_of_having_sampled_the_fitted_rows_is_kept_and_cancels_in_a_contrast(fit, data):
+def test_the_error_of_having_sampled_the_fitted_rows_is_kept_and_cancels_in_a_contrast(fit, data, monkeypatch):
     """That error rules the average, whose standard deviation 200 draws estimate to 5%."""
+    monkeypatch.setattr(populations, "_LARGEST_ERROR", np.inf)
     average = fit.conditional().average()
     assert n_weights(average) < N / 3
     assert float(average.mean().std()) == pytest.approx(data.y.std() / np.sqrt(N), rel=0.17)

@@ -1,7 +1,7 @@
 """From a formula's specification and its trace to the outcome's distributions at any rows."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_dpglm.core.arrays import Floats, Ints
 from pymc_dpglm.core.shims import trace_from, trace_group, trace_groups
+from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.formula.columns import Columns
 from pymc_dpglm.formula.expressions import Namespace
 from pymc_dpglm.kernels.discrete import Exact
@@ -30,6 +31,7 @@ class FormulaPosterior(NamedTuple):
 
     `namespace` holds those of the caller's names that the formulas use. Work done `quietly` shows no progress bar.
     `has_mixed` says that the chains have just passed the checks of mixing, which need not be repeated.
+    `matrices` are those of the fitted rows, if they are at hand and there is one copy of them.
     """
 
     specification: Specification
@@ -38,6 +40,7 @@ class FormulaPosterior(NamedTuple):
     namespace: Namespace
     quietly: bool = False
     has_mixed: bool = False
+    matrices: Mapping[str, Matrices] | None = None
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -96,7 +99,16 @@ class FormulaPosterior(NamedTuple):
         # A Boolean that was fitted as a number has values between its labels.
         labels = spec.outcome.labels if isinstance(term.kernel, Exact) else None
         term, evaluator = term._replace(name=spec.outcome.name, labels=labels), Evaluator(self.model, posterior, {})
-        draws = Predicted(term, evaluator, spec, columns, len(positions), self.namespace, are_fitted=fitted)
+        draws = Predicted(
+            term,
+            evaluator,
+            spec,
+            columns,
+            len(positions),
+            self.namespace,
+            are_fitted=fitted,
+            matrices=self.matrices if fitted else None,
+        )
         draws.mixtures(0, slice(0, min(draws.n_rows, draws.block_rows)))  # Bad means are refused now.
         coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "obs": positions}
         data = spec.data._replace(columns=for_tables(spec.data.columns))

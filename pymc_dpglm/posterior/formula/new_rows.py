@@ -2,6 +2,7 @@
 
 import difflib
 import hashlib
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,10 +80,17 @@ class _AtRows:
     """
 
     def __init__(
-        self, predictor: Predictor, posterior: xr.Dataset, columns: Columns, n_rows: int, namespace: Namespace
+        self,
+        predictor: Predictor,
+        posterior: xr.Dataset,
+        columns: Columns,
+        n_rows: int,
+        namespace: Namespace,
+        matrices: Matrices | None = None,
     ) -> None:
         design, rows = predictor.design, (columns, n_rows, namespace)
-        matrices, (self._dense, all_roots) = Matrices.without_groups(design, *rows), predictor.coefficients(posterior)
+        matrices = matrices or Matrices.without_groups(design, *rows)
+        self._dense, all_roots = predictor.coefficients(posterior)
         self.link, self._parts, self._offset = predictor.link, matrices.parts, matrices.offset
         self._known, self.new_groups = [], []
         self.averaged: dict[int | None, list[tuple[Floats, Floats]]] = {}
@@ -111,7 +119,7 @@ class _AtRows:
 
 
 class Predicted(Draws):
-    """`new_groups` names the groups among the rows that the fit never saw."""
+    """`new_groups` names the groups among the rows that the fit never saw. The rows' `matrices` may be given."""
 
     def __init__(
         self,
@@ -123,11 +131,14 @@ class Predicted(Draws):
         namespace: Namespace,
         *,
         are_fitted: bool,
+        matrices: Mapping[str, Matrices] | None = None,
     ) -> None:
         super().__init__(term, evaluator, n_rows, self._given_groups)
         self._arguments = evaluator, spec, columns, namespace, are_fitted
         rows = evaluator.posterior, columns, n_rows, namespace
-        self._predictors = {each.parameter: _AtRows(each, *rows) for each in spec.predictors}
+        self._predictors = {
+            each.parameter: _AtRows(each, *rows, (matrices or {}).get(each.parameter)) for each in spec.predictors
+        }
         self.new_groups = list(dict.fromkeys(name for each in self._predictors.values() for name in each.new_groups))
         self._averages = any(each.averaged for each in self._predictors.values())
         if self._averages:
