@@ -8,8 +8,8 @@ import numpy as np
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.density.log_posterior import LogPosterior, PointLayout
 
-SEED = 0
-"""The approximation is a function of the data alone, whatever the seed of its draws."""
+SEED = 1774_0627
+"""The approximation is a function of the data alone. Simulated covariates might share the stream of a small seed."""
 
 DIFFERENCE = 1e-3
 """The step of finite differences, in standard deviations."""

@@ -150,7 +150,7 @@ def test_random_intercepts_of_balanced_groups_are_those_of_the_analysis_of_varia
 def test_the_mode_and_the_curvature_from_a_subsample_are_those_of_all_the_rows(varying, options, monkeypatch):
     """A level has ten rows, of which an even subsample would keep two."""
     rng, n, sizes = np.random.default_rng(0), 24_000, []
-    data = pd.DataFrame({"x": rng.normal(size=n), "rare": np.arange(n) < 10, "w": rng.integers(0, 3, n)})
+    data = pd.DataFrame({"x": rng.uniform(-2, 2, n), "rare": np.arange(n) < 10, "w": rng.integers(0, 3, n)})
     data["y"] = np.minimum(0.5 * data.x + rng.normal(size=n), 3.0 if varying else np.inf)
 
     def recorded(posterior, rows, *others, of_rows=LogPosterior.of_rows):
