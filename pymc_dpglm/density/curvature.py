@@ -43,7 +43,7 @@ def with_row_scores(density: LogPosterior, position: Floats, root: Floats) -> tu
     return _slopes(there.gradient - gradients), _slopes(by_row).T
 
 
-def inverse_root(hessian: Floats, layout: PointLayout, limit: float = _WIDEST) -> Floats:
+def inverse_root(hessian: np.ndarray, layout: PointLayout, limit: float = _WIDEST) -> Floats:
     """From minus the Hessian. Where the density is not concave, a direction counts by the size of its curvature."""
     widest = np.where(layout.of_coefficients, _WIDEST_COEFFICIENT, limit)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(widest, widest))
