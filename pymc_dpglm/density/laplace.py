@@ -28,7 +28,7 @@ _FIRST_ITERATIONS = 25
 _LEAST_SHARE = 0.25
 """Of the gain that a subsample promised, as in a trust region (Nocedal and Wright 2006, section 4.1)."""
 
-_PAIRS = 30
+_PAIRS, _PAIRS_TO_JUDGE = 30, 7
 """Of antithetic draws. The gradient's linear part cancels in a pair, and medians pass over the few wild ones."""
 _NEARNESS = 0.25
 """The draws are shrunk towards the mode by this factor, so that the third derivatives alone make their average."""
@@ -123,3 +123,15 @@ def with_shift(density: LogPosterior, normal: Approximation) -> Approximation:
     ahead, behind = (density.at_each(normal.mean + sign * _NEARNESS * noise @ normal.root.T)[1] for sign in (1, -1))
     changes = ((ahead + behind) / 2 - density(normal.mean).gradient) @ normal.root
     return normal._replace(shift=np.median(changes, axis=0) / _NEARNESS**2)
+
+
+@np.errstate(invalid="ignore")
+def shifted(density: LogPosterior, normal: Approximation) -> Approximation:
+    """Moved by its `shift`, if that raises its draws' log posterior and so brings it nearer in Kullback-Leibler.
+
+    Far from Normal, a first correction can be wilder than the error that it is to mend.
+    """
+    density, moved = normal.subsample or density, normal.mean + normal.root @ normal.shift
+    steps = np.random.default_rng(SEED + 1).standard_normal((_PAIRS_TO_JUDGE, len(moved))) @ normal.root.T
+    gains = sum(density.at_each(moved + each)[0] - density.at_each(normal.mean + each)[0] for each in (steps, -steps))
+    return normal._replace(mean=moved) if np.median(gains) > 0 else normal

@@ -11,7 +11,7 @@ from pymc_dpglm.checks.approximation import of_approximation
 from pymc_dpglm.core.arrays import Floats
 from pymc_dpglm.data.matrices import Matrices
 from pymc_dpglm.density import predictors
-from pymc_dpglm.density.laplace import MOST_PARAMETERS, Approximation, laplace, with_shift
+from pymc_dpglm.density.laplace import MOST_PARAMETERS, Approximation, laplace, shifted, with_shift
 from pymc_dpglm.density.log_posterior import LogPosterior, PointLayout, direct_posterior, graph_posterior
 from pymc_dpglm.engines.protocol import Result
 from pymc_dpglm.engines.trace import as_trace, recorded_values
@@ -133,6 +133,5 @@ def run(problem: Problem, options: dict[str, Any]) -> Result:
     posterior = checked_posterior(problem, weights)
     normal = approximated(problem, posterior)
     findings = of_approximation(posterior, normal, rng)
-    # Where the check fails, the correction may be wilder than the error that it is to mend.
-    draws = normal.draws(number_of_draws(options), rng) + (0.0 if findings else normal.root @ normal.shift)
+    draws = (normal if findings else shifted(posterior, normal)).draws(number_of_draws(options), rng)
     return Result(trace_of(problem, posterior.layout, draws, options["chains"]), findings)

@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 import pymc_dpglm as dp
 from pymc_dpglm.checks import approximation
 from pymc_dpglm.density import subsampling
-from pymc_dpglm.density.laplace import Approximation, laplace, with_shift
+from pymc_dpglm.density.laplace import Approximation, laplace, shifted, with_shift
 from pymc_dpglm.density.log_posterior import Evaluation, LogPosterior, PointLayout
 from pymc_dpglm.engines import normal
 from tests.frames import children, short_fit
@@ -28,7 +28,7 @@ class Gammas:
         return Evaluation(self.shapes @ x - np.exp(x).sum(), self.shapes - np.exp(x), np.zeros(1))
 
     def at_each(self, vectors):
-        return None, self.shapes - np.exp(vectors)
+        return vectors @ self.shapes - np.exp(vectors).sum(axis=1), self.shapes - np.exp(vectors)
 
 
 def test_it_has_the_mode_and_the_curvature():
@@ -44,6 +44,8 @@ def test_the_shift_points_from_the_mode_to_the_mean():
     normal = with_shift(posterior, laplace(posterior))
     shares = normal.root @ normal.shift / (special.digamma(posterior.shapes) - normal.mean)
     assert ((shares > 0.2) & (shares < 1)).all()
+    assert (shifted(posterior, normal).mean < normal.mean).all()
+    np.testing.assert_array_equal(shifted(posterior, normal._replace(shift=20 * normal.shift)).mean, normal.mean)
 
 
 def test_the_check_fails_for_a_skewed_coefficient_but_not_for_another_skewed_variable():
