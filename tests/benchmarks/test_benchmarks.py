@@ -124,7 +124,7 @@ RUNS = {
         {"MOVES": ["jumps.move_mass"]},
     ),
     "sampler.varying_calibration": Run("zeros --replicates 2", ["zeros: intercept #,.* a jump #"]),
-    "speed.answers": Run("contrast --rows 60", ["hamiltonian engine: # s", "contrast of medians: #"]),
+    "speed.answers": Run("contrast --rows 60", ["The fit: # s", "contrast of medians: #"]),
     "speed.approximate": Run("80 --fits 0", ["grows by # MB a fit", "80 rows: # s, # times the GLM's, peak # MB"]),
     "speed.whole_call": Run(
         "approximate --rows 60 --chains 1", ["Parametric GLM on .*: # s", "approximate: # s, ratio #, checks #%"]
