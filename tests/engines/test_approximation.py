@@ -172,7 +172,7 @@ def test_the_mode_and_the_curvature_from_a_subsample_are_those_of_all_the_rows(v
     monkeypatch.setattr(LogPosterior, "of_rows", recorded)
     monkeypatch.setattr(normal, "laplace", both)
     short_fit("y ~ x + rare", data, 10, approximate=True, varying=varying, **options)
-    assert 0 < max(sizes) < n / 2
+    assert 0 < max(sizes) < n / 3
 
 
 def test_chances_follow_the_shares_but_stop_at_one():
